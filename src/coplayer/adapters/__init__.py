@@ -1,0 +1,1 @@
+"""Bridges to formats and libraries of other projects."""

@@ -1,0 +1,60 @@
+"""Argument checks, so that every error reads alike."""
+
+import difflib
+import math
+import operator
+import reprlib
+from collections.abc import Collection, Sequence
+from numbers import Real
+from typing import Any
+
+from coplayer.errors import InputError
+
+
+def whole_number(what: str, value: Any, low: int, high: int | None = None) -> int:
+    """`value` as an int from `low` to `high`, both included."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = low - 1
+    if number < low or (high is not None and number > high):
+        allowed = f"of at least {low}" if high is None else f"from {low} to {high}"
+        raise InputError(f"{what} must be a whole number {allowed}, not {reprlib.repr(value)}.")
+    return number
+
+
+def real_number(what: str, value: Any, low: float, high: float = math.inf, *, above_low: bool = False) -> float:
+    """`value` as a finite float from `low` to `high`."""
+    try:
+        number = float(value) if isinstance(value, Real) else math.nan
+    except OverflowError:
+        number = math.inf
+    if not (math.isfinite(number) and low <= number <= high) or (above_low and number == low):
+        allowed = f"above {low:g}" if above_low else f"of at least {low:g}"
+        if high < math.inf:
+            allowed += f" and at most {high:g}"
+        raise InputError(f"{what} must be a finite number {allowed}, not {reprlib.repr(value)}.")
+    return number
+
+
+def fields_in_range(what: str, values: Any, sizes: Sequence[int]) -> tuple[int, ...]:
+    """`values` as a tuple of ints in which field i lies in 0..sizes[i]-1."""
+    try:
+        fields = tuple(map(operator.index, values))
+    except TypeError:
+        raise InputError(f"{what} must be {len(sizes)} whole numbers, not {reprlib.repr(values)}.") from None
+    if len(fields) != len(sizes):
+        raise InputError(f"{what} must be {len(sizes)} whole numbers, not {len(fields)}.")
+    for position, (field, size) in enumerate(zip(fields, sizes, strict=True)):
+        if not 0 <= field < size:
+            raise InputError(f"{what} is out of range: entry {position} must be from 0 to {size - 1}, not {field}.")
+    return fields
+
+
+def one_of(what: str, value: Any, choices: Collection[str]) -> str:
+    """`value`, if it is one of `choices`. The error names the nearest one."""
+    if isinstance(value, str) and value in choices:
+        return value
+    nearest = difflib.get_close_matches(str(value).lower(), choices, n=1)
+    guess = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise InputError(f"Unknown {what} {value!r}.{guess} Choose from: {', '.join(choices) or 'nothing'}.")

@@ -1,0 +1,1 @@
+"""Real episodes, and statistics over many of them."""

@@ -1,0 +1,104 @@
+"""The contract between a simulator and the planner."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from coplayer.checks import real_number, whole_number
+from coplayer.errors import InputError
+
+MAX_HORIZON = 100_000
+
+
+class Game(ABC):
+    """A partially observable game in which all agents act at once.
+
+    Actions are 0..n-1. `observations`, `rewards` and `done` have one entry an agent. All randomness must come from
+    `rng`, and `step` must not change the state that it is given.
+    """
+
+    action_counts: Sequence[int]
+    """How many actions each agent has."""
+
+    max_steps: int | None = None
+    """The step limit. `step` need not report it in `done`."""
+
+    discount: float = 0.99
+
+    symmetric: bool = False
+    """Whether the agents are interchangeable, so that payoffs can be averaged over seatings."""
+
+    observation_sizes: Sequence[int] | None = None
+    """Set this if every observation is a sequence of ints with field i in 0..sizes[i]-1. Networks need it."""
+
+    @abstractmethod
+    def initial(self, rng: np.random.Generator) -> tuple[Any, Sequence[Any]]:
+        """A first state, and each agent's observation of it."""
+
+    @abstractmethod
+    def step(
+        self, state: Any, actions: Sequence[int], rng: np.random.Generator
+    ) -> tuple[Any, Sequence[Any], Sequence[float], Sequence[bool]]:
+        """The next state, observations, rewards and done flags. An agent that is done is given action 0."""
+
+    def legal_actions(self, state: Any, agent: int) -> Sequence[int]:
+        """Optional: the actions that `agent` may take. It should be able to tell them from what it has seen."""
+        return range(self.action_counts[agent])
+
+    def draw(self, state: Any) -> str:
+        """Optional: the state as text, for `coplayer play`."""
+        return str(state)
+
+    # These two are methods with private names so that a user's game may have its own `name` or `settings`.
+    def _identity(self) -> str:
+        """The name by which a population knows its game."""
+        return type(self).__name__
+
+    def _settings(self) -> Mapping[str, Any] | None:
+        """With the identity, all that fixes the rules, as JSON. None if that is unknown."""
+        return None
+
+
+def check_attributes(game: Any) -> None:
+    if not isinstance(game, Game):
+        raise InputError(f"Expected a game, not {game!r}. Call coplayer.make, or instantiate a coplayer.Game subclass.")
+    counts = getattr(game, "action_counts", None)
+    if not isinstance(counts, Sequence | np.ndarray) or len(counts) == 0:
+        raise InputError(f"{game._identity()}.action_counts must give each agent's number of actions, like (3, 2).")
+    for count in counts:
+        whole_number("Each of action_counts", count, 1, 100_000)
+    real_number("discount", game.discount, 0, 1)
+    if game.max_steps is not None:
+        whole_number("max_steps", game.max_steps, 1)
+    if game.observation_sizes is not None:
+        whole_number("The length of observation_sizes", len(game.observation_sizes), 1)
+        for size in game.observation_sizes:
+            whole_number("Each of observation_sizes", size, 1, 2**31 - 1)
+
+
+def horizon(game: Game, precision: float) -> int:
+    """The first depth at which discount**depth < precision, or the step limit if that comes sooner."""
+    depth: float = math.inf if game.max_steps is None else game.max_steps
+    if game.discount == 0:
+        return 1
+    if game.discount < 1 and precision > 0:
+        cut = max(0, int(math.log(precision) / math.log(game.discount)) - 1)
+        while cut <= MAX_HORIZON and game.discount**cut >= precision:
+            cut += 1
+        depth = min(depth, cut)
+    if depth > MAX_HORIZON:
+        raise InputError(f"The game looks over {MAX_HORIZON:,} steps ahead. Set max_steps, or lower the discount.")
+    return int(depth)
+
+
+def episode_length(game: Game) -> int:
+    """The most steps of a real episode. Without a step limit it ends when the discount has fallen below 0.01."""
+    return horizon(game, 0.01) if game.max_steps is None else int(game.max_steps)
+
+
+def overrides(instance: object, base: type, *methods: str) -> bool:
+    """Whether any of these methods has been replaced, in a subclass or on the instance."""
+    return any(getattr(getattr(instance, name), "__func__", None) is not getattr(base, name) for name in methods)

@@ -1,0 +1,31 @@
+"""The built-in games by name."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from coplayer.checks import one_of
+from coplayer.games.driving import Driving
+from coplayer.games.grid import GridGame
+from coplayer.games.predator_prey import PredatorPrey
+from coplayer.games.pursuit_evasion import PursuitEvasion
+
+GAMES: dict[str, Callable[..., GridGame]] = {
+    "driving": Driving,
+    "pursuit-evasion": PursuitEvasion,
+    "predator-prey-2": PredatorPrey,
+    "predator-prey-4": functools.partial(PredatorPrey, agent_count=4),
+}
+
+
+def make(name: str, /, **settings: Any) -> GridGame:
+    """A built-in game: driving, pursuit-evasion, predator-prey-2 or predator-prey-4.
+
+    The defaults are the paper's set-ups. Each game takes `map`, `agent_count` and `max_steps`; predator-prey also
+    takes `prey_count` and `strength`.
+    """
+    build = GAMES[one_of("game", name, GAMES)]
+    for setting in settings:
+        one_of(f"{name} setting", setting, list(inspect.signature(build).parameters)[1:])
+    return build(name, **settings)

@@ -1,0 +1,88 @@
+"""Calls whose target is known only at run time.
+
+The search reaches games and policies through these, so it compiles once for all of them. Both kinds of call pass an
+exception on to the Python caller with its traceback.
+"""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import numba
+import numpy as np
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from coplayer.native.compiler import Array, helper
+
+# `code` is a kernel's address or a Python callable's id. The other fields describe the kernel's constants.
+ROUTINE_FIELDS = [("code", np.intp), ("data", np.intp), ("size", np.intp), ("itemsize", np.intp)]
+Routine = tuple[int, int, int, int]
+
+
+def compiled_routine(function: Callable[..., None], constants: Array, *arguments: Any) -> Routine:
+    """Compile `function(constants, *arguments)` for `call_kernel`. The caller must keep `constants` alive."""
+    signature = types.void(*(numba.typeof(argument) for argument in (constants, *arguments)))
+    compiled = cast(Any, function).get_compile_result(signature)
+    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    return address, constants.ctypes.data, constants.size, constants.itemsize
+
+
+def python_routine(function: Callable[..., None]) -> Routine:
+    """A routine for `call_python`. The caller must keep `function` alive."""
+    return id(function), 0, 0, 0
+
+
+@helper
+def call_kernel(routine: Any, arguments: tuple[Any, ...]) -> None:
+    _call_kernel(routine.code, routine.data, routine.size, routine.itemsize, arguments)
+
+
+@helper
+def call_python(routine: Any, integers: tuple[int, ...]) -> None:
+    _call_python(routine.code, integers)
+
+
+def _type_kernel_call(_: Any, code: Any, data: Any, size: Any, itemsize: Any, arguments: Any) -> Any:
+    # One-dimensional arrays are passed alike whatever they hold, so one type stands for every kernel's constants.
+    constants_type = types.Array(types.uint8, 1, "C")
+    argument_types = (constants_type, *arguments)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        code, data, size, itemsize, arguments = values
+        constants = context.make_array(constants_type)(context, builder)
+        pointer = builder.inttoptr(data, cgutils.voidptr_t)
+        context.populate_array(
+            constants, data=pointer, shape=[size], strides=[itemsize], itemsize=itemsize, meminfo=None
+        )
+        convention = context.call_conv
+        function = builder.inttoptr(code, convention.get_function_type(types.void, argument_types).as_pointer())
+        passed = [constants._getvalue(), *cgutils.unpack_tuple(builder, arguments)]
+        status, _ = convention.call_function(builder, function, types.void, argument_types, passed)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return context.get_dummy_value()
+
+    return types.void(code, data, size, itemsize, arguments), generate
+
+
+def _type_python_call(_: Any, code: Any, integers: Any) -> Any:
+    # A ctypes callback would print an exception or a Ctrl-C and carry on. Kernels hold the interpreter lock.
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        python = context.get_python_api(builder)
+        boxed = [
+            python.long_from_ssize_t(context.cast(builder, value, kind, types.intp))
+            for value, kind in zip(cgutils.unpack_tuple(builder, values[1]), integers, strict=True)
+        ]
+        result = python.call_function_objargs(builder.inttoptr(values[0], python.pyobj), boxed)
+        for argument in boxed:
+            python.decref(argument)
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
+            context.call_conv.return_exc(builder)
+        python.decref(result)
+        return context.get_dummy_value()
+
+    return types.void(code, integers), generate
+
+
+_call_kernel = intrinsic(_type_kernel_call)
+_call_python = intrinsic(_type_python_call)

@@ -1,0 +1,55 @@
+"""Random numbers for compiled code: SplitMix64 (Steele, Lea and Flood 2014). A stream is an array of one uint64."""
+
+import numpy as np
+
+from coplayer.native.compiler import Array, helper
+
+_GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+
+
+def new_stream(rng: np.random.Generator) -> Array:
+    return np.array([rng.integers(2**63)], np.uint64)
+
+
+@helper
+def scramble(bits: np.uint64) -> np.uint64:
+    """A one-to-one map in which every input bit affects every output bit."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@helper
+def uniform(stream: Array) -> float:
+    """A number in [0, 1)."""
+    stream[0] += _GOLDEN_GAMMA
+    return float(np.int64(scramble(stream[0]) >> np.uint64(11))) * 2.0**-53
+
+
+@helper
+def below(stream: Array, count: int) -> int:
+    """A number in 0..count-1. With one choice the stream is untouched, which tells the filter that a step is sure."""
+    return int(uniform(stream) * count) if count > 1 else 0
+
+
+@helper
+def draw_cumulative(stream: Array, cumulative: Array) -> int:
+    """An index, drawn by weights that are given as their running sum."""
+    target = uniform(stream) * cumulative[-1]
+    low, high = 0, len(cumulative) - 1
+    while low < high:
+        middle = (low + high) // 2
+        if cumulative[middle] > target:
+            high = middle
+        else:
+            low = middle + 1
+    return low
+
+
+@helper
+def draw_unused(stream: Array, count: int, used: int) -> int:
+    """A number in 0..count-1 whose bit is clear in `used`. There must be one, and `count` is at most 62."""
+    while True:
+        choice = below(stream, count)
+        if not used >> choice & 1:
+            return choice

@@ -1,0 +1,1 @@
+"""Types and their prior, the empirical game, the meta-policy and storage."""

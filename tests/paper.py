@@ -1,0 +1,34 @@
+"""The authors' data, which lies beside the checkout and is not part of it."""
+
+import csv
+import gzip
+import json
+from pathlib import Path
+
+import pytest
+
+FOLDER = Path(__file__).parents[2] / "shared" / "paper"
+GAMES = ["driving", "pursuit-evasion", "predator-prey-2", "predator-prey-4"]
+TASKS = {
+    "driving": ("driving", 0),
+    "evader": ("pursuit-evasion", 0),
+    "pursuer": ("pursuit-evasion", 1),
+    "predator_prey_2": ("predator-prey-2", 0),
+    "predator_prey_4": ("predator-prey-4", 0),
+}
+
+
+def path(*parts):
+    if not FOLDER.is_dir():
+        pytest.skip("needs the authors' data in ../shared/paper")
+    return FOLDER.joinpath(*parts)
+
+
+def cases(kind, game):
+    with gzip.open(path(kind, f"{game.replace('-', '_')}.jsonl.gz"), "rt") as lines:
+        return [json.loads(line) for line in lines]
+
+
+def table(name):
+    with path(name).open() as lines:
+        return list(csv.DictReader(lines))
