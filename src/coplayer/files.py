@@ -35,7 +35,9 @@ def read_text(path: Path) -> str:
         return data.decode("cp1252", errors="replace")
 
 
-def read_json(path: Path) -> Any:
+def read_versioned(path: Path, format_name: str, newest_version: int, remedy: str) -> dict[str, Any]:
+    """A JSON file in one of our formats. `remedy` says what to do if it is damaged."""
+
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         entries: dict[str, Any] = {}
         for key, value in pairs:
@@ -46,9 +48,17 @@ def read_json(path: Path) -> Any:
 
     text = read_text(path)
     try:
-        return json.loads(text, object_pairs_hook=without_repeats)
+        content = json.loads(text, object_pairs_hook=without_repeats)
     except (ValueError, RecursionError) as error:
-        raise FileError(f"{path} is not valid JSON: {error}. Mend it, or restore it from a copy.") from error
+        raise FileError(f"{path} is not valid JSON: {error}. {remedy}") from error
+    if not isinstance(content, dict) or content.get("format") != format_name:
+        raise FileError(f'{path} does not have "format": "{format_name}". {remedy}')
+    version = content.get("version")
+    if type(version) is not int or version < 1:
+        raise FileError(f'{path} has no valid "version". {remedy}')
+    if version > newest_version:
+        raise FileError(f"{path} has version {version}, and this release reads up to {newest_version}. Upgrade coplayer.")
+    return content
 
 
 def write_bytes(path: Path, data: bytes) -> None:
@@ -68,5 +78,6 @@ def write_bytes(path: Path, data: bytes) -> None:
         raise FileError(f"Cannot write {path}: {error.strerror}. Choose a writable folder with free space.") from error
 
 
-def write_json(path: Path, content: Any, *, indent: int | None = 2) -> None:
-    write_bytes(path, (json.dumps(content, indent=indent, ensure_ascii=False, allow_nan=False) + "\n").encode())
+def write_versioned(path: Path, format_name: str, version: int, content: dict[str, Any]) -> None:
+    text = json.dumps({"format": format_name, "version": version, **content}, indent=1, allow_nan=False)
+    write_bytes(path, f"{text}\n".encode())

@@ -9,7 +9,7 @@ import numpy as np
 from coplayer.checks import whole_number
 from coplayer.errors import InputError
 from coplayer.games.compiled import CompiledGame
-from coplayer.native.compiler import Array, helper
+from coplayer.native.compiler import Array, as_int, helper
 
 Cell = tuple[int, int]
 
@@ -18,7 +18,7 @@ STEP_X = (0, 1, 0, -1)
 STEP_Y = (-1, 0, 1, 0)
 ARROWS = "^>v<"
 
-MAX_SIDE = 128
+MAX_SIDE = 64
 MAX_LANDMARKS = 62  # Sets of landmarks are the bits of an int64.
 UNREACHABLE = 1 << 20
 NO_LANDMARK = -1
@@ -126,12 +126,12 @@ class Grid(NamedTuple):
 
 @helper
 def unpack(constants: Array) -> Grid:
-    width, height = np.int64(constants[0]), np.int64(constants[1])
+    width, height = as_int(constants[0]), as_int(constants[1])
     landmarks = _HEADER + constants[3]
     cells = landmarks + 2 * constants[2]
     tables = cells + width * height
     views = constants[_HEADER:landmarks], constants[landmarks:cells], constants[cells:tables], constants[tables:]
-    return Grid(width, height, *views)  # type: ignore[arg-type]
+    return Grid(width, height, *views)
 
 
 @helper

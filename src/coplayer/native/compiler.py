@@ -16,9 +16,11 @@ from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Array = NDArray[Any]
+# Widening the int32s that come out of arrays spares each helper a second compilation for them.
+as_int = cast(Callable[[Any], int], np.int64)
 
 _PACKAGE_PARENT = Path(__file__).parents[2]
-_IMPORT = re.compile(rb"^from (coplayer[\w.]+) import", re.MULTILINE)
+_IMPORT = re.compile(r"^from (coplayer[\w.]+) import (.*)", re.MULTILINE)
 
 # Compiled code never allocates. Without Numba's runtime it also skips a reference count on every array that it
 # passes on, and an exception can unwind through it without leaking.
@@ -31,7 +33,7 @@ def kernel(function: Function) -> Function:
     """Compile a function that is called from Python or by address, and keep it in the disk cache."""
     users_folder = numba.config.CACHE_DIR
     # Numba reads this setting while it decorates, and has no argument for it.
-    numba.config.CACHE_DIR = str(_cache_folder(function.__module__))
+    numba.config.CACHE_DIR = str(cache_folder(function.__module__))
     try:
         return cast(Function, numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
     except RuntimeError:  # No folder is writable, so every process compiles for itself.
@@ -74,7 +76,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 @functools.cache
-def _cache_folder(module: str) -> Path:
+def cache_folder(module: str) -> Path:
     """A folder named after all that the module's machine code depends on.
 
     Numba looks only at the date of a function's own file. It would reuse code after a helper in another file has
@@ -83,13 +85,18 @@ def _cache_folder(module: str) -> Path:
     digest = hashlib.sha256(f"{numba.__version__} {np.__version__} {numba.config.BOUNDSCHECK}".encode())
     modules = [module]
     for name in modules:
-        source = _source(name)
+        source, imported = _source_and_imports(name)
         digest.update(source)
-        modules += sorted({found.decode() for found in _IMPORT.findall(source)} - set(modules))
+        modules += sorted(imported - set(modules))
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("coplayer")
     return Path(root, digest.hexdigest()[:16])
 
 
 @functools.cache
-def _source(module: str) -> bytes:
-    return _PACKAGE_PARENT.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
+def _source_and_imports(module: str) -> tuple[bytes, set[str]]:
+    source = _PACKAGE_PARENT.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
+    imported = set()
+    for origin, names in _IMPORT.findall(source.decode()):
+        is_package = _PACKAGE_PARENT.joinpath(*origin.split(".")).is_dir()
+        imported |= {f"{origin}.{name.strip()}" for name in names.split(",")} if is_package else {origin}
+    return source, imported

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from coplayer.native.compiler import Array, helper
+from coplayer.native.compiler import Array, as_int, helper
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
@@ -23,7 +23,7 @@ def scramble(bits: np.uint64) -> np.uint64:
 def uniform(stream: Array) -> float:
     """A number in [0, 1)."""
     stream[0] += _GOLDEN_GAMMA
-    return float(np.int64(scramble(stream[0]) >> np.uint64(11))) * 2.0**-53
+    return float(as_int(scramble(stream[0]) >> np.uint64(11))) * 2.0**-53
 
 
 @helper

@@ -6,7 +6,7 @@ would merge two nodes and cannot corrupt memory.
 
 import numpy as np
 
-from coplayer.native.compiler import Array, aligned_empty, helper, kernel
+from coplayer.native.compiler import Array, as_int, aligned_empty, helper, kernel
 from coplayer.native.random import scramble
 
 EMPTY = -1
@@ -33,7 +33,7 @@ def with_value(key: np.uint64, value: int) -> np.uint64:
 @helper
 def with_values(key: np.uint64, values: Array) -> np.uint64:
     for index in range(0, len(values) - 1, 2):
-        key = with_value(key, np.int64(values[index]) << 32 ^ np.int64(np.uint32(values[index + 1])))
+        key = with_value(key, as_int(values[index]) << 32 ^ as_int(np.uint32(values[index + 1])))
     return with_value(key, values[-1]) if len(values) % 2 else key
 
 
@@ -41,10 +41,10 @@ def with_values(key: np.uint64, values: Array) -> np.uint64:
 def locate(table: Array, keys: Array, key: np.uint64) -> int:
     """The position in `table` that holds the index of `key` in `keys`, or the EMPTY one where it belongs."""
     mask = len(table) - 1
-    position = np.int64(key >> np.uint64(1)) & mask
+    position = as_int(key >> np.uint64(1)) & mask
     while table[position] != EMPTY and keys[table[position]] != key:
         position = (position + 1) & mask
-    return position  # type: ignore[return-value]
+    return position
 
 
 @helper

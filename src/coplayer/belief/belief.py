@@ -1,0 +1,147 @@
+"""The belief through one episode, and what it does when no particle fits an observation."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from coplayer.belief.filter import ParticleFilter
+from coplayer.belief.kernels import ENDED, GOES_ON, Evidence
+from coplayer.belief.particles import Particles
+from coplayer.native.compiler import Array
+from coplayer.population.types import JointType, TypeKey
+
+_KEPT_STEPS = 4
+_FROM_START = -1
+_LONGEST_REPLAY = 200
+_NEW_HISTORIES_PER_PARTICLE = 4  # A replay that has made more than this is given up: each costs a policy step.
+_BEST_GUESS_TOLERANCE = 0.05
+
+
+class _Attempt(NamedTuple):
+    """Filter the last `steps` steps again, with this many times the particles."""
+
+    steps: int
+    effort: int
+    noise: float = 0.0
+
+
+_ATTEMPTS = (
+    _Attempt(_KEPT_STEPS, effort=2),
+    _Attempt(_FROM_START, effort=2),
+    _Attempt(1, effort=1, noise=0.5),
+    _Attempt(_KEPT_STEPS, effort=1, noise=0.2),
+    _Attempt(_FROM_START, effort=1, noise=0.05),
+)
+
+
+class Belief:
+    """What the planner believes about the state, the type and the others' histories."""
+
+    surprises: int
+    """How many observations of this episode no known type could explain."""
+
+    def __init__(self, particle_filter: ParticleFilter, types: Sequence[JointType], count: int) -> None:
+        self._filter, self._types, self._count = particle_filter, types, count
+        self._evidence: list[Evidence] = []  # One for each observation of the episode.
+        self._recent: list[Particles] = []  # The beliefs after the last few of them.
+        self._has_presumed_end = False
+        self.surprises = 0
+
+    def type_probabilities(self) -> dict[TypeKey, float]:
+        """The probability of each type. Before the first episode, the prior."""
+        if not self._recent:
+            return {joint.key: joint.probability for joint in self._types}
+        totals = np.bincount(self._particles.types, self._particles.weights, len(self._types))
+        return {joint.key: total for joint, total in zip(self._types, (totals / totals.sum()).tolist(), strict=True)}
+
+    @property
+    def _particles(self) -> Particles:
+        return self._recent[-1]
+
+    def _start(self, evidence: Evidence, rng: np.random.Generator) -> None:
+        self._filter.rng, self._evidence, self._recent = rng, [], []
+        self._has_presumed_end, self.surprises = False, 0
+        particles = self._filter.start(evidence, self._count)
+        if particles is None:
+            evidence = evidence._replace(tolerance=_BEST_GUESS_TOLERANCE)
+            particles = self._filter.start(evidence, self._count)
+        assert particles is not None
+        self._commit([evidence], [particles])
+        self.surprises += evidence.tolerance > 0
+
+    def _update(self, evidence: Evidence, may_have_ended: bool) -> bool:
+        """Take in one step. Returns False, with nothing changed, if the action was not legal."""
+        particles, action_is_legal, fits_other_ending = self._filter.step(self._particles, evidence, self._count)
+        if not action_is_legal:
+            return False
+        if particles is None and fits_other_ending and may_have_ended:
+            ended = evidence._replace(ending=ENDED)
+            if (particles := self._filter.step(self._particles, ended, self._count).particles) is not None:
+                evidence, self._has_presumed_end = ended, True
+        if particles is not None:
+            self._commit([evidence], [particles])
+        elif not self._recover(evidence):
+            self._guess(evidence)
+        return True
+
+    def _resume(self) -> bool:
+        """The caller goes on after what looked like the end. Returns whether the episode can have gone on."""
+        self._has_presumed_end = False
+        evidence, particles = self._evidence.pop(), self._recent.pop()
+        if self._recover(evidence._replace(ending=GOES_ON)):
+            return True
+        self._commit([evidence], [particles])
+        return False
+
+    def _recover(self, evidence: Evidence) -> bool:
+        """Try harder, and then allow that the others have acted off their policies."""
+        for attempt in _ATTEMPTS:
+            if self._replay([*self._evidence, evidence], attempt):
+                self.surprises += attempt.noise > 0
+                return True
+        return False
+
+    def _replay(self, episode: list[Evidence], attempt: _Attempt) -> bool:
+        count, cache = attempt.effort * self._count, self._filter.cache
+        most_nodes = cache.node_count + _NEW_HISTORIES_PER_PARTICLE * count
+        particles: Particles | None
+        if attempt.steps != _FROM_START:
+            steps = min(attempt.steps, len(self._recent))
+            particles = self._recent[-steps]
+        elif len(episode) <= _LONGEST_REPLAY:
+            steps, particles = len(episode) - 1, self._filter.start(episode[0], count)
+        else:
+            return False
+
+        replayed = [evidence._replace(noise=max(evidence.noise, attempt.noise)) for evidence in episode[-steps:]]
+        beliefs = [particles]
+        for evidence in replayed:
+            if particles is None or cache.node_count > most_nodes:
+                return False
+            particles = self._filter.step(particles, evidence, count).particles
+            beliefs = [*beliefs[-_KEPT_STEPS:], particles]
+        if particles is None:
+            return False
+        self._evidence, self._recent = episode[:-steps], []
+        self._commit(replayed, [belief for belief in beliefs if belief is not None])
+        return True
+
+    def _guess(self, evidence: Evidence) -> None:
+        """Nothing explains the observation, so carry on with the particles that come closest to it."""
+        evidence = evidence._replace(noise=0.1, tolerance=_BEST_GUESS_TOLERANCE)
+        particles = self._filter.step(self._particles, evidence, self._count).particles
+        self._commit([evidence], [particles or Particles(*(array.copy() for array in self._particles))])
+        self.surprises += 1
+
+    def _commit(self, evidence: list[Evidence], beliefs: list[Particles]) -> None:
+        self._evidence += evidence
+        self._recent = [*self._recent, *beliefs][-_KEPT_STEPS:]
+
+    def _free_unreachable(self, own_nodes: Array, *, keep_futures: bool = True) -> None:
+        """Free the states and histories that neither the recent beliefs nor `own_nodes` can reach."""
+        self._filter.simulator.keep_only([particles.states for particles in self._recent])
+        past = [particles.seats for particles in self._recent[:-1]]
+        present = [self._particles.seats, own_nodes]
+        step = len(self._evidence) - 1
+        self._filter.cache.keep_only(*((present, past) if keep_futures else ([], past + present)), step)

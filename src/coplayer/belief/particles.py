@@ -1,0 +1,77 @@
+"""Weighted particles, and how draws are shared among them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from coplayer.native.compiler import Array, helper
+from coplayer.native.table import EMPTY, FIRST_KEY, copy, locate, new_table, with_value, with_values
+
+_SMALLEST_WEIGHT = 1e-200  # An explanation can become unlikely, but underflow never rules it out.
+
+
+class Particles(NamedTuple):
+    states: Array  # [particle, field]
+    types: Array  # [particle]
+    seats: Array  # [particle, agent]: the node of each history. NONE for the planning agent and those that are done.
+    weights: Array  # [particle]
+
+
+class Collector(NamedTuple):
+    """Gathers particles, and merges equal ones."""
+
+    particles: Particles
+    keys: Array
+    table: Array
+    size: Array  # One int.
+
+
+def new_collector(capacity: int, state_size: int, agent_count: int) -> Collector:
+    particles = Particles(
+        states=np.empty((capacity, state_size), np.int32),
+        types=np.empty(capacity, np.int32),
+        seats=np.empty((capacity, agent_count), np.int32),
+        weights=np.empty(capacity),
+    )
+    return Collector(particles, np.empty(capacity, np.uint64), new_table(capacity), np.zeros(1, np.intp))
+
+
+@helper
+def collect(collector: Collector, state: Array, type_index: int, seats: Array, weight: float) -> None:
+    """The collector must have room for one more."""
+    particles = collector.particles
+    key = with_values(with_values(with_value(FIRST_KEY, type_index), state), seats)
+    position = locate(collector.table, collector.keys, key)
+    if collector.table[position] == EMPTY:
+        index = collector.size[0]
+        collector.size[0] += 1
+        collector.table[position], collector.keys[index] = index, key
+        copy(state, particles.states[index])
+        copy(seats, particles.seats[index])
+        particles.types[index], particles.weights[index] = type_index, 0.0
+    particles.weights[collector.table[position]] += weight
+
+
+def collected(collector: Collector) -> Particles | None:
+    """A copy of what was gathered, with weights that sum to 1."""
+    if collector.size[0] == 0:
+        return None
+    return normalised(Particles(*(array[: collector.size[0]].copy() for array in collector.particles)))
+
+
+def normalised(particles: Particles) -> Particles:
+    return particles._replace(weights=np.maximum(particles.weights / particles.weights.sum(), _SMALLEST_WEIGHT))
+
+
+def share_draws(types: Array, weights: Array, total: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """How many of `total` draws each particle gets, and the weight that its draws carry between them.
+
+    A quarter of the draws follow the weights, a quarter are split evenly among the types, and half evenly among the
+    particles. So an unlikely type or particle is still there when it turns out to be the true one. The weights make
+    up for this: the belief is unbiased.
+    """
+    type_weights = np.bincount(types, weights)
+    within_type = weights / type_weights[types] / np.count_nonzero(type_weights)
+    expected = total * (weights / 4 + within_type / 4 + 0.5 / len(weights))
+    edges = np.minimum(np.cumsum(expected) + rng.random(), total).astype(np.intp)  # Systematic resampling.
+    return np.diff(edges, prepend=0), weights / np.minimum(expected, 1)

@@ -1,0 +1,99 @@
+"""Statistics over many episodes."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coplayer.checks import whole_number
+from coplayer.evaluation.episode import Referee
+from coplayer.games.base import Game
+from coplayer.parallel import Progress, run_jobs
+from coplayer.population.matches import half_width
+from coplayer.population.population import Population
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Returns are undiscounted. A step's time counts `plan` and the `update` or `reset` before it."""
+
+    episodes: int
+    mean_return: float
+    ci95: float
+    """Half the width of the 95% interval."""
+    steps_per_episode: float
+    simulations_per_second: float
+    """While searching."""
+    search_depth: float
+    """The mean over steps of the deepest simulation."""
+    seconds_per_step: float
+    p99_seconds_per_step: float
+    surprises_per_step: float
+    returns: tuple[float, ...] = field(repr=False)
+    """Each episode's. With one seed, all methods meet the same starts and types, so these can be paired."""
+
+
+class _Record(NamedTuple):
+    total_reward: float
+    surprises: int
+    steps: list[tuple[float, float, int, int]]  # Seconds, search seconds, simulations and depth.
+
+
+def evaluate(
+    game: Game,
+    population: Population,
+    *,
+    agent: int = 0,
+    episodes: int = 100,
+    others: Population | None = None,
+    seed: int = 0,
+    workers: int = 1,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Evaluation:
+    """Play `episodes` episodes against types drawn from the prior of `others`, or of `population` itself.
+
+    `settings` are those of `Planner`, and `method` may also be "meta-policy" or "best-response". With a budget of
+    `simulations`, the returns do not depend on `workers`. `progress(done, total)` counts episodes.
+    """
+    episodes, workers = whole_number("episodes", episodes, 1, 10**7), whole_number("workers", workers, 1)
+    referee = Referee(
+        game, population, agent=agent, others=others, seed=seed, settings=settings, workers=workers, payoff_progress=None
+    )
+    return summarise(referee, episodes, workers, progress)
+
+
+def summarise(referee: Referee, episodes: int, workers: int, progress: Progress | None) -> Evaluation:
+    referee.prepare()  # Compiles once here, and not in every worker.
+    records: list[_Record] = []
+    if progress:
+        progress(0, episodes)
+    for record in run_jobs(functools.partial(_play, referee), range(episodes), workers):
+        records.append(record)
+        if progress:
+            progress(len(records), episodes)
+
+    returns = np.array([record.total_reward for record in records])
+    seconds, search_seconds, simulations, depths = np.array([step for record in records for step in record.steps]).T
+    return Evaluation(
+        episodes=episodes,
+        mean_return=float(returns.mean()),
+        ci95=half_width(returns),
+        steps_per_episode=len(seconds) / episodes,
+        simulations_per_second=float(simulations.sum() / search_seconds.sum()),
+        search_depth=float(depths.mean()),
+        seconds_per_step=float(seconds.mean()),
+        p99_seconds_per_step=float(np.percentile(seconds, 99)),
+        surprises_per_step=sum(record.surprises for record in records) / len(seconds),
+        returns=tuple(returns.tolist()),
+    )
+
+
+def _play(referee: Referee, episode: int) -> _Record:
+    total_reward, surprises, steps = 0.0, 0, []
+    for step in referee.play(episode):
+        total_reward, surprises = total_reward + step.reward, step.surprises
+        search = (step.decision.simulations, step.decision.depth) if step.decision else (0, 0)
+        steps.append((step.seconds, step.search_seconds, *search))
+    return _Record(total_reward, surprises, steps)

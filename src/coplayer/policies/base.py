@@ -1,0 +1,75 @@
+"""The contract between a behaviour and the planner."""
+
+import math
+import reprlib
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from coplayer.errors import InputError
+from coplayer.games.base import Game, overrides
+
+
+class Policy(ABC):
+    """A way to act, given one agent's actions and observations so far.
+
+    The memory sums up that history and can be any object. The planner follows many histories at once, so `advance`
+    must return a new memory and leave the old one as it is.
+    """
+
+    greedy: bool = False
+    """Whether the policy takes its most probable action. If not, it samples."""
+
+    agents: Collection[int] | None = None
+    """The agents that may use this policy. By default, all whose number of actions it fits."""
+
+    @abstractmethod
+    def start(self, observation: Any) -> Any:
+        """The memory after the first observation."""
+
+    @abstractmethod
+    def advance(self, memory: Any, action: int, observation: Any) -> Any:
+        """The memory after taking `action` and seeing `observation`."""
+
+    @abstractmethod
+    def probabilities(self, memory: Any) -> Sequence[float]:
+        """One probability for each action."""
+
+    def value(self, memory: Any) -> float:
+        """Optional: the expected discounted return from here. Without it, leaves are evaluated by rollouts."""
+        raise NotImplementedError(f"{type(self).__name__} has no value function.")
+
+    def _has_value(self) -> bool:
+        return overrides(self, Policy, "value")
+
+    def _for_game(self, game: Game) -> "Policy":
+        """This policy, made ready for `game`. Raises InputError if it cannot play there."""
+        return self
+
+    def _fingerprint(self) -> str | None:
+        """Text that changes whenever the probabilities do, so that saved payoffs can be trusted. None if unknown."""
+        return None
+
+
+def checked_probabilities(policy: Policy, memory: Any, action_count: int) -> list[float]:
+    given = policy.probabilities(memory)
+    try:
+        probabilities = [float(probability) for probability in given]
+    except (TypeError, ValueError):
+        probabilities = []
+    if len(probabilities) != action_count or not (min(probabilities) >= 0 and abs(sum(probabilities) - 1) < 1e-3):
+        raise InputError(
+            f"{type(policy).__name__}.probabilities must return {action_count} numbers that are not negative and "
+            f"sum to 1, not {reprlib.repr(given)}."
+        )
+    return probabilities
+
+
+def checked_value(policy: Policy, memory: Any) -> float:
+    value = policy.value(memory)
+    try:
+        if math.isfinite(value):
+            return float(value)
+    except TypeError:
+        pass
+    raise InputError(f"{type(policy).__name__}.value must return a finite number, not {reprlib.repr(value)}.")

@@ -1,0 +1,162 @@
+"""The Python side of the history cache: it owns the arrays, grows them and frees them."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coplayer.games.observations import ObservationCodes
+from coplayer.native.calls import compiled_routine, python_routine
+from coplayer.native.compiler import Array, aligned_empty, prepare
+from coplayer.native.table import grown, index_keys, new_table
+from coplayer.policies.base import Policy, checked_probabilities, checked_value
+from coplayer.policies.compiled import NO_ACTION, CompiledPolicy, is_compiled
+from coplayer.policies.histories import NODE, NONE, PAST, POLICY, PRESENT, USAGE, Histories, compact, record
+
+_FIRST_NODES = 1 << 15
+_FIRST_MEMORY_BYTES = 128 << 20  # Pages that are never written cost nothing.
+_PYTHON_MEMORY_BYTES = 2048  # An allowance: the true size of a Python memory is unknown.
+
+
+class Model(NamedTuple):
+    """A policy as it is simulated."""
+
+    policy: Policy
+    action_count: int
+    greedy: bool
+
+
+class HistoryCache:
+    """`histories` is replaced when it grows, so read it again after any method."""
+
+    def __init__(self, models: Sequence[Model], codes: ObservationCodes, agent_count: int, byte_limit: float) -> None:
+        compiled = [policy for policy, _, _ in models if isinstance(policy, CompiledPolicy) and is_compiled(policy)]
+        cells = -(-max([1, *(policy._memory_size for policy in compiled)]) // 16) * 16
+        output_count = 1 + max([0, *(model.action_count for model in models)])
+        scratch = 2 * agent_count
+
+        slot_bytes = 4 * cells + 8 + (0 if len(compiled) == len(models) else _PYTHON_MEMORY_BYTES)
+        node_bytes = NODE.itemsize + 4 * (codes.width + output_count) + 24
+        self._slot_limit = scratch + max(2, int(0.75 * byte_limit / slot_bytes))
+        self._node_limit = scratch + max(2, int(0.25 * byte_limit / node_bytes))
+        nodes = min(self._node_limit, scratch + _FIRST_NODES)
+        slots = min(self._slot_limit, scratch + max(2, min(_FIRST_NODES, _FIRST_MEMORY_BYTES // slot_bytes)))
+        self.histories = Histories(
+            policies=np.zeros(len(models), POLICY),
+            nodes=np.empty(nodes, NODE),
+            keys=np.empty(nodes, np.uint64),
+            observations=np.empty((nodes, codes.width), np.int32),
+            outputs=np.empty((nodes, output_count), np.float32),
+            table=new_table(nodes),
+            memories=aligned_empty((slots, cells), np.float32),
+            owners=np.empty(slots, np.int32),
+            free_slots=np.empty(slots, np.int32),
+            usage=np.zeros(1, USAGE),
+        )
+        self._usage = self.histories.usage[0]
+        self._usage["scratch"] = scratch
+        self._python = _PythonPolicies(self.histories, codes)
+        self._pointed_to: list[object] = []
+        for index, model in enumerate(models):
+            self.histories.policies[index] = self._describe(model)
+        self.clear()
+
+    def prepare(self) -> None:
+        indices = np.zeros(1, np.int32)
+        prepare(record, self.histories, indices, indices, 0, indices)
+        prepare(compact, self.histories, indices)
+
+    @property
+    def node_count(self) -> int:
+        return int(self._usage["nodes"])
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether over half of the most nodes that are allowed are in use."""
+        return 2 * self.node_count > self._node_limit
+
+    def clear(self) -> None:
+        for count in ("nodes", "slots"):
+            self._usage[count] = self._usage["scratch"]
+        self._usage["free_slots"] = self._usage["eviction_hand"] = self._usage["present"] = 0
+        self._python.memories.clear()
+        self._index()
+
+    def make_room(self, needed_nodes: int = 0) -> None:
+        """Grow what is nearly full, up to its limit. `needed_nodes` more will fit whatever the limit."""
+        histories, nodes, slots = self.histories, self.node_count, int(self._usage["slots"])
+        capacity = len(histories.nodes)
+        if nodes + needed_nodes > capacity or (4 * nodes > 3 * capacity and capacity < self._node_limit):
+            capacity = max(min(2 * max(capacity, needed_nodes), self._node_limit), nodes + needed_nodes)
+            arrays = {name: getattr(histories, name) for name in ("nodes", "keys", "observations", "outputs")}
+            longer = {name: grown(array, capacity, nodes) for name, array in arrays.items()}
+            self.histories = histories._replace(table=new_table(capacity), **longer)
+            self._index()
+        capacity = len(histories.memories)
+        if 8 * (slots - self._usage["free_slots"]) > 7 * capacity and capacity < self._slot_limit:
+            # Copying needs both arrays at once, so the last growth starts from at most half of the limit.
+            capacity = 2 * capacity if 4 * capacity <= self._slot_limit else self._slot_limit
+            arrays = {name: getattr(histories, name) for name in ("memories", "owners", "free_slots")}
+            longer = {name: grown(array, capacity, slots) for name, array in arrays.items()}
+            self.histories = self.histories._replace(**longer)
+        self._python.histories = self.histories
+
+    def record(self, policies: Array, nodes: Array, action: int, observation: Array) -> None:
+        """Extend each policy's history in `nodes`, in place, by one real step."""
+        self.make_room(len(nodes))
+        record(self.histories, policies, nodes, action, observation)
+
+    def keep_only(self, present: Sequence[Array], past: Sequence[Array], step: int) -> None:
+        """Free what these arrays of nodes cannot reach, and renumber them in place. `present` ones keep descendants."""
+        marks = np.zeros(self.node_count + 1, np.int32)  # The extra entry is where NONE points.
+        for mark, arrays in ((PAST, past), (PRESENT, present)):
+            for nodes in arrays:
+                marks[nodes] = mark
+        already_free = int(self._usage["free_slots"])
+        compact(self.histories, marks)
+        marks[NONE] = NONE
+        for nodes in (*present, *past):
+            nodes[...] = marks[nodes]
+        if self._python.memories:
+            for slot in self.histories.free_slots[already_free : self._usage["free_slots"]].tolist():
+                self._python.memories.pop(slot, None)
+        self._usage["present"] = step
+        self._index()
+
+    def _index(self) -> None:
+        index_keys(self.histories.table, self.histories.keys, int(self._usage["scratch"]), self.node_count)
+
+    def _describe(self, model: Model) -> tuple[Any, ...]:
+        policy, action_count, greedy = model
+        if isinstance(policy, CompiledPolicy) and is_compiled(policy):
+            floats, integers = np.zeros(1, np.float32), np.zeros(1, np.int32)
+            kernel, constants = type(policy)._advance_kernel, policy._constants
+            routine = compiled_routine(kernel, constants, floats, 0, integers, floats, floats)
+            self._pointed_to.append(constants)
+            traits = False, greedy, policy._is_costly, policy._has_value(), policy._uses_actions
+            return *routine, policy._action_count, *traits
+        callback: Callable[..., None] = functools.partial(self._python.step, policy, action_count, policy._has_value())
+        self._pointed_to.append(callback)
+        return *python_routine(callback), action_count, True, greedy, True, policy._has_value(), True
+
+
+class _PythonPolicies:
+    """The callback for plain Python policies, whose memories wait here by slot."""
+
+    def __init__(self, histories: Histories, codes: ObservationCodes) -> None:
+        self.histories, self._decode = histories, codes.decode
+        self.memories: dict[int, Any] = {}
+
+    def step(
+        self, policy: Policy, action_count: int, has_value: bool, node: int, previous: int, action: int, slot: int
+    ) -> None:
+        observation = self._decode(self.histories.observations[node].tolist())
+        if action == NO_ACTION:
+            memory = policy.start(observation)
+        else:
+            memory = policy.advance(self.memories[previous], action, observation)
+        self.memories[slot] = memory
+        outputs = checked_probabilities(policy, memory, action_count)
+        outputs.append(checked_value(policy, memory) if has_value else 0.0)
+        self.histories.outputs[node, : action_count + 1] = outputs

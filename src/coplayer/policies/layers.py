@@ -1,0 +1,73 @@
+"""The float32 arithmetic of a network. Numba vectorises these loops for whichever CPU it runs on."""
+
+import numpy as np
+
+from coplayer.native.compiler import Array, helper, vector_helper
+
+# tanh(x) = x P(x²) / Q(x²), a minimax fit with an error of 2e-8 on [-9, 9]. Unlike libm's tanh it vectorises.
+_P = tuple(np.float32(term) for term in (1.338031419e-1, 3.494754289e-3, 2.059601387e-5, 1.333795493e-8))
+_Q = tuple(np.float32(term) for term in (4.671363162e-1, 2.587377665e-2, 3.284297768e-4, 7.769417410e-7))
+_LIMIT, _ONE, _HALF = np.float32(9), np.float32(1), np.float32(0.5)
+
+
+@helper
+def tanh(x: np.float32) -> np.float32:
+    x = x if x < _LIMIT else _LIMIT
+    x = x if x > -_LIMIT else -_LIMIT
+    square = x * x
+    above = _ONE + square * (_P[0] + square * (_P[1] + square * (_P[2] + square * _P[3])))
+    below = _ONE + square * (_Q[0] + square * (_Q[1] + square * (_Q[2] + square * _Q[3])))
+    return x * above / below
+
+
+@helper
+def sigmoid(x: np.float32) -> np.float32:
+    return _HALF + _HALF * tanh(_HALF * x)
+
+
+@vector_helper
+def apply_tanh(values: Array) -> None:
+    for index in range(len(values)):
+        values[index] = tanh(values[index])
+
+
+@vector_helper
+def add(values: Array, totals: Array) -> None:
+    for index in range(len(totals)):
+        totals[index] += values[index]
+
+
+@vector_helper
+def add_product(weights: Array, inputs: Array, totals: Array) -> None:
+    """totals += inputs @ weights, for flattened weights[input, output]. It reads the weights once, in order."""
+    width = len(totals)
+    whole = len(inputs) - len(inputs) % 4
+    for first in range(0, whole, 4):  # Four rows at a time, to load and store the totals less often.
+        row0, row1 = weights[first * width :], weights[(first + 1) * width :]
+        row2, row3 = weights[(first + 2) * width :], weights[(first + 3) * width :]
+        x0, x1, x2, x3 = inputs[first], inputs[first + 1], inputs[first + 2], inputs[first + 3]
+        for index in range(width):
+            totals[index] += x0 * row0[index] + x1 * row1[index] + x2 * row2[index] + x3 * row3[index]
+    for last in range(whole, len(inputs)):
+        row0, x0 = weights[last * width :], inputs[last]
+        for index in range(width):
+            totals[index] += x0 * row0[index]
+
+
+@vector_helper
+def dot(weights: Array, inputs: Array) -> np.float32:
+    total = np.float32(0)
+    for index in range(len(inputs)):
+        total += weights[index] * inputs[index]
+    return total
+
+
+@vector_helper
+def apply_gates(gates: Array, cell: Array, hidden: Array) -> None:
+    """One LSTM step on `cell`, in place. `gates` is in PyTorch's order: input, forget, candidate, output."""
+    size = len(cell)
+    forget, candidate, output = gates[size:], gates[2 * size :], gates[3 * size :]
+    for index in range(size):
+        cell[index] = sigmoid(forget[index]) * cell[index] + sigmoid(gates[index]) * tanh(candidate[index])
+    for index in range(size):
+        hidden[index] = sigmoid(output[index]) * tanh(cell[index])

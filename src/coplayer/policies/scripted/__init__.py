@@ -1,0 +1,1 @@
+"""Rule-based types for the built-in games."""

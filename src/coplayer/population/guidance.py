@@ -1,0 +1,33 @@
+"""Which of its own policies an agent uses against each type."""
+
+import numpy as np
+
+from coplayer.checks import one_of
+from coplayer.native.compiler import Array
+from coplayer.parallel import Progress
+from coplayer.population.population import Population
+from coplayer.settings import RANDOM_POLICY, Settings
+
+
+def guidance(
+    population: Population,
+    agent: int,
+    settings: Settings,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> tuple[list[str], Array]:
+    """The own policies' names, and their probabilities [policy, type]. No names means one uniform random policy.
+
+    Payoffs are estimated only if the answer depends on them.
+    """
+    type_count, names = len(population._types(agent)), population._own_names(agent)
+    if settings.search_policy is not None:
+        chosen = one_of("search policy", settings.search_policy, [*names, RANDOM_POLICY])
+        names = [chosen] if chosen in names else []
+    if settings.method == "ipomcp-random":
+        names = []
+    count = max(1, len(names))
+    if count == 1 or settings.meta_policy == "uniform":
+        return names, np.full((count, type_count), 1 / count)
+    payoffs = population.payoffs(agent, episodes=settings.payoff_episodes, workers=workers, progress=progress)
+    return names, payoffs.meta_policy(settings.meta_policy, settings.temperature)

@@ -1,0 +1,156 @@
+"""The scores of the empirical game: what is known, playing what is not, and the file that keeps them."""
+
+import hashlib
+import json
+import time
+import warnings
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from coplayer.checks import real_number, whole_number
+from coplayer.errors import FileError, InputError
+from coplayer.files import read_versioned, write_versioned
+from coplayer.games.base import Game
+from coplayer.games.simulator import is_compiled
+from coplayer.parallel import Progress, core_count, run_jobs
+from coplayer.policies import compiled
+from coplayer.policies.cache import Model
+from coplayer.population.matches import Arena, Match, Score
+
+FILE_NAME = "payoffs.json"
+_FORMAT, _VERSION = "coplayer-payoffs", 1
+_SECONDS_BETWEEN_SAVES = 10
+_SECONDS_WORTH_WORKERS = 5  # Starting them takes about two.
+
+
+class _Identity:
+    """Stands for a Python object that has no fingerprint. It still does when both are sent to a worker together."""
+
+    def __init__(self, thing: object) -> None:
+        self.thing = thing
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.thing is self.thing
+
+    def __hash__(self) -> int:
+        return id(self.thing)
+
+
+class Pairing(NamedTuple):
+    """All that a score depends on, apart from the episode count and the seed."""
+
+    game: Hashable
+    lineup: tuple[str, ...]
+    fingerprints: tuple[Hashable, ...]
+    rotates: bool
+
+    @property
+    def is_lasting(self) -> bool:
+        """The code of a Python object may differ by the next run, so its scores are not saved."""
+        return all(isinstance(part, str) for part in (self.game, *self.fingerprints))
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self.path: Path | None = None
+        self._scores: dict[Pairing, dict[tuple[int, int], Score]] = {}  # Then by episodes and seed.
+
+    def pairings(self, game: Game, models: Mapping[str, Model], lineups: Sequence[tuple[tuple[str, ...], bool]]) -> list[Pairing]:
+        """The pairing for each (lineup, whether it rotates)."""
+        settings = game._settings()
+        rules = json.dumps([game._identity(), settings], sort_keys=True).encode()
+        game_print = _Identity(game) if settings is None else hashlib.sha256(rules).hexdigest()[:16]
+        prints: dict[str, Hashable] = {}
+        for name, (policy, _, greedy) in models.items():
+            content = policy._fingerprint()
+            prints[name] = (_Identity(policy), greedy) if content is None else content + "-greedy" * greedy
+        return [Pairing(game_print, names, tuple(map(prints.__getitem__, names)), rotates) for names, rotates in lineups]
+
+    def find(self, pairing: Pairing, episodes: int, seed: int | None) -> Score | None:
+        """The score of exactly this run. Without a seed, that of the longest run with at least these episodes."""
+        runs = self._scores.get(pairing, {})
+        if seed is not None:
+            return runs.get((episodes, seed))
+        longest = max(runs, key=lambda run: (run[0], -run[1]), default=(0, 0))
+        return runs[longest] if longest[0] >= episodes else None
+
+    def play(
+        self,
+        game: Game,
+        models: Mapping[str, Model],
+        pairings: Sequence[Pairing],
+        episodes: int,
+        seed: int,
+        workers: int | None,
+        progress: Progress | None,
+    ) -> None:
+        """Play these pairings. What is finished is saved even if the rest is interrupted."""
+        if workers is None and not (is_compiled(game) and all(compiled.is_compiled(m.policy) for m in models.values())):
+            workers = 1  # A user's own objects go to other processes only on request.
+        matches = [Match(pairing.lineup, pairing.rotates, episodes, seed) for pairing in pairings]
+        saved_at = time.monotonic()
+        if progress:
+            progress(0, len(matches))
+        try:
+            for index, score in enumerate(_scores(Arena(game, models), matches, workers)):
+                self._scores.setdefault(pairings[index], {})[episodes, seed] = score
+                if progress:
+                    progress(index + 1, len(matches))
+                if time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES:
+                    self._save_if_possible()
+                    saved_at = time.monotonic()
+        finally:
+            self._save_if_possible()
+
+    def attach(self, path: Path) -> None:
+        """Keep scores in this file from now on, beginning with those that it already holds."""
+        if path.exists():
+            remedy = "Delete it, and the payoffs will be estimated again."
+            content = read_versioned(path, _FORMAT, _VERSION, remedy)
+            try:
+                for entry in content["scores"]:
+                    self._add_entry(entry)
+            except (LookupError, TypeError, InputError) as error:
+                raise FileError(f"{path} is damaged ({type(error).__name__}: {error}). {remedy}") from error
+        self.path = path
+
+    def save(self) -> None:
+        if self.path is None:
+            return
+        self.attach(self.path)  # Another process may have added to it.
+        entries = [
+            {**pairing._asdict(), "episodes": episodes, "seed": seed, **score._asdict()}
+            for pairing, runs in self._scores.items()
+            if pairing.is_lasting
+            for (episodes, seed), score in runs.items()
+        ]
+        if entries:
+            write_versioned(self.path, _FORMAT, _VERSION, {"scores": entries})
+
+    def _save_if_possible(self) -> None:
+        try:
+            self.save()
+        except FileError as error:
+            self.path = None
+            warnings.warn(f"The payoffs are not saved, so the next run estimates them again. {error}", stacklevel=2)
+
+    def _add_entry(self, entry: Mapping[str, Any]) -> None:
+        lineup, prints = tuple(map(str, entry["lineup"])), tuple(map(str, entry["fingerprints"]))
+        run = whole_number("episodes", entry["episodes"], 1), whole_number("seed", entry["seed"], 0)
+        score = Score(*([real_number(key, number, -1e300) for number in entry[key]] for key in Score._fields))
+        if not len(lineup) == len(prints) == len(score.mean_returns) == len(score.ci95):
+            raise InputError("a score must have one entry for each policy of its lineup")
+        self._scores.setdefault(Pairing(str(entry["game"]), lineup, prints, bool(entry["rotates"])), {})[run] = score
+
+
+def _scores(arena: Arena, matches: Sequence[Match], workers: int | None) -> Iterator[Score]:
+    if workers is None:
+        # The first match may have to compile, so the second one tells how long the rest will take.
+        for match in matches[:2]:
+            started = time.monotonic()
+            yield arena(match)
+        matches = matches[2:]
+        is_long = (time.monotonic() - started) * len(matches) > _SECONDS_WORTH_WORKERS
+        workers = core_count() if is_long else 1
+    yield from run_jobs(arena, matches, workers)

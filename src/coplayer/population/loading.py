@@ -1,0 +1,63 @@
+"""Finding a population by name or folder."""
+
+import os
+from pathlib import Path
+
+from coplayer.errors import FileError, InputError
+from coplayer.games.base import Game, check_attributes
+from coplayer.games.pursuit_evasion import EVADER, PursuitEvasion
+from coplayer.games.registry import GAMES, make
+from coplayer.native.compiler import cache_folder
+from coplayer.policies.scripted.registry import scripted_class
+from coplayer.population import ledger, storage
+from coplayer.population.population import Population
+from coplayer.population.types import TypeKey
+
+BUILT_IN = {name + suffix: name for suffix in ("", "-scripted") for name in GAMES}
+
+
+def load_population(source: str | os.PathLike[str], game: Game | None = None) -> Population:
+    """A built-in population, named like its game, or a folder. Write ./driving for a folder with a built-in name.
+
+    Give `game` if it is your own, or a built-in one with other settings.
+    """
+    if game is not None:
+        check_attributes(game)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"Expected a built-in population's name or a folder, not {source!r}.")
+    if isinstance(source, str) and source in BUILT_IN:
+        name = BUILT_IN[source]
+        population = _scripted(game if game is not None and game._identity() == name else make(name))
+    else:
+        population = _stored(Path(source).expanduser(), game)
+    return population if game is None else population._for_game(game)
+
+
+def _scripted(game: Game) -> Population:
+    policy_class = scripted_class(game)
+    policies = {style: policy_class(game, style) for style in policy_class.styles}  # type: ignore[arg-type]
+    prior: dict[TypeKey, float] = dict.fromkeys(policies, 1.0)
+    if isinstance(game, PursuitEvasion) and (allies := len(game.action_counts) - 2):
+        # A pursuer's others are an evader and more pursuers, so no one policy fits them all.
+        evaders = [name for name, policy in policies.items() if policy.agents == (EVADER,)]
+        prior |= {(evader, *[ally] * allies): 1.0 for evader in evaders for ally in policies if ally not in evaders}
+    population = Population(game, policies, prior)
+    # Like machine code, these payoffs are valid for as long as the source is unchanged.
+    population._ledger.attach(cache_folder(__name__) / f"{game._identity()}-{ledger.FILE_NAME}")
+    return population
+
+
+def _stored(folder: Path, game: Game | None) -> Population:
+    if folder.name == storage.FILE_NAME:
+        folder = folder.parent
+    if not (folder / storage.FILE_NAME).is_file():
+        inside = sorted(str(path.parent) for path in folder.glob(f"*/{storage.FILE_NAME}"))
+        choices = f"one of {', '.join(inside)}" if inside else f"a folder with a {storage.FILE_NAME}"
+        raise FileError(f"There is no population at {folder}. Name {choices}, or a built-in one: {', '.join(GAMES)}.")
+    contents = storage.read_folder(folder, game)
+    try:
+        population = Population(*contents)
+    except InputError as error:
+        raise FileError(f"{folder / storage.FILE_NAME} is not valid. {error}") from error
+    population._ledger.attach(folder.absolute() / ledger.FILE_NAME)
+    return population

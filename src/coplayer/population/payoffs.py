@@ -1,0 +1,39 @@
+"""One agent's view of the empirical game, and the meta-policy that follows from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coplayer.checks import one_of, real_number
+from coplayer.native.compiler import Array
+from coplayer.population.types import TypeKey
+from coplayer.settings import DEFAULT_TEMPERATURE, META_POLICIES
+
+
+@dataclass(frozen=True, eq=False)
+class Payoffs:
+    """The undiscounted return of each of an agent's own policies against each type."""
+
+    agent: int
+    policies: tuple[str, ...]
+    types: tuple[TypeKey, ...]
+    mean_returns: Array
+    """[policy, type]"""
+    ci95: Array
+    """[policy, type]: half the width of the 95% interval."""
+    played: int
+    """How many pairings were played for this table. The rest were already known."""
+
+    def meta_policy(self, kind: str = "softmax", temperature: float = DEFAULT_TEMPERATURE) -> Array:
+        """[policy, type]: how likely each policy is to be chosen against each type. Greedy shares ties equally."""
+        one_of("meta-policy", kind, META_POLICIES)
+        temperature = real_number("temperature", temperature, 0)
+        shortfall = self.mean_returns - self.mean_returns.max(axis=0)
+        if kind == "uniform":
+            weights = np.ones_like(shortfall)
+        elif kind == "greedy" or temperature == 0:
+            weights = (shortfall == 0).astype(float)
+        else:
+            with np.errstate(over="ignore"):
+                weights = np.exp(shortfall / temperature)
+        return np.asarray(weights / weights.sum(axis=0))

@@ -1,0 +1,170 @@
+"""A set of named policies, and a prior over the types that they form."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from types import MappingProxyType
+
+import numpy as np
+
+from coplayer.checks import one_of, whole_number
+from coplayer.errors import InputError
+from coplayer.games.base import Game, check_attributes
+from coplayer.parallel import Progress
+from coplayer.policies.base import Policy
+from coplayer.policies.cache import Model
+from coplayer.population import ledger, storage
+from coplayer.population.payoffs import Payoffs
+from coplayer.population.types import JointType, TypeKey, checked_prior, joint_types, refusals
+from coplayer.settings import DEFAULT_PAYOFF_EPISODES
+
+
+class Population:
+    """The policies that the others may use, which are also those that guide the planner's own search.
+
+    A key of `prior` is a type: a policy's name (all the others use it), or a tuple with a name for each other agent.
+    Its weights are scaled to sum to 1 over the types that the planning agent can meet. By default each policy is a
+    type, and all are equally likely. A policy that is in no type still guides the search.
+    """
+
+    def __init__(self, game: Game, policies: Mapping[str, Policy], prior: Mapping[TypeKey, float] | None = None) -> None:
+        check_attributes(game)
+        if not isinstance(policies, Mapping):
+            raise InputError(f"policies must map names to policies, like {{'timid': Timid()}}, not {policies!r}.")
+        self._game = game
+        self._policies: dict[str, Policy] = {}
+        self._refusals: dict[str, dict[int, str]] = {}
+        self._ledger = ledger.Ledger()
+        for name, policy in policies.items():
+            self._admit(name, policy)
+        self._prior = self._checked_prior(dict.fromkeys(policies, 1.0) if prior is None else prior, policies)
+
+    @property
+    def game(self) -> Game:
+        return self._game
+
+    @property
+    def policies(self) -> Mapping[str, Policy]:
+        return MappingProxyType(self._policies)
+
+    @property
+    def prior(self) -> Mapping[TypeKey, float]:
+        """The weights as they were given."""
+        return MappingProxyType(self._prior)
+
+    def add(self, name: str, policy: Policy, *, weight: float | None = None) -> None:
+        """Add a policy, and with `weight` also make it a type. Existing planners are not affected."""
+        if name in self._policies:
+            raise InputError(f"The population already has a policy {name!r}. Remove it first, or use another name.")
+        prior = self._prior if weight is None else {**self._prior, name: weight}
+        prior = self._checked_prior(prior, {**self._policies, name: policy})
+        self._admit(name, policy)
+        self._prior = prior
+
+    def remove(self, name: str) -> None:
+        """Remove a policy and every type that uses it."""
+        one_of("policy", name, self._policies)
+        kept = {key: w for key, w in self._prior.items() if name not in (key if isinstance(key, tuple) else [key])}
+        self._prior = self._checked_prior(kept, self._policies)
+        del self._policies[name], self._refusals[name]
+
+    def payoffs(
+        self,
+        agent: int = 0,
+        *,
+        episodes: int = DEFAULT_PAYOFF_EPISODES,
+        seed: int | None = None,
+        workers: int | None = None,
+        progress: Progress | None = None,
+    ) -> Payoffs:
+        """The empirical game for `agent`. Only the pairings that are not yet known are played.
+
+        Without `seed`, a known score of at least `episodes` episodes serves, and new ones use seed 0. Without
+        `workers`, compiled games and policies use every core when that pays. `progress(done, total)` counts pairings.
+        """
+        episodes = whole_number("episodes", episodes, 1, 10**7)
+        seed = seed if seed is None else whole_number("seed", seed, 0)
+        workers = workers if workers is None else whole_number("workers", workers, 1)
+        types, own_names = self._types(agent), self._own_names(agent)
+        if not own_names:
+            raise InputError(f"No policy of the population can play agent {agent}. Add one, or choose another agent.")
+
+        lineups, places = [], []
+        for own in own_names:
+            for joint in types:
+                lineup = joint.lineup(agent, own)
+                rotates = bool(self._game.symmetric) and not any(self._refusals[name] for name in lineup)
+                lineups.append((tuple(sorted(lineup)) if rotates else lineup, rotates))
+                places.append(sorted(lineup).index(own) if rotates else agent)
+        models = self._models(dict.fromkeys(name for lineup, _ in lineups for name in lineup))
+        pairings = self._ledger.pairings(self._game, models, lineups)
+        missing = [pairing for pairing in dict.fromkeys(pairings) if not self._ledger.find(pairing, episodes, seed)]
+        if missing:
+            self._ledger.play(self._game, models, missing, episodes, seed or 0, workers, progress)
+
+        scores = [np.array(self._ledger.find(pairing, episodes, seed)) for pairing in pairings]
+        cells = np.array([score[:, place] for score, place in zip(scores, places, strict=True)])
+        mean_returns, ci95 = cells.T.reshape(2, len(own_names), len(types))
+        return Payoffs(agent, tuple(own_names), tuple(joint.key for joint in types), mean_returns, ci95, len(missing))
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the population and its known payoffs. Payoffs that are estimated later go to the same folder."""
+        folder = Path(folder).expanduser().absolute()
+        storage.write_folder(folder, storage.Contents(self._game, self._policies, self._prior))
+        self._ledger.attach(folder / ledger.FILE_NAME)
+        self._ledger.save()
+
+    def __repr__(self) -> str:
+        return f"<Population for {self._game._identity()}: {', '.join(self._policies)}>"
+
+    def _for_game(self, game: Game) -> "Population":
+        """This population in `game`, which may have another map, step limit or number of agents."""
+        check_attributes(game)
+        if game is self._game:
+            return self
+        if game._identity() != self._game._identity():
+            raise InputError(
+                f"This population was made for {self._game._identity()}, not for {game._identity()}. "
+                f"Use a population that was made for {game._identity()}."
+            )
+        moved = Population(game, self._policies, self._prior)
+        moved._ledger = self._ledger
+        return moved
+
+    def _types(self, agent: int) -> list[JointType]:
+        agent_count = len(self._game.action_counts)
+        return joint_types(self._prior, self._refusals, whole_number("agent", agent, 0, agent_count - 1), agent_count)
+
+    def _own_names(self, agent: int) -> list[str]:
+        return [name for name in self._policies if agent not in self._refusals[name]]
+
+    def _models(self, names: Iterable[str]) -> dict[str, Model]:
+        """These policies as they really act."""
+        models = {}
+        for name in names:
+            counts = (count for agent, count in enumerate(self._game.action_counts) if agent not in self._refusals[name])
+            models[name] = Model(self._policies[name], int(next(counts)), bool(self._policies[name].greedy))
+        return models
+
+    def _admit(self, name: str, policy: Policy) -> None:
+        if not isinstance(name, str) or not name:
+            raise InputError(f"A policy's name must be text that is not empty, not {name!r}.")
+        if not isinstance(policy, Policy):
+            raise InputError(f"Policy {name!r} is {policy!r}. Give an instance of a coplayer.Policy subclass.")
+        try:
+            policy = policy._for_game(self._game)
+        except InputError as error:
+            raise InputError(
+                f"Policy {name!r} does not fit this {self._game._identity()}: {error}. Use one that was made for it."
+            ) from error
+        self._refusals[name] = refusals(self._game, name, policy)
+        self._policies[name] = policy
+
+    def _checked_prior(self, prior: Mapping[TypeKey, float], policies: Mapping[str, Policy]) -> dict[TypeKey, float]:
+        return checked_prior(prior, policies, len(self._game.action_counts) - 1)
+
+
+def checked_population(population: object, game: Game) -> Population:
+    if not isinstance(population, Population):
+        raise InputError(f"Expected a population, not {population!r}. Call load_population, or build a Population.")
+    return population._for_game(game)

@@ -1,0 +1,123 @@
+"""The population folder: one JSON file, and a safetensors file for each network. Reading it runs no code."""
+
+import hashlib
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import safetensors
+import safetensors.numpy
+
+from coplayer.checks import one_of
+from coplayer.errors import FileError, InputError
+from coplayer.files import read_bytes, read_versioned, write_bytes, write_versioned
+from coplayer.games.base import Game
+from coplayer.games.registry import GAMES, make
+from coplayer.policies.base import Policy
+from coplayer.policies.compiled import is_compiled
+from coplayer.policies.network import Network
+from coplayer.policies.scripted.base import ScriptedPolicy
+from coplayer.policies.scripted.registry import scripted_class
+from coplayer.population.types import TypeKey
+
+FILE_NAME = "population.json"
+REMEDY = "Mend it, restore it from a copy, or make the population again."
+_FORMAT, _VERSION = "coplayer-population", 1
+
+
+class Contents(NamedTuple):
+    game: Game
+    policies: Mapping[str, Policy]
+    prior: Mapping[TypeKey, float]
+
+
+def write_folder(folder: Path, contents: Contents) -> None:
+    """Weights go first, under names that depend on their content, so the folder is whole at every moment."""
+    game, policies, prior = contents
+    for name, policy in policies.items():
+        if not (isinstance(policy, Network | ScriptedPolicy) and is_compiled(policy)):
+            raise InputError(
+                f"Policy {name!r} is Python code, and a folder holds only networks and scripted policies. "
+                "Keep this population in a Python file, and name it to the command as file.py:name."
+            )
+    manifest = {
+        "game": {"name": game._identity(), "settings": game._settings()},
+        "policies": {name: _write_policy(folder, name, policy) for name, policy in policies.items()},
+        "prior": [{"type": key, "weight": weight} for key, weight in prior.items()],
+    }
+    write_versioned(folder / FILE_NAME, _FORMAT, _VERSION, manifest)
+
+
+def read_folder(folder: Path, game: Game | None) -> Contents:
+    """`game` is needed only if the population is not for a built-in one."""
+    path = folder / FILE_NAME
+    manifest = read_versioned(path, _FORMAT, _VERSION, REMEDY)
+    try:
+        _check_keys(manifest, "format", "version", "game", "policies", "prior")
+        name, settings = _entry(manifest["game"], "name", str), manifest["game"].get("settings")
+        if name in GAMES and (game is None or game._identity() != name):
+            game = make(name, **settings or {})
+        elif game is None or game._identity() != name:
+            raise FileError(f"The population in {folder} was made for the game {name!r}. Load it with that game.")
+        entries = _entry(manifest, "policies", dict)
+        policies = {name: _read_policy(folder, game, entry) for name, entry in entries.items()}
+        prior: dict[TypeKey, float] = {}
+        for entry in _entry(manifest, "prior", list):
+            key = tuple(entry["type"]) if isinstance(entry["type"], list) else entry["type"]
+            if key in prior:
+                raise InputError(f"The prior lists the type {key!r} twice.")
+            prior[key] = entry["weight"]
+    except InputError as error:
+        raise FileError(f"{path} is not valid. {error}") from error
+    except (LookupError, TypeError, AttributeError) as error:
+        raise FileError(f"{path} lacks an entry or has one of the wrong kind ({error!r}). {REMEDY}") from error
+    return Contents(game, policies, prior)
+
+
+def _write_policy(folder: Path, name: str, policy: Any) -> dict[str, Any]:
+    entry: dict[str, Any] = {"greedy": bool(policy.greedy)}
+    if isinstance(policy, ScriptedPolicy):
+        return {"kind": "scripted", "style": policy.style, **entry}
+    data = safetensors.numpy.save(policy._weights)
+    digest = hashlib.sha256(data).hexdigest()
+    file_name = f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:40]}-{digest[:8]}.safetensors"
+    write_bytes(folder / file_name, data)
+    agents = None if policy.agents is None else sorted(map(int, policy.agents))
+    sizes = policy._observation_sizes
+    return {"kind": "network", **entry, "agents": agents, "observation_sizes": sizes, "file": file_name, "sha256": digest}
+
+
+def _read_policy(folder: Path, game: Any, entry: dict[str, Any]) -> Policy:
+    greedy = _entry(entry, "greedy", bool)
+    if one_of("kind of policy", entry["kind"], ("network", "scripted")) == "scripted":
+        _check_keys(entry, "kind", "greedy", "style")
+        policy = scripted_class(game)(game, entry["style"])
+        policy.greedy = greedy
+        return policy
+
+    _check_keys(entry, "kind", "greedy", "agents", "observation_sizes", "file", "sha256")
+    file_name = _entry(entry, "file", str)
+    path = folder / file_name
+    if not file_name.isprintable() or path.resolve().parent != folder.resolve():
+        raise InputError(f"The file {file_name!r} is not in the population's folder. Copy it there.")
+    data = read_bytes(path)
+    if "sha256" in entry and hashlib.sha256(data).hexdigest() != entry["sha256"]:
+        raise FileError(f"{path} is damaged: it does not match its sha256. Restore it, or make the population again.")
+    try:
+        weights = safetensors.numpy.load(data)
+    except (safetensors.SafetensorError, KeyError, ValueError) as error:
+        raise FileError(f"{path} is damaged ({error}). Restore it, or make the population again.") from error
+    return Network(weights, _entry(entry, "observation_sizes", list), greedy=greedy, agents=entry.get("agents"))
+
+
+def _entry(entries: Mapping[str, Any], key: str, kind: type) -> Any:
+    if not isinstance(entries[key], kind):
+        names = {str: "text", dict: "an object", list: "a list", bool: "true or false"}
+        raise InputError(f'"{key}" must be {names[kind]}, not {entries[key]!r:.60}.')
+    return entries[key]
+
+
+def _check_keys(entries: Mapping[str, Any], *known: str) -> None:
+    for key in entries:
+        one_of("key", key, known)

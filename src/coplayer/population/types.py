@@ -1,0 +1,102 @@
+"""Types, and which agents each policy can play."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coplayer.checks import one_of, real_number, whole_number
+from coplayer.errors import InputError
+from coplayer.games.base import Game
+from coplayer.games.simulator import checked_initial
+from coplayer.policies.base import Policy
+from coplayer.policies.compiled import CompiledPolicy
+
+TypeKey = str | tuple[str, ...]
+"""A policy's name (all the others use it), or one name for each other agent."""
+
+
+class JointType(NamedTuple):
+    key: TypeKey
+    names: tuple[str, ...]  # The policy of each other agent, in the agents' order.
+    probability: float
+
+    def lineup(self, agent: int, own: str) -> tuple[str, ...]:
+        """Every agent's policy, when `agent` plays `own`."""
+        return *self.names[:agent], own, *self.names[agent:]
+
+
+def label(key: TypeKey) -> str:
+    return key if isinstance(key, str) else " + ".join(key) or "nobody"
+
+
+def checked_prior(prior: Any, policies: Mapping[str, Policy], other_count: int) -> dict[TypeKey, float]:
+    if not isinstance(prior, Mapping):
+        raise InputError(f"The prior must map types to weights, like {{'timid': 0.7, 'bold': 0.3}}, not {prior!r}.")
+    for key in prior:
+        if isinstance(key, tuple) and len(key) != other_count:
+            raise InputError(f"The prior's type {key!r} must name one policy for each of {other_count} other agents.")
+        for name in key if isinstance(key, tuple) else [key]:
+            one_of("policy in the prior:", name, policies)
+    weights = {
+        key: real_number(f"The prior of {label(key)!r}, which cannot be negative,", weight, 0)
+        for key, weight in prior.items()
+    }
+    if other_count and not any(weights.values()):
+        raise InputError("The prior gives no type any weight. Give at least one policy a weight above 0.")
+    return weights
+
+
+def refusals(game: Game, name: str, policy: Policy) -> dict[int, str]:
+    """For each agent that `policy` cannot play, the reason. It must be able to play one."""
+    agents = range(len(game.action_counts))
+    allowed = list(agents)
+    if policy.agents is not None:
+        if not hasattr(policy.agents, "__iter__"):
+            raise InputError(f"The agents of policy {name!r} must be a list, like [0, 1], not {policy.agents!r}.")
+        allowed = [whole_number(f"Each agent of policy {name!r}", agent, 0) for agent in policy.agents]
+
+    reasons = {agent: f"it is limited to agents {allowed}" for agent in agents if agent not in allowed}
+    failure = None
+    observations = () if isinstance(policy, CompiledPolicy) else checked_initial(game, np.random.default_rng(0))[1]
+    for agent in sorted(set(agents) & set(allowed)):
+        try:
+            if isinstance(policy, CompiledPolicy):
+                count = policy._action_count
+            else:
+                count = len(policy.probabilities(policy.start(observations[agent])))
+        except Exception as error:  # In an asymmetric game, another role's observation may make no sense to it.
+            reasons[agent], failure = f"it raised {error!r} on that agent's first observation", error
+            continue
+        if count != game.action_counts[agent]:
+            reasons[agent] = f"it gives {count} probabilities for {game.action_counts[agent]} actions"
+    if len(reasons) == len(agents):
+        causes = "; ".join(f"agent {agent}: {reasons[agent]}" for agent in agents)
+        raise failure or InputError(f"Policy {name!r} can play no agent of {game._identity()} ({causes}).")
+    return reasons
+
+
+def joint_types(
+    prior: Mapping[TypeKey, float], refused: Mapping[str, Mapping[int, str]], agent: int, agent_count: int
+) -> list[JointType]:
+    """The types that `agent` can meet, with the prior scaled to sum to 1 over them."""
+    others = [other for other in range(agent_count) if other != agent]
+    if not others:
+        return [JointType((), (), 1.0)]
+    types, obstacle = [], "the prior gives those that fit no weight"
+    for key, weight in prior.items():
+        names = key if isinstance(key, tuple) else (key,) * len(others)
+        misfits = [(name, other) for name, other in zip(names, others, strict=True) if other in refused[name]]
+        if misfits:
+            name, other = misfits[0]
+            obstacle = f"{name!r} cannot play agent {other}: {refused[name][other]}"
+        else:
+            types.append(JointType(key, names, weight))
+    largest = max([0, *(joint.probability for joint in types)])
+    if largest == 0:
+        raise InputError(
+            f"The population has no type for the others of agent {agent} ({obstacle}). Plan for another agent, or "
+            "add a type to the prior: a policy that all the others can use, or a tuple with one for each."
+        )
+    total = sum(joint.probability / largest for joint in types)
+    return [joint._replace(probability=joint.probability / largest / total) for joint in types]

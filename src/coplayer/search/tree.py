@@ -1,0 +1,89 @@
+"""The search tree: a node for each history of the planning agent, and an edge for each action."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from coplayer.native.compiler import Array, helper, kernel
+from coplayer.native.table import EMPTY, grown, index_keys, locate, new_table, with_value, with_values
+
+ROOT = 0
+NODE = np.dtype([("parent", np.int64), ("visits", np.int64)])  # A node's expansion is its first visit.
+EDGE = np.dtype([("visits", np.int64), ("total_return", np.float64), ("prior", np.float64)])
+# The bounds of every mean return seen in this episode, by which they are normalised.
+TOTALS = np.dtype([("nodes", np.int64), ("lowest", np.float64), ("highest", np.float64)])
+
+
+class Tree(NamedTuple):
+    nodes: Array  # [node] of NODE. A parent comes before its children.
+    edges: Array  # [node, action] of EDGE
+    keys: Array  # [node]: a hash of the whole history.
+    table: Array
+    totals: Array  # One TOTALS.
+
+
+def new_tree(capacity: int, action_count: int) -> Tree:
+    nodes, edges = np.empty(capacity, NODE), np.empty((capacity, action_count), EDGE)
+    return Tree(nodes, edges, np.zeros(capacity, np.uint64), new_table(capacity), np.zeros(1, TOTALS))
+
+
+def bytes_per_node(action_count: int) -> int:
+    return NODE.itemsize + action_count * EDGE.itemsize + 24
+
+
+def node_count(tree: Tree) -> int:
+    return int(tree.totals["nodes"][0])
+
+
+def clear(tree: Tree) -> None:
+    tree.totals[0] = 0, np.inf, -np.inf
+    tree.table[:] = EMPTY
+
+
+def with_capacity(tree: Tree, capacity: int) -> Tree:
+    count = node_count(tree)
+    nodes, edges, keys = (grown(array, capacity, count) for array in (tree.nodes, tree.edges, tree.keys))
+    larger = Tree(nodes, edges, keys, new_table(capacity), tree.totals)
+    index_keys(larger.table, keys, 0, count)
+    return larger
+
+
+@helper
+def child_key(tree: Tree, node: int, action: int, observation: Array) -> np.uint64:
+    return with_values(with_value(tree.keys[node], action), observation)
+
+
+@helper
+def find_node(tree: Tree, key: np.uint64) -> int:
+    """The node with this key, or EMPTY."""
+    return int(tree.table[locate(tree.table, tree.keys, key)])
+
+
+@helper
+def add_node(tree: Tree, parent: int, key: np.uint64) -> int:
+    """The tree must have room. The caller fills in the edges."""
+    node = tree.totals[0].nodes
+    tree.totals[0].nodes += 1
+    tree.nodes[node].parent, tree.nodes[node].visits, tree.keys[node] = parent, 1, key
+    tree.table[locate(tree.table, tree.keys, key)] = node
+    return int(node)
+
+
+@kernel
+def keep_subtree(tree: Tree, action: int, observation: Array, new_indices: Array) -> None:
+    """Make the root's child the root, and drop all that is not below it. `new_indices` is working space."""
+    count = tree.totals[0].nodes
+    root = find_node(tree, child_key(tree, ROOT, action, observation)) if count else EMPTY
+    new_indices[:] = EMPTY
+    kept = 0
+    for node in range(count if root == EMPTY else root, count):
+        parent = EMPTY if node == root else new_indices[tree.nodes[node].parent]
+        if node == root or parent != EMPTY:
+            tree.nodes[kept].parent, tree.nodes[kept].visits = parent, tree.nodes[node].visits
+            tree.keys[kept] = tree.keys[node]
+            for edge in range(tree.edges.shape[1]):
+                tree.edges[kept, edge] = tree.edges[node, edge]
+            new_indices[node] = kept
+            kept += 1
+    tree.totals[0].nodes = kept
+    index_keys(tree.table, tree.keys, 0, kept)

@@ -1,0 +1,87 @@
+"""The planner's settings, and the methods that they select."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from coplayer.checks import one_of, real_number, whole_number
+from coplayer.errors import InputError
+
+PLANNING_METHODS = ("default", "potmmcp", "ipomcp-random", "ipomcp-meta")
+METHODS = (*PLANNING_METHODS, "meta-policy", "best-response")
+META_POLICIES = ("softmax", "greedy", "uniform")
+MODELS = ("actual", "greedy", "sampling")
+RANDOM_POLICY = "random"
+
+DEFAULT_SECONDS = 0.1
+DEFAULT_TEMPERATURE = 0.25
+DEFAULT_PAYOFF_EPISODES = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The keyword arguments of `Planner` and `evaluate`. docs/reference.md describes each."""
+
+    method: str = "default"
+    seconds: float | None = None
+    simulations: int | None = None
+    meta_policy: str = "softmax"
+    temperature: float = DEFAULT_TEMPERATURE
+    search_policy: str | None = None
+    model_others: str = "actual"
+    exploration: float | None = None
+    exploration_mix: float = 0.5
+    precision: float = 0.01
+    particles: int | None = None
+    payoff_episodes: int = DEFAULT_PAYOFF_EPISODES
+    memory_mb: float = 1000
+
+    @classmethod
+    def checked(cls, given: dict[str, Any]) -> "Settings":
+        for name in given:
+            one_of("setting", name, [field.name for field in dataclasses.fields(cls)])
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        one_of("method", self.method, METHODS)
+        one_of("meta-policy", self.meta_policy, META_POLICIES)
+        one_of("way to model the others:", self.model_others, MODELS)
+        if self.seconds is not None and self.simulations is not None:
+            raise InputError("The budget is seconds or simulations. Give only one of them.")
+        if self.seconds is not None:
+            real_number("seconds", self.seconds, 0, above_low=True)
+        if self.simulations is not None:
+            whole_number("simulations", self.simulations, 1)
+        if self.particles is not None:
+            whole_number("particles", self.particles, 1, 10**6)
+        if self.exploration is not None:
+            real_number("exploration", self.exploration, 0)
+        real_number("temperature", self.temperature, 0)
+        real_number("exploration_mix", self.exploration_mix, 0, 1)
+        real_number("precision", self.precision, 0, 1)
+        whole_number("payoff_episodes", self.payoff_episodes, 1, 10**7)
+        real_number("memory_mb", self.memory_mb, 0, 10**5, above_low=True)
+
+    @property
+    def uses_ucb(self) -> bool:
+        return self.method.startswith("ipomcp")
+
+    @property
+    def exploration_constant(self) -> float:
+        if self.exploration is not None:
+            return float(self.exploration)
+        return math.sqrt(2) if self.uses_ucb else 1.25
+
+    @property
+    def step_seconds(self) -> float:
+        return DEFAULT_SECONDS if self.seconds is None else float(self.seconds)
+
+    def particle_count(self, is_python_game: bool) -> int:
+        """By default in step with the budget, so that the update takes a small part of it."""
+        if self.particles is not None:
+            return int(self.particles)
+        if self.simulations is not None:
+            return min(max(2000, int(self.simulations)), 20_000)
+        per_second = 5000 if is_python_game else 40_000
+        return int(min(max(500, per_second * self.step_seconds), 20_000))
