@@ -57,7 +57,9 @@ def read_versioned(path: Path, format_name: str, newest_version: int, remedy: st
     if type(version) is not int or version < 1:
         raise FileError(f'{path} has no valid "version". {remedy}')
     if version > newest_version:
-        raise FileError(f"{path} has version {version}, and this release reads up to {newest_version}. Upgrade coplayer.")
+        raise FileError(
+            f"{path} has version {version}, and this release reads up to {newest_version}. Upgrade coplayer."
+        )
     return content
 
 

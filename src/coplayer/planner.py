@@ -57,7 +57,9 @@ class Planner:
     ) -> None:
         self._settings = chosen = Settings.checked(settings)
         if chosen.method not in PLANNING_METHODS:
-            raise InputError(f"{chosen.method} does not plan. Pass it to evaluate, or use {', '.join(PLANNING_METHODS)}.")
+            raise InputError(
+                f"{chosen.method} does not plan. Pass it to evaluate, or use {', '.join(PLANNING_METHODS)}."
+            )
         population = checked_population(population, game)
         self._agent = agent = whole_number("agent", agent, 0, len(game.action_counts) - 1)
         self._rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
@@ -85,7 +87,9 @@ class Planner:
         exploration = chosen.exploration_constant, float(chosen.exploration_mix)
         rules = Rules(agent, float(game.discount), depth_limit, *exploration, chosen.uses_ucb)
         own_policies = np.arange(len(own), dtype=np.int32)
-        self._search = Search(simulator, cache, rules, self._action_count, own_policies, meta_policy, _TREE_SHARE * memory)
+        self._search = Search(
+            simulator, cache, rules, self._action_count, own_policies, meta_policy, _TREE_SHARE * memory
+        )
         for part in (cache, particle_filter, self._search):
             part.prepare()
         self._phase, self._steps, self._seconds_used, self._has_warned = _Phase.NEW, 0, 0.0, False

@@ -16,6 +16,7 @@ RANDOM_POLICY = "random"
 
 DEFAULT_SECONDS = 0.1
 DEFAULT_TEMPERATURE = 0.25
+DEFAULT_EXPLORATION_MIX = 0.5
 DEFAULT_PAYOFF_EPISODES = 1000
 
 
@@ -31,7 +32,7 @@ class Settings:
     search_policy: str | None = None
     model_others: str = "actual"
     exploration: float | None = None
-    exploration_mix: float = 0.5
+    exploration_mix: float = DEFAULT_EXPLORATION_MIX
     precision: float = 0.01
     particles: int | None = None
     payoff_episodes: int = DEFAULT_PAYOFF_EPISODES

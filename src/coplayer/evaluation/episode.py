@@ -44,7 +44,9 @@ class _Actor:
     def observe(self, action: int | None, observation: Any) -> None:
         if self._policy is not None:
             policy = self._policy
-            self._memory = policy.start(observation) if action is None else policy.advance(self._memory, action, observation)
+            self._memory = (
+                policy.start(observation) if action is None else policy.advance(self._memory, action, observation)
+            )
 
     def act(self, legal: Sequence[int]) -> int:
         legal, weights = sorted(set(legal)), None
@@ -52,7 +54,9 @@ class _Actor:
             weights = np.array(checked_probabilities(self._policy, self._memory, self._action_count))[legal]
             if self._policy.greedy and weights.any():
                 return legal[weights.argmax()]
-        return int(self._rng.choice(legal, p=weights / weights.sum() if weights is not None and weights.any() else None))
+        return int(
+            self._rng.choice(legal, p=weights / weights.sum() if weights is not None and weights.any() else None)
+        )
 
 
 class Referee:
@@ -73,14 +77,19 @@ class Referee:
         chosen = Settings.checked(settings)
         self.game, self._population = game, checked_population(population, game)
         self._others = self._population if others is None else checked_population(others, game)
-        self._agent, self._seed = whole_number("agent", agent, 0, len(game.action_counts) - 1), whole_number("seed", seed, 0)
+        self._agent, self._seed = (
+            whole_number("agent", agent, 0, len(game.action_counts) - 1),
+            whole_number("seed", seed, 0),
+        )
         self._settings, self._plans = settings, chosen.method in PLANNING_METHODS
         self._types = self._others._types(agent)
         self._planner: Planner | None = None
 
         # For the two methods that do not plan: the policies to choose from, and how, as [policy, true type].
         if chosen.method == "best-response":
-            payoffs = self._others.payoffs(agent, episodes=chosen.payoff_episodes, workers=workers, progress=payoff_progress)
+            payoffs = self._others.payoffs(
+                agent, episodes=chosen.payoff_episodes, workers=workers, progress=payoff_progress
+            )
             self._candidates = [self._others.policies[name] for name in payoffs.policies]
             self._choice = payoffs.meta_policy("greedy")
         else:
@@ -139,7 +148,9 @@ class Referee:
             belief = None if planner is None else planner.belief.type_probabilities()
             surprises = 0 if planner is None else planner.belief.surprises
             seconds = finished - started, finished - search_started
-            yield Step(true_type.key, state, belief, decision, actions, float(rewards[agent]), next_state, surprises, *seconds)
+            yield Step(
+                true_type.key, state, belief, decision, actions, float(rewards[agent]), next_state, surprises, *seconds
+            )
             if done[agent]:
                 return
             state, actors = next_state, {seat: actor for seat, actor in actors.items() if not done[seat]}

@@ -59,7 +59,14 @@ def evaluate(
     """
     episodes, workers = whole_number("episodes", episodes, 1, 10**7), whole_number("workers", workers, 1)
     referee = Referee(
-        game, population, agent=agent, others=others, seed=seed, settings=settings, workers=workers, payoff_progress=None
+        game,
+        population,
+        agent=agent,
+        others=others,
+        seed=seed,
+        settings=settings,
+        workers=workers,
+        payoff_progress=None,
     )
     return summarise(referee, episodes, workers, progress)
 

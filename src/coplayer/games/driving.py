@@ -203,6 +203,7 @@ class Driving(GridGame):
     """In the map, + is a start and - a destination."""
 
     symmetric = True
+    _action_names = ("nothing", "accelerate", "decelerate", "turn right", "turn left")
     _initial_kernel = initial
     _step_kernel = step
 

@@ -96,6 +96,8 @@ def _positions(row: str, mark: str) -> list[int]:
 
 
 class GridGame(CompiledGame):
+    _action_names: tuple[str, ...]
+
     def __init__(self, name: str, grid: GridMap, max_steps: int, **settings: int) -> None:
         self._name, self._map, self._own_settings = name, grid, settings
         self.max_steps = whole_number("max_steps", max_steps, 1)

@@ -211,6 +211,7 @@ class PredatorPrey(GridGame):
     """In the map, + is a start for predators and o for prey. It takes `strength` predators to catch one prey."""
 
     symmetric = True
+    _action_names = ("stay", "up", "down", "left", "right")
     _initial_kernel = initial
     _step_kernel = step
 

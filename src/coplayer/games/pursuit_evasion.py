@@ -189,6 +189,7 @@ def step(
 class PursuitEvasion(GridGame):
     """In the map, pursuers start on 5 or 6. The evader starts on another digit, and GOAL_MARKS gives its goals."""
 
+    _action_names = ("forward", "back", "left", "right")
     _initial_kernel = initial
     _step_kernel = step
 

@@ -134,8 +134,10 @@ class _PythonGame:
         self._handles: dict[Any, int] = {}
         self._agents, self._width = range(len(world.actions)), codes.width
         # Writing one element of a memoryview takes a third of the time that NumPy needs.
-        self._handle, self._rewards, self._done = world.state.data, world.rewards.data, world.done.data
-        self._fields = world.observations.reshape(-1).data
+        views: list[Any] = [
+            array.reshape(-1).data for array in (world.state, world.observations, world.rewards, world.done)
+        ]
+        self._handle, self._fields, self._rewards, self._done = views
 
     def initial(self) -> None:
         state, observations = checked_initial(self._game, self.rng)

@@ -6,7 +6,7 @@ would merge two nodes and cannot corrupt memory.
 
 import numpy as np
 
-from coplayer.native.compiler import Array, as_int, aligned_empty, helper, kernel
+from coplayer.native.compiler import Array, aligned_empty, as_int, helper, kernel
 from coplayer.native.random import scramble
 
 EMPTY = -1

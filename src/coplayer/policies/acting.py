@@ -3,8 +3,6 @@
 `seats[agent]` is the node of that agent's history, or NONE once the agent is done.
 """
 
-import numpy as np
-
 from coplayer.games.simulator import World, refresh_legal, step_world
 from coplayer.native.compiler import Array, as_int, helper, shared_helper
 from coplayer.native.random import below, uniform

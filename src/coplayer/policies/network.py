@@ -106,7 +106,7 @@ class Network(CompiledPolicy):
         padding = [0] * (-(SIZES + len(sizes)) % _LINE)
         header = [len(self._observation_sizes), len(layers), size, self._action_count, SIZES + len(sizes + padding)]
         heads = [arrays[name] for name in ("logits.bias", "value.bias", "logits.weight", "value.weight")]
-        parts = [header + sizes + padding, *(part for layer in layers for part in layer)]
+        parts: list[Any] = [header + sizes + padding, *(part for layer in layers for part in layer)]
         self._store(np.concatenate([np.ravel(part) for part in (*parts, arrays["lstm.weight_hh_l0"].T, *heads)]))
 
     def value(self, memory: Any) -> float:

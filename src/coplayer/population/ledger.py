@@ -56,7 +56,9 @@ class Ledger:
         self.path: Path | None = None
         self._scores: dict[Pairing, dict[tuple[int, int], Score]] = {}  # Then by episodes and seed.
 
-    def pairings(self, game: Game, models: Mapping[str, Model], lineups: Sequence[tuple[tuple[str, ...], bool]]) -> list[Pairing]:
+    def pairings(
+        self, game: Game, models: Mapping[str, Model], lineups: Sequence[tuple[tuple[str, ...], bool]]
+    ) -> list[Pairing]:
         """The pairing for each (lineup, whether it rotates)."""
         settings = game._settings()
         rules = json.dumps([game._identity(), settings], sort_keys=True).encode()
@@ -65,7 +67,9 @@ class Ledger:
         for name, (policy, _, greedy) in models.items():
             content = policy._fingerprint()
             prints[name] = (_Identity(policy), greedy) if content is None else content + "-greedy" * greedy
-        return [Pairing(game_print, names, tuple(map(prints.__getitem__, names)), rotates) for names, rotates in lineups]
+        return [
+            Pairing(game_print, names, tuple(map(prints.__getitem__, names)), rotates) for names, rotates in lineups
+        ]
 
     def find(self, pairing: Pairing, episodes: int, seed: int | None) -> Score | None:
         """The score of exactly this run. Without a seed, that of the longest run with at least these episodes."""

@@ -27,7 +27,9 @@ class Population:
     type, and all are equally likely. A policy that is in no type still guides the search.
     """
 
-    def __init__(self, game: Game, policies: Mapping[str, Policy], prior: Mapping[TypeKey, float] | None = None) -> None:
+    def __init__(
+        self, game: Game, policies: Mapping[str, Policy], prior: Mapping[TypeKey, float] | None = None
+    ) -> None:
         check_attributes(game)
         if not isinstance(policies, Mapping):
             raise InputError(f"policies must map names to policies, like {{'timid': Timid()}}, not {policies!r}.")
@@ -142,7 +144,9 @@ class Population:
         """These policies as they really act."""
         models = {}
         for name in names:
-            counts = (count for agent, count in enumerate(self._game.action_counts) if agent not in self._refusals[name])
+            counts = (
+                count for agent, count in enumerate(self._game.action_counts) if agent not in self._refusals[name]
+            )
             models[name] = Model(self._policies[name], int(next(counts)), bool(self._policies[name].greedy))
         return models
 

@@ -85,7 +85,14 @@ def _write_policy(folder: Path, name: str, policy: Any) -> dict[str, Any]:
     write_bytes(folder / file_name, data)
     agents = None if policy.agents is None else sorted(map(int, policy.agents))
     sizes = policy._observation_sizes
-    return {"kind": "network", **entry, "agents": agents, "observation_sizes": sizes, "file": file_name, "sha256": digest}
+    return {
+        "kind": "network",
+        **entry,
+        "agents": agents,
+        "observation_sizes": sizes,
+        "file": file_name,
+        "sha256": digest,
+    }
 
 
 def _read_policy(folder: Path, game: Any, entry: dict[str, Any]) -> Policy:

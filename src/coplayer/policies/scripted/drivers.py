@@ -122,7 +122,9 @@ def advance(constants: Array, previous: Array, action: int, observation: Array, 
 
     landmark = landmark_at(grid, observation[OWN_DESTINATION_X], observation[OWN_DESTINATION_Y])
     destination = max(0, landmark - grid.extras[START_COUNT])
-    costs = grid.tables[((((destination * grid.height + y) * grid.width + x) * 4 + facing) * 4 + speed) * ACTION_COUNT :]
+    costs = grid.tables[
+        ((((destination * grid.height + y) * grid.width + x) * 4 + facing) * 4 + speed) * ACTION_COUNT :
+    ]
     copy(costs[:ACTION_COUNT], outputs)
 
     sees_car = False
@@ -188,4 +190,6 @@ class Driver(ScriptedPolicy):
     def _build(self, game: Driving, style: Style) -> None:
         start_count = len(game._map.marked("+"))
         self._memory_size = POSES + start_count * POSE_FIELDS
-        self._constants = game._map.pack([start_count, style.wariness, style.patience], [_action_costs(game._map, style)])
+        self._constants = game._map.pack(
+            [start_count, style.wariness, style.patience], [_action_costs(game._map, style)]
+        )

@@ -1,4 +1,4 @@
-"""Scripted types for predator-prey. Those of one type meet at the same corner at the same time, and hunt from there."""
+"""Scripted types for predator-prey. Those of one type gather on the same side, and sweep the corners in one order."""
 
 from typing import ClassVar, NamedTuple
 
@@ -26,10 +26,11 @@ class Style(NamedTuple):
 
 
 ACTION_COUNT = 5
-LOGITS_PER_CELL = 3.0  # Sharp, but random enough that two predators do not block each other for ever.
+LOGITS_PER_CELL = 6.0  # Sharp, but random enough that two predators do not block each other for ever.
+CROWDING_COST, SLANT_COST = 0.4, 0.3
 
 # In the grid's extras.
-START_COUNT, FIRST_CORNER, TURN, NEEDS_COMPANY = range(4)
+START_COUNT, STRENGTH, FIRST_CORNER, TURN, NEEDS_COMPANY = range(5)
 X, Y, STEPS, MEMORY_SIZE = range(4)
 
 
@@ -67,9 +68,54 @@ def _locate(grid: Grid, previous: Array, action: int, observation: Array) -> tup
 
 @helper
 def _meeting_place(grid: Grid, steps: int) -> tuple[int, int]:
-    leg = (grid.width + grid.height) // 3 + 1
-    corner = (grid.extras[FIRST_CORNER] + grid.extras[TURN] * max(0, steps // leg - 1)) % 4
-    return grid.width - 1 - SIGHT if corner in (1, 2) else SIGHT, grid.height - 1 - SIGHT if corner >= 2 else SIGHT
+    """First a place on this type's side of the centre, then the corner that prey flee to from there, then the rest."""
+    leg = 2 * (grid.width + grid.height) // 3 + 1
+    legs = (steps + leg // 2) // leg
+    corner = (grid.extras[FIRST_CORNER] + (2 + grid.extras[TURN] * (legs - 1) if legs else 0)) % 4
+    margin = 1 if legs else min(grid.width, grid.height) // 3
+    return grid.width - 1 - margin if corner in (1, 2) else margin, grid.height - 1 - margin if corner >= 2 else margin
+
+
+@helper
+def _predators_within(observation: Array, x: int, y: int, reach: int) -> int:
+    count = 0
+    for dx in range(-SIGHT, SIGHT + 1):
+        for dy in range(-SIGHT, SIGHT + 1):
+            count += _seen(observation, dx, dy) == SEES_PREDATOR and abs(dx - x) + abs(dy - y) <= reach
+    return count
+
+
+@helper
+def _quarry(observation: Array) -> tuple[int, int]:
+    """The prey with the most predators near it, so that all choose the same one. Outside the window if there is none."""
+    best = (0, WINDOW_SIDE, WINDOW_SIDE)
+    for dx in range(-SIGHT, SIGHT + 1):
+        for dy in range(-SIGHT, SIGHT + 1):
+            if _seen(observation, dx, dy) == SEES_PREY:
+                nearness = 0
+                for reach in range(1, WINDOW_SIDE):
+                    nearness += _predators_within(observation, dx, dy, reach)
+                if nearness > best[0]:
+                    best = (nearness, dx, dy)
+    return best[1], best[2]
+
+
+@helper
+def _flight(grid: Grid, x: int, y: int, observation: Array, prey_x: int, prey_y: int) -> tuple[int, int]:
+    """Roughly where the prey will be once it has fled from the nearest predator in sight."""
+    threat = (2 * WINDOW_SIDE, 0, 0)
+    for dx in range(-SIGHT, SIGHT + 1):
+        for dy in range(-SIGHT, SIGHT + 1):
+            distance = abs(dx - prey_x) + abs(dy - prey_y)
+            if _seen(observation, dx, dy) == SEES_PREDATOR and distance < threat[0]:
+                threat = (distance, dx, dy)
+    best = (0, prey_x, prey_y)
+    for move in range(ACTION_COUNT):
+        dx, dy = prey_x + MOVE_X[move], prey_y + MOVE_Y[move]
+        option = (abs(dx - threat[1]) + abs(dy - threat[2]), dx, dy)
+        if is_free(grid, x + dx, y + dy) and option > best:
+            best = option
+    return best[1], best[2]
 
 
 @kernel
@@ -79,35 +125,37 @@ def advance(constants: Array, previous: Array, action: int, observation: Array, 
     steps = 0 if action == NO_ACTION else int(previous[STEPS]) + 1
     memory[X], memory[Y], memory[STEPS] = x, y, steps
 
-    prey_x = prey_y = WINDOW_SIDE
-    predators = 0
-    for dx in range(-SIGHT, SIGHT + 1):
-        for dy in range(-SIGHT, SIGHT + 1):
-            predators += _seen(observation, dx, dy) == SEES_PREDATOR
-            if _seen(observation, dx, dy) == SEES_PREY and abs(dx) + abs(dy) < abs(prey_x) + abs(prey_y):
-                prey_x, prey_y = dx, dy
-    target_x, target_y = _meeting_place(grid, steps)
-    target_x, target_y = target_x - x, target_y - y
-    if prey_x != WINDOW_SIDE and (predators > 1 or not grid.extras[NEEDS_COMPANY]):
-        target_x, target_y = prey_x, prey_y
+    prey_x, prey_y = _quarry(observation)
+    has_company = _predators_within(observation, 0, 0, 2 * SIGHT) > 1
+    if prey_x != WINDOW_SIDE and (has_company or not grid.extras[NEEDS_COMPANY]):
+        # Prey escapes from a corner when one predator steps beside it, so all wait a cell away and close in at once.
+        target_x, target_y = _flight(grid, x, y, observation, prey_x, prey_y)
+        gap = 1 if _predators_within(observation, target_x, target_y, 2) >= grid.extras[STRENGTH] else 2
+    else:
+        corner_x, corner_y = _meeting_place(grid, steps)
+        target_x, target_y, gap = corner_x - x, corner_y - y, 0
 
     for option in range(ACTION_COUNT):
         dx, dy = MOVE_X[option], MOVE_Y[option]
         is_blocked = option != 0 and _seen(observation, dx, dy) != SEES_EMPTY
-        outputs[option] = -LOGITS_PER_CELL * (abs(target_x - dx) + abs(target_y - dy) + 2 * is_blocked)
+        miss = abs(abs(target_x - dx) + abs(target_y - dy) - gap)
+        crowding = _predators_within(observation, dx, dy, 1)
+        # Coming at a target diagonally keeps it in sight, and drives prey into a corner.
+        slant = abs(abs(target_x - dx) - abs(target_y - dy))
+        outputs[option] = -LOGITS_PER_CELL * (miss + 2 * is_blocked + CROWDING_COST * crowding + SLANT_COST * slant)
     softmax(outputs, ACTION_COUNT)
 
 
 class Hunter(ScriptedPolicy):
     game_class = PredatorPrey
     styles: ClassVar[dict[str, Style]] = {
-        "clockwise": Style(0, turn=1, needs_company=True),
-        "anticlockwise": Style(2, turn=3, needs_company=True),
-        "diagonal": Style(1, turn=2, needs_company=True),
+        "north-west": Style(0, turn=1, needs_company=True),
+        "south-east": Style(2, turn=1, needs_company=True),
+        "north-east": Style(1, turn=3, needs_company=True),
         "loner": Style(3, turn=1, needs_company=False),
     }
     _advance_kernel = advance
 
     def _build(self, game: PredatorPrey, style: Style) -> None:
         self._memory_size = MEMORY_SIZE
-        self._constants = game._map.pack([len(game._map.marked("+")), *style])
+        self._constants = game._map.pack([len(game._map.marked("+")), game._own_settings["strength"], *style])

@@ -1,0 +1,140 @@
+"""What each command does. `main` holds only their signatures, so that --help need not import Numba."""
+
+import contextlib
+import dataclasses
+import time
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from rich.live import Live
+
+from coplayer.adapters import paper
+from coplayer.checks import real_number, whole_number
+from coplayer.cli import views
+from coplayer.cli.sources import find_game, find_population
+from coplayer.cli.terminal import compile_notice, json_output, output, printable, progress_bar
+from coplayer.evaluation.episode import Referee, Step
+from coplayer.evaluation.summary import summarise
+from coplayer.games.base import Game
+from coplayer.games.compiled import CompiledGame
+from coplayer.population.types import label
+from coplayer.settings import Settings
+
+
+def run(command: str, options: dict[str, Any]) -> None:
+    action = {"play": _play, "evaluate": _evaluate, "payoffs": _payoffs, "import-paper": _import_paper}[command]
+    with json_output(options["as_json"]) as print_json, compile_notice():
+        if options.get("workers") is not None:
+            whole_number("--workers", options["workers"], 1)
+        result = action(SimpleNamespace(**options))
+        if options["as_json"]:
+            print_json(result)
+
+
+def _settings(options: SimpleNamespace) -> dict[str, Any]:
+    names = [field.name for field in dataclasses.fields(Settings)]
+    return {name: getattr(options, name) for name in names if hasattr(options, name)}
+
+
+def _game(options: SimpleNamespace) -> Game:
+    return find_game(options.game, options.map_file, options.agent_count, options.max_steps)
+
+
+def _referee(options: SimpleNamespace) -> Referee:
+    game = _game(options)
+    population = find_population(options.population, game)
+    others = None if options.others is None else find_population(options.others, game)
+    with progress_bar("Payoffs") as progress:
+        return Referee(
+            game,
+            population,
+            agent=options.agent,
+            others=others,
+            seed=options.seed,
+            settings=_settings(options),
+            workers=options.workers,
+            payoff_progress=progress,
+        )
+
+
+def _heading(options: SimpleNamespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in ("game", "agent", "method", "seed")}
+
+
+def _play(options: SimpleNamespace) -> dict[str, Any]:
+    pause = real_number("--pause", options.pause, 0, 3600)
+    referee = _referee(options)
+    referee.prepare()
+    game, total_reward = referee.game, 0.0
+    records: list[dict[str, Any]] = []
+    is_live = output.is_terminal and not options.as_json
+    with Live(console=output, auto_refresh=False) if is_live else contextlib.nullcontext() as live:
+        for step in referee.play(0):
+            view = views.step_view(game, options.agent, len(records), step, total_reward)
+            if live:
+                live.update(view, refresh=True)
+                time.sleep(pause)
+            elif not options.as_json:
+                output.print(view, "")
+            total_reward += step.reward
+            records.append(_step_record(game, step))
+        ending = views.ending_view(game, options.agent, len(records), step, total_reward)
+        if live:
+            live.update(ending, refresh=True)
+        elif not options.as_json:
+            output.print(ending)
+    summary = {"true_type": label(step.true_type), "return": total_reward, "surprises": step.surprises}
+    return _heading(options) | summary | {"steps": records}
+
+
+def _step_record(game: Game, step: Step) -> dict[str, Any]:
+    return {
+        "state": game.state_to_dict(step.state) if isinstance(game, CompiledGame) else game.draw(step.state),
+        "type_probabilities": step.belief and {label(key): share for key, share in step.belief.items()},
+        "decision": step.decision and dataclasses.asdict(step.decision),
+        "actions": step.actions,
+        "reward": step.reward,
+    }
+
+
+def _evaluate(options: SimpleNamespace) -> dict[str, Any]:
+    episodes = whole_number("--episodes", options.episodes, 1, 10**7)
+    referee = _referee(options)
+    with progress_bar("Episodes") as progress:
+        result = summarise(referee, episodes, options.workers or 1, progress)
+    if not options.as_json:
+        output.print(views.evaluation_view(f"{options.game}, agent {options.agent}, method {options.method}", result))
+    return _heading(options) | dataclasses.asdict(result)
+
+
+def _payoffs(options: SimpleNamespace) -> dict[str, Any]:
+    settings = Settings.checked(_settings(options))
+    population = find_population(options.population, _game(options))
+    with progress_bar("Payoffs") as progress:
+        payoffs = population.payoffs(
+            options.agent, episodes=options.episodes, seed=options.seed, workers=options.workers, progress=progress
+        )
+    meta_policy = payoffs.meta_policy(settings.meta_policy, settings.temperature)
+    if not options.as_json:
+        detail = f", temperature {settings.temperature:g}" if settings.meta_policy == "softmax" else ""
+        output.print(views.payoffs_view(payoffs, meta_policy, f"Meta-policy ({settings.meta_policy}{detail})"))
+    return {
+        "game": options.game,
+        "agent": options.agent,
+        "policies": payoffs.policies,
+        "types": [label(key) for key in payoffs.types],
+        "mean_returns": payoffs.mean_returns.tolist(),
+        "ci95": payoffs.ci95.tolist(),
+        "meta_policy": meta_policy.tolist(),
+        "played": payoffs.played,
+    }
+
+
+def _import_paper(options: SimpleNamespace) -> dict[str, Any]:
+    with progress_bar("Networks") as progress:
+        folders: list[Path] = paper.import_paper(options.folder, options.out, progress=progress)
+    if not options.as_json:
+        for folder in folders:
+            output.print(printable(f"Wrote {folder}"), soft_wrap=True)
+    return {"populations": [str(folder) for folder in folders]}

@@ -1,0 +1,50 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from coplayer.settings import DEFAULT_SECONDS, META_POLICIES, METHODS, MODELS
+
+_GAME, _PLANNER = "Built-in games", "Planner"
+
+GameName = Annotated[
+    str,
+    Argument(
+        metavar="GAME", help="driving, pursuit-evasion, predator-prey-2, predator-prey-4, file.py:name or module:name."
+    ),
+]
+PopulationName = Annotated[
+    str | None,
+    Option("--population", help="A folder, file.py:name or module:name. By default, the game's built-in one."),
+]
+OthersName = Annotated[str | None, Option("--others", help="Draw the real others from this population instead.")]
+Agent = Annotated[int, Option(help="The planning agent.")]
+Seed = Annotated[int, Option(help="Fixes the episodes, and with --simulations the decisions too.")]
+Workers = Annotated[int | None, Option(help="Processes. By default one for episodes, and every core for payoffs.")]
+AsJson = Annotated[bool, Option("--json", help="Print one JSON object. Progress goes to standard error.")]
+
+MapFile = Annotated[Path | None, Option("--map", help="A text file with another map.", rich_help_panel=_GAME)]
+AgentCount = Annotated[int | None, Option(help="Another number of agents.", rich_help_panel=_GAME)]
+MaxSteps = Annotated[int | None, Option(help="Another step limit.", rich_help_panel=_GAME)]
+
+Method = Annotated[str, Option(help=f"One of: {', '.join(METHODS)}.", rich_help_panel=_PLANNER)]
+Seconds = Annotated[
+    float | None, Option(help=f"The budget of a step; {DEFAULT_SECONDS} by default.", rich_help_panel=_PLANNER)
+]
+Simulations = Annotated[int | None, Option(help="The budget of a step, in place of seconds.", rich_help_panel=_PLANNER)]
+MetaPolicy = Annotated[str, Option(help=f"One of: {', '.join(META_POLICIES)}.", rich_help_panel=_PLANNER)]
+Temperature = Annotated[float, Option(help="Of the softmax meta-policy.", rich_help_panel=_PLANNER)]
+SearchPolicy = Annotated[
+    str | None, Option(help="One policy's name, or random, in place of the meta-policy.", rich_help_panel=_PLANNER)
+]
+ModelOthers = Annotated[
+    str, Option(help=f"How the others are taken to act: {', '.join(MODELS)}.", rich_help_panel=_PLANNER)
+]
+Exploration = Annotated[
+    float | None, Option(help="The constant: 1.25 by default, or 1.41 for I-POMCP-PF.", rich_help_panel=_PLANNER)
+]
+ExplorationMix = Annotated[float, Option(help="The uniform share of the search prior.", rich_help_panel=_PLANNER)]
+Particles = Annotated[int | None, Option(help="By default in step with the budget.", rich_help_panel=_PLANNER)]
+PayoffEpisodes = Annotated[int, Option(help="Episodes a pairing for the meta-policy.", rich_help_panel=_PLANNER)]

@@ -1,0 +1,91 @@
+"""Turning the command's words into games and populations."""
+
+import importlib
+import importlib.util
+import inspect
+import re
+import sys
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+
+from coplayer.errors import FileError, InputError
+from coplayer.files import read_text
+from coplayer.games.base import Game, check_attributes
+from coplayer.games.registry import GAMES, make
+from coplayer.population.loading import load_population
+from coplayer.population.population import Population, checked_population
+
+_REFERENCE = re.compile(r"(?P<place>.+\.py|[\w.]{2,}):(?P<name>\w+)")
+
+
+def find_game(source: str, map_file: Path | None, agent_count: int | None, max_steps: int | None) -> Game:
+    given = {"map": map_file and read_text(map_file), "agent_count": agent_count, "max_steps": max_steps}
+    settings = {name: value for name, value in given.items() if value is not None}
+    if not (reference := _REFERENCE.fullmatch(source)):
+        if source.endswith(".py"):
+            raise InputError(f"Name the game inside the file, like {source}:MyGame.")
+        return make(source, **settings)
+    if settings:
+        raise InputError("--map, --agent-count and --max-steps are for built-in games. Set these in your own code.")
+    game: Game = _resolve(reference)
+    check_attributes(game)
+    return game
+
+
+def find_population(source: str | None, game: Game) -> Population:
+    if source is None:
+        if game._identity() not in GAMES:
+            raise InputError(f"{game._identity()} has no built-in population. Give one with --population.")
+        source = game._identity()
+    if reference := _REFERENCE.fullmatch(source):
+        return checked_population(_resolve(reference, game), game)
+    return load_population(source, game)
+
+
+def _resolve(reference: re.Match[str], *offered: object) -> Any:
+    """The named object. A class or function is called, with the `offered` arguments if it takes them."""
+    module = _import(reference["place"])
+    if not hasattr(module, reference["name"]):
+        raise InputError(f"{reference['place']} defines no {reference['name']!r}. Check the name after the colon.")
+    found = getattr(module, reference["name"])
+    if isinstance(found, Game | Population) or not callable(found):
+        return found
+    for arguments in (offered, ()):
+        try:
+            inspect.signature(found).bind(*arguments)
+        except TypeError:
+            continue
+        if not inspect.isabstract(found):
+            return found(*arguments)
+        raise InputError(f"{reference[0]} lacks {' and '.join(sorted(found.__abstractmethods__))}. Define that.")
+    raise InputError(f"{reference[0]} needs arguments. Name an instance, or a function that builds one.")
+
+
+def _import(place: str) -> ModuleType:
+    if not place.endswith(".py"):
+        sys.path.append(str(Path.cwd()))
+        try:
+            return importlib.import_module(place)
+        except ModuleNotFoundError as error:
+            raise InputError(f"Cannot import {place}: {error}. Install it, or use file.py:name.") from error
+
+    path = Path(place).expanduser().resolve()
+    if not path.is_file():
+        raise FileError(f"There is no file {place}. Check the path.")
+    # A game and its population often share a file, or import each other's. Each file must run only once.
+    for module in list(sys.modules.values()):
+        if getattr(module, "__dict__", {}).get("__file__") == str(path):
+            return module
+    sys.path.append(str(path.parent))
+    name = path.stem.replace(".", "_")
+    while name in sys.modules:
+        name += "_"
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec and spec.loader
+    sys.modules[name] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    cloudpickle.register_pickle_by_value(module)  # A worker could not import it by this name.
+    return module

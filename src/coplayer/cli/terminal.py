@@ -1,0 +1,68 @@
+"""Output that every command shares: consoles, progress bars and JSON."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from rich import progress as bars
+from rich.console import Console
+
+# Names and paths are the user's text, so nothing is read as markup.
+output = Console(markup=False, emoji=False, highlight=False)
+messages = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
+
+
+def printable(text: str) -> str:
+    """`text` without the control characters that could steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+@contextlib.contextmanager
+def json_output(is_wanted: bool) -> Iterator[Callable[[dict[str, Any]], None]]:
+    """Yields the function that prints the result. Meanwhile, what a user's game prints goes to standard error."""
+    stdout = sys.stdout
+    with contextlib.redirect_stdout(sys.stderr if is_wanted else stdout):
+        yield lambda result: print(json.dumps(result, allow_nan=False), file=stdout)
+
+
+@contextlib.contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+    """Yields a `Progress`. The bar appears on its first call, and has no thread that could disturb a timed step."""
+    columns = bars.TextColumn(title), bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn(True, True)
+    bar = bars.Progress(*columns, console=messages, auto_refresh=False, redirect_stdout=False)
+    task = bar.add_task(title)
+
+    def update(done: int, total: int) -> None:
+        bar.update(task, completed=done, total=total)
+        if not bar.live.is_started:
+            bar.start()
+        elif done % (1 + total // 200) == 0:
+            bar.refresh()
+        if done == total:
+            bar.stop()
+
+    try:
+        yield update
+    finally:
+        if bar.live.is_started:
+            bar.stop()
+
+
+@contextlib.contextmanager
+def compile_notice() -> Iterator[None]:
+    """Say why the first run is slow, as soon as something turns out not to be in the disk cache."""
+    from numba.core import event
+
+    said = False
+
+    def say(_: object, __: object) -> None:
+        nonlocal said
+        if not said:
+            said = True
+            messages.print("Compiling for this machine. This takes up to a minute, and happens once.", style="dim")
+
+    listener = type("Notice", (event.Listener,), {"on_start": say, "on_end": lambda *_: None})()
+    with event.install_listener("numba:compile", listener):
+        yield

@@ -1,0 +1,117 @@
+"""How results look in the terminal."""
+
+import re
+
+from rich import box
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from coplayer.cli.terminal import printable
+from coplayer.evaluation.episode import Step
+from coplayer.evaluation.summary import Evaluation
+from coplayer.games.base import Game
+from coplayer.games.grid import GridGame
+from coplayer.native.compiler import Array
+from coplayer.population.payoffs import Payoffs
+from coplayer.population.types import TypeKey, label
+
+_BAR_WIDTH = 12
+_MOST_ROWS = 8
+_TYPES_PER_TABLE = 4
+
+
+def _board(game: Game, state: object, agent: int) -> Text:
+    text = Text(printable(game.draw(state)))
+    if isinstance(game, GridGame):
+        text.highlight_regex(r"[#.]", "dim")
+        for piece in re.finditer(r"[^\d\s#.](\d)", text.plain):
+            text.stylize("bold green" if piece[1] == str(agent) else "bold red", *piece.span())
+    return text
+
+
+def step_view(game: Game, agent: int, number: int, step: Step, total_reward: float) -> RenderableType:
+    """The board, and beside it what the agent believed and decided there."""
+    side: list[RenderableType] = [Text(f"Step {number}: agent {agent}, return so far {total_reward:.2f}", "bold")]
+    if step.belief is not None:
+        side += [Text(), Text("Who is it facing?", "bold"), _belief(step.belief, step.true_type)]
+        if step.surprises:
+            side.append(Text(f"Observations that fit no type: {step.surprises}", "yellow"))
+    names = game._action_names if isinstance(game, GridGame) else range(game.action_counts[agent])
+    side += [Text(), Text(f"Action: {names[step.actions[agent]]}", "bold")]
+    if decision := step.decision:
+        actions = Table.grid(padding=(0, 1))
+        for action in sorted(sorted(range(len(names)), key=lambda action: -decision.visits[action])[:_MOST_ROWS]):
+            visits = decision.visits[action]
+            value = f"value {decision.values[action]:5.2f}" if visits else "untried"
+            style = "green" if action == decision.action else ""
+            actions.add_row(str(names[action]), _bar(visits / sum(decision.visits)), value, style=style)
+        side += [actions, Text(f"{decision.simulations:,} simulations, depth {decision.depth}", "dim")]
+    return _beside_board(game, step.state, agent, side)
+
+
+def ending_view(game: Game, agent: int, steps: int, last: Step, total_reward: float) -> RenderableType:
+    side: list[RenderableType] = [Text(f"Return {total_reward:.2f} after {steps} steps", "bold")]
+    side.append(Text.assemble("The true type: ", _name(last.true_type)))
+    if last.belief is not None:
+        side += [Text(), Text("The belief at the last step", "bold"), _belief(last.belief, last.true_type)]
+    return _beside_board(game, last.next_state, agent, side)
+
+
+def _beside_board(game: Game, state: object, agent: int, side: list[RenderableType]) -> Table:
+    layout = Table.grid(padding=(0, 3))
+    layout.add_row(_board(game, state, agent), Group(*side))
+    return layout
+
+
+def _belief(probabilities: dict[TypeKey, float], true_type: TypeKey) -> Table:
+    shown = sorted(probabilities, key=lambda key: (key != true_type, -probabilities[key]))[:_MOST_ROWS]
+    table = Table.grid(padding=(0, 1))
+    for key, probability in probabilities.items():
+        if key in shown:
+            table.add_row(_name(key), _bar(probability), f"{probability:4.0%}", "true" if key == true_type else "")
+    if hidden := [probability for key, probability in probabilities.items() if key not in shown]:
+        table.add_row(f"{len(hidden)} more", _bar(sum(hidden)), f"{sum(hidden):4.0%}")
+    return table
+
+
+def _bar(share: float) -> Text:
+    filled = round(share * _BAR_WIDTH)
+    return Text.assemble(("█" * filled, "cyan"), ("·" * (_BAR_WIDTH - filled), "dim"))
+
+
+def _name(key: TypeKey) -> Text:
+    return Text(printable(label(key)))
+
+
+def evaluation_view(title: str, result: Evaluation) -> RenderableType:
+    table = Table.grid(padding=(0, 3))
+    table.add_row("Mean return", f"{result.mean_return:.3f} ± {result.ci95:.3f} (95%, {result.episodes:,} episodes)")
+    table.add_row("Steps an episode", f"{result.steps_per_episode:.1f}")
+    if result.simulations_per_second:
+        table.add_row("Seconds a step", f"{result.seconds_per_step:.3f} (99% within {result.p99_seconds_per_step:.3f})")
+        table.add_row("Simulations a second", f"{result.simulations_per_second:,.0f}")
+        table.add_row("Search depth", f"{result.search_depth:.1f}")
+        table.add_row("Surprises a step", f"{result.surprises_per_step:.4f}")
+    return Group(Text(printable(title), "bold"), table)
+
+
+def payoffs_view(payoffs: Payoffs, meta_policy: Array, meta_title: str) -> RenderableType:
+    returns = [
+        [f"{mean:.2f} ± {half:.2f}" for mean, half in zip(means, halves, strict=True)]
+        for means, halves in zip(payoffs.mean_returns, payoffs.ci95, strict=True)
+    ]
+    shares = [[f"{share:.0%}" for share in row] for row in meta_policy]
+    parts: list[RenderableType] = []
+    for title, cells in ((f"Mean return of agent {payoffs.agent}, with 95% intervals", returns), (meta_title, shares)):
+        parts.append(Text(title, "bold"))
+        # Few types a table, so that no number is cut short in a narrow terminal.
+        for first in range(0, len(payoffs.types), _TYPES_PER_TABLE):
+            table = Table(box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False)
+            table.add_column("own \\ others", overflow="fold")
+            for key in payoffs.types[first : first + _TYPES_PER_TABLE]:
+                table.add_column(_name(key), justify="right", overflow="fold")
+            for name, row in zip(payoffs.policies, cells, strict=True):
+                table.add_row(_name(name), *row[first : first + _TYPES_PER_TABLE])
+            parts.append(table)
+    return Group(*parts)
