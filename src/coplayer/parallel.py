@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -47,6 +48,7 @@ def run_jobs(work: Callable[[Job], Result], jobs: Sequence[Job], workers: int) -
 
 def _receive(packed: bytes) -> None:
     global _work
+    sys.stdout = sys.stderr  # What a user's game prints must not mix with the caller's own output.
     _work = cloudpickle.loads(packed)
 
 

@@ -97,9 +97,9 @@ class Search:
 
     def _make_room(self) -> None:
         self._cache.make_room()
-        capacity = len(self._tree.nodes)
-        if trees.node_count(self._tree) + _MOST_PER_CALL >= capacity and capacity < self._node_limit:
-            self._tree = trees.with_capacity(self._tree, min(2 * capacity, self._node_limit))
+        needed = trees.node_count(self._tree) + _MOST_PER_CALL + 1
+        if len(self._tree.nodes) < min(needed, self._node_limit):
+            self._tree = trees.with_capacity(self._tree, min(2 * needed, self._node_limit))
 
 
 def simulation_budget(simulations: int) -> Callable[[int], int]:

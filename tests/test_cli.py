@@ -1,0 +1,118 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import paper
+import pytest
+
+from coplayer.cli.main import main
+
+QUICK = ["--simulations", "30", "--payoff-episodes", "10"]
+OWN_GAME = """
+import coplayer as cp
+from toys import Fixed, Guessing
+
+class Chatty(Guessing):
+    def initial(self, rng):
+        print("a line of the user's own")
+        return super().initial(rng)
+
+def types(game):
+    return cp.Population(game, {"[bold]zero": Fixed(1, 0), "one": Fixed(0, 1)})
+"""
+
+
+@pytest.fixture
+def coplayer(monkeypatch, capsys):
+    """Runs the command in this process, and returns its exit code, output and messages."""
+
+    def run(*words):
+        monkeypatch.setattr(sys, "argv", ["coplayer", *map(str, words)])
+        with pytest.raises(SystemExit) as ending:
+            main()
+        return ending.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_evaluate_prints_one_json_object_and_its_progress_elsewhere(coplayer):
+    code, output, messages = coplayer("evaluate", "driving", "--episodes", 3, "--max-steps", 5, "--json", *QUICK)
+    result = json.loads(output)
+    assert (code, result["episodes"], result["steps_per_episode"]) == (0, 3, 5)
+    assert result["mean_return"] == pytest.approx(sum(result["returns"]) / 3)
+    assert min(result[key] for key in ("simulations_per_second", "search_depth", "p99_seconds_per_step")) > 0
+    assert {"ci95", "seconds_per_step", "surprises_per_step"} < set(result)
+    assert "3/3" in messages
+
+
+@pytest.mark.parametrize("name", paper.GAMES)
+def test_play_draws_the_board_and_the_belief(coplayer, name):
+    code, output, _ = coplayer("play", name, "--max-steps", 3, *QUICK)
+    assert code == 0 and output.count("Who is it facing?") == 3 and " 25%" in output and ". . ." in output
+    record = json.loads(coplayer("play", name, "--max-steps", 3, "--json", *QUICK)[1])
+    assert record["true_type"] in record["steps"][0]["type_probabilities"]
+    assert f"Return {record['return']:.2f} after 3 steps" in output
+
+
+def test_payoffs_shows_the_table_and_the_meta_policy(coplayer):
+    words = "payoffs", "pursuit-evasion", "--agent", 1, "--episodes", 20, "--meta-policy", "greedy"
+    table = json.loads(coplayer(*words, "--json")[1])
+    assert table["policies"][0] == "hunter" and table["types"][-1] == "late"
+    assert [row[-1] for row in table["meta_policy"]] == [1, 0, 0, 0]
+    assert f"{table['mean_returns'][0][-1]:.2f} ± {table['ci95'][0][-1]:.2f}" in coplayer(*words)[1]
+
+
+def test_a_map_file_may_come_from_any_editor(coplayer, tmp_path):
+    (tmp_path / "map.txt").write_text("+...-\r\n.###.\r\n-...+\r\n", "utf-16", newline="")
+    assert ". ######." in coplayer("play", "driving", "--map", tmp_path / "map.txt", "--max-steps", 1, *QUICK)[1]
+
+
+def test_import_paper_writes_populations_that_play_takes(coplayer, tmp_path):
+    output = coplayer("import-paper", paper.path("networks", "predator_prey_2"), "--out", tmp_path, "--json")[1]
+    (folder,) = json.loads(output)["populations"]
+    assert "sp_seed3" in coplayer("play", "predator-prey-2", "--population", folder, "--max-steps", 2, *QUICK)[1]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("play chess", "Unknown game 'chess'"),
+        ("play driving --population pursuit-evasion", "made for pursuit-evasion, not for driving"),
+        ("evaluate driving --others predator-prey-2", "made for predator-prey-2"),
+        ("play driving --population nowhere", "no population at nowhere"),
+        ("play driving --seconds 1 --simulations 1", "only one"),
+        ("play driving --map nowhere.txt", "Cannot read nowhere.txt"),
+        ("evaluate driving --episodes 0", "--episodes must be"),
+        ("evaluate driving --workers 0", "--workers must be"),
+        ("evaluate driving --method magic", "Unknown method"),
+        ("payoffs driving --agent 7", "from 0 to 1"),
+        ("payoffs driving --temperature -1", "temperature"),
+        ("play nowhere.py:Game", "no file nowhere.py"),
+        ("play nowhere:Game", "Cannot import"),
+        ("play toys:Nothing", "defines no 'Nothing'"),
+        ("play toys:np", "Expected a game"),
+        ("import-paper nowhere --out never", "not a folder"),
+    ],
+)
+def test_bad_input_gets_one_message_and_no_output(coplayer, words, message):
+    code, output, messages = coplayer(*words.split(), "--json")
+    assert (code, output) == (1, "") and message in messages and "Traceback" not in messages
+
+
+@pytest.mark.slow
+def test_a_game_in_a_file_runs_on_workers_and_its_names_stay_text(tmp_path):
+    (tmp_path / "mine.py").write_text(OWN_GAME)
+    source = [f"{tmp_path}/mine.py:Chatty", "--population", f"{tmp_path}/mine.py:types", *QUICK]
+
+    def run(*words):
+        command = [sys.executable, "-m", "coplayer", *words, *source]
+        return subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True, check=True).stdout
+
+    assert json.loads(run("evaluate", "--episodes", "4", "--workers", "2", "--json"))["mean_return"] >= 4
+    assert "[bold]zero" in run("play")
+
+
+def test_help_does_not_import_numba():
+    code = "import sys, coplayer.cli.main; sys.exit('numba' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
