@@ -24,6 +24,10 @@ def path(*parts):
     return FOLDER.joinpath(*parts)
 
 
+def model(name=""):
+    return path().parent / "models" / name
+
+
 def cases(kind, game):
     with gzip.open(path(kind, f"{game.replace('-', '_')}.jsonl.gz"), "rt") as lines:
         return [json.loads(line) for line in lines]

@@ -92,6 +92,9 @@ def test_import_paper_writes_populations_that_play_takes(coplayer, tmp_path):
         ("play nowhere:Game", "Cannot import"),
         ("play toys:Nothing", "defines no 'Nothing'"),
         ("play toys:np", "Expected a game"),
+        ("solve driving --horizon 2", "does not list its outcomes"),
+        ("play nowhere.POMDP", "Cannot read nowhere.POMDP"),
+        ("play posggym:Nothing-v0", "POSGGym cannot make"),
         ("import-paper nowhere --out never", "not a folder"),
     ],
 )
@@ -111,6 +114,25 @@ def test_a_game_in_a_file_runs_on_workers_and_its_names_stay_text(tmp_path):
 
     assert json.loads(run("evaluate", "--episodes", "4", "--workers", "2", "--json"))["mean_return"] >= 4
     assert "[bold]zero" in run("play")
+
+
+def test_solve_prints_the_value_and_the_action(coplayer):
+    words = "solve", paper.model("pomdp/tiger.95.pomdp"), "--horizon", 3, "--discount", 1
+    solution = json.loads(coplayer(*words, "--json")[1])
+    assert (solution["value"], solution["action"]) == (pytest.approx(2.72), 0)
+    assert "listen" in coplayer(*words)[1]
+
+
+def test_check_passes_a_good_game_and_names_the_fault_of_a_bad_one(coplayer):
+    code, output, _ = coplayer("check", "toys:Guessing", "--population", "toys:coins", "--json")
+    assert code == 0 and len(json.loads(output)["passed"]) == 4
+    code, output, messages = coplayer("check", "test_conformance:Mutating", "--json")
+    assert code == 1 and not json.loads(output)["ok"] and "changes the state" in messages
+
+
+def test_a_model_file_needs_no_population(coplayer):
+    output = coplayer("play", paper.model("dpomdp/dectiger.dpomdp"), "--max-steps", 2, *QUICK)[1]
+    assert all(word in output for word in ("random", "always-2", "open-left", "state: tiger-"))
 
 
 def test_help_does_not_import_numba():

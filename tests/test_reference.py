@@ -18,9 +18,7 @@ def compiled_step(game, stream):
     def step(state, actions):
         state, observations = np.array(state, np.int32), game._blank_observations()
         rewards, done = np.zeros(len(actions)), np.zeros(len(actions), bool)
-        type(game)._step_kernel(
-            game._constants, state, np.array(actions, np.int32), stream, observations, rewards, done
-        )
+        type(game).step_kernel(game._constants, state, np.array(actions, np.int32), stream, observations, rewards, done)
         return state.tolist(), [tuple(row) for row in observations.tolist()], rewards, done
 
     return step

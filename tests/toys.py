@@ -1,5 +1,7 @@
 """Small plain Python games and policies whose answers can be worked out by hand, and other shared pieces."""
 
+import itertools
+
 import numpy as np
 
 import coplayer as cp
@@ -22,6 +24,70 @@ class Guessing(cp.Game):
         seen = tuple(action if rng.random() < self.accuracy else 1 - action for action in others)
         rewards = [self.scale * others.count(own)] + [0.0] * len(others)
         return state + 1, [seen] + [own] * len(others), rewards, [False] * len(actions)
+
+
+class Listed(cp.Game):
+    """Samples from the outcomes that a subclass lists."""
+
+    def initial(self, rng):
+        return draw(self.initial_outcomes(), rng)
+
+    def step(self, state, actions, rng):
+        return draw(self.outcomes(state, actions), rng)
+
+
+def draw(outcomes, rng):
+    remaining = rng.random()
+    for probability, result in outcomes:
+        remaining -= probability
+        if remaining < 0:
+            return result
+    return result
+
+
+class RandomGame(Listed):
+    """Two agents, three states and two observations, with random tables. Either agent may finish early."""
+
+    action_counts, max_steps, discount = (2, 2), 3, 0.9
+
+    def __init__(self, seed, scale=1.0):
+        rng = np.random.default_rng(seed)
+        results = list(itertools.product(range(3), itertools.product(range(2), repeat=2)))
+        self.starts = list(zip(rng.dirichlet(np.ones(12)).tolist(), results, strict=True))
+        self.table = {}
+        for key in itertools.product(range(3), itertools.product(range(2), repeat=2)):
+            self.table[key] = [
+                (chance, (*result, tuple(scale * rng.random(2)), tuple(rng.random(2) < 0.1)))
+                for chance, result in zip(rng.dirichlet(np.full(12, 0.3)).tolist(), results, strict=True)
+            ]
+
+    def initial_outcomes(self):
+        return self.starts
+
+    def outcomes(self, state, actions):
+        return self.table[state, tuple(actions)]
+
+
+class RandomType(cp.Policy):
+    """Has its own random probabilities after each history."""
+
+    agents = (1,)
+
+    def __init__(self, seed):
+        self.seed = seed
+
+    def start(self, observation):
+        return (observation,)
+
+    def advance(self, memory, action, observation):
+        return (*memory, action, observation)
+
+    def probabilities(self, memory):
+        return np.random.default_rng([self.seed, len(memory), *memory]).dirichlet([0.5, 0.5])
+
+
+def random_types(game):
+    return cp.Population(game, {name: RandomType(seed) for seed, name in enumerate("abc")}, {"a": 5, "b": 3, "c": 2})
 
 
 class Fixed(cp.Policy):

@@ -1,20 +1,25 @@
 """Plan beside agents that you have never met and can only partly see.
 
-The names in `__all__` are the public interface. The modules behind them are private and may move.
+The names in `__all__`, here and in `coplayer.compiled`, are the public interface. All other modules are private.
 """
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from coplayer.errors import CoplayerError, EpisodeError, FileError, InputError, SurpriseWarning
+from coplayer.errors import CoplayerError, EpisodeError, FileError, InputError, SurpriseError, SurpriseWarning
 
 if TYPE_CHECKING:
     from coplayer.adapters.paper import import_paper
+    from coplayer.adapters.pettingzoo_import import from_pettingzoo
+    from coplayer.catalogue import make, to_pettingzoo
+    from coplayer.conformance import check_game, check_policy
     from coplayer.evaluation.summary import Evaluation, evaluate
+    from coplayer.exact.belief import ExactBelief
+    from coplayer.exact.solver import Solution, solve
     from coplayer.games.base import Game
-    from coplayer.games.registry import make
     from coplayer.planner import Planner
     from coplayer.policies.base import Policy
+    from coplayer.policies.foreign import OnnxPolicy, TorchPolicy
     from coplayer.policies.network import Network
     from coplayer.population.loading import load_population
     from coplayer.population.payoffs import Payoffs
@@ -28,35 +33,54 @@ __all__ = [
     "Decision",
     "EpisodeError",
     "Evaluation",
+    "ExactBelief",
     "FileError",
     "Game",
     "InputError",
     "Network",
+    "OnnxPolicy",
     "Payoffs",
     "Planner",
     "Policy",
     "Population",
+    "Solution",
+    "SurpriseError",
     "SurpriseWarning",
+    "TorchPolicy",
+    "check_game",
+    "check_policy",
     "evaluate",
+    "from_pettingzoo",
     "import_paper",
     "load_population",
     "make",
+    "solve",
+    "to_pettingzoo",
 ]
 
 # Imported on first use, so that `coplayer --help` does not wait for Numba.
 _MODULES = {
     "Decision": "search.search",
     "Evaluation": "evaluation.summary",
+    "ExactBelief": "exact.belief",
     "Game": "games.base",
     "Network": "policies.network",
+    "OnnxPolicy": "policies.foreign",
     "Payoffs": "population.payoffs",
     "Planner": "planner",
     "Policy": "policies.base",
     "Population": "population.population",
+    "Solution": "exact.solver",
+    "TorchPolicy": "policies.foreign",
+    "check_game": "conformance",
+    "check_policy": "conformance",
     "evaluate": "evaluation.summary",
+    "from_pettingzoo": "adapters.pettingzoo_import",
     "import_paper": "adapters.paper",
     "load_population": "population.loading",
-    "make": "games.registry",
+    "make": "catalogue",
+    "solve": "exact.solver",
+    "to_pettingzoo": "catalogue",
 }
 
 

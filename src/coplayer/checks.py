@@ -1,14 +1,15 @@
 """Argument checks, so that every error reads alike."""
 
 import difflib
+import importlib
 import math
 import operator
 import reprlib
 from collections.abc import Collection, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
-from coplayer.errors import InputError
+from coplayer.errors import CoplayerError, InputError
 
 
 def whole_number(what: str, value: Any, low: int, high: int | None = None) -> int:
@@ -38,7 +39,9 @@ def real_number(what: str, value: Any, low: float, high: float = math.inf, *, ab
 
 
 def fields_in_range(what: str, values: Any, sizes: Sequence[int]) -> tuple[int, ...]:
-    """`values` as a tuple of ints in which field i lies in 0..sizes[i]-1."""
+    """`values` as a tuple of ints in which field i lies in 0..sizes[i]-1. A lone field may be a bare int."""
+    if len(sizes) == 1 and isinstance(values, (int, Integral)):
+        values = (values,)
     try:
         fields = tuple(map(operator.index, values))
     except TypeError:
@@ -58,3 +61,18 @@ def one_of(what: str, value: Any, choices: Collection[str]) -> str:
     nearest = difflib.get_close_matches(str(value).lower(), choices, n=1)
     guess = f" Did you mean {nearest[0]!r}?" if nearest else ""
     raise InputError(f"Unknown {what} {value!r}.{guess} Choose from: {', '.join(choices) or 'nothing'}.")
+
+
+def sizes_of(what: str, sizes: Any, largest: int = 2**31 - 1) -> tuple[int, ...]:
+    """`sizes` as a tuple of one or more counts."""
+    if not hasattr(sizes, "__len__") or len(sizes) == 0:
+        raise InputError(f"{what} must be a list of counts, like (3, 2), not {reprlib.repr(sizes)}.")
+    return tuple(whole_number(f"Each of {what}", size, 1, largest) for size in sizes)
+
+
+def import_extra(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        remedy = f'In coplayer\'s folder, run: pip install ".[{extra}]"'
+        raise CoplayerError(f"This needs {module}, which cannot be imported ({error}). {remedy}") from error

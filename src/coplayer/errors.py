@@ -17,5 +17,9 @@ class EpisodeError(CoplayerError, RuntimeError):
     """A planner was called before its episode began or after it ended."""
 
 
+class SurpriseError(CoplayerError):
+    """No known type explains an observation, and the planner is strict."""
+
+
 class SurpriseWarning(UserWarning):
     """No known type explains an observation."""

@@ -16,16 +16,21 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, limit: int = 1 << 30) -> bytes:
     try:
+        if path.stat().st_size > limit:
+            raise FileError(f"{path} is larger than {limit >> 20} MB, the limit for such a file. Check the path.")
         return path.read_bytes()
     except OSError as error:
         raise FileError(f"Cannot read {path}: {error.strerror}. Check the path and its permissions.") from error
 
 
 def read_text(path: Path) -> str:
-    """The file's text, from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
-    data = read_bytes(path)
+    return decode_text(read_bytes(path))
+
+
+def decode_text(data: bytes) -> str:
+    """From UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
     encoding = next((name for marks, name in _BYTE_ORDER_MARKS if data.startswith(marks)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

@@ -2,9 +2,10 @@
 
 import contextlib
 import enum
+import functools
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,19 @@ from coplayer.belief.belief import Belief
 from coplayer.belief.filter import ParticleFilter
 from coplayer.belief.kernels import EITHER, ENDED, GOES_ON, Evidence
 from coplayer.checks import whole_number
-from coplayer.errors import EpisodeError, InputError, SurpriseWarning
+from coplayer.errors import EpisodeError, InputError, SurpriseError, SurpriseWarning
 from coplayer.games.base import Game, horizon
 from coplayer.games.simulator import Simulator
+from coplayer.policies.base import Policy
 from coplayer.policies.cache import HistoryCache, Model
-from coplayer.policies.compiled import NO_ACTION, Uniform
+from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.histories import NONE
+from coplayer.policies.planning import PlanningPolicy
+from coplayer.policies.stationary import Stationary
+from coplayer.population.defaults import checked_population
 from coplayer.population.guidance import guidance
-from coplayer.population.population import Population, checked_population
+from coplayer.population.population import Population
+from coplayer.population.types import TypeKey
 from coplayer.search.search import Clock, Decision, Search, simulation_budget, time_budget
 from coplayer.search.simulation import Rules
 from coplayer.settings import PLANNING_METHODS, Settings
@@ -48,7 +54,7 @@ class Planner:
     def __init__(
         self,
         game: Game,
-        population: Population,
+        population: Population | None = None,
         agent: int = 0,
         *,
         seed: int | None = None,
@@ -73,7 +79,7 @@ class Planner:
         if chosen.model_others != "actual":
             others = {name: model._replace(greedy=chosen.model_others == "greedy") for name, model in others.items()}
         own = list(population._models(own_names).values())
-        own = own or [Model(Uniform(self._action_count), self._action_count, greedy=False)]
+        own = own or [Model(Stationary.uniform(self._action_count), self._action_count, greedy=False)]
         indices = {name: len(own) + position for position, name in enumerate(others)}
         type_policies = np.array([[indices[name] for name in joint.names] for joint in types], np.int32)
 
@@ -82,8 +88,11 @@ class Planner:
         models = [*own, *others.values()]
         self._cache = cache = HistoryCache(models, simulator.codes, len(game.action_counts), _CACHE_SHARE * memory)
         prior = np.array([joint.probability for joint in types])
-        particle_filter = ParticleFilter(simulator, cache, np.insert(type_policies, agent, NONE, axis=1), prior)
-        self._belief = Belief(particle_filter, types, chosen.particle_count(simulator.world.is_python))
+        particle_filter = ParticleFilter(
+            simulator, cache, np.insert(type_policies, agent, NONE, axis=1), prior, game._is_slow
+        )
+        particle_count = chosen.particle_count(simulator.world.is_python, game._is_slow)
+        self._belief = Belief(particle_filter, types, particle_count, chosen.patience_seconds)
         exploration = chosen.exploration_constant, float(chosen.exploration_mix)
         rules = Rules(agent, float(game.discount), depth_limit, *exploration, chosen.uses_ucb)
         own_policies = np.arange(len(own), dtype=np.int32)
@@ -92,7 +101,9 @@ class Planner:
         )
         for part in (cache, particle_filter, self._search):
             part.prepare()
-        self._phase, self._steps, self._seconds_used, self._has_warned = _Phase.NEW, 0, 0.0, False
+        self._phase, self._steps, self._seconds_used, self._reported_surprises = _Phase.NEW, 0, 0.0, 0
+        self._recipe = functools.partial(Planner, game, population, agent, **settings)
+        self._seed, self._game = seed or 0, game
 
     @property
     def belief(self) -> Belief:
@@ -104,7 +115,7 @@ class Planner:
         self._simulator.codes.encode(observation)  # A bad one must not end the current episode.
         if seed is not None:
             self._rng = np.random.default_rng(whole_number("seed", seed, 0))
-        self._steps, self._has_warned = 0, False
+        self._steps = self._reported_surprises = 0
         with self._changing():
             self._simulator.restart(self._rng)
             self._cache.clear()
@@ -150,6 +161,23 @@ class Planner:
             raise InputError(f"Action {action} is not legal here. Pass one that the game's legal_actions allows.")
         self._seconds_used = self._clock() - started
 
+    def set_belief(
+        self, *, types: Mapping[TypeKey, float] | None = None, states: Iterable[tuple[float, Any]] | None = None
+    ) -> None:
+        """Replace the belief over types, over states, or both, with weights in the form in which `belief` gives them.
+
+        The others' histories stay as they are believed to be. The tree is dropped: it was built on the old belief.
+        """
+        self._require_episode()
+        self._belief._set(types, states)
+        self._search.drop_tree()
+
+    def _as_policy(self) -> Policy:
+        if self._settings.simulations is None:
+            raise InputError("A planner that is a type must answer alike every time. Give it simulations, not seconds.")
+        agents = None if self._game.symmetric else [self._agent]
+        return PlanningPolicy(self._recipe, self._seed, self._action_count, self._max_steps, agents)
+
     def _evidence(self, action: int, observation: Any, ending: int) -> Evidence:
         return Evidence(self._agent, action, np.array(self._simulator.codes.encode(observation), np.int32), ending)
 
@@ -168,12 +196,13 @@ class Planner:
         yield
         if self._phase is _Phase.INTERRUPTED:
             self._phase = _Phase.PLAYING
-        if self._belief.surprises and not self._has_warned:
-            self._has_warned = True
-            warnings.warn(
-                f"No known type explains the observation at step {self._steps}. The planner goes on from its best "
-                "guess, and counts such observations in belief.surprises. If they are frequent, add the missing "
-                "behaviour to the population, or use more particles.",
-                SurpriseWarning,
-                stacklevel=4,
-            )
+        earlier, self._reported_surprises = self._reported_surprises, self._belief.surprises
+        if self._belief.surprises == earlier:
+            return
+        cause = f"No known type explains the observation at step {self._steps}."
+        remedy = "Add the missing behaviour to the population, or use more particles."
+        if self._settings.strict:
+            raise SurpriseError(f"{cause} {remedy}")
+        if earlier == 0:
+            going_on = "The planner goes on from its best guess, and counts such observations in belief.surprises."
+            warnings.warn(f"{cause} {going_on} {remedy}", SurpriseWarning, stacklevel=4)

@@ -37,6 +37,8 @@ class Settings:
     particles: int | None = None
     payoff_episodes: int = DEFAULT_PAYOFF_EPISODES
     memory_mb: float = 1000
+    patience: float | None = None
+    strict: bool = False
 
     @classmethod
     def checked(cls, given: dict[str, Any]) -> "Settings":
@@ -58,6 +60,8 @@ class Settings:
             whole_number("particles", self.particles, 1, 10**6)
         if self.exploration is not None:
             real_number("exploration", self.exploration, 0)
+        if self.patience is not None:
+            real_number("patience", self.patience, 0)
         real_number("temperature", self.temperature, 0)
         real_number("exploration_mix", self.exploration_mix, 0, 1)
         real_number("precision", self.precision, 0, 1)
@@ -78,11 +82,18 @@ class Settings:
     def step_seconds(self) -> float:
         return DEFAULT_SECONDS if self.seconds is None else float(self.seconds)
 
-    def particle_count(self, is_python_game: bool) -> int:
+    @property
+    def patience_seconds(self) -> float:
+        if self.patience is not None:
+            return float(self.patience)
+        return 30 if self.simulations is not None else max(5, 10 * self.step_seconds)
+
+    def particle_count(self, is_python_game: bool, is_slow_game: bool) -> int:
         """By default in step with the budget, so that the update takes a small part of it."""
         if self.particles is not None:
             return int(self.particles)
         if self.simulations is not None:
-            return min(max(2000, int(self.simulations)), 20_000)
-        per_second = 5000 if is_python_game else 40_000
-        return int(min(max(500, per_second * self.step_seconds), 20_000))
+            count: float = max(2000, self.simulations)
+        else:
+            count = max(1000, self.step_seconds * (10_000 if is_python_game else 40_000))
+        return int(min(count, 20_000)) // (10 if is_slow_game else 1)

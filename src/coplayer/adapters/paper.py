@@ -13,7 +13,7 @@ import numpy as np
 
 from coplayer.errors import FileError, InputError
 from coplayer.files import read_bytes
-from coplayer.games.registry import make
+from coplayer.games.registry import built_in_game
 from coplayer.native.compiler import Array
 from coplayer.parallel import Progress
 from coplayer.policies.network import Network
@@ -55,7 +55,7 @@ def import_paper(
     total, populations = sum(map(len, sources.values())), {}
     networks: dict[Path, Network] = {}
     for game_name, found in sources.items():
-        game = make(game_name)
+        game = built_in_game(game_name)
         for source in found:
             networks[source.path] = _read_network(source, game.observation_sizes)
             if progress:

@@ -1,13 +1,17 @@
 """The belief through one episode, and what it does when no particle fits an observation."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from coplayer.belief.editing import with_states, with_type_weights
 from coplayer.belief.filter import ParticleFilter
 from coplayer.belief.kernels import ENDED, GOES_ON, Evidence
 from coplayer.belief.particles import Particles
+from coplayer.errors import EpisodeError
+from coplayer.games.observations import merged_states
 from coplayer.native.compiler import Array
 from coplayer.population.types import JointType, TypeKey
 
@@ -24,10 +28,12 @@ class _Attempt(NamedTuple):
     steps: int
     effort: int
     noise: float = 0.0
+    persists: bool = False
 
 
 _ATTEMPTS = (
     _Attempt(_KEPT_STEPS, effort=2),
+    _Attempt(1, effort=1, persists=True),
     _Attempt(_FROM_START, effort=2),
     _Attempt(1, effort=1, noise=0.5),
     _Attempt(_KEPT_STEPS, effort=1, noise=0.2),
@@ -41,11 +47,13 @@ class Belief:
     surprises: int
     """How many observations of this episode no known type could explain."""
 
-    def __init__(self, particle_filter: ParticleFilter, types: Sequence[JointType], count: int) -> None:
-        self._filter, self._types, self._count = particle_filter, types, count
+    def __init__(
+        self, particle_filter: ParticleFilter, types: Sequence[JointType], count: int, patience: float
+    ) -> None:
+        self._filter, self._types, self._count, self._patience = particle_filter, types, count, patience
         self._evidence: list[Evidence] = []  # One for each observation of the episode.
         self._recent: list[Particles] = []  # The beliefs after the last few of them.
-        self._has_presumed_end = False
+        self._has_presumed_end = self._was_set = False
         self.surprises = 0
 
     def type_probabilities(self) -> dict[TypeKey, float]:
@@ -55,13 +63,36 @@ class Belief:
         totals = np.bincount(self._particles.types, self._particles.weights, len(self._types))
         return {joint.key: total for joint, total in zip(self._types, (totals / totals.sum()).tolist(), strict=True)}
 
+    def state_probabilities(self) -> list[tuple[float, Any]]:
+        """(probability, state), the most likely first."""
+        if not self._recent:
+            raise EpisodeError("The episode has not begun. Call reset(observation) first.")
+        states = map(self._filter.simulator.decode_state, self._particles.states.tolist())
+        return merged_states(zip(self._particles.weights.tolist(), states, strict=True))
+
+    def _set(self, types: Mapping[TypeKey, float] | None, states: Iterable[tuple[float, Any]] | None) -> None:
+        particles = self._particles
+        if types is not None:
+            particles = with_type_weights(particles, types, [joint.key for joint in self._types])
+        if states is not None:
+            particles = with_states(particles, states, self._filter.simulator, self._count, self._filter.rng)
+        self._recent, self._was_set = [particles], True  # Earlier beliefs would undo it if they were replayed.
+
+    def _start_clock(self) -> None:
+        self._filter.deadline = time.monotonic() + self._patience
+
+    @property
+    def _is_out_of_time(self) -> bool:
+        return time.monotonic() > self._filter.deadline
+
     @property
     def _particles(self) -> Particles:
         return self._recent[-1]
 
     def _start(self, evidence: Evidence, rng: np.random.Generator) -> None:
         self._filter.rng, self._evidence, self._recent = rng, [], []
-        self._has_presumed_end, self.surprises = False, 0
+        self._has_presumed_end, self._was_set, self.surprises = False, False, 0
+        self._start_clock()
         particles = self._filter.start(evidence, self._count)
         if particles is None:
             evidence = evidence._replace(tolerance=_BEST_GUESS_TOLERANCE)
@@ -72,6 +103,7 @@ class Belief:
 
     def _update(self, evidence: Evidence, may_have_ended: bool) -> bool:
         """Take in one step. Returns False, with nothing changed, if the action was not legal."""
+        self._start_clock()
         particles, action_is_legal, fits_other_ending = self._filter.step(self._particles, evidence, self._count)
         if not action_is_legal:
             return False
@@ -88,6 +120,7 @@ class Belief:
     def _resume(self) -> bool:
         """The caller goes on after what looked like the end. Returns whether the episode can have gone on."""
         self._has_presumed_end = False
+        self._start_clock()
         evidence, particles = self._evidence.pop(), self._recent.pop()
         if self._recover(evidence._replace(ending=GOES_ON)):
             return True
@@ -97,6 +130,8 @@ class Belief:
     def _recover(self, evidence: Evidence) -> bool:
         """Try harder, and then allow that the others have acted off their policies."""
         for attempt in _ATTEMPTS:
+            if attempt.persists and self.surprises:
+                continue  # The types have failed before, so one more failure is no rare event.
             if self._replay([*self._evidence, evidence], attempt):
                 self.surprises += attempt.noise > 0
                 return True
@@ -109,7 +144,7 @@ class Belief:
         if attempt.steps != _FROM_START:
             steps = min(attempt.steps, len(self._recent))
             particles = self._recent[-steps]
-        elif len(episode) <= _LONGEST_REPLAY:
+        elif len(episode) <= _LONGEST_REPLAY and not self._was_set and not self._is_out_of_time:
             steps, particles = len(episode) - 1, self._filter.start(episode[0], count)
         else:
             return False
@@ -117,9 +152,9 @@ class Belief:
         replayed = [evidence._replace(noise=max(evidence.noise, attempt.noise)) for evidence in episode[-steps:]]
         beliefs = [particles]
         for evidence in replayed:
-            if particles is None or cache.node_count > most_nodes:
+            if particles is None or cache.node_count > most_nodes or (steps > 1 and self._is_out_of_time):
                 return False
-            particles = self._filter.step(particles, evidence, count).particles
+            particles = self._filter.step(particles, evidence, count, persists=attempt.persists).particles
             beliefs = [*beliefs[-_KEPT_STEPS:], particles]
         if particles is None:
             return False

@@ -34,18 +34,18 @@ def _likelihood(world: World, evidence: Evidence) -> float:
 
 
 @kernel
-def sample_starts(world: World, evidence: Evidence, draws: int, wanted: int, starts: Collector) -> None:
-    """Draw first states until `wanted` fit. In place of seats, each keeps every agent's observation."""
+def sample_starts(world: World, evidence: Evidence, draws: int, starts: Collector) -> int:
+    """Draw first states, and count those that fit. In place of seats, each keeps every agent's observation."""
     observations = world.observations.reshape(world.observations.size)
+    fitting = 0
     for _ in range(draws):
         draw_initial(world)
         likelihood = _likelihood(world, evidence)
         if likelihood > 0:
             keep_state(world)
             collect(starts, world.state, 0, observations, likelihood)
-            wanted -= 1
-            if wanted == 0:
-                return
+            fitting += 1
+    return fitting
 
 
 @kernel

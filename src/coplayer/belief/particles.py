@@ -63,6 +63,23 @@ def normalised(particles: Particles) -> Particles:
     return particles._replace(weights=np.maximum(particles.weights / particles.weights.sum(), _SMALLEST_WEIGHT))
 
 
+def cross(first: Array, second: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """About `count` weighted pairs of indices into two independent distributions.
+
+    Every possible index of the first is kept. It is paired with all of the second if there is room, or with a sample.
+    """
+    possible = np.flatnonzero(first)
+    share = max(1, count // len(possible))
+    if len(second) <= share:
+        columns = np.tile(np.arange(len(second)), (len(possible), 1))
+        given_first = second[columns]
+    else:
+        positions = (np.arange(share) + rng.random((len(possible), 1))) / share
+        columns = np.searchsorted(np.cumsum(second)[:-1], positions, side="right")
+        given_first = np.full(columns.shape, 1 / share)
+    return np.repeat(possible, columns.shape[1]), columns.ravel(), (first[possible, None] * given_first).ravel()
+
+
 def share_draws(types: Array, weights: Array, total: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """How many of `total` draws each particle gets, and the weight that its draws carry between them.
 

@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -14,22 +16,35 @@ from coplayer.checks import real_number, whole_number
 from coplayer.cli import views
 from coplayer.cli.sources import find_game, find_population
 from coplayer.cli.terminal import compile_notice, json_output, output, printable, progress_bar
+from coplayer.conformance import check_game, check_member
+from coplayer.errors import CoplayerError, InputError
 from coplayer.evaluation.episode import Referee, Step
 from coplayer.evaluation.summary import summarise
+from coplayer.exact.solver import solve
 from coplayer.games.base import Game
-from coplayer.games.compiled import CompiledGame
+from coplayer.games.grid import GridGame
+from coplayer.games.tabular import TabularGame
 from coplayer.population.types import label
 from coplayer.settings import Settings
 
 
 def run(command: str, options: dict[str, Any]) -> None:
-    action = {"play": _play, "evaluate": _evaluate, "payoffs": _payoffs, "import-paper": _import_paper}[command]
+    action = {
+        "play": _play,
+        "evaluate": _evaluate,
+        "payoffs": _payoffs,
+        "solve": _solve,
+        "check": _check,
+        "import-paper": _import_paper,
+    }[command]
     with json_output(options["as_json"]) as print_json, compile_notice():
         if options.get("workers") is not None:
             whole_number("--workers", options["workers"], 1)
         result = action(SimpleNamespace(**options))
         if options["as_json"]:
             print_json(result)
+    if result.get("problems"):
+        raise CoplayerError("\n".join(result["problems"]))
 
 
 def _settings(options: SimpleNamespace) -> dict[str, Any]:
@@ -90,7 +105,7 @@ def _play(options: SimpleNamespace) -> dict[str, Any]:
 
 def _step_record(game: Game, step: Step) -> dict[str, Any]:
     return {
-        "state": game.state_to_dict(step.state) if isinstance(game, CompiledGame) else game.draw(step.state),
+        "state": game.state_to_dict(step.state) if isinstance(game, GridGame) else game.draw(step.state),
         "type_probabilities": step.belief and {label(key): share for key, share in step.belief.items()},
         "decision": step.decision and dataclasses.asdict(step.decision),
         "actions": step.actions,
@@ -129,6 +144,42 @@ def _payoffs(options: SimpleNamespace) -> dict[str, Any]:
         "meta_policy": meta_policy.tolist(),
         "played": payoffs.played,
     }
+
+
+def _solve(options: SimpleNamespace) -> dict[str, Any]:
+    game = find_game(options.game, None, None, None)
+    if isinstance(game, TabularGame):
+        game.max_steps = None  # The limit of a model file is only a default.
+    population = find_population(options.population, game)
+    solution = solve(game, population, horizon=options.horizon, agent=options.agent, discount=options.discount)
+    if not options.as_json:
+        output.print(views.solution_view(solution, game._action_names(options.agent)))
+    return {"game": options.game, "agent": options.agent, "horizon": options.horizon, **dataclasses.asdict(solution)}
+
+
+def _check(options: SimpleNamespace) -> dict[str, Any]:
+    passed, problems = [], []
+
+    def attempt(subject: str, check: Callable[[], object]) -> None:
+        try:
+            check()
+        except InputError as error:
+            problems.append(f"{subject}: {error}")
+        else:
+            passed.append(subject)
+            if not options.as_json:
+                output.print(printable(f"{subject}: passed"))
+
+    def check_population() -> None:
+        population = find_population(options.population, game)
+        for name in population.policies:
+            attempt(f"Policy {name!r}", partial(check_member, population, name, options.episodes, options.seed))
+
+    game = find_game(options.game, None, None, None)
+    attempt("The game", partial(check_game, game, episodes=options.episodes, seed=options.seed))
+    if options.population is not None and not problems:
+        attempt("The prior", check_population)
+    return {"game": options.game, "ok": not problems, "passed": passed, "problems": problems}
 
 
 def _import_paper(options: SimpleNamespace) -> dict[str, Any]:

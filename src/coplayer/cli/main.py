@@ -52,6 +52,7 @@ def play(
     exploration_mix: shared.ExplorationMix = DEFAULT_EXPLORATION_MIX,
     particles: shared.Particles = None,
     payoff_episodes: shared.PayoffEpisodes = DEFAULT_PAYOFF_EPISODES,
+    strict: shared.Strict = False,
     map_file: shared.MapFile = None,
     agent_count: shared.AgentCount = None,
     max_steps: shared.MaxSteps = None,
@@ -81,6 +82,7 @@ def evaluate(
     exploration_mix: shared.ExplorationMix = DEFAULT_EXPLORATION_MIX,
     particles: shared.Particles = None,
     payoff_episodes: shared.PayoffEpisodes = DEFAULT_PAYOFF_EPISODES,
+    strict: shared.Strict = False,
     map_file: shared.MapFile = None,
     agent_count: shared.AgentCount = None,
     max_steps: shared.MaxSteps = None,
@@ -106,6 +108,31 @@ def payoffs(
 ) -> None:
     """Estimate the empirical game, and show it with its meta-policy."""
     _run("payoffs", locals())
+
+
+@app.command()
+def solve(
+    game: shared.GameName,
+    horizon: Annotated[int, typer.Option(help="How many steps.")],
+    discount: Annotated[float | None, typer.Option(help="In place of the game's.")] = None,
+    population: shared.PopulationName = None,
+    agent: shared.Agent = 0,
+    as_json: shared.AsJson = False,
+) -> None:
+    """Work out the exact Bayes-optimal value and first action of a small game."""
+    _run("solve", locals())
+
+
+@app.command()
+def check(
+    game: shared.GameName,
+    population: shared.PopulationName = None,
+    episodes: Annotated[int, typer.Option(help="Random episodes for the game, and for each policy.")] = 20,
+    seed: Annotated[int, typer.Option(help="Fixes the episodes.")] = 0,
+    as_json: shared.AsJson = False,
+) -> None:
+    """Test a game and its population against their contracts. The exit code is 1 if they fail."""
+    _run("check", locals())
 
 
 @app.command()

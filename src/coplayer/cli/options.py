@@ -7,17 +7,23 @@ from typer import Argument, Option
 
 from coplayer.settings import DEFAULT_SECONDS, META_POLICIES, METHODS, MODELS
 
-_GAME, _PLANNER = "Built-in games", "Planner"
+_GAME, _PLANNER = "Game", "Planner"
 
 GameName = Annotated[
     str,
     Argument(
-        metavar="GAME", help="driving, pursuit-evasion, predator-prey-2, predator-prey-4, file.py:name or module:name."
+        metavar="GAME",
+        help="driving, pursuit-evasion, predator-prey-2, predator-prey-4, a .pomdp or .dpomdp file, file.py:name, "
+        "module:name or posggym:ID.",
     ),
 ]
 PopulationName = Annotated[
     str | None,
-    Option("--population", help="A folder, file.py:name or module:name. By default, the game's built-in one."),
+    Option(
+        "--population",
+        help="A folder, file.py:name or module:name. By default the game's built-in one, or else uniform random and "
+        "one type for each constant action.",
+    ),
 ]
 OthersName = Annotated[str | None, Option("--others", help="Draw the real others from this population instead.")]
 Agent = Annotated[int, Option(help="The planning agent.")]
@@ -48,3 +54,4 @@ Exploration = Annotated[
 ExplorationMix = Annotated[float, Option(help="The uniform share of the search prior.", rich_help_panel=_PLANNER)]
 Particles = Annotated[int | None, Option(help="By default in step with the budget.", rich_help_panel=_PLANNER)]
 PayoffEpisodes = Annotated[int, Option(help="Episodes a pairing for the meta-policy.", rich_help_panel=_PLANNER)]
+Strict = Annotated[bool, Option("--strict", help="Stop at an observation that fits no type.", rich_help_panel=_PLANNER)]

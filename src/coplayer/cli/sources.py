@@ -11,12 +11,15 @@ from typing import Any
 
 import cloudpickle
 
+from coplayer.adapters.pettingzoo_import import from_pettingzoo
+from coplayer.adapters.posggym import PREFIX
+from coplayer.catalogue import make
 from coplayer.errors import FileError, InputError
 from coplayer.files import read_text
 from coplayer.games.base import Game, check_attributes
-from coplayer.games.registry import GAMES, make
+from coplayer.population.defaults import checked_population
 from coplayer.population.loading import load_population
-from coplayer.population.population import Population, checked_population
+from coplayer.population.population import Population
 
 _REFERENCE = re.compile(r"(?P<place>.+\.py|[\w.]{2,}):(?P<name>\w+)")
 
@@ -24,22 +27,24 @@ _REFERENCE = re.compile(r"(?P<place>.+\.py|[\w.]{2,}):(?P<name>\w+)")
 def find_game(source: str, map_file: Path | None, agent_count: int | None, max_steps: int | None) -> Game:
     given = {"map": map_file and read_text(map_file), "agent_count": agent_count, "max_steps": max_steps}
     settings = {name: value for name, value in given.items() if value is not None}
-    if not (reference := _REFERENCE.fullmatch(source)):
+    reference = _REFERENCE.fullmatch(source)
+    if not reference or source.startswith(PREFIX):
         if source.endswith(".py"):
             raise InputError(f"Name the game inside the file, like {source}:MyGame.")
-        return make(source, **settings)
-    if settings:
-        raise InputError("--map, --agent-count and --max-steps are for built-in games. Set these in your own code.")
-    game: Game = _resolve(reference)
+        return make(source, **settings)  # type: ignore[no-any-return]
+    if set(settings) - {"max_steps"}:
+        raise InputError("--map and --agent-count are for built-in games. Set these in your own code.")
+    found = _resolve(reference)
+    game: Game = from_pettingzoo(found) if hasattr(found, "possible_agents") and not isinstance(found, Game) else found
+    if max_steps is not None and isinstance(game, Game):
+        game.max_steps = max_steps
     check_attributes(game)
     return game
 
 
 def find_population(source: str | None, game: Game) -> Population:
     if source is None:
-        if game._identity() not in GAMES:
-            raise InputError(f"{game._identity()} has no built-in population. Give one with --population.")
-        source = game._identity()
+        return checked_population(None, game)
     if reference := _REFERENCE.fullmatch(source):
         return checked_population(_resolve(reference, game), game)
     return load_population(source, game)

@@ -1,6 +1,7 @@
 """How results look in the terminal."""
 
 import re
+from collections.abc import Sequence
 
 from rich import box
 from rich.console import Group, RenderableType
@@ -10,6 +11,7 @@ from rich.text import Text
 from coplayer.cli.terminal import printable
 from coplayer.evaluation.episode import Step
 from coplayer.evaluation.summary import Evaluation
+from coplayer.exact.solver import Solution
 from coplayer.games.base import Game
 from coplayer.games.grid import GridGame
 from coplayer.native.compiler import Array
@@ -37,7 +39,7 @@ def step_view(game: Game, agent: int, number: int, step: Step, total_reward: flo
         side += [Text(), Text("Who is it facing?", "bold"), _belief(step.belief, step.true_type)]
         if step.surprises:
             side.append(Text(f"Observations that fit no type: {step.surprises}", "yellow"))
-    names = game._action_names if isinstance(game, GridGame) else range(game.action_counts[agent])
+    names = [printable(name) for name in game._action_names(agent)]
     side += [Text(), Text(f"Action: {names[step.actions[agent]]}", "bold")]
     if decision := step.decision:
         actions = Table.grid(padding=(0, 1))
@@ -45,7 +47,7 @@ def step_view(game: Game, agent: int, number: int, step: Step, total_reward: flo
             visits = decision.visits[action]
             value = f"value {decision.values[action]:5.2f}" if visits else "untried"
             style = "green" if action == decision.action else ""
-            actions.add_row(str(names[action]), _bar(visits / sum(decision.visits)), value, style=style)
+            actions.add_row(Text(names[action]), _bar(visits / sum(decision.visits)), value, style=style)
         side += [actions, Text(f"{decision.simulations:,} simulations, depth {decision.depth}", "dim")]
     return _beside_board(game, step.state, agent, side)
 
@@ -94,6 +96,14 @@ def evaluation_view(title: str, result: Evaluation) -> RenderableType:
         table.add_row("Search depth", f"{result.search_depth:.1f}")
         table.add_row("Surprises a step", f"{result.surprises_per_step:.4f}")
     return Group(Text(printable(title), "bold"), table)
+
+
+def solution_view(solution: Solution, action_names: Sequence[str]) -> RenderableType:
+    table = Table.grid(padding=(0, 3))
+    for action, (name, value) in enumerate(zip(action_names, solution.values, strict=True)):
+        best = "best first action" if action == solution.action else ""
+        table.add_row(Text(printable(name)), "not legal" if value is None else f"{value:.6g}", best)
+    return Group(Text(f"Optimal value: {solution.value:.8g}", "bold"), table)
 
 
 def payoffs_view(payoffs: Payoffs, meta_policy: Array, meta_title: str) -> RenderableType:

@@ -9,13 +9,13 @@ import numpy as np
 
 from coplayer.checks import whole_number
 from coplayer.errors import InputError, SurpriseWarning
-from coplayer.games.base import Game, episode_length
-from coplayer.games.simulator import checked_initial, checked_legal, checked_step
+from coplayer.games.base import Game, checked_initial, checked_legal, checked_step, episode_length
 from coplayer.parallel import Progress
 from coplayer.planner import Planner
-from coplayer.policies.base import Policy, checked_probabilities
+from coplayer.policies.base import Policy, action_probabilities
+from coplayer.population.defaults import checked_population
 from coplayer.population.guidance import guidance
-from coplayer.population.population import Population, checked_population
+from coplayer.population.population import Population
 from coplayer.population.types import TypeKey
 from coplayer.search.search import Decision
 from coplayer.settings import PLANNING_METHODS, Settings
@@ -49,14 +49,8 @@ class _Actor:
             )
 
     def act(self, legal: Sequence[int]) -> int:
-        legal, weights = sorted(set(legal)), None
-        if self._policy is not None:
-            weights = np.array(checked_probabilities(self._policy, self._memory, self._action_count))[legal]
-            if self._policy.greedy and weights.any():
-                return legal[weights.argmax()]
-        return int(
-            self._rng.choice(legal, p=weights / weights.sum() if weights is not None and weights.any() else None)
-        )
+        chances = action_probabilities(self._policy, self._memory, self._action_count, legal)
+        return list(chances)[self._rng.choice(len(chances), p=list(chances.values()))]
 
 
 class Referee:
@@ -65,7 +59,7 @@ class Referee:
     def __init__(
         self,
         game: Game,
-        population: Population,
+        population: Population | None,
         *,
         agent: int,
         others: Population | None,

@@ -42,7 +42,7 @@ class _Record(NamedTuple):
 
 def evaluate(
     game: Game,
-    population: Population,
+    population: Population | None = None,
     *,
     agent: int = 0,
     episodes: int = 100,

@@ -2,15 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from coplayer.checks import real_number, whole_number
+from coplayer.checks import real_number, sizes_of, whole_number
 from coplayer.errors import InputError
 
 MAX_HORIZON = 100_000
+DEFAULT_STEPS = 20
+"""The step limit of an imported game that would otherwise have no end."""
 
 
 class Game(ABC):
@@ -32,7 +34,7 @@ class Game(ABC):
     """Whether the agents are interchangeable, so that payoffs can be averaged over seatings."""
 
     observation_sizes: Sequence[int] | None = None
-    """Set this if every observation is a sequence of ints with field i in 0..sizes[i]-1. Networks need it."""
+    """Optional: every observation is a tuple with field i in 0..sizes[i]-1, or a bare int if there is one field."""
 
     @abstractmethod
     def initial(self, rng: np.random.Generator) -> tuple[Any, Sequence[Any]]:
@@ -44,6 +46,14 @@ class Game(ABC):
     ) -> tuple[Any, Sequence[Any], Sequence[float], Sequence[bool]]:
         """The next state, observations, rewards and done flags. An agent that is done is given action 0."""
 
+    def initial_outcomes(self) -> Iterable[tuple[float, Any]]:
+        """Optional, for exact answers: every (probability, what `initial` would return)."""
+        raise NotImplementedError
+
+    def outcomes(self, state: Any, actions: Sequence[int]) -> Iterable[tuple[float, Any]]:
+        """Optional, for exact answers: every (probability, what `step` would return)."""
+        raise NotImplementedError
+
     def legal_actions(self, state: Any, agent: int) -> Sequence[int]:
         """Optional: the actions that `agent` may take. It should be able to tell them from what it has seen."""
         return range(self.action_counts[agent])
@@ -52,7 +62,13 @@ class Game(ABC):
         """Optional: the state as text, for `coplayer play`."""
         return str(state)
 
-    # These two are methods with private names so that a user's game may have its own `name` or `settings`.
+    # The rest have private names so that a user's game may have its own `name` or `settings`.
+    _is_slow = False
+    """Whether a step takes so long that the belief should have fewer particles."""
+
+    def _action_names(self, agent: int) -> Sequence[str]:
+        return [str(action) for action in range(self.action_counts[agent])]
+
     def _identity(self) -> str:
         """The name by which a population knows its game."""
         return type(self).__name__
@@ -65,18 +81,12 @@ class Game(ABC):
 def check_attributes(game: Any) -> None:
     if not isinstance(game, Game):
         raise InputError(f"Expected a game, not {game!r}. Call coplayer.make, or instantiate a coplayer.Game subclass.")
-    counts = getattr(game, "action_counts", None)
-    if not isinstance(counts, Sequence | np.ndarray) or len(counts) == 0:
-        raise InputError(f"{game._identity()}.action_counts must give each agent's number of actions, like (3, 2).")
-    for count in counts:
-        whole_number("Each of action_counts", count, 1, 100_000)
+    sizes_of(f"{game._identity()}.action_counts", getattr(game, "action_counts", None), 100_000)
     real_number("discount", game.discount, 0, 1)
     if game.max_steps is not None:
         whole_number("max_steps", game.max_steps, 1)
     if game.observation_sizes is not None:
-        whole_number("The length of observation_sizes", len(game.observation_sizes), 1)
-        for size in game.observation_sizes:
-            whole_number("Each of observation_sizes", size, 1, 2**31 - 1)
+        sizes_of("observation_sizes", game.observation_sizes)
 
 
 def horizon(game: Game, precision: float) -> int:
@@ -102,3 +112,41 @@ def episode_length(game: Game) -> int:
 def overrides(instance: object, base: type, *methods: str) -> bool:
     """Whether any of these methods has been replaced, in a subclass or on the instance."""
     return any(getattr(getattr(instance, name), "__func__", None) is not getattr(base, name) for name in methods)
+
+
+def checked_initial(game: Game, rng: np.random.Generator) -> tuple[Any, Sequence[Any]]:
+    result = game.initial(rng)
+    try:
+        state, observations = result
+        if len(observations) == len(game.action_counts):
+            return state, observations
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{game._identity()}.initial must return (state, observations), with one observation an agent.")
+
+
+def checked_step(
+    game: Game, state: Any, actions: Sequence[int], rng: np.random.Generator
+) -> tuple[Any, Sequence[Any], Sequence[float], Sequence[bool]]:
+    return checked_step_result(game, game.step(state, actions, rng))
+
+
+def checked_step_result(game: Game, result: Any) -> tuple[Any, Sequence[Any], Sequence[float], Sequence[bool]]:
+    try:
+        _, observations, rewards, done = result
+        if len(observations) == len(rewards) == len(done) == len(game.action_counts) and math.isfinite(sum(rewards)):
+            return result  # type: ignore[no-any-return]
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"{game._identity()}.step must return (state, observations, rewards, done), the last three with one entry "
+        f"an agent and the rewards finite. It returned {result!r:.300}."
+    )
+
+
+def checked_legal(game: Game, state: Any, agent: int) -> list[int]:
+    last = game.action_counts[agent] - 1
+    legal = [whole_number("Each legal action", action, 0, last) for action in game.legal_actions(state, agent)]
+    if not legal:
+        raise InputError(f"legal_actions gave agent {agent} no action. Give it one, or mark the agent done.")
+    return legal

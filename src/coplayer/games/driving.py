@@ -203,23 +203,25 @@ class Driving(GridGame):
     """In the map, + is a start and - a destination."""
 
     symmetric = True
-    _action_names = ("nothing", "accelerate", "decelerate", "turn right", "turn left")
-    _initial_kernel = initial
-    _step_kernel = step
+    _actions = ("nothing", "accelerate", "decelerate", "turn right", "turn left")
+    initial_kernel = initial
+    step_kernel = step
 
     def __init__(self, name: str, *, map: str = ROUNDABOUT, agent_count: int = 2, max_steps: int = 50) -> None:
         grid = GridMap(map, "+-")
-        super().__init__(name, grid, max_steps)
+        self._set_up(name, grid, max_steps)
         starts, destinations = grid.marked("+"), grid.marked("-")
         most = whole_number("The number of starts (+) and of destinations (-)", min(len(starts), len(destinations)), 1)
         agent_count = whole_number("agent_count, with a start (+) and a destination (-) each,", agent_count, 1, most)
         grid.route_lengths([(start, destination) for start in starts for destination in destinations])
 
         width, height = grid.width, grid.height
-        self._action_counts = (5,) * agent_count
-        self._observation_sizes = (4,) * WINDOW_CELLS + (4, width, height, 2, 2)
-        self._state_sizes = (width, height, 4, 4, width, height, 2, 2, width * height) * agent_count
-        self._constants = grid.pack([len(starts)], [grid.distances(cell) for cell in grid.landmarks])
+        super().__init__(
+            action_counts=(5,) * agent_count,
+            state_sizes=(width, height, 4, 4, width, height, 2, 2, width * height) * agent_count,
+            observation_sizes=(4,) * WINDOW_CELLS + (4, width, height, 2, 2),
+            constants=grid.pack([len(starts)], [grid.distances(cell) for cell in grid.landmarks]),
+        )
 
     def draw(self, state: State) -> str:
         cars = list(enumerate(self.state_to_dict(state)["cars"]))

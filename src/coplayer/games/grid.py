@@ -1,6 +1,7 @@
 """What the grid games share: maps, distances, and the layout of their constants."""
 
 import heapq
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from coplayer.checks import whole_number
 from coplayer.errors import InputError
-from coplayer.games.compiled import CompiledGame
+from coplayer.games.compiled import CompiledGame, State
 from coplayer.native.compiler import Array, as_int, helper
 
 Cell = tuple[int, int]
@@ -96,11 +97,35 @@ def _positions(row: str, mark: str) -> list[int]:
 
 
 class GridGame(CompiledGame):
-    _action_names: tuple[str, ...]
+    _actions: tuple[str, ...]
 
-    def __init__(self, name: str, grid: GridMap, max_steps: int, **settings: int) -> None:
+    def _set_up(self, name: str, grid: GridMap, max_steps: int, **settings: int) -> None:
         self._name, self._map, self._own_settings = name, grid, settings
         self.max_steps = whole_number("max_steps", max_steps, 1)
+
+    def state_to_dict(self, state: State) -> dict[str, Any]:
+        """The state with named parts, ready for JSON."""
+        return self._name_fields(list(self._checked(state)))
+
+    def state_from_dict(self, named: Mapping[str, Any]) -> State:
+        """The inverse of `state_to_dict`."""
+        try:
+            fields = self._list_fields(named)
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(
+                f"This is not a state of {self._name} ({type(error).__name__}: {error}). "
+                "Give it in the form that state_to_dict returns."
+            ) from error
+        return self._checked(fields)
+
+    @abstractmethod
+    def _name_fields(self, fields: list[int]) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _list_fields(self, named: Mapping[str, Any]) -> list[int]: ...
+
+    def _action_names(self, agent: int) -> Sequence[str]:
+        return self._actions
 
     def _identity(self) -> str:
         return self._name

@@ -1,8 +1,9 @@
 """Turning observations into the rows of ints that compiled code compares."""
 
 import copy
+import dataclasses
 import reprlib
-from collections.abc import Hashable, Mapping, Set
+from collections.abc import Hashable, Iterable, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -12,50 +13,70 @@ from coplayer.errors import InputError
 from coplayer.games.base import Game
 
 
+def from_fields(fields: list[int]) -> Any:
+    return fields[0] if len(fields) == 1 else tuple(fields)
+
+
 class ObservationCodes:
     """A game with `observation_sizes` has its fields as the code. Any other observation is given a number."""
 
     def __init__(self, game: Game) -> None:
         self._sizes = None if game.observation_sizes is None else tuple(game.observation_sizes)
         self.width = 1 if self._sizes is None else len(self._sizes)
-        self._codes: dict[Hashable, tuple[int]] = {}
+        self.known: dict[Hashable, int] = {}
+        """The number of each observation so far. Empty if the game has `observation_sizes`."""
         self._observations: list[Any] = []
 
     def encode(self, observation: Any) -> tuple[int, ...]:
         if self._sizes is not None:
             return fields_in_range("The observation", observation, self._sizes)
         try:
-            return self._codes[observation]
+            return (self.known[observation],)
         except KeyError:
             key = observation
         except TypeError:
-            key = _frozen(observation)
-        if key not in self._codes:
-            self._codes[key] = (len(self._observations),)
+            key = frozen(observation)
+        if key not in self.known:
             # The caller may refill a mutable observation, as robots do with their buffers.
             self._observations.append(observation if key is observation else copy.deepcopy(observation))
-        return self._codes[key]
+            self.known[key] = len(self._observations) - 1
+        return (self.known[key],)
 
     def decode(self, code: list[int]) -> Any:
-        return self._observations[code[0]] if self._sizes is None else tuple(code)
+        return self._observations[code[0]] if self._sizes is None else from_fields(code)
 
     def clear(self) -> None:
-        self._codes.clear()
+        self.known.clear()
         self._observations.clear()
 
 
-def _frozen(value: Any) -> Hashable:
+def merged_states(weighted: Iterable[tuple[float, Any]]) -> list[tuple[float, Any]]:
+    """(weight, state) with equal states added up, the heaviest first."""
+    merged: dict[Hashable, tuple[float, Any]] = {}
+    for weight, state in weighted:
+        key = frozen(state)
+        merged[key] = weight + merged.get(key, (0.0,))[0], state
+    return sorted(merged.values(), key=lambda entry: -entry[0])
+
+
+def frozen(value: Any) -> Hashable:
+    """A hashable stand-in, equal for values with equal contents."""
     if isinstance(value, np.ndarray):
-        return _frozen(value.tolist())
+        contents = value.tolist()
+        return tuple(contents) if value.ndim == 1 and value.dtype.kind != "O" else frozen(contents)
     if isinstance(value, list | tuple):
-        return tuple(map(_frozen, value))
+        return tuple(map(frozen, value))
     if isinstance(value, Mapping):
-        return frozenset((key, _frozen(item)) for key, item in value.items())
+        return frozenset((key, frozen(item)) for key, item in value.items())
     if isinstance(value, Set):
         return frozenset(value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return type(value), frozen([getattr(value, field.name) for field in dataclasses.fields(value)])
     if isinstance(value, Hashable):
         return value
+    if hasattr(value, "__dict__"):
+        return type(value), frozen(vars(value))
     raise InputError(
-        f"The observation {reprlib.repr(value)} cannot be compared with others. "
-        "Build observations from numbers, strings, tuples, lists, dicts and arrays, or make them hashable."
+        f"{reprlib.repr(value)} cannot be compared with others of its kind. "
+        "Build it from numbers, strings, tuples, lists, dicts and arrays, or make it hashable."
     )

@@ -211,9 +211,9 @@ class PredatorPrey(GridGame):
     """In the map, + is a start for predators and o for prey. It takes `strength` predators to catch one prey."""
 
     symmetric = True
-    _action_names = ("stay", "up", "down", "left", "right")
-    _initial_kernel = initial
-    _step_kernel = step
+    _actions = ("stay", "up", "down", "left", "right")
+    initial_kernel = initial
+    step_kernel = step
 
     def __init__(
         self,
@@ -234,12 +234,14 @@ class PredatorPrey(GridGame):
         if strength is None:
             strength = min(agent_count, 2) if agent_count < 4 else 3
         strength = whole_number("strength", strength, 1, min(agent_count, 4))
-        super().__init__(name, grid, max_steps, prey_count=prey_count, strength=strength)
+        self._set_up(name, grid, max_steps, prey_count=prey_count, strength=strength)
 
-        self._action_counts = (5,) * agent_count
-        self._observation_sizes = (4,) * WINDOW_SIDE**2
-        self._state_sizes = (grid.width, grid.height, 1) * agent_count + (grid.width, grid.height, 2) * prey_count
-        self._constants = grid.pack([starts, strength])
+        super().__init__(
+            action_counts=(5,) * agent_count,
+            state_sizes=(grid.width, grid.height, 1) * agent_count + (grid.width, grid.height, 2) * prey_count,
+            observation_sizes=(4,) * WINDOW_SIDE**2,
+            constants=grid.pack([starts, strength]),
+        )
 
     def draw(self, state: State) -> str:
         named = self.state_to_dict(state)

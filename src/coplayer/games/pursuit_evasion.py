@@ -189,13 +189,13 @@ def step(
 class PursuitEvasion(GridGame):
     """In the map, pursuers start on 5 or 6. The evader starts on another digit, and GOAL_MARKS gives its goals."""
 
-    _action_names = ("forward", "back", "left", "right")
-    _initial_kernel = initial
-    _step_kernel = step
+    _actions = ("forward", "back", "left", "right")
+    initial_kernel = initial
+    step_kernel = step
 
     def __init__(self, name: str, *, map: str = MAZE, agent_count: int = 2, max_steps: int = 100) -> None:
         grid = GridMap(map, PURSUER_MARKS + "".join(GOAL_MARKS))
-        super().__init__(name, grid, max_steps)
+        self._set_up(name, grid, max_steps)
         posts = whole_number("The number of pursuer starts (5 or 6)", len(grid.marked(PURSUER_MARKS)), 1)
         agent_count = whole_number("agent_count, with a start (5 or 6) for each pursuer,", agent_count, 2, posts + 1)
         goals = {start: grid.marked(GOAL_MARKS[grid.mark(start)]) for start in grid.marked("".join(GOAL_MARKS))}
@@ -210,10 +210,12 @@ class PursuitEvasion(GridGame):
             row = [grid.landmarks.index(start), len(cells), *(grid.landmarks.index(cell) for cell in cells)]
             extras += row + [0] * (row_length - len(row))
         width, height = grid.width, grid.height
-        self._action_counts = (4,) * agent_count
-        self._observation_sizes = (2,) * 6 + (width, height) * 3
-        self._state_sizes = (width, height, width * height) + (width, height, 4, width, height) * agent_count
-        self._constants = grid.pack(extras, [grid.distances(cell) for cell in grid.landmarks])
+        super().__init__(
+            action_counts=(4,) * agent_count,
+            state_sizes=(width, height, width * height) + (width, height, 4, width, height) * agent_count,
+            observation_sizes=(2,) * 6 + (width, height) * 3,
+            constants=grid.pack(extras, [grid.distances(cell) for cell in grid.landmarks]),
+        )
 
     def draw(self, state: State) -> str:
         named = self.state_to_dict(state)

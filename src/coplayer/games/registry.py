@@ -19,12 +19,7 @@ GAMES: dict[str, Callable[..., GridGame]] = {
 }
 
 
-def make(name: str, /, **settings: Any) -> GridGame:
-    """A built-in game: driving, pursuit-evasion, predator-prey-2 or predator-prey-4.
-
-    The defaults are the paper's set-ups. Each game takes `map`, `agent_count` and `max_steps`; predator-prey also
-    takes `prey_count` and `strength`.
-    """
+def built_in_game(name: str, /, **settings: Any) -> GridGame:
     build = GAMES[one_of("game", name, GAMES)]
     for setting in settings:
         one_of(f"{name} setting", setting, list(inspect.signature(build).parameters)[1:])

@@ -10,8 +10,10 @@ from typing import Any, cast
 import numba
 import numpy as np
 from numba.core import cgutils, types
+from numba.core.errors import NumbaError
 from numba.extending import intrinsic
 
+from coplayer.errors import InputError
 from coplayer.native.compiler import Array, helper
 
 # `code` is a kernel's address or a Python callable's id. The other fields describe the kernel's constants.
@@ -22,9 +24,26 @@ Routine = tuple[int, int, int, int]
 def compiled_routine(function: Callable[..., None], constants: Array, *arguments: Any) -> Routine:
     """Compile `function(constants, *arguments)` for `call_kernel`. The caller must keep `constants` alive."""
     signature = types.void(*(numba.typeof(argument) for argument in (constants, *arguments)))
-    compiled = cast(Any, function).get_compile_result(signature)
+    try:
+        compiled = cast(Any, function).get_compile_result(signature)
+    except (NumbaError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{function.__name__} must compile for {signature.args} and return nothing: {error}"
+        ) from error
     address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
     return address, constants.ctypes.data, constants.size, constants.itemsize
+
+
+def checked_kernel(owner: object, name: str) -> None:
+    if not hasattr(getattr(type(owner), name, None), "get_compile_result"):
+        raise InputError(f"{type(owner).__name__}.{name} must be a Numba function. Decorate it with numba.njit.")
+
+
+def checked_constants(constants: Any) -> Array:
+    array = np.asarray(constants)
+    if array.ndim != 1 or array.dtype.kind not in "biuf":
+        raise InputError(f"constants must be numbers in one dimension, not {array.dtype} of shape {array.shape}.")
+    return np.require(array, requirements=["C_CONTIGUOUS", "WRITEABLE", "ALIGNED"])
 
 
 def python_routine(function: Callable[..., None]) -> Routine:

@@ -4,7 +4,7 @@
 """
 
 from coplayer.games.simulator import World, refresh_legal, step_world
-from coplayer.native.compiler import Array, as_int, helper, shared_helper
+from coplayer.native.compiler import Array, as_int, helper
 from coplayer.native.random import below, uniform
 from coplayer.policies.histories import NONE, Histories, evaluate, follow
 
@@ -47,7 +47,7 @@ def _draw_action(histories: Histories, node: int, legal: Array, stream: Array) -
     return best
 
 
-@shared_helper
+@helper
 def play_step(world: World, histories: Histories, seats: Array, decided: int, noise: float) -> None:
     """Step the world. Agent `decided` has its action set; the rest act on their policies, or at random by `noise`."""
     for agent in range(len(seats)):
@@ -64,13 +64,13 @@ def play_step(world: World, histories: Histories, seats: Array, decided: int, no
     step_world(world)
 
 
-@shared_helper
+@helper
 def follow_step(world: World, histories: Histories, seats: Array) -> None:
     """Move every seat on by the world's latest step."""
     for agent in range(len(seats)):
         node = as_int(seats[agent])
         if node == NONE or world.done[agent]:
             seats[agent] = NONE
-        else:
+        elif not histories.policies[histories.nodes[node].policy].is_stationary:
             policy, action = as_int(histories.nodes[node].policy), as_int(world.actions[agent])
             seats[agent] = follow(histories, agent, policy, node, action, world.observations[agent])

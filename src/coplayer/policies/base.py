@@ -3,11 +3,12 @@
 import math
 import reprlib
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import Any
 
 from coplayer.errors import InputError
 from coplayer.games.base import Game, overrides
+from coplayer.games.observations import frozen
 
 
 class Policy(ABC):
@@ -39,6 +40,14 @@ class Policy(ABC):
         """Optional: the expected discounted return from here. Without it, leaves are evaluated by rollouts."""
         raise NotImplementedError(f"{type(self).__name__} has no value function.")
 
+    def _probabilities_for(self, memory: Any, action_count: int) -> Sequence[float]:
+        """For a policy that does not know by itself how many actions there are."""
+        return self.probabilities(memory)
+
+    def _memory_key(self, memory: Any) -> Hashable:
+        """Equal for memories that lead to the same behaviour."""
+        return frozen(memory)
+
     def _has_value(self) -> bool:
         return overrides(self, Policy, "value")
 
@@ -52,7 +61,7 @@ class Policy(ABC):
 
 
 def checked_probabilities(policy: Policy, memory: Any, action_count: int) -> list[float]:
-    given = policy.probabilities(memory)
+    given = policy._probabilities_for(memory, action_count)
     try:
         probabilities = [float(probability) for probability in given]
     except (TypeError, ValueError):
@@ -63,6 +72,20 @@ def checked_probabilities(policy: Policy, memory: Any, action_count: int) -> lis
             f"sum to 1, not {reprlib.repr(given)}."
         )
     return probabilities
+
+
+def action_probabilities(
+    policy: Policy | None, memory: Any, action_count: int, legal: Iterable[int]
+) -> dict[int, float]:
+    """How the policy really acts. Without one, or if it likes no legal action, all of those are equally likely."""
+    given = [0.0] * action_count if policy is None else checked_probabilities(policy, memory, action_count)
+    weights = {action: given[action] for action in sorted(legal)}
+    total = sum(weights.values())
+    if policy is None or total == 0:
+        return dict.fromkeys(weights, 1 / len(weights))
+    if policy.greedy:
+        return {max(weights, key=weights.__getitem__): 1.0}
+    return {action: weight / total for action, weight in weights.items()}
 
 
 def checked_value(policy: Policy, memory: Any) -> float:

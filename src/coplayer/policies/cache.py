@@ -13,6 +13,7 @@ from coplayer.native.table import grown, index_keys, new_table
 from coplayer.policies.base import Policy, checked_probabilities, checked_value
 from coplayer.policies.compiled import NO_ACTION, CompiledPolicy, is_compiled
 from coplayer.policies.histories import NODE, NONE, PAST, POLICY, PRESENT, USAGE, Histories, compact, record
+from coplayer.policies.stationary import Stationary
 
 _FIRST_NODES = 1 << 15
 _FIRST_MEMORY_BYTES = 128 << 20  # Pages that are never written cost nothing.
@@ -131,14 +132,14 @@ class HistoryCache:
         policy, action_count, greedy = model
         if isinstance(policy, CompiledPolicy) and is_compiled(policy):
             floats, integers = np.zeros(1, np.float32), np.zeros(1, np.int32)
-            kernel, constants = type(policy)._advance_kernel, policy._constants
+            kernel, constants = type(policy).advance_kernel, policy._constants
             routine = compiled_routine(kernel, constants, floats, 0, integers, floats, floats)
             self._pointed_to.append(constants)
             traits = False, greedy, policy._is_costly, policy._has_value(), policy._uses_actions
-            return *routine, policy._action_count, *traits
+            return *routine, policy._action_count, *traits, isinstance(policy, Stationary)
         callback: Callable[..., None] = functools.partial(self._python.step, policy, action_count, policy._has_value())
         self._pointed_to.append(callback)
-        return *python_routine(callback), action_count, True, greedy, True, policy._has_value(), True
+        return *python_routine(callback), action_count, True, greedy, True, policy._has_value(), True, False
 
 
 class _PythonPolicies:

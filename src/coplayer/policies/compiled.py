@@ -1,16 +1,18 @@
 """Policies whose steps are compiled."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from coplayer.checks import fields_in_range, whole_number
+from coplayer.checks import fields_in_range, sizes_of, whole_number
 from coplayer.errors import InputError
 from coplayer.games.base import Game, overrides
-from coplayer.native.compiler import Array, helper, kernel
+from coplayer.native.calls import checked_constants, checked_kernel
+from coplayer.native.compiler import Array, helper
 from coplayer.policies.base import Policy
 
 NO_ACTION = -1
@@ -24,35 +26,60 @@ class _Memory:
 
 
 class CompiledPolicy(Policy):
-    """A policy given as one kernel over flat arrays, which writes its results in place:
+    """A policy given as one Numba function over flat arrays, which writes its results in place:
 
-        advance(constants, previous, action, observation, memory, outputs)
+        advance_kernel(constants, previous, action, observation, memory, outputs)
 
-    `previous` and `memory` are float32, at least `_memory_size` long. On the first step `action` is NO_ACTION and
-    `previous` must not be read. `outputs` takes one probability an action, then the value if there is one.
+    `previous` and `memory` are float32, at least `memory_size` long, and `memory` arrives holding anything. On the
+    first step `action` is NO_ACTION and `previous` must not be read. `outputs` takes one probability an action, then
+    the value if `has_value`. Set `is_costly` if a step takes over a microsecond, so that steps are cached.
     """
 
-    _advance_kernel: ClassVar[Callable[..., None]]
-    _constants: Array
-    _memory_size: int
-    _action_count: int
-    _observation_sizes: tuple[int, ...]
+    advance_kernel: ClassVar[Callable[..., None]]
 
     _uses_actions: ClassVar[bool] = True
     """If not, histories that differ only in their actions share one memory."""
 
-    _is_costly: ClassVar[bool] = False
-    """Whether a step takes longer than looking it up in the history cache."""
+    def __init__(
+        self,
+        *,
+        action_count: int,
+        observation_sizes: Sequence[int],
+        memory_size: int,
+        constants: ArrayLike = (),
+        has_value: bool = False,
+        is_costly: bool = False,
+    ) -> None:
+        checked_kernel(self, "advance_kernel")
+        self._action_count = whole_number("action_count", action_count, 1)
+        self._observation_sizes = sizes_of("observation_sizes", observation_sizes)
+        self._memory_size = whole_number("memory_size", memory_size, 0)
+        self._constants = checked_constants(constants)
+        self._gives_value, self._is_costly = bool(has_value), bool(is_costly)
 
-    def start(self, observation: Sequence[int]) -> Any:
+    def start(self, observation: Any) -> Any:
         return self._run(np.zeros(self._memory_size, np.float32), NO_ACTION, observation)
 
-    def advance(self, memory: Any, action: int, observation: Sequence[int]) -> Any:
+    def advance(self, memory: Any, action: int, observation: Any) -> Any:
         action = whole_number("The action", action, 0, self._action_count - 1)
         return self._run(self._own(memory).cells, action, observation)
 
     def probabilities(self, memory: Any) -> list[float]:
         return self._own(memory).outputs[:-1].tolist()  # type: ignore[no-any-return]
+
+    def value(self, memory: Any) -> float:
+        return float(self._own(memory).outputs[-1]) if self._gives_value else super().value(memory)
+
+    def _memory_key(self, memory: Any) -> Hashable:
+        if not isinstance(memory, _Memory):
+            return super()._memory_key(memory)
+        return self._lasting_part(memory.cells).tobytes(), memory.outputs.tobytes()
+
+    def _lasting_part(self, cells: Array) -> Array:
+        return cells
+
+    def _has_value(self) -> bool:
+        return self._gives_value or overrides(self, CompiledPolicy, "value")
 
     def _for_game(self, game: Game) -> Policy:
         if game.observation_sizes is None or tuple(game.observation_sizes) != self._observation_sizes:
@@ -63,12 +90,17 @@ class CompiledPolicy(Policy):
         return self
 
     def _fingerprint(self) -> str | None:
-        return hashlib.sha256(self._constants.data).hexdigest()[:16] if is_compiled(self) else None
+        if not is_compiled(self) or not type(self).advance_kernel.__module__.startswith("coplayer."):
+            return None  # A user's own code may change.
+        return hashlib.sha256(self._constants.data).hexdigest()[:16]
 
-    def _run(self, previous: Array, action: int, observation: Sequence[int]) -> _Memory:
-        fields = np.array(fields_in_range("The observation", observation, self._observation_sizes), np.int32)
+    def _fields(self, observation: Any) -> tuple[int, ...]:
+        return fields_in_range("The observation", observation, self._observation_sizes)
+
+    def _run(self, previous: Array, action: int, observation: Any) -> _Memory:
+        fields = np.array(self._fields(observation), np.int32)
         cells, outputs = np.zeros(self._memory_size, np.float32), np.zeros(self._action_count + 1, np.float32)
-        type(self)._advance_kernel(self._constants, previous, action, fields, cells, outputs)
+        type(self).advance_kernel(self._constants, previous, action, fields, cells, outputs)
         return _Memory(self._constants, cells, outputs)
 
     def _own(self, memory: Any) -> _Memory:
@@ -80,10 +112,8 @@ class CompiledPolicy(Policy):
 
 
 def is_compiled(policy: Policy) -> bool:
-    methods = ("start", "advance", "probabilities")
-    if not isinstance(policy, CompiledPolicy) or overrides(policy, CompiledPolicy, *methods):
-        return False
-    return getattr(policy.value, "__module__", "").startswith("coplayer.")
+    methods = ("start", "advance", "probabilities", "value")
+    return isinstance(policy, CompiledPolicy) and not overrides(policy, CompiledPolicy, *methods)
 
 
 @helper
@@ -98,21 +128,3 @@ def softmax(scores: Array, count: int) -> None:
         total += scores[index]
     for index in range(count):
         scores[index] /= total
-
-
-@kernel
-def _advance_uniform(
-    constants: Array, previous: Array, action: int, observation: Array, memory: Array, outputs: Array
-) -> None:
-    for index in range(constants[0]):
-        outputs[index] = 1 / constants[0]
-
-
-class Uniform(CompiledPolicy):
-    """The search policy that knows nothing. It is used only from compiled code, and ignores its observations."""
-
-    _advance_kernel = _advance_uniform
-
-    def __init__(self, action_count: int) -> None:
-        self._constants = np.array([action_count], np.int32)
-        self._memory_size, self._action_count = 0, action_count

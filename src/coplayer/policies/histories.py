@@ -24,6 +24,7 @@ POLICY = np.dtype(
         ("is_costly", np.bool_),
         ("has_value", np.bool_),
         ("uses_actions", np.bool_),
+        ("is_stationary", np.bool_),  # Then every history shares the first node.
     ],
     align=True,
 )
@@ -75,8 +76,10 @@ def _fill(histories: Histories, index: int, policy: int, parent: int, action: in
 @shared_helper
 def find_or_add(histories: Histories, policy: int, parent: int, action: int, observation: Array) -> int:
     """The lasting node of a history, or NONE if it is new and the cache is full."""
-    key = with_value(FIRST_KEY, policy) if parent == NONE else histories.keys[parent]
-    key = with_values(with_value(key, action if histories.policies[policy].uses_actions else 0), observation)
+    key = with_value(FIRST_KEY, policy)
+    if not histories.policies[policy].is_stationary:
+        key = key if parent == NONE else histories.keys[parent]
+        key = with_values(with_value(key, action if histories.policies[policy].uses_actions else 0), observation)
     position = locate(histories.table, histories.keys, key)
     usage = histories.usage[0]
     if histories.table[position] == EMPTY:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coplayer.checks import whole_number
+from coplayer.checks import sizes_of, whole_number
 from coplayer.errors import InputError
 from coplayer.native.compiler import Array, aligned_empty, kernel
 from coplayer.native.table import copy
@@ -42,8 +42,11 @@ def advance(constants: Array, previous: Array, action: int, observation: Array, 
         weights = weights[width:]
         if layer == 0:
             for field in range(field_count):
+                choices = int(constants[SIZES + field])
+                if not 0 <= observation[field] < choices:
+                    raise InputError("The game made an observation outside its observation_sizes. Run check_game.")
                 add(weights[observation[field] * width :], values)
-                weights = weights[int(constants[SIZES + field]) * width :]
+                weights = weights[choices * width :]
         else:
             apply_tanh(inputs)
             add_product(weights, inputs, values)
@@ -78,9 +81,8 @@ class Network(CompiledPolicy):
     `logits.weight`, `logits.bias`, `value.weight` and `value.bias`.
     """
 
-    _advance_kernel = advance
+    advance_kernel = advance
     _uses_actions = False
-    _is_costly = True
 
     def __init__(
         self,
@@ -92,33 +94,41 @@ class Network(CompiledPolicy):
     ) -> None:
         self.greedy, self.agents = greedy, agents
         # float32 holds every whole number up to 2**24 exactly.
-        self._observation_sizes = tuple(whole_number("An observation size", n, 1, 2**24) for n in observation_sizes)
-        whole_number("The number of observation fields", len(self._observation_sizes), 1, 2**23)
-        self._weights = arrays = _checked_weights(weights, sum(self._observation_sizes))
-        self._action_count, size = arrays["logits.weight"].shape
+        field_sizes = sizes_of("observation_sizes", observation_sizes, 2**24)
+        whole_number("The number of observation fields", len(field_sizes), 1, 2**23)
+        self._weights = arrays = _checked_weights(weights, sum(field_sizes))
+        action_count, size = arrays["logits.weight"].shape
 
         layers = [(arrays[f"layers.{n}.bias"], arrays[f"layers.{n}.weight"].T) for n in range(_layer_count(arrays))]
         layers.append((arrays["lstm.bias_ih_l0"] + arrays["lstm.bias_hh_l0"], arrays["lstm.weight_ih_l0"].T))
         widths = [len(bias) for bias, _ in layers]
-        self._memory_size = HIDDEN + 2 * size + sum(widths)
 
-        sizes = [*self._observation_sizes, *widths]
+        sizes = [*field_sizes, *widths]
         padding = [0] * (-(SIZES + len(sizes)) % _LINE)
-        header = [len(self._observation_sizes), len(layers), size, self._action_count, SIZES + len(sizes + padding)]
+        header = [len(field_sizes), len(layers), size, action_count, SIZES + len(sizes + padding)]
         heads = [arrays[name] for name in ("logits.bias", "value.bias", "logits.weight", "value.weight")]
         parts: list[Any] = [header + sizes + padding, *(part for layer in layers for part in layer)]
-        self._store(np.concatenate([np.ravel(part) for part in (*parts, arrays["lstm.weight_hh_l0"].T, *heads)]))
+        constants = np.concatenate([np.ravel(part) for part in (*parts, arrays["lstm.weight_hh_l0"].T, *heads)])
+        super().__init__(
+            action_count=action_count,
+            observation_sizes=field_sizes,
+            memory_size=HIDDEN + 2 * size + sum(widths),
+            constants=_aligned(constants),
+            has_value=True,
+            is_costly=True,
+        )
 
-    def value(self, memory: Any) -> float:
-        return float(self._own(memory).outputs[-1])
+    def _lasting_part(self, cells: Array) -> Array:
+        return cells[HIDDEN : HIDDEN + 2 * int(self._constants[LSTM_SIZE])]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self._store(self._constants)  # A copy that was sent to a worker has lost its alignment.
+        self.__dict__.update(state, _constants=_aligned(state["_constants"]))  # Pickling loses the alignment.
 
-    def _store(self, constants: Array) -> None:
-        self._constants = aligned_empty(constants.shape, np.float32)
-        self._constants[:] = constants
+
+def _aligned(constants: Array) -> Array:
+    aligned = aligned_empty(constants.shape, np.float32)
+    aligned[:] = constants
+    return aligned
 
 
 def _layer_count(weights: Mapping[str, Any]) -> int:

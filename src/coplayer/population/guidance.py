@@ -24,7 +24,7 @@ def guidance(
     if settings.search_policy is not None:
         chosen = one_of("search policy", settings.search_policy, [*names, RANDOM_POLICY])
         names = [chosen] if chosen in names else []
-    if settings.method == "ipomcp-random":
+    if settings.method == "ipomcp-random" or not (population._guides_search or settings.search_policy):
         names = []
     count = max(1, len(names))
     if count == 1 or settings.meta_policy == "uniform":

@@ -6,7 +6,7 @@ from pathlib import Path
 from coplayer.errors import FileError, InputError
 from coplayer.games.base import Game, check_attributes
 from coplayer.games.pursuit_evasion import EVADER, PursuitEvasion
-from coplayer.games.registry import GAMES, make
+from coplayer.games.registry import GAMES, built_in_game
 from coplayer.native.compiler import cache_folder
 from coplayer.policies.scripted.registry import scripted_class
 from coplayer.population import ledger, storage
@@ -27,7 +27,7 @@ def load_population(source: str | os.PathLike[str], game: Game | None = None) ->
         raise InputError(f"Expected a built-in population's name or a folder, not {source!r}.")
     if isinstance(source, str) and source in BUILT_IN:
         name = BUILT_IN[source]
-        population = _scripted(game if game is not None and game._identity() == name else make(name))
+        population = _scripted(game if game is not None and game._identity() == name else built_in_game(name))
     else:
         population = _stored(Path(source).expanduser(), game)
     return population if game is None else population._for_game(game)

@@ -1,9 +1,11 @@
 """A set of named policies, and a prior over the types that they form."""
 
+import copy
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from coplayer.games.base import Game, check_attributes
 from coplayer.parallel import Progress
 from coplayer.policies.base import Policy
 from coplayer.policies.cache import Model
+from coplayer.policies.conversion import as_policy
 from coplayer.population import ledger, storage
 from coplayer.population.payoffs import Payoffs
 from coplayer.population.types import JointType, TypeKey, checked_prior, joint_types, refusals
@@ -25,10 +28,18 @@ class Population:
     A key of `prior` is a type: a policy's name (all the others use it), or a tuple with a name for each other agent.
     Its weights are scaled to sum to 1 over the types that the planning agent can meet. By default each policy is a
     type, and all are equally likely. A policy that is in no type still guides the search.
+
+    A policy is a `Policy`, a function of the observation, a PyTorch module, the path of an .onnx file, or a
+    `Planner`. `agents` limits some of them, by name, to some agents.
     """
 
     def __init__(
-        self, game: Game, policies: Mapping[str, Policy], prior: Mapping[TypeKey, float] | None = None
+        self,
+        game: Game,
+        policies: Mapping[str, Any],
+        prior: Mapping[TypeKey, float] | None = None,
+        *,
+        agents: Mapping[str, Collection[int]] | None = None,
     ) -> None:
         check_attributes(game)
         if not isinstance(policies, Mapping):
@@ -37,8 +48,11 @@ class Population:
         self._policies: dict[str, Policy] = {}
         self._refusals: dict[str, dict[int, str]] = {}
         self._ledger = ledger.Ledger()
+        self._guides_search = True
+        for name in agents or {}:
+            one_of("policy in agents:", name, policies)
         for name, policy in policies.items():
-            self._admit(name, policy)
+            self._admit(name, policy, (agents or {}).get(name))
         self._prior = self._checked_prior(dict.fromkeys(policies, 1.0) if prior is None else prior, policies)
 
     @property
@@ -54,13 +68,15 @@ class Population:
         """The weights as they were given."""
         return MappingProxyType(self._prior)
 
-    def add(self, name: str, policy: Policy, *, weight: float | None = None) -> None:
+    def add(
+        self, name: str, policy: Any, *, weight: float | None = None, agents: Collection[int] | None = None
+    ) -> None:
         """Add a policy, and with `weight` also make it a type. Existing planners are not affected."""
         if name in self._policies:
             raise InputError(f"The population already has a policy {name!r}. Remove it first, or use another name.")
         prior = self._prior if weight is None else {**self._prior, name: weight}
         prior = self._checked_prior(prior, {**self._policies, name: policy})
-        self._admit(name, policy)
+        self._admit(name, policy, agents)
         self._prior = prior
 
     def remove(self, name: str) -> None:
@@ -130,7 +146,7 @@ class Population:
                 f"Use a population that was made for {game._identity()}."
             )
         moved = Population(game, self._policies, self._prior)
-        moved._ledger = self._ledger
+        moved._ledger, moved._guides_search = self._ledger, self._guides_search
         return moved
 
     def _types(self, agent: int) -> list[JointType]:
@@ -147,28 +163,24 @@ class Population:
             counts = (
                 count for agent, count in enumerate(self._game.action_counts) if agent not in self._refusals[name]
             )
-            models[name] = Model(self._policies[name], int(next(counts)), bool(self._policies[name].greedy))
+            models[name] = Model(self._policies[name], int(max(counts)), bool(self._policies[name].greedy))
         return models
 
-    def _admit(self, name: str, policy: Policy) -> None:
+    def _admit(self, name: str, given: Any, agents: Collection[int] | None) -> None:
         if not isinstance(name, str) or not name:
             raise InputError(f"A policy's name must be text that is not empty, not {name!r}.")
-        if not isinstance(policy, Policy):
-            raise InputError(f"Policy {name!r} is {policy!r}. Give an instance of a coplayer.Policy subclass.")
+        policy = as_policy(name, given)
         try:
             policy = policy._for_game(self._game)
         except InputError as error:
             raise InputError(
                 f"Policy {name!r} does not fit this {self._game._identity()}: {error}. Use one that was made for it."
             ) from error
+        if agents is not None:
+            policy = copy.copy(policy)
+            policy.agents = agents
         self._refusals[name] = refusals(self._game, name, policy)
         self._policies[name] = policy
 
-    def _checked_prior(self, prior: Mapping[TypeKey, float], policies: Mapping[str, Policy]) -> dict[TypeKey, float]:
+    def _checked_prior(self, prior: Mapping[TypeKey, float], policies: Mapping[str, Any]) -> dict[TypeKey, float]:
         return checked_prior(prior, policies, len(self._game.action_counts) - 1)
-
-
-def checked_population(population: object, game: Game) -> Population:
-    if not isinstance(population, Population):
-        raise InputError(f"Expected a population, not {population!r}. Call load_population, or build a Population.")
-    return population._for_game(game)

@@ -13,7 +13,7 @@ from coplayer.checks import one_of
 from coplayer.errors import FileError, InputError
 from coplayer.files import read_bytes, read_versioned, write_bytes, write_versioned
 from coplayer.games.base import Game
-from coplayer.games.registry import GAMES, make
+from coplayer.games.registry import GAMES, built_in_game
 from coplayer.policies.base import Policy
 from coplayer.policies.compiled import is_compiled
 from coplayer.policies.network import Network
@@ -57,7 +57,7 @@ def read_folder(folder: Path, game: Game | None) -> Contents:
         _check_keys(manifest, "format", "version", "game", "policies", "prior")
         name, settings = _entry(manifest["game"], "name", str), manifest["game"].get("settings")
         if name in GAMES and (game is None or game._identity() != name):
-            game = make(name, **settings or {})
+            game = built_in_game(name, **settings or {})
         elif game is None or game._identity() != name:
             raise FileError(f"The population in {folder} was made for the game {name!r}. Load it with that game.")
         entries = _entry(manifest, "policies", dict)

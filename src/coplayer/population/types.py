@@ -7,8 +7,7 @@ import numpy as np
 
 from coplayer.checks import one_of, real_number, whole_number
 from coplayer.errors import InputError
-from coplayer.games.base import Game
-from coplayer.games.simulator import checked_initial
+from coplayer.games.base import Game, checked_initial
 from coplayer.policies.base import Policy
 from coplayer.policies.compiled import CompiledPolicy
 
@@ -64,7 +63,7 @@ def refusals(game: Game, name: str, policy: Policy) -> dict[int, str]:
             if isinstance(policy, CompiledPolicy):
                 count = policy._action_count
             else:
-                count = len(policy.probabilities(policy.start(observations[agent])))
+                count = len(policy._probabilities_for(policy.start(observations[agent]), game.action_counts[agent]))
         except Exception as error:  # In an asymmetric game, another role's observation may make no sense to it.
             reasons[agent], failure = f"it raised {error!r} on that agent's first observation", error
             continue

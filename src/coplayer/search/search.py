@@ -18,7 +18,7 @@ from coplayer.search.simulation import Path, Roots, Rules, search
 Clock = Callable[[], float]
 
 # Between calls, Python reads the clock, grows the arrays and answers Ctrl-C.
-_MOST_PER_CALL = 512
+_SIMULATIONS_PER_CALL, _SECONDS_PER_CALL = 512, 0.01
 _FIRST_NODES = 1 << 14
 
 
@@ -67,8 +67,11 @@ class Search:
         prepare(trees.keep_subtree, self._tree, 0, self.own_nodes, self.own_nodes)
         prepare(index_keys, self._tree.table, self._tree.keys, 0, 0)
 
-    def start(self, observation: Array) -> None:
+    def drop_tree(self) -> None:
         trees.clear(self._tree)
+
+    def start(self, observation: Array) -> None:
+        self.drop_tree()
         self.own_nodes[:] = NONE
         self._cache.record(self._own_policies, self.own_nodes, NO_ACTION, observation)
 
@@ -83,31 +86,31 @@ class Search:
         if steps_left is not None and steps_left < rules.depth_limit:
             rules = rules._replace(depth_limit=steps_left)
         done = depth = 0
-        while (count := min(budget(done), _MOST_PER_CALL)) > 0:
-            self._make_room()
+        while (count := budget(done)) > 0:
+            self._make_room(count)
             world, histories = self._simulator.world, self._cache.histories
             depth = max(depth, search(world, histories, self._tree, roots, self._path, rules, count))
             done += count
 
         edges = self._tree.edges[trees.ROOT]
-        visits, values = edges["visits"].tolist(), (edges["total_return"] / np.maximum(edges["visits"], 1)).tolist()
+        visits, values = edges["visits"].tolist(), edges["mean_return"].tolist()
         tried = [action for action, count in enumerate(visits) if count]
         action = max(tried, key=lambda action: values[action] if rules.uses_ucb else (visits[action], values[action]))
         return Decision(action, tuple(values), tuple(visits), done, depth)
 
-    def _make_room(self) -> None:
+    def _make_room(self, simulations: int) -> None:
         self._cache.make_room()
-        needed = trees.node_count(self._tree) + _MOST_PER_CALL + 1
+        needed = trees.node_count(self._tree) + simulations + 1
         if len(self._tree.nodes) < min(needed, self._node_limit):
             self._tree = trees.with_capacity(self._tree, min(2 * needed, self._node_limit))
 
 
 def simulation_budget(simulations: int) -> Callable[[int], int]:
-    return lambda done: simulations - done
+    return lambda done: min(simulations - done, _SIMULATIONS_PER_CALL)
 
 
 def time_budget(seconds: float, clock: Clock) -> Callable[[int], int]:
-    """At least one simulation. Each batch aims at a third of the time that is left, so the last ones are short."""
+    """At least one simulation. Each batch aims at half of the time that is left, so the last ones are short."""
     started = clock()
 
     def batch_size(done: int) -> int:
@@ -116,7 +119,7 @@ def time_budget(seconds: float, clock: Clock) -> Callable[[int], int]:
         elapsed = clock() - started
         if elapsed >= seconds:
             return 0
-        affordable = done * (seconds - elapsed) / 3 / elapsed if elapsed > 0 else done
-        return max(1, int(min(affordable, 4 * done)))
+        affordable = min((seconds - elapsed) / 2, _SECONDS_PER_CALL) * done / elapsed if elapsed > 0 else done
+        return max(1, int(min(affordable, 8 * done)))
 
     return batch_size

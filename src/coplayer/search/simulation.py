@@ -49,18 +49,17 @@ def select_action(tree: Tree, node: int, legal: Array, rules: Rules) -> int:
     legal_count = 0
     for action in range(tree.edges.shape[1]):
         legal_count += legal[action]
+    scale = 1 / (highest - lowest) if highest > lowest else 0.0
+    uniform_share, reach = rules.exploration_mix / legal_count, rules.exploration * sqrt(visits)
 
     best_action, best_score = 0, -inf
     for action in range(tree.edges.shape[1]):
         edge = tree.edges[node, action]
-        value = 0.0
-        if edge.visits > 0 and highest > lowest:
-            value = (edge.total_return / edge.visits - lowest) / (highest - lowest)
+        value = (edge.mean_return - lowest) * scale if edge.visits > 0 else 0.0
         if rules.uses_ucb:
             bonus = rules.exploration * sqrt(log(visits) / edge.visits) if edge.visits > 0 else inf
         else:
-            prior = (1 - rules.exploration_mix) * edge.prior + rules.exploration_mix / legal_count
-            bonus = rules.exploration * prior * sqrt(visits) / (1 + edge.visits)
+            bonus = reach * ((1 - rules.exploration_mix) * edge.prior + uniform_share) / (1 + edge.visits)
         if legal[action] and value + bonus > best_score:
             best_action, best_score = action, value + bonus
     return best_action
@@ -73,7 +72,7 @@ def expand(tree: Tree, parent: int, key: np.uint64, prior: Array) -> None:
         node = add_node(tree, parent, key)
         for action in range(tree.edges.shape[1]):
             edge = tree.edges[node, action]
-            edge.visits, edge.total_return, edge.prior = 0, 0.0, prior[action]
+            edge.visits, edge.mean_return, edge.prior = 0, 0.0, prior[action]
 
 
 @helper
@@ -103,12 +102,12 @@ def back_up(tree: Tree, path: Path, depth: int, value: float, discount: float) -
         taken = tree.edges[node, path.actions[level]]
         tree.nodes[node].visits += 1
         taken.visits += 1
-        taken.total_return += value
-        totals.lowest = min(totals.lowest, taken.total_return / taken.visits)
-        totals.highest = max(totals.highest, taken.total_return / taken.visits)
+        taken.mean_return += (value - taken.mean_return) / taken.visits
+        totals.lowest, totals.highest = min(totals.lowest, taken.mean_return), max(totals.highest, taken.mean_return)
+        share = 1 / tree.nodes[node].visits
         for action in range(tree.edges.shape[1]):
             edge = tree.edges[node, action]
-            edge.prior += (path.priors[level, action] - edge.prior) / tree.nodes[node].visits
+            edge.prior += (path.priors[level, action] - edge.prior) * share
 
 
 @helper

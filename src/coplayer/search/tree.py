@@ -9,7 +9,7 @@ from coplayer.native.table import EMPTY, grown, index_keys, locate, new_table, w
 
 ROOT = 0
 NODE = np.dtype([("parent", np.int64), ("visits", np.int64)])  # A node's expansion is its first visit.
-EDGE = np.dtype([("visits", np.int64), ("total_return", np.float64), ("prior", np.float64)])
+EDGE = np.dtype([("visits", np.int64), ("mean_return", np.float64), ("prior", np.float64)])
 # The bounds of every mean return seen in this episode, by which they are normalised.
 TOTALS = np.dtype([("nodes", np.int64), ("lowest", np.float64), ("highest", np.float64)])
 

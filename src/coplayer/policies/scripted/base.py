@@ -8,6 +8,7 @@ from coplayer.checks import one_of
 from coplayer.errors import InputError
 from coplayer.games.base import Game
 from coplayer.games.grid import GridGame
+from coplayer.native.compiler import Array
 from coplayer.policies.base import Policy
 from coplayer.policies.compiled import CompiledPolicy
 
@@ -21,12 +22,17 @@ class ScriptedPolicy(CompiledPolicy):
     def __init__(self, game: GridGame, style: str) -> None:
         self.style = one_of("scripted style", style, self.styles)
         self._game_settings = game._settings()
-        self._observation_sizes, self._action_count = game.observation_sizes, game.action_counts[0]
-        self._build(game, self.styles[style])
+        memory_size, constants = self._build(game, self.styles[style])
+        super().__init__(
+            action_count=game.action_counts[0],
+            observation_sizes=game.observation_sizes,
+            memory_size=memory_size,
+            constants=constants,
+        )
 
     @abstractmethod
-    def _build(self, game: Any, style: Any) -> None:
-        """Set the constants and the memory size."""
+    def _build(self, game: Any, style: Any) -> tuple[int, Array]:
+        """The memory size and the constants."""
 
     def _for_game(self, game: Game) -> Policy:
         if not isinstance(game, self.game_class):

@@ -187,11 +187,10 @@ class Driver(ScriptedPolicy):
         "timid": Style(FAST, kerb=1, wariness=25, patience=3),
     }
     greedy = True
-    _advance_kernel = advance
+    advance_kernel = advance
 
-    def _build(self, game: Driving, style: Style) -> None:
+    def _build(self, game: Driving, style: Style) -> tuple[int, Array]:
         start_count = len(game._map.marked("+"))
-        self._memory_size = POSES + start_count * POSE_FIELDS
-        self._constants = game._map.pack(
+        return POSES + start_count * POSE_FIELDS, game._map.pack(
             [start_count, style.wariness, style.patience], [_action_costs(game._map, style)]
         )

@@ -87,7 +87,7 @@ def _predators_within(observation: Array, x: int, y: int, reach: int) -> int:
 
 @helper
 def _quarry(observation: Array) -> tuple[int, int]:
-    """The prey with the most predators near it, so that all choose the same one. Outside the window if there is none."""
+    """The prey with the most predators near it, so that all choose the same one. Out of sight if there is none."""
     best = (0, WINDOW_SIDE, WINDOW_SIDE)
     for dx in range(-SIGHT, SIGHT + 1):
         for dy in range(-SIGHT, SIGHT + 1):
@@ -154,8 +154,7 @@ class Hunter(ScriptedPolicy):
         "north-east": Style(1, turn=3, needs_company=True),
         "loner": Style(3, turn=1, needs_company=False),
     }
-    _advance_kernel = advance
+    advance_kernel = advance
 
-    def _build(self, game: PredatorPrey, style: Style) -> None:
-        self._memory_size = MEMORY_SIZE
-        self._constants = game._map.pack([len(game._map.marked("+")), game._own_settings["strength"], *style])
+    def _build(self, game: PredatorPrey, style: Style) -> tuple[int, Array]:
+        return MEMORY_SIZE, game._map.pack([len(game._map.marked("+")), game._own_settings["strength"], *style])

@@ -87,16 +87,15 @@ class Runner(ScriptedPolicy):
         "sentry": Style(False, stops="12"),
     }
     greedy = True
-    _advance_kernel = advance
+    advance_kernel = advance
 
-    def _build(self, game: PursuitEvasion, style: Style) -> None:
+    def _build(self, game: PursuitEvasion, style: Style) -> tuple[int, Array]:
         grid = game._map
         self.agents = (EVADER,) if style.is_evader else tuple(range(1, len(game.action_counts)))
         slope = style.southward_cost * np.indices((grid.height, grid.width))[0]
         costs = STEP_COST + np.minimum((slope - slope.min()) ** 2 // STEP_COST, 200)
         rounds = [stop for start in grid.landmarks for stop in _round(game, start, style.stops)]
-        self._memory_size = MEMORY_SIZE
-        self._constants = grid.pack(
+        return MEMORY_SIZE, grid.pack(
             [style.is_evader, style.delay, len(style.stops), *rounds],
             [grid.distances(cell, costs) for cell in grid.landmarks],
         )

@@ -1,0 +1,1 @@
+"""Reading .pomdp and .dpomdp files."""

@@ -1,0 +1,64 @@
+"""POSGGym's models as games. Tested with release 0.3.2, through calls that later releases document too."""
+
+import random
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from coplayer.adapters.spaces import discrete_actions
+from coplayer.checks import import_extra
+from coplayer.errors import InputError
+from coplayer.games.base import DEFAULT_STEPS, Game
+
+PREFIX = "posggym:"
+
+
+class PosggymGame(Game):
+    _is_slow = True
+
+    def __init__(self, env_id: str, *, max_steps: int | None = None, discount: float = 0.99, **settings: Any) -> None:
+        posggym = import_extra("posggym", "posggym")
+        try:
+            env = posggym.make(env_id, **settings)
+        except (posggym.error.Error, TypeError) as error:
+            raise InputError(
+                f"POSGGym cannot make {env_id!r}: {error} It has: {', '.join(posggym.registry)}."
+            ) from error
+        self._id, self._model = env_id, env.model
+        self._agents = list(self._model.possible_agents)
+        self.action_counts, self._first_actions = discrete_actions([self._model.action_spaces[a] for a in self._agents])
+        self.max_steps = max_steps if max_steps is not None else env.spec.max_episode_steps or DEFAULT_STEPS
+        self.discount, self.symmetric = discount, bool(self._model.is_symmetric)
+
+    def initial(self, rng: np.random.Generator) -> tuple[Any, list[Any]]:
+        self._reseed(rng)
+        return self._observed(self._model.sample_initial_state())
+
+    def step(
+        self, state: Any, actions: Sequence[int], rng: np.random.Generator
+    ) -> tuple[Any, list[Any], list[float], list[bool]]:
+        self._reseed(rng)
+        active = self._model.get_agents(state)
+        joint = {a: first + action for a, first, action in zip(self._agents, self._first_actions, actions, strict=True)}
+        # By position: the fields were renamed after 0.3.2.
+        state, observations, rewards, terminated, truncated, all_done, _ = self._model.step(
+            state, {agent: joint[agent] for agent in active}
+        )
+        done = [bool(all_done or terminated.get(agent) or truncated.get(agent)) for agent in self._agents]
+        return state, [observations.get(a) for a in self._agents], [rewards.get(a, 0.0) for a in self._agents], done
+
+    def _observed(self, state: Any) -> tuple[Any, list[Any]]:
+        observations = self._model.sample_initial_obs(state)
+        return state, [observations.get(agent) for agent in self._agents]
+
+    def _reseed(self, rng: np.random.Generator) -> None:
+        """The real episode and the planner share the model, so neither may inherit the other's stream."""
+        own, seed = self._model.rng, int(rng.integers(2**63))
+        if isinstance(own, random.Random):
+            own.seed(seed)
+        else:
+            own.bit_generator.state = type(own.bit_generator)(seed).state
+
+    def _identity(self) -> str:
+        return PREFIX + self._id

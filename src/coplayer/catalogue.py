@@ -1,0 +1,45 @@
+"""Games from every source, and games for other libraries."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from coplayer.adapters.model_files.reader import MODEL_FILE, read_model
+from coplayer.adapters.posggym import PREFIX, PosggymGame
+from coplayer.checks import import_extra, one_of
+from coplayer.errors import InputError
+from coplayer.games.base import Game
+from coplayer.games.registry import GAMES, built_in_game
+
+
+def make(name: str | os.PathLike[str], /, **settings: Any) -> Any:
+    """A game: driving, pursuit-evasion, predator-prey-2, predator-prey-4, a .pomdp or .dpomdp file, or posggym:ID.
+
+    All take `max_steps`. Built-in games default to the paper's set-ups, and take `map` and `agent_count`;
+    predator-prey also takes `prey_count` and `strength`. The others take `discount`, and POSGGym's own settings.
+    """
+    source = os.fspath(name) if isinstance(name, os.PathLike) else str(name)
+    if source.startswith(PREFIX):
+        return PosggymGame(source.removeprefix(PREFIX), **settings)
+    if MODEL_FILE.fullmatch(Path(source).name):
+        for setting in settings:
+            one_of("model file setting", setting, ("max_steps", "discount"))
+        return read_model(Path(source).expanduser(), **settings)
+    try:
+        one_of("game", source, GAMES)
+    except InputError as error:
+        raise InputError(f"{error} Or give a .pomdp or .dpomdp file, or posggym:ID.") from None
+    return built_in_game(source, **settings)
+
+
+def to_pettingzoo(game: Game, *, observation_spaces: Sequence[Any] | None = None) -> Any:
+    """`game` as a PettingZoo parallel environment, with agents agent_0, agent_1 and so on.
+
+    The observation spaces follow from `observation_sizes` if the game has them. Legal actions are each info's
+    `action_mask`.
+    """
+    import_extra("pettingzoo", "pettingzoo")
+    from coplayer.adapters.pettingzoo_export import GameEnv
+
+    return GameEnv(game, observation_spaces)

@@ -1,0 +1,1 @@
+"""Exact beliefs and values, for small games that list their outcomes."""

@@ -1,0 +1,43 @@
+"""The population of a game that is given none."""
+
+from coplayer.errors import InputError
+from coplayer.games.base import Game, check_attributes
+from coplayer.games.grid import GridGame
+from coplayer.policies.stationary import Stationary
+from coplayer.population.loading import load_population
+from coplayer.population.population import Population
+from coplayer.population.types import TypeKey
+
+
+def checked_population(population: object, game: Game) -> Population:
+    """`population` made ready for `game`. For None, the game's built-in population, or else the default one."""
+    check_attributes(game)
+    if population is None:
+        return load_population(game._identity(), game) if isinstance(game, GridGame) else _default(game)
+    if not isinstance(population, Population):
+        raise InputError(f"Expected a population, not {population!r}. Call load_population, or build a Population.")
+    return population._for_game(game)
+
+
+def _default(game: Game) -> Population:
+    """Equally likely types: uniform random, and one for each constant action. They are too poor to guide a search."""
+    counts = [int(count) for count in game.action_counts]
+    policies: dict[str, Stationary] = {}
+
+    def member(count: int, action: int | None) -> str:
+        action = None if action is None else min(action, count - 1)
+        name = "random" if action is None else f"always-{action}"
+        name += f"-of-{count}" if len(set(counts)) > 1 else ""
+        if name not in policies:
+            policies[name] = Stationary.uniform(count) if action is None else Stationary.constant(count, action)
+        return name
+
+    prior: dict[TypeKey, float] = {}
+    for agent in range(len(counts)):
+        others = counts[:agent] + counts[agent + 1 :]
+        for action in (None, *range(max(others))) if others else ():
+            names = tuple(member(count, action) for count in others)
+            prior[names[0] if len(set(names)) == 1 else names] = 1.0
+    population = Population(game, policies, prior)
+    population._guides_search = False
+    return population

@@ -1,0 +1,41 @@
+"""The examples and the Python blocks of the docs run."""
+
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import coplayer as cp
+
+ROOT = Path(__file__).parents[1]
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_python_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(block, names)
+    assert capsys.readouterr().out
+
+
+def test_the_guide_shows_its_example_file_and_the_planner_there_spots_the_pushy_robot(capsys):
+    assert (ROOT / "examples/doorway.py").read_text() in (ROOT / "docs/own-game.md").read_text()
+    planner = runpy.run_path(str(ROOT / "examples/doorway.py"), run_name="__main__")["planner"]
+    assert capsys.readouterr().out.startswith("wait") and planner.belief.type_probabilities()["pushy"] > 0.8
+
+
+def test_the_compiled_example_is_the_same_game_as_its_python_twin():
+    example = runpy.run_path(str(ROOT / "examples/compiled_tag.py"))
+    tables = []
+    for game, runner in ((example["Tag"](), example["Runner"]), (example["CompiledTag"](), example["CompiledRunner"])):
+        cp.check_game(game, episodes=3)
+        cp.check_policy(game, runner(0), episodes=3)
+        tables.append(example["population"](game, runner).payoffs())
+        assert cp.evaluate(game, example["population"](game, runner), episodes=5, simulations=200).mean_return > 0.5
+    errors = np.hypot(tables[0].ci95, tables[1].ci95) / 1.96
+    assert (abs(tables[0].mean_returns - tables[1].mean_returns) < 3.5 * errors).all()

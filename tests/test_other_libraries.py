@@ -1,0 +1,101 @@
+"""POSGGym and PettingZoo, against the real libraries."""
+
+import random
+import threading
+
+import numpy as np
+import paper
+import posggym
+import pytest
+from gymnasium import spaces
+from gymnasium.utils import EzPickle
+from pettingzoo import ParallelEnv
+from pettingzoo.test import parallel_api_test, parallel_seed_test
+from test_python_games import Rota
+from toys import RandomGame
+
+import coplayer as cp
+
+
+@pytest.mark.parametrize("env_id", sorted(posggym.registry))
+def test_every_posggym_game_keeps_the_contract_and_plans_repeatably(env_id):
+    assert len(posggym.registry) == 10
+    cp.check_game(cp.make(f"posggym:{env_id}", max_steps=15), episodes=2)
+    first, second = (
+        cp.evaluate(cp.make(f"posggym:{env_id}", max_steps=4), episodes=2, simulations=30) for _ in range(2)
+    )
+    assert (first.returns, first.search_depth) == (second.returns, second.search_depth)
+    assert first.surprises_per_step == 0
+
+
+def test_in_posggyms_rock_paper_scissors_the_planner_finds_and_beats_a_constant_type():
+    game = cp.make("posggym:RockPaperScissors-v0", max_steps=6)
+    others = cp.Population(game, {"rock": lambda seen: 0})
+    assert cp.evaluate(game, others=others, episodes=2, simulations=300).mean_return >= 4
+
+
+@pytest.mark.parametrize(
+    "build", [*(lambda name=name: cp.make(name) for name in paper.GAMES), lambda: RandomGame(0), Rota]
+)
+def test_exported_games_pass_pettingzoos_own_tests(build):
+    parallel_api_test(cp.to_pettingzoo(build()), num_cycles=200)
+    parallel_seed_test(lambda: cp.to_pettingzoo(build()))
+    env = cp.to_pettingzoo(build())
+    assert all(env.observation_space(agent).contains(seen) for agent, seen in env.reset(seed=0)[0].items())
+
+
+class Coin(ParallelEnv, EzPickle):
+    """One agent calls a coin that is tossed after the call. Calling the edge is masked at odd steps."""
+
+    metadata, possible_agents, max_cycles = {}, ["caller"], 4  # noqa: RUF012
+
+    def __init__(self, source="generator"):
+        EzPickle.__init__(self, source)
+        self.source = source
+
+    def action_space(self, agent):
+        return spaces.Discrete(3, start=1)
+
+    def reset(self, seed=None, options=None):
+        self.agents, self.steps = ["caller"], 0
+        self.nested = {
+            "generator": np.random.default_rng(7),
+            "legacy": np.random.RandomState(7),
+            "python": random.Random(7),
+        }
+        return {"caller": 0}, {"caller": {}}
+
+    def step(self, actions):
+        assert actions["caller"] in ((1, 2) if self.steps % 2 else (1, 2, 3))
+        toss = 1 + (self.nested.get(self.source, np.random).random() < 0.5)
+        self.steps += 1
+        info = {"action_mask": np.array([1, 1, 1 - self.steps % 2])}
+        results = self.steps, float(actions["caller"] == toss), False, self.steps == 4, info
+        return tuple({"caller": result} for result in results)
+
+
+@pytest.mark.parametrize("source", ["generator", "legacy", "python", "global"])
+def test_a_copied_environment_keeps_its_state_but_cannot_foresee_its_random_stream(source):
+    env = Coin(source)
+    game = cp.from_pettingzoo(env)
+    cp.check_game(game, episodes=2)
+    planner = cp.Planner(game, simulations=600, seed=0, exploration=20)
+    planner.reset(0)
+    for step in (1, 2, 3):
+        planner.update(0, step)
+    # With the stream copied, one call would always win. 300 visits each give a standard error of 0.03.
+    assert planner.plan().values == pytest.approx([0.5, 0.5, 0], abs=0.1)
+    assert not hasattr(env, "steps")
+
+
+def test_a_game_survives_the_round_trip_through_pettingzoo():
+    game = cp.from_pettingzoo(cp.to_pettingzoo(Rota()), max_steps=6)
+    assert cp.evaluate(game, episodes=1, simulations=150).mean_return == -8
+
+
+def test_an_environment_that_cannot_be_copied_or_has_continuous_actions_is_refused():
+    locked, continuous = Coin(), Coin()
+    locked.lock, continuous.action_space = threading.Lock(), lambda agent: spaces.Box(0, 1)
+    for env, message in ((locked, "cannot be copied"), (continuous, "Discrete actions"), (3, "parallel")):
+        with pytest.raises(cp.InputError, match=message):
+            cp.from_pettingzoo(env)
