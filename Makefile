@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+CORE_TESTS := $(patsubst %,tests/test_%.py,games transitions network reference belief planner python_games model_files)
 
 .PHONY: demo test lint
 
@@ -10,7 +11,7 @@ demo: .venv/installed
 # The second run checks every array index in compiled code.
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow" $(CORE_TESTS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -62,7 +62,7 @@ def test_long_horizons_approach_the_published_pomdp_values(file):
 
 
 def brute_force(game, population):
-    """Every way that an episode can begin or go on, as (weight, state, type, the other's memory or None, what we see)."""
+    """Every way for an episode to begin or go on, as (weight, state, type, the other's memory, what we see)."""
 
     def begin():
         for (chance, (state, seen)), (name, weight) in itertools.product(

@@ -145,9 +145,11 @@ def test_every_form_of_joint_action(load, joint_action, chosen):
 @pytest.mark.parametrize(
     "entries",
     [
-        "T: l 0 : a : a : 0\nT: l 0 : a : b : 1\nO: * : b : * : 0\nO: * : b : 1 * : .25\nO: * : b : 1 x : 0\nO: * : b : 5 : .75\nR: * : a : b : * z : 6",
+        "T: l 0 : a : a : 0\nT: l 0 : a : b : 1\nO: * : b : * : 0\n"
+        "O: * : b : 1 * : .25\nO: * : b : 1 x : 0\nO: * : b : 5 : .75\nR: * : a : b : * z : 6",
         "T: * : a :\n0 1\nO: * : b :\n0 0 0 0 .25 .75\nR: * : a : * :\n0 0 0 0 0 6",
-        "T: 0 :\n0 1\n1 0\nO: * * :\n1 0 0 0 0 0\n0 0 0 0 .25 .75\nT: * : b :\nuniform\nO: * : a :\nuniform\nR: 0 : 0 :\n1 1 1 1 1 1\n0 0 0 0 0 6",
+        "T: 0 :\n0 1\n1 0\nO: * * :\n1 0 0 0 0 0\n0 0 0 0 .25 .75\n"
+        "T: * : b :\nuniform\nO: * : a :\nuniform\nR: 0 : 0 :\n1 1 1 1 1 1\n0 0 0 0 0 6",
     ],
 )
 def test_every_form_of_joint_entry(load, entries):

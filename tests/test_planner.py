@@ -72,7 +72,9 @@ def test_one_simulation_takes_a_value_or_a_rollout_and_stops_at_the_end_or_the_c
 def test_a_fixed_search_policy_sets_the_prior():
     game = Guessing(scale=0)
     for name, share in (("heads", 0.65), ("tails", 0.4), ("random", 0.5)):  # Half its own, half uniform.
-        planner = cp.Planner(game, coins(game), search_policy=name, simulations=1000, particles=10, seed=0)
+        planner = cp.Planner(
+            game, coins(game), method="potmmcp", search_policy=name, simulations=1000, particles=10, seed=0
+        )
         planner.reset("start")
         assert planner.plan().visits[0] == pytest.approx(1000 * share, abs=1)
 

@@ -6,7 +6,9 @@ from toys import Fixed, Guessing, network_population, play
 import coplayer as cp
 
 QUICK = {"simulations": 30, "particles": 100, "seed": 0, "payoff_episodes": 5}
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:Exporting a model to ONNX")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning", "ignore:Exporting a model to ONNX", "ignore:Converting a tensor"
+)
 
 
 class Recurrent(torch.nn.Module):

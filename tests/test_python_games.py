@@ -3,6 +3,7 @@
 import dataclasses
 import gc
 import signal
+import sys
 import traceback
 import weakref
 
@@ -210,6 +211,30 @@ def test_states_memories_and_trees_are_freed():
     del planner
     gc.collect()
     assert len(alive) == 0
+
+
+def test_stepping_a_python_game_leaks_no_reference():
+    state, observation, reward = object(), object(), 0.123
+
+    class Constant(Guessing):
+        def initial(self, rng):
+            return state, [observation] * 2
+
+        def step(self, _, actions, rng):
+            is_usual = rng.random() < 0.5
+            return state, (observation, observation if is_usual else [0]), [reward, reward], (False, False)
+
+    game = Constant()
+    planner = cp.Planner(game, **QUICK)
+    counts = []
+    for _ in range(3):
+        planner.reset(observation)
+        planner.plan()
+        planner.reset(observation)
+        counts.append(
+            [sys.getrefcount(thing) for thing in (state, observation, reward, game, planner._simulator._python._rng)]
+        )
+    assert counts[0] == counts[1] == counts[2]
 
 
 def interrupt():

@@ -92,9 +92,10 @@ class Planner:
             simulator, cache, np.insert(type_policies, agent, NONE, axis=1), prior, game._is_slow
         )
         particle_count = chosen.particle_count(simulator.world.is_python, game._is_slow)
-        self._belief = Belief(particle_filter, types, particle_count, chosen.patience_seconds)
-        exploration = chosen.exploration_constant, float(chosen.exploration_mix)
-        rules = Rules(agent, float(game.discount), depth_limit, *exploration, chosen.uses_ucb)
+        self._belief = Belief(particle_filter, types, particle_count, chosen.patience_seconds(simulator.world.is_python))
+        uses_ucb, exploration = chosen.selection_rule(bool(own_names))
+        mix = float(chosen.exploration_mix)
+        rules = Rules(agent, float(game.discount), depth_limit, exploration, mix, uses_ucb, chosen.is_ipomcp)
         own_policies = np.arange(len(own), dtype=np.int32)
         self._search = Search(
             simulator, cache, rules, self._action_count, own_policies, meta_policy, _TREE_SHARE * memory

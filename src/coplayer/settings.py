@@ -69,24 +69,30 @@ class Settings:
         real_number("memory_mb", self.memory_mb, 0, 10**5, above_low=True)
 
     @property
-    def uses_ucb(self) -> bool:
+    def is_ipomcp(self) -> bool:
         return self.method.startswith("ipomcp")
 
-    @property
-    def exploration_constant(self) -> float:
-        if self.exploration is not None:
-            return float(self.exploration)
-        return math.sqrt(2) if self.uses_ucb else 1.25
+    def selection_rule(self, has_search_policy: bool) -> tuple[bool, float]:
+        """Whether to use UCB in place of PUCT, and the exploration constant."""
+        if self.is_ipomcp:
+            uses_ucb, constant = True, math.sqrt(2)
+        elif self.method == "default" and not has_search_policy:
+            uses_ucb, constant = True, 0.4  # With a flat prior, PUCT is slow to try each action even once.
+        else:
+            uses_ucb, constant = False, 1.25
+        return uses_ucb, constant if self.exploration is None else float(self.exploration)
 
     @property
     def step_seconds(self) -> float:
         return DEFAULT_SECONDS if self.seconds is None else float(self.seconds)
 
-    @property
-    def patience_seconds(self) -> float:
+    def patience_seconds(self, is_python_game: bool) -> float:
+        """By default, long enough to weigh an observation of one in 10,000 in a small game."""
         if self.patience is not None:
             return float(self.patience)
-        return 30 if self.simulations is not None else max(5, 10 * self.step_seconds)
+        if self.simulations is not None:
+            return 30
+        return max(5 if is_python_game else 0.25, 2 * self.step_seconds)
 
     def particle_count(self, is_python_game: bool, is_slow_game: bool) -> int:
         """By default in step with the budget, so that the update takes a small part of it."""

@@ -56,17 +56,24 @@ class GameEnv(ParallelEnv):  # type: ignore[misc]
     def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
         if not self.agents:
             raise EpisodeError("No episode is under way. Call reset first.")
-        joint = tuple(
-            whole_number(f"The action of {name}", actions.get(name), 0, count - 1) if name in self.agents else 0
-            for name, count in zip(self.possible_agents, self._game.action_counts, strict=True)
-        )
-        self._state, observations, rewards, done = checked_step(self._game, self._state, joint, self._rng)
+        joint, replaced = [0] * len(self.possible_agents), []
+        for name in self.agents:
+            agent = self.possible_agents.index(name)
+            last = self._game.action_counts[agent] - 1
+            joint[agent] = whole_number(f"The action of {name}", actions.get(name), 0, last)
+            legal = checked_legal(self._game, self._state, agent)
+            if joint[agent] not in legal:  # PettingZoo's own tests, and many learners, ignore the mask.
+                joint[agent] = legal[0]
+                replaced.append(name)
+        self._state, observations, rewards, done = checked_step(self._game, self._state, tuple(joint), self._rng)
         self._steps += 1
         terminated = self._by_name([bool(flag) for flag in done])
         truncated = dict.fromkeys(self.agents, self._steps >= episode_length(self._game))
         staying = [name for name in self.agents if not (terminated[name] or truncated[name])]
         seen, earned = self._observations(observations), self._by_name([float(reward) for reward in rewards])
         infos, self.agents = self._infos(staying), staying
+        for name in replaced:
+            infos[name]["illegal_action"] = True
         return seen, earned, terminated, truncated, infos
 
     def render(self) -> str:

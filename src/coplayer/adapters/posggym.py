@@ -25,6 +25,7 @@ class PosggymGame(Game):
             raise InputError(
                 f"POSGGym cannot make {env_id!r}: {error} It has: {', '.join(posggym.registry)}."
             ) from error
+        env.reset(seed=0)  # Some environments draw their map here, and a model keeps the one that it has.
         self._id, self._model = env_id, env.model
         self._agents = list(self._model.possible_agents)
         self.action_counts, self._first_actions = discrete_actions([self._model.action_spaces[a] for a in self._agents])
@@ -33,7 +34,9 @@ class PosggymGame(Game):
 
     def initial(self, rng: np.random.Generator) -> tuple[Any, list[Any]]:
         self._reseed(rng)
-        return self._observed(self._model.sample_initial_state())
+        state = self._model.sample_initial_state()
+        observations = self._model.sample_initial_obs(state)
+        return state, [observations.get(agent) for agent in self._agents]
 
     def step(
         self, state: Any, actions: Sequence[int], rng: np.random.Generator
@@ -47,10 +50,6 @@ class PosggymGame(Game):
         )
         done = [bool(all_done or terminated.get(agent) or truncated.get(agent)) for agent in self._agents]
         return state, [observations.get(a) for a in self._agents], [rewards.get(a, 0.0) for a in self._agents], done
-
-    def _observed(self, state: Any) -> tuple[Any, list[Any]]:
-        observations = self._model.sample_initial_obs(state)
-        return state, [observations.get(agent) for agent in self._agents]
 
     def _reseed(self, rng: np.random.Generator) -> None:
         """The real episode and the planner share the model, so neither may inherit the other's stream."""

@@ -49,7 +49,7 @@ ModelOthers = Annotated[
     str, Option(help=f"How the others are taken to act: {', '.join(MODELS)}.", rich_help_panel=_PLANNER)
 ]
 Exploration = Annotated[
-    float | None, Option(help="The constant: 1.25 by default, or 1.41 for I-POMCP-PF.", rich_help_panel=_PLANNER)
+    float | None, Option(help="The constant. By default, the method's own.", rich_help_panel=_PLANNER)
 ]
 ExplorationMix = Annotated[float, Option(help="The uniform share of the search prior.", rich_help_panel=_PLANNER)]
 Particles = Annotated[int | None, Option(help="By default in step with the budget.", rich_help_panel=_PLANNER)]

@@ -24,12 +24,15 @@ class ObservationCodes:
         self._sizes = None if game.observation_sizes is None else tuple(game.observation_sizes)
         self.width = 1 if self._sizes is None else len(self._sizes)
         self.known: dict[Hashable, int] = {}
-        """The number of each observation so far. Empty if the game has `observation_sizes`."""
+        """The code of each observation so far, if codes have one field."""
         self._observations: list[Any] = []
 
     def encode(self, observation: Any) -> tuple[int, ...]:
         if self._sizes is not None:
-            return fields_in_range("The observation", observation, self._sizes)
+            fields = fields_in_range("The observation", observation, self._sizes)
+            if len(fields) == 1:
+                self.known[fields[0]] = fields[0]
+            return fields
         try:
             return (self.known[observation],)
         except KeyError:

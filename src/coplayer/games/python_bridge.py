@@ -1,7 +1,6 @@
 """The callbacks through which compiled code steps a plain Python game, whose states wait here behind handles."""
 
-from collections.abc import Callable, Sequence
-from math import isfinite
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,8 @@ import numpy as np
 from coplayer.games.base import Game, checked_initial, checked_legal, checked_step_result
 from coplayer.games.fast_generator import FastGenerator
 from coplayer.games.observations import ObservationCodes
+from coplayer.games.python_step import LATEST
 from coplayer.native.compiler import Array
-
-LATEST = 0
-"""The handle of the latest state. The next step overwrites it, unless it is kept."""
 
 
 class PythonBridge:
@@ -22,8 +19,11 @@ class PythonBridge:
         self._handles: dict[Any, int] = {}
         self._rng = FastGenerator(np.random.PCG64(0))
         # Writing one element of a memoryview takes a third of the time that NumPy needs.
-        self._fields = world.observations.reshape(-1).data
-        self.step = self._make_step()
+        views: list[Any] = [array.reshape(-1).data for array in (world.observations, world.rewards, world.done)]
+        self._fields, self._rewards, self._done = views
+        self._mailbox: list[Any] = [None]
+        self._objects = game, "step", self._rng, self.states, codes.known, self._mailbox, tuple, list, Exception
+        world.objects[:] = [id(thing) for thing in self._objects]
 
     def reseed(self, rng: np.random.Generator) -> None:
         self._rng.reseed(int(rng.integers(2**63)))
@@ -31,6 +31,12 @@ class PythonBridge:
     def initial(self) -> None:
         self.states[LATEST], observations = checked_initial(self._game, self._rng)
         self._write(observations)
+
+    def read_result(self) -> None:
+        self.states[LATEST], observations, rewards, done = checked_step_result(self._game, self._mailbox[0])
+        self._write(observations)
+        for agent in range(len(rewards)):
+            self._rewards[agent], self._done[agent] = float(rewards[agent]), bool(done[agent])
 
     def keep(self) -> None:
         self._world.state[0] = self.intern(self.states[LATEST])
@@ -42,6 +48,7 @@ class PythonBridge:
 
     def keep_only(self, state_arrays: Sequence[Array]) -> None:
         earlier, self.states[:], self._handles = self.states[:], [None], {}
+        self._mailbox[0] = None
         for handles in state_arrays:
             distinct, positions = np.unique(handles[:, 0], return_inverse=True)
             handles[:, 0] = np.array([self.intern(earlier[old]) for old in distinct.tolist()], int)[positions]
@@ -55,38 +62,6 @@ class PythonBridge:
         if handle == len(self.states):
             self.states.append(state)
         return handle
-
-    def _make_step(self) -> Callable[[int], None]:
-        """This is the hot path of every Python game, so it reads only local names, and checks only when it must."""
-        game, states, rng, write, fields = self._game, self.states, self._rng, self._write, self._fields
-        list_actions, rewards_out, done_out = (
-            self._world.actions.data.tolist,
-            self._world.rewards.data,
-            self._world.done.data,
-        )
-        known_codes, count = self._codes.known, len(self._world.actions)
-        agents = range(count)
-
-        def step(handle: int) -> None:
-            result = game.step(states[handle], tuple(list_actions()), rng)
-            try:
-                states[LATEST], observations, rewards, done = result
-                is_known = len(observations) == len(rewards) == len(done) == count
-                for agent in agents:
-                    rewards_out[agent] = reward = rewards[agent]
-                    done_out[agent] = done[agent]
-                    is_known = is_known and isfinite(reward)
-                    fields[agent] = known_codes[observations[agent]]
-                if is_known:
-                    return
-            except (TypeError, ValueError, LookupError):
-                pass
-            _, observations, rewards, done = checked_step_result(game, result)
-            write(observations)
-            for agent in agents:
-                rewards_out[agent], done_out[agent] = float(rewards[agent]), bool(done[agent])
-
-        return step
 
     def _write(self, observations: Sequence[Any]) -> None:
         position = 0

@@ -8,7 +8,8 @@ import numpy as np
 from coplayer.games.base import Game, overrides
 from coplayer.games.compiled import CompiledGame
 from coplayer.games.observations import ObservationCodes
-from coplayer.games.python_bridge import LATEST, PythonBridge
+from coplayer.games.python_bridge import PythonBridge
+from coplayer.games.python_step import EXCEPTION, LATEST, step_python
 from coplayer.native.calls import ROUTINE_FIELDS, call_kernel, call_python, compiled_routine, python_routine
 from coplayer.native.compiler import Array, helper
 from coplayer.native.random import new_stream, uniform
@@ -29,6 +30,7 @@ class World(NamedTuple):
     legal: Array  # [agent, action]
     stream: Array  # The random stream of everything that is simulated.
     routines: Array
+    objects: Array  # For `step_python`.
     is_python: bool
     is_restricted: bool  # Whether `legal` depends on the state.
 
@@ -46,7 +48,8 @@ def draw_initial(world: World) -> None:
 @helper
 def step_world(world: World) -> None:
     if world.is_python:
-        call_python(world.routines[_STEP], (world.state[0],))
+        if not step_python(world.objects, world.state[0], world.actions, world.observations, world.rewards, world.done):
+            call_python(world.routines[_STEP], ())
         world.state[0] = LATEST
         uniform(world.stream)
     else:
@@ -93,6 +96,7 @@ class Simulator:
             legal=np.arange(counts.max()) < counts[:, None],
             stream=np.zeros(1, np.uint64),
             routines=np.zeros(4, _ROUTINE),
+            objects=np.zeros(EXCEPTION + 1, np.intp),
             is_python=not is_compiled(game),
             is_restricted=overrides(game, Game, "legal_actions"),
         )
@@ -106,7 +110,7 @@ class Simulator:
                 type(game).initial_kernel, self._constants, world.state, world.stream, world.observations
             )
         else:
-            self._callbacks = self._python.initial, self._python.step, self._python.keep, self._python.list_legal
+            self._callbacks = self._python.initial, self._python.read_result, self._python.keep, self._python.list_legal
             world.routines[:] = [python_routine(callback) for callback in self._callbacks]
 
     def restart(self, rng: np.random.Generator) -> None:

@@ -103,5 +103,16 @@ def _type_python_call(_: Any, code: Any, integers: Any) -> Any:
     return types.void(code, integers), generate
 
 
+def _type_raise_pending(_: Any, condition: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        with cgutils.if_unlikely(builder, values[0]):
+            context.call_conv.return_exc(builder)
+        return context.get_dummy_value()
+
+    return types.void(types.boolean), generate
+
+
+raise_pending_if = intrinsic(_type_raise_pending)
+"""If the condition holds, pass on the exception that a call to the C API has set."""
 _call_kernel = intrinsic(_type_kernel_call)
 _call_python = intrinsic(_type_python_call)

@@ -95,7 +95,9 @@ class Search:
         edges = self._tree.edges[trees.ROOT]
         visits, values = edges["visits"].tolist(), edges["mean_return"].tolist()
         tried = [action for action, count in enumerate(visits) if count]
-        action = max(tried, key=lambda action: values[action] if rules.uses_ucb else (visits[action], values[action]))
+        action = max(
+            tried, key=lambda action: values[action] if rules.decides_by_value else (visits[action], values[action])
+        )
         return Decision(action, tuple(values), tuple(visits), done, depth)
 
     def _make_room(self, simulations: int) -> None:

@@ -21,7 +21,8 @@ class Rules(NamedTuple):
     depth_limit: int  # The depth cut, or the steps that are left if they are fewer.
     exploration: float
     exploration_mix: float
-    uses_ucb: bool  # I-POMCP-PF's rule in place of PUCT.
+    uses_ucb: bool  # In place of PUCT.
+    decides_by_value: bool  # In place of visits.
 
 
 class Roots(NamedTuple):
