@@ -155,6 +155,24 @@ def test_a_time_budget_covers_the_update_and_is_spent_but_not_exceeded():
         assert game.now - started == pytest.approx(0.2, abs=0.001)
 
 
+def test_later_steps_make_up_for_a_long_update():
+    class Stalling(Guessing):
+        now = stall = 0.0
+
+        def step(self, state, actions, rng):
+            self.now, self.stall = self.now + 1e-4 + self.stall, 0.0
+            return super().step(state, actions, rng)
+
+    game = Stalling(max_steps=9)
+    planner = cp.Planner(game, coins(game), seconds=0.2, particles=20, clock=lambda: game.now, payoff_episodes=5)
+    planner.reset("start")
+    game.now, game.stall = 0.0, 0.5
+    for _ in range(5):
+        planner.update(0, (1,))
+        planner.plan()
+    assert game.now == pytest.approx(5 * 0.2, abs=0.01)
+
+
 def test_even_the_shortest_budget_gives_a_decision():
     planner, observation = driving_planner(simulations=None, seconds=1e-9)
     planner.reset(observation)

@@ -316,3 +316,69 @@ def test_the_fast_generator_draws_what_numpy_would():
     assert rng.random((2, 3)).shape == rng.integers(5, size=(2, 3)).shape == (2, 3)
     with pytest.raises(ValueError):
         rng.integers(0)
+
+
+@pytest.mark.slow
+def test_a_rare_action_of_the_likely_type_outweighs_a_common_action_of_an_unlikely_one():
+    game = Guessing()
+    policies = {"steady": Fixed(1 - 1e-3, 1e-3), "fair": Fixed(0.5, 0.5)}
+    planner = cp.Planner(game, cp.Population(game, policies, {"steady": 1, "fair": 2e-3}), **QUICK)
+    planner.reset("start")
+    planner.update(0, (1,))
+    assert planner.belief.type_probabilities()["steady"] == pytest.approx(0.5, abs=0.06)  # Over 3 errors, at 200 fits.
+
+
+def test_each_agents_policy_gets_its_own_form_of_an_equal_observation():
+    class Forms(Guessing):
+        def initial(self, rng):
+            return 0, [(0, 1), np.array([False, True])]
+
+        def step(self, state, actions, rng):
+            return 0, self.initial(rng)[1], [float(actions[0] == actions[1]), 0.0], [False, False]
+
+    game = Forms(max_steps=2)
+    population = cp.Population(game, {"masked": lambda mask: (~mask)[0] > 0}, agents={"masked": [1]})
+    assert cp.evaluate(game, population, episodes=1, **QUICK).mean_return == 2
+
+
+def test_one_policy_can_play_agents_with_different_numbers_of_actions():
+    class Uneven(Guessing):
+        def initial(self, rng):
+            return 0, [3, 2]
+
+        def step(self, state, actions, rng):
+            return 0, [3, 2], [float(actions == (2, 1)), 0.0], [False, False]
+
+    game = Uneven(max_steps=2)
+    game.action_counts = (3, 2)
+    population = cp.Population(game, {"last": lambda count: np.eye(count)[-1]})
+    assert cp.evaluate(game, population, episodes=1, **QUICK).mean_return == 2
+
+
+def test_after_a_surprise_the_really_legal_actions_are_taken_and_accepted():
+    planner = cp.Planner(Rota(), patience=0, **QUICK)
+    with pytest.warns(cp.SurpriseWarning):
+        planner.reset("impossible")
+    assert planner.plan(legal=[0]).action == 0
+    planner.update(0, 1)
+    assert planner.belief.surprises == 2
+
+
+def test_a_type_that_fails_for_one_agent_is_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match="raised KeyError"):
+        cp.Population(Numbered(), {"partial": {0: 1}.__getitem__})
+
+
+class Numbered(Guessing):
+    def initial(self, rng):
+        return 0, [0, 1]
+
+
+def test_the_default_meta_policy_does_not_depend_on_the_units_of_reward():
+    def visits(scale):
+        game = Guessing(scale=scale)
+        planner = cp.Planner(game, coins(game), **QUICK)
+        planner.reset("start")
+        return planner.plan().visits
+
+    assert visits(1) == visits(1e-4) == visits(1e4)

@@ -110,7 +110,10 @@ def test_on_a_python_game_with_separate_random_numbers_both_agree_on_average():
     meta_policy = population.payoffs().meta_policy().T
     particles = [(0, 0, {1: (policies["tails"], None)}), (0, 1, {1: (policies["copycat"], 0)})]
     own = [(policies["heads"], None), (policies["tails"], None)]
-    planner, rng = cp.Planner(game, population, simulations=100, particles=50, seed=0), np.random.default_rng(1)
+    planner, rng = (
+        cp.Planner(game, population, method="potmmcp", simulations=100, particles=50, seed=0),
+        np.random.default_rng(1),
+    )
 
     ours, theirs = [], []
     for _ in range(200):

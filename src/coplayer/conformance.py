@@ -1,6 +1,7 @@
 """Checks that a game or a policy keeps its contract. They play seeded random episodes, and name what they find."""
 
 import copy
+import dataclasses
 import math
 import pickle
 import random
@@ -21,7 +22,7 @@ from coplayer.games.base import (
     episode_length,
     overrides,
 )
-from coplayer.games.observations import ObservationCodes, frozen
+from coplayer.games.observations import ObservationCodes, as_policies_see, frozen
 from coplayer.policies.base import checked_probabilities, checked_value
 from coplayer.population.population import Population
 
@@ -41,7 +42,7 @@ class _Turn(NamedTuple):
 def check_game(game: Game, *, episodes: int = 20, seed: int = 0) -> None:
     """Raise InputError for the first breach of the `Game` contract that turns up."""
     check_attributes(game)
-    name, codes, rng = game._identity(), ObservationCodes(game), _generator(seed, episodes)
+    name, codes, rng = game._game_identity(), ObservationCodes(game), _generator(seed, episodes)
     lists_outcomes = overrides(game, Game, "outcomes")
     if lists_outcomes != overrides(game, Game, "initial_outcomes"):
         raise InputError(f"{name} has only one of initial_outcomes and outcomes. Define both, or neither.")
@@ -59,19 +60,19 @@ def check_game(game: Game, *, episodes: int = 20, seed: int = 0) -> None:
                 raise InputError(f"{name}.step changes the state that it is given. Copy it, and change the copy.")
             return result
 
-        for observation in _check_repeatable(f"{name}.step", step, rng)[1]:
-            codes.encode(observation)
+        for agent, observation in enumerate(_check_repeatable(f"{name}.step", step, rng)[1]):
+            codes.encode(agent, observation)
         if lists_outcomes:
             _check_outcomes(f"{name}.outcomes", game.outcomes(state, actions), step, draws, rng)
 
     for number, turn in enumerate(_turns(game, episodes, rng)):
-        for observation in turn.observations:
+        for agent, observation in enumerate(turn.observations):
             if frozen(copy.deepcopy(observation)) != frozen(observation):
                 raise InputError(
                     f"The observation {observation!r:.80} does not equal a copy of itself, so no particle could match "
                     "it. Leave out NaN, and use a tuple or a dataclass in place of a plain object."
                 )
-            codes.encode(observation)
+            codes.encode(agent, observation)
         check_turn(
             turn.state, turn.actions, _FREQUENCY_DRAWS if number % 5 == 0 and number < 5 * _FREQUENCY_CHECKS else 1
         )
@@ -98,7 +99,7 @@ def check_member(population: Population, name: str, episodes: int, seed: int) ->
     actions: tuple[int, ...] = ()
     for turn in _turns(game, episodes, _generator(seed, episodes)):
         for agent in sorted(set(agents) & set(turn.playing)):
-            observation = turn.observations[agent]
+            observation = as_policies_see(game, turn.observations[agent])
             if turn.is_first:
                 memory, again = policy.start(observation), policy.start(observation)
             else:
@@ -140,6 +141,8 @@ def _snapshot(value: Any) -> Hashable:
         return tuple(map(_snapshot, value))
     if isinstance(value, Mapping):
         return frozenset((key, _snapshot(item)) for key, item in value.items())
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return _snapshot([getattr(value, field.name) for field in dataclasses.fields(value)])
     if isinstance(value, np.ndarray):
         return _snapshot(value.tolist())
     if isinstance(value, float | np.floating):

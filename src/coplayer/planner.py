@@ -88,11 +88,12 @@ class Planner:
         models = [*own, *others.values()]
         self._cache = cache = HistoryCache(models, simulator.codes, len(game.action_counts), _CACHE_SHARE * memory)
         prior = np.array([joint.probability for joint in types])
+        patience, draw_seconds = chosen.recovery_limits(simulator.world.is_python)
         particle_filter = ParticleFilter(
-            simulator, cache, np.insert(type_policies, agent, NONE, axis=1), prior, game._is_slow
+            simulator, cache, np.insert(type_policies, agent, NONE, axis=1), prior, game._is_slow, draw_seconds
         )
         particle_count = chosen.particle_count(simulator.world.is_python, game._is_slow)
-        self._belief = Belief(particle_filter, types, particle_count, chosen.patience_seconds(simulator.world.is_python))
+        self._belief = Belief(particle_filter, types, particle_count, patience)
         uses_ucb, exploration = chosen.selection_rule(bool(own_names))
         mix = float(chosen.exploration_mix)
         rules = Rules(agent, float(game.discount), depth_limit, exploration, mix, uses_ucb, chosen.is_ipomcp)
@@ -102,7 +103,8 @@ class Planner:
         )
         for part in (cache, particle_filter, self._search):
             part.prepare()
-        self._phase, self._steps, self._seconds_used, self._reported_surprises = _Phase.NEW, 0, 0.0, 0
+        self._phase, self._steps, self._seconds_owed, self._reported_surprises = _Phase.NEW, 0, 0.0, 0
+        self._has_planned = False
         self._recipe = functools.partial(Planner, game, population, agent, **settings)
         self._seed, self._game = seed or 0, game
 
@@ -113,30 +115,39 @@ class Planner:
     def reset(self, observation: Any, *, seed: int | None = None) -> None:
         """Begin an episode with the agent's first observation. With `seed`, earlier episodes have no effect on it."""
         started = self._clock()
-        self._simulator.codes.encode(observation)  # A bad one must not end the current episode.
+        self._simulator.codes.encode(self._agent, observation)  # A bad one must not end the current episode.
         if seed is not None:
             self._rng = np.random.default_rng(whole_number("seed", seed, 0))
-        self._steps = self._reported_surprises = 0
+        self._steps, self._reported_surprises, self._has_planned = 0, 0, False
         with self._changing():
             self._simulator.restart(self._rng)
             self._cache.clear()
             evidence = self._evidence(NO_ACTION, observation, GOES_ON)
             self._belief._start(evidence, self._rng)
             self._search.start(evidence.observation)
-        self._seconds_used = self._clock() - started
+        self._seconds_owed = self._clock() - started
 
-    def plan(self) -> Decision:
-        """Search from the current belief. Calling it again before `update` searches further."""
+    def plan(self, *, legal: Iterable[int] | None = None) -> Decision:
+        """Search from the current belief. Calling it again before `update` searches further.
+
+        Pass the really `legal` actions if you have them: after a surprise, the belief may be wrong about them.
+        """
         self._require_episode()
+        last = self._action_count - 1
+        allowed = range(last + 1) if legal is None else [whole_number("Each legal action", a, 0, last) for a in legal]
+        if not allowed:
+            raise InputError("legal has no action. Give at least one.")
         if self._settings.simulations is not None:
             budget = simulation_budget(int(self._settings.simulations))
         else:
             seconds = self._settings.step_seconds
-            budget = time_budget(max(seconds - self._seconds_used, _LEAST_SEARCH_SHARE * seconds), self._clock)
-        self._seconds_used = 0.0
+            searching = max(seconds - self._seconds_owed, _LEAST_SEARCH_SHARE * seconds)
+            self._seconds_owed += searching - seconds  # Later steps make up for a long update.
+            budget = time_budget(searching, self._clock)
+        self._has_planned = True
         steps_left = None if self._max_steps is None else self._max_steps - self._steps
         with self._changing():
-            return self._search.decide(self._belief._particles, steps_left, budget)
+            return self._search.decide(self._belief._particles, steps_left, budget, allowed)
 
     def update(self, action: int, observation: Any, *, done: bool | None = None) -> None:
         """Take in the action that the agent really took, and what it then saw.
@@ -146,6 +157,8 @@ class Planner:
         started = self._clock()
         self._require_episode()
         action = whole_number("The action", action, 0, self._action_count - 1)
+        if done is not None and np.ndim(done) != 0:
+            raise InputError(f"done is this agent's own flag, not {done!r}. Pass done[{self._agent}].")
         is_last = self._steps + 1 == self._max_steps
         evidence = self._evidence(action, observation, EITHER if is_last else ENDED if done else GOES_ON)
         with self._changing():
@@ -160,7 +173,10 @@ class Planner:
                     self._phase = _Phase.OVER
         if not was_legal:
             raise InputError(f"Action {action} is not legal here. Pass one that the game's legal_actions allows.")
-        self._seconds_used = self._clock() - started
+        if not self._has_planned:
+            self._seconds_owed = 0.0  # An update that no plan followed had a step of its own.
+        self._has_planned = False
+        self._seconds_owed += self._clock() - started
 
     def set_belief(
         self, *, types: Mapping[TypeKey, float] | None = None, states: Iterable[tuple[float, Any]] | None = None
@@ -180,7 +196,9 @@ class Planner:
         return PlanningPolicy(self._recipe, self._seed, self._action_count, self._max_steps, agents)
 
     def _evidence(self, action: int, observation: Any, ending: int) -> Evidence:
-        return Evidence(self._agent, action, np.array(self._simulator.codes.encode(observation), np.int32), ending)
+        return Evidence(
+            self._agent, action, np.array(self._simulator.codes.encode(self._agent, observation), np.int32), ending
+        )
 
     def _require_episode(self) -> None:
         if self._phase is _Phase.PLAYING and self._belief._has_presumed_end:

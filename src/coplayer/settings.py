@@ -28,7 +28,7 @@ class Settings:
     seconds: float | None = None
     simulations: int | None = None
     meta_policy: str = "softmax"
-    temperature: float = DEFAULT_TEMPERATURE
+    temperature: float | None = None
     search_policy: str | None = None
     model_others: str = "actual"
     exploration: float | None = None
@@ -62,7 +62,8 @@ class Settings:
             real_number("exploration", self.exploration, 0)
         if self.patience is not None:
             real_number("patience", self.patience, 0)
-        real_number("temperature", self.temperature, 0)
+        if self.temperature is not None:
+            real_number("temperature", self.temperature, 0)
         real_number("exploration_mix", self.exploration_mix, 0, 1)
         real_number("precision", self.precision, 0, 1)
         whole_number("payoff_episodes", self.payoff_episodes, 1, 10**7)
@@ -71,6 +72,12 @@ class Settings:
     @property
     def is_ipomcp(self) -> bool:
         return self.method.startswith("ipomcp")
+
+    def temperature_for(self, payoff_range: float) -> float:
+        """The default method takes its scale from the payoffs, so that the units of reward do not matter."""
+        if self.temperature is not None:
+            return float(self.temperature)
+        return DEFAULT_TEMPERATURE * (payoff_range if self.method == "default" else 1)
 
     def selection_rule(self, has_search_policy: bool) -> tuple[bool, float]:
         """Whether to use UCB in place of PUCT, and the exploration constant."""
@@ -86,13 +93,17 @@ class Settings:
     def step_seconds(self) -> float:
         return DEFAULT_SECONDS if self.seconds is None else float(self.seconds)
 
-    def patience_seconds(self, is_python_game: bool) -> float:
-        """By default, long enough to weigh an observation of one in 10,000 in a small game."""
+    def recovery_limits(self, is_python_game: bool) -> tuple[float, float]:
+        """Seconds for explaining one observation: in all, and for extra draws from any one belief.
+
+        The defaults are enough to weigh an observation of one in 10,000 in a small game. A large compiled game gains
+        more from a replay than from further draws.
+        """
         if self.patience is not None:
-            return float(self.patience)
+            return float(self.patience), math.inf
         if self.simulations is not None:
-            return 30
-        return max(5 if is_python_game else 0.25, 2 * self.step_seconds)
+            return 30, math.inf
+        return max(5, 2 * self.step_seconds), math.inf if is_python_game else max(0.15, self.step_seconds)
 
     def particle_count(self, is_python_game: bool, is_slow_game: bool) -> int:
         """By default in step with the budget, so that the update takes a small part of it."""
@@ -101,5 +112,5 @@ class Settings:
         if self.simulations is not None:
             count: float = max(2000, self.simulations)
         else:
-            count = max(1000, self.step_seconds * (10_000 if is_python_game else 40_000))
+            count = max(1000, self.step_seconds * (10_000 if is_python_game else 60_000))
         return int(min(count, 20_000)) // (10 if is_slow_game else 1)

@@ -107,7 +107,7 @@ def _studies(sources: list[_Source]) -> Iterator[tuple[str, list[_Source]]]:
 def _holds_another(target: Path, population: Population) -> bool:
     def summary(held: Population) -> object:
         traits = {name: (policy._fingerprint(), policy.greedy) for name, policy in held.policies.items()}
-        return traits, dict(held.prior), held.game._settings()
+        return traits, dict(held.prior), held.game._rule_settings()
 
     if not (target / storage.FILE_NAME).exists():
         return False

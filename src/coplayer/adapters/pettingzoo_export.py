@@ -29,7 +29,7 @@ class GameEnv(ParallelEnv):  # type: ignore[misc]
     def __init__(self, game: Game, observation_spaces: Sequence[Any] | None) -> None:
         check_attributes(game)
         self._game, self._rng = game, np.random.default_rng()
-        self.metadata = {"name": game._identity(), "render_modes": ["ansi"]}
+        self.metadata = {"name": game._game_identity(), "render_modes": ["ansi"]}
         self.render_mode = "ansi"
         self.possible_agents = [f"agent_{agent}" for agent in range(len(game.action_counts))]
         self.agents: list[str] = []

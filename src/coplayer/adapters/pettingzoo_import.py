@@ -72,7 +72,7 @@ class _PettingZooGame(Game):
         with self._thawed(state.snapshot, np.random.default_rng(0)) as env:
             return str(env.render()) if getattr(env, "render_mode", None) == "ansi" else self._name
 
-    def _identity(self) -> str:
+    def _game_identity(self) -> str:
         return self._name
 
     def _result(self, env: Any, observations: Mapping[Any, Any], infos: Mapping[Any, Any]) -> tuple[_State, list[Any]]:

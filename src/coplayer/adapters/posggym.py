@@ -59,5 +59,5 @@ class PosggymGame(Game):
         else:
             own.bit_generator.state = type(own.bit_generator)(seed).state
 
-    def _identity(self) -> str:
+    def _game_identity(self) -> str:
         return PREFIX + self._id

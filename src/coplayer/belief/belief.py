@@ -1,5 +1,6 @@
 """The belief through one episode, and what it does when no particle fits an observation."""
 
+import math
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ _FROM_START = -1
 _LONGEST_REPLAY = 200
 _NEW_HISTORIES_PER_PARTICLE = 4  # A replay that has made more than this is given up: each costs a policy step.
 _BEST_GUESS_TOLERANCE = 0.05
+_HURRIED_DIVISOR = 8
 
 
 class _Attempt(NamedTuple):
@@ -33,9 +35,9 @@ class _Attempt(NamedTuple):
 
 _ATTEMPTS = (
     _Attempt(_KEPT_STEPS, effort=2),
-    _Attempt(1, effort=1, persists=True),
     _Attempt(_FROM_START, effort=2),
-    _Attempt(1, effort=1, noise=0.5),
+    _Attempt(1, effort=1, persists=True),
+    _Attempt(1, effort=1, noise=0.3),
     _Attempt(_KEPT_STEPS, effort=1, noise=0.2),
     _Attempt(_FROM_START, effort=1, noise=0.05),
 )
@@ -50,7 +52,7 @@ class Belief:
     def __init__(
         self, particle_filter: ParticleFilter, types: Sequence[JointType], count: int, patience: float
     ) -> None:
-        self._filter, self._types, self._count, self._patience = particle_filter, types, count, patience
+        self._filter, self._types, self._full_count, self._patience = particle_filter, types, count, patience
         self._evidence: list[Evidence] = []  # One for each observation of the episode.
         self._recent: list[Particles] = []  # The beliefs after the last few of them.
         self._has_presumed_end = self._was_set = False
@@ -82,6 +84,15 @@ class Belief:
         self._filter.deadline = time.monotonic() + self._patience
 
     @property
+    def _is_hurried(self) -> bool:
+        """One surprise tends to bring more, and off-policy histories are all new to the cache: that takes time."""
+        return self.surprises > 0 and math.isfinite(self._filter.draw_seconds)
+
+    @property
+    def _count(self) -> int:
+        return max(1, self._full_count // _HURRIED_DIVISOR) if self._is_hurried else self._full_count
+
+    @property
     def _is_out_of_time(self) -> bool:
         return time.monotonic() > self._filter.deadline
 
@@ -105,7 +116,7 @@ class Belief:
         """Take in one step. Returns False, with nothing changed, if the action was not legal."""
         self._start_clock()
         particles, action_is_legal, fits_other_ending = self._filter.step(self._particles, evidence, self._count)
-        if not action_is_legal:
+        if not action_is_legal and not self.surprises:  # After a surprise, it may be the belief that is wrong.
             return False
         if particles is None and fits_other_ending and may_have_ended:
             ended = evidence._replace(ending=ENDED)
@@ -130,8 +141,10 @@ class Belief:
     def _recover(self, evidence: Evidence) -> bool:
         """Try harder, and then allow that the others have acted off their policies."""
         for attempt in _ATTEMPTS:
-            if attempt.persists and self.surprises:
+            if self.surprises and not attempt.noise:
                 continue  # The types have failed before, so one more failure is no rare event.
+            if self._is_hurried and attempt.steps != 1 and self.surprises.bit_count() > 1:
+                continue  # Replays are slow, so in a run of surprises they are tried ever more seldom.
             if self._replay([*self._evidence, evidence], attempt):
                 self.surprises += attempt.noise > 0
                 return True

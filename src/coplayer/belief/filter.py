@@ -32,13 +32,20 @@ class ParticleFilter:
     """After this reading of `time.monotonic`, the filter makes do with the fits that it has."""
 
     def __init__(
-        self, simulator: Simulator, cache: HistoryCache, type_policies: Array, prior: Array, is_slow: bool
+        self,
+        simulator: Simulator,
+        cache: HistoryCache,
+        type_policies: Array,
+        prior: Array,
+        is_slow: bool,
+        draw_seconds: float,
     ) -> None:
         """`type_policies` is [type, agent]: each agent's policy in the cache, or NONE for the planning agent."""
         self.simulator, self.cache = simulator, cache
         self._type_policies, self._prior = type_policies, prior
         self._state_size, self._agent_count = len(simulator.world.state), type_policies.shape[1]
         self._draw_share = _SLOW_GAME_SHARE if is_slow else 1.0
+        self.draw_seconds = draw_seconds
         self._seats = np.zeros(self._agent_count, np.int32)
 
     def prepare(self) -> None:
@@ -52,13 +59,13 @@ class ParticleFilter:
         """About `count` particles given the first observation, or None if no first state fits it."""
         world = self.simulator.world
         collector = new_collector(2 * count + _RARE_FITS, self._state_size, world.observations.size)
-        fitting = 0
+        fitting, started = 0, time.monotonic()
         for rounds in itertools.count(1):
             fitting += sample_starts(world, evidence, count, collector)
             if rounds <= _FIRST_ROUNDS:
                 is_enough = fitting >= count or (rounds == _FIRST_ROUNDS and fitting >= _SCARCE)
             else:
-                is_enough = self._has_tried_enough(fitting, rounds * count, persists=True)
+                is_enough = self._has_tried_enough(fitting, rounds * count, started, persists=True)
             if is_enough:
                 break
         starts = collected(collector)
@@ -76,21 +83,27 @@ class ParticleFilter:
         """With `persists`, it goes on drawing for long even if nothing has fitted."""
         collector = new_collector(2 * count + _RARE_FITS, self._state_size, self._agent_count)
         legal = fitting = wrong_ending = 0
+        started = time.monotonic()
         for rounds in itertools.count(1):
             draws, weights = share_draws(particles.types, particles.weights, count, self.rng)
             self.cache.make_room(count * self._agent_count)
             world, histories, weighted = self.simulator.world, self.cache.histories, particles._replace(weights=weights)
             *counts, any_random = propagate(world, histories, weighted, draws, evidence, self._seats, collector)
             legal, fitting, wrong_ending = legal + counts[0], fitting + counts[1], wrong_ending + counts[2]
+            # Many fits can weigh less than one draw of a likelier particle, and then that one may yet fit.
+            heaviest_draw = (weights / np.maximum(draws, 1)).max()
+            support = min(fitting, collector.particles.weights[: collector.size[0]].sum() / heaviest_draw)
+            support = fitting if evidence.noise or evidence.tolerance else support
             if rounds <= _ROUNDS_IF_SCARCE:
-                is_enough = 2 * fitting >= count or (rounds >= _ROUNDS and fitting >= _SCARCE)
+                is_enough = support >= min(_SCARCE, count / 8) and (2 * fitting >= count or rounds >= _ROUNDS)
             else:
-                is_enough = self._has_tried_enough(fitting, rounds * count, persists)
+                is_enough = self._has_tried_enough(int(support), rounds * count, started, persists or fitting > 0)
             was_exact = not any_random and draws.all()
-            if is_enough or was_exact:
+            if is_enough or was_exact or collector.size[0] + count > len(collector.keys):
                 break
         return Outcome(collected(collector), legal > 0, wrong_ending > 0)
 
-    def _has_tried_enough(self, fitting: int, draws: int, persists: bool) -> bool:
+    def _has_tried_enough(self, fitting: int, draws: int, started: float, persists: bool) -> bool:
         limit = _RARE_DRAWS if fitting else _DRAWS_IF_NONE_FIT if persists else 0
-        return fitting >= _RARE_FITS or draws >= limit * self._draw_share or time.monotonic() > self.deadline
+        is_late = time.monotonic() > min(self.deadline, started + self.draw_seconds)
+        return fitting >= _RARE_FITS or draws >= limit * self._draw_share or is_late

@@ -130,9 +130,9 @@ def _payoffs(options: SimpleNamespace) -> dict[str, Any]:
         payoffs = population.payoffs(
             options.agent, episodes=options.episodes, seed=options.seed, workers=options.workers, progress=progress
         )
-    meta_policy = payoffs.meta_policy(settings.meta_policy, settings.temperature)
+    meta_policy = payoffs.meta_policy(settings.meta_policy, options.temperature)
     if not options.as_json:
-        detail = f", temperature {settings.temperature:g}" if settings.meta_policy == "softmax" else ""
+        detail = f", temperature {options.temperature:g}" if settings.meta_policy == "softmax" else ""
         output.print(views.payoffs_view(payoffs, meta_policy, f"Meta-policy ({settings.meta_policy}{detail})"))
     return {
         "game": options.game,
@@ -153,7 +153,7 @@ def _solve(options: SimpleNamespace) -> dict[str, Any]:
     population = find_population(options.population, game)
     solution = solve(game, population, horizon=options.horizon, agent=options.agent, discount=options.discount)
     if not options.as_json:
-        output.print(views.solution_view(solution, game._action_names(options.agent)))
+        output.print(views.solution_view(solution, game._names_of_actions(options.agent)))
     return {"game": options.game, "agent": options.agent, "horizon": options.horizon, **dataclasses.asdict(solution)}
 
 

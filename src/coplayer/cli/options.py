@@ -41,7 +41,12 @@ Seconds = Annotated[
 ]
 Simulations = Annotated[int | None, Option(help="The budget of a step, in place of seconds.", rich_help_panel=_PLANNER)]
 MetaPolicy = Annotated[str, Option(help=f"One of: {', '.join(META_POLICIES)}.", rich_help_panel=_PLANNER)]
-Temperature = Annotated[float, Option(help="Of the softmax meta-policy.", rich_help_panel=_PLANNER)]
+Temperature = Annotated[
+    float | None,
+    Option(
+        help="Of the softmax: 0.25, times the range of the payoffs for the default method.", rich_help_panel=_PLANNER
+    ),
+]
 SearchPolicy = Annotated[
     str | None, Option(help="One policy's name, or random, in place of the meta-policy.", rich_help_panel=_PLANNER)
 ]

@@ -39,7 +39,7 @@ def step_view(game: Game, agent: int, number: int, step: Step, total_reward: flo
         side += [Text(), Text("Who is it facing?", "bold"), _belief(step.belief, step.true_type)]
         if step.surprises:
             side.append(Text(f"Observations that fit no type: {step.surprises}", "yellow"))
-    names = [printable(name) for name in game._action_names(agent)]
+    names = [printable(name) for name in game._names_of_actions(agent)]
     side += [Text(), Text(f"Action: {names[step.actions[agent]]}", "bold")]
     if decision := step.decision:
         actions = Table.grid(padding=(0, 1))

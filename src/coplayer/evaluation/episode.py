@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.checks import whole_number
-from coplayer.errors import InputError, SurpriseWarning
+from coplayer.errors import SurpriseWarning
 from coplayer.games.base import Game, checked_initial, checked_legal, checked_step, episode_length
+from coplayer.games.observations import as_policies_see
 from coplayer.parallel import Progress
 from coplayer.planner import Planner
 from coplayer.policies.base import Policy, action_probabilities
@@ -123,19 +124,14 @@ class Referee:
                     else:
                         planner.reset(observations[agent], seed=int(rngs[agent].integers(2**63)))
             search_started = time.perf_counter()
-            decision = None if planner is None else planner.plan()
+            decision = None if planner is None else planner.plan(legal=checked_legal(game, state, agent))
             chosen = {}
             for seat in sorted(actors, key=lambda seat: seat != agent):
-                actors[seat].observe(actions[seat] if actions else None, observations[seat])
+                actors[seat].observe(actions[seat] if actions else None, as_policies_see(game, observations[seat]))
                 legal = checked_legal(game, state, seat)
                 chosen[seat] = decision.action if decision and seat == agent else actors[seat].act(legal)
                 if seat == agent:
                     finished = time.perf_counter()
-                    if chosen[seat] not in legal:
-                        raise InputError(
-                            f"The planner chose action {chosen[seat]}, which is legal only in states that it cannot "
-                            "tell from the true one. Let each agent's observation show which actions are legal."
-                        )
 
             actions = tuple(chosen.get(seat, 0) for seat in agents)
             next_state, observations, rewards, done = checked_step(game, state, actions, world_rng)

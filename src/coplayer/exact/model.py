@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from coplayer.checks import whole_number
 from coplayer.errors import InputError
 from coplayer.games.base import Game, checked_legal, overrides
-from coplayer.games.observations import frozen
+from coplayer.games.observations import as_policies_see, frozen
 from coplayer.policies.base import Policy, action_probabilities
 from coplayer.population.defaults import checked_population
 from coplayer.population.population import Population
@@ -53,7 +53,7 @@ class ExactModel:
         self._population = checked_population(population, game)
         if not (overrides(game, Game, "outcomes") and overrides(game, Game, "initial_outcomes")):
             raise InputError(
-                f"{game._identity()} does not list its outcomes, so it has no exact answers. "
+                f"{game._game_identity()} does not list its outcomes, so it has no exact answers. "
                 "Give it initial_outcomes and outcomes, or use a model file."
             )
         self.game, self.agent = game, whole_number("agent", agent, 0, len(game.action_counts) - 1)
@@ -134,7 +134,9 @@ class ExactModel:
                 results[bool(done[self.agent])][frozen(observations[self.agent])][successor] += chance * probability
                 reward += chance * probability * rewards[self.agent]
         if not math.isfinite(reward):
-            raise InputError(f"{self.game._identity()}.outcomes lists a reward that is not finite. Run check_game.")
+            raise InputError(
+                f"{self.game._game_identity()}.outcomes lists a reward that is not finite. Run check_game."
+            )
         return Transition(reward, *results)
 
     def _choices(self, state: Any, other: int, mind: int) -> list[tuple[int, float]]:
@@ -147,6 +149,7 @@ class ExactModel:
 
     def _mind(self, name: str, before: int | None, action: int | None, observation: Any) -> int:
         """Histories that leave a policy with equal memories are one hidden state, which keeps long horizons small."""
+        observation = as_policies_see(self.game, observation)
         step = name, before, action, frozen(observation)
         if step not in self._advanced:
             policy: Policy = self._population.policies[name]
@@ -169,7 +172,7 @@ class ExactModel:
                 yield probability, result
         if not abs(total - 1) < 1e-6:
             raise InputError(
-                f"The probabilities of {self.game._identity()}.{method} sum to {total:g}. "
+                f"The probabilities of {self.game._game_identity()}.{method} sum to {total:g}. "
                 "They must not be negative, and must sum to 1."
             )
 

@@ -57,7 +57,7 @@ def _revealed_values(model: ExactModel, horizon: int, discount: float) -> Array:
     level = list(range(model.hidden_count))
     seen = set(level)
     for _ in range(horizon):
-        reached = set()
+        reached: set[int] = set()
         for index in level:
             for action in model.legal_actions({index: 1.0}):
                 transition = model.transition(index, action)

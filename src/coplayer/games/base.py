@@ -62,18 +62,18 @@ class Game(ABC):
         """Optional: the state as text, for `coplayer play`."""
         return str(state)
 
-    # The rest have private names so that a user's game may have its own `name` or `settings`.
+    # The rest have long private names, so that a user's own attributes do not clash with them.
     _is_slow = False
     """Whether a step takes so long that the belief should have fewer particles."""
 
-    def _action_names(self, agent: int) -> Sequence[str]:
+    def _names_of_actions(self, agent: int) -> Sequence[str]:
         return [str(action) for action in range(self.action_counts[agent])]
 
-    def _identity(self) -> str:
+    def _game_identity(self) -> str:
         """The name by which a population knows its game."""
         return type(self).__name__
 
-    def _settings(self) -> Mapping[str, Any] | None:
+    def _rule_settings(self) -> Mapping[str, Any] | None:
         """With the identity, all that fixes the rules, as JSON. None if that is unknown."""
         return None
 
@@ -81,7 +81,7 @@ class Game(ABC):
 def check_attributes(game: Any) -> None:
     if not isinstance(game, Game):
         raise InputError(f"Expected a game, not {game!r}. Call coplayer.make, or instantiate a coplayer.Game subclass.")
-    sizes_of(f"{game._identity()}.action_counts", getattr(game, "action_counts", None), 100_000)
+    sizes_of(f"{game._game_identity()}.action_counts", getattr(game, "action_counts", None), 100_000)
     real_number("discount", game.discount, 0, 1)
     if game.max_steps is not None:
         whole_number("max_steps", game.max_steps, 1)
@@ -122,7 +122,9 @@ def checked_initial(game: Game, rng: np.random.Generator) -> tuple[Any, Sequence
             return state, observations
     except (TypeError, ValueError):
         pass
-    raise InputError(f"{game._identity()}.initial must return (state, observations), with one observation an agent.")
+    raise InputError(
+        f"{game._game_identity()}.initial must return (state, observations), with one observation an agent."
+    )
 
 
 def checked_step(
@@ -139,14 +141,17 @@ def checked_step_result(game: Game, result: Any) -> tuple[Any, Sequence[Any], Se
     except (TypeError, ValueError):
         pass
     raise InputError(
-        f"{game._identity()}.step must return (state, observations, rewards, done), the last three with one entry "
+        f"{game._game_identity()}.step must return (state, observations, rewards, done), the last three with one entry "
         f"an agent and the rewards finite. It returned {result!r:.300}."
     )
 
 
 def checked_legal(game: Game, state: Any, agent: int) -> list[int]:
     last = game.action_counts[agent] - 1
-    legal = [whole_number("Each legal action", action, 0, last) for action in game.legal_actions(state, agent)]
+    given = list(game.legal_actions(state, agent))
+    if given and isinstance(given[0], bool | np.bool_):
+        raise InputError("legal_actions returned a mask. Return the actions themselves, like numpy.flatnonzero(mask).")
+    legal = [whole_number("Each legal action", action, 0, last) for action in given]
     if not legal:
         raise InputError(f"legal_actions gave agent {agent} no action. Give it one, or mark the agent done.")
     return legal

@@ -69,7 +69,7 @@ class CompiledGame(Game):
         return tuple(fields.tolist()), seen, tuple(rewards.tolist()), tuple(done.tolist())
 
     def _checked(self, state: Any) -> State:
-        return fields_in_range(f"A state of {self._identity()}", state, self._state_sizes)
+        return fields_in_range(f"A state of {self._game_identity()}", state, self._state_sizes)
 
     def _checked_actions(self, actions: Any) -> tuple[int, ...]:
         return fields_in_range("The joint action", actions, self.action_counts)

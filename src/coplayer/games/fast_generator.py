@@ -19,6 +19,9 @@ class FastGenerator(np.random.Generator):
         self.bit_generator.state = np.random.PCG64(seed).state
         self._batch = []
 
+    def spawn(self, n_children: int) -> list[np.random.Generator]:
+        return np.random.default_rng(super().integers(2**63)).spawn(n_children)
+
     def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
         if size is None and out is None and dtype is np.float64:
             try:

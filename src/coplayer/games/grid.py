@@ -124,13 +124,13 @@ class GridGame(CompiledGame):
     @abstractmethod
     def _list_fields(self, named: Mapping[str, Any]) -> list[int]: ...
 
-    def _action_names(self, agent: int) -> Sequence[str]:
+    def _names_of_actions(self, agent: int) -> Sequence[str]:
         return self._actions
 
-    def _identity(self) -> str:
+    def _game_identity(self) -> str:
         return self._name
 
-    def _settings(self) -> Mapping[str, Any] | None:
+    def _rule_settings(self) -> Mapping[str, Any] | None:
         if not type(self).__module__.startswith("coplayer."):
             return None  # A user's subclass may change any rule.
         shared = {"map": "\n".join(self._map.rows), "agent_count": len(self.action_counts), "max_steps": self.max_steps}

@@ -3,6 +3,8 @@
 import copy
 import dataclasses
 import reprlib
+from array import array
+from collections import deque
 from collections.abc import Hashable, Iterable, Mapping, Set
 from typing import Any
 
@@ -23,34 +25,43 @@ class ObservationCodes:
     def __init__(self, game: Game) -> None:
         self._sizes = None if game.observation_sizes is None else tuple(game.observation_sizes)
         self.width = 1 if self._sizes is None else len(self._sizes)
-        self.known: dict[Hashable, int] = {}
-        """The code of each observation so far, if codes have one field."""
+        self.known: list[dict[Hashable, int]] = [{} for _ in game.action_counts]
+        """Each agent's observations so far, if codes have one field. Equal ones of two agents may differ in form."""
         self._observations: list[Any] = []
 
-    def encode(self, observation: Any) -> tuple[int, ...]:
+    def encode(self, agent: int, observation: Any) -> tuple[int, ...]:
+        known = self.known[agent]
         if self._sizes is not None:
             fields = fields_in_range("The observation", observation, self._sizes)
             if len(fields) == 1:
-                self.known[fields[0]] = fields[0]
+                known[fields[0]] = fields[0]
             return fields
         try:
-            return (self.known[observation],)
+            return (known[observation],)
         except KeyError:
             key = observation
         except TypeError:
             key = frozen(observation)
-        if key not in self.known:
+        if key not in known:
             # The caller may refill a mutable observation, as robots do with their buffers.
             self._observations.append(observation if key is observation else copy.deepcopy(observation))
-            self.known[key] = len(self._observations) - 1
-        return (self.known[key],)
+            known[key] = len(self._observations) - 1
+        return (known[key],)
 
     def decode(self, code: list[int]) -> Any:
         return self._observations[code[0]] if self._sizes is None else from_fields(code)
 
     def clear(self) -> None:
-        self.known.clear()
+        for known in self.known:
+            known.clear()
         self._observations.clear()
+
+
+def as_policies_see(game: Game, observation: Any) -> Any:
+    """A game with `observation_sizes` may give a list or an array, but policies always get the decoded form."""
+    if game.observation_sizes is None:
+        return observation
+    return from_fields(list(fields_in_range("The observation", observation, game.observation_sizes)))
 
 
 def merged_states(weighted: Iterable[tuple[float, Any]]) -> list[tuple[float, Any]]:
@@ -67,7 +78,7 @@ def frozen(value: Any) -> Hashable:
     if isinstance(value, np.ndarray):
         contents = value.tolist()
         return tuple(contents) if value.ndim == 1 and value.dtype.kind != "O" else frozen(contents)
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | deque | bytearray | array):
         return tuple(map(frozen, value))
     if isinstance(value, Mapping):
         return frozenset((key, frozen(item)) for key, item in value.items())

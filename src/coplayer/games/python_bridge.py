@@ -66,6 +66,6 @@ class PythonBridge:
     def _write(self, observations: Sequence[Any]) -> None:
         position = 0
         for agent in range(len(observations)):
-            for field in self._codes.encode(observations[agent]):
+            for field in self._codes.encode(agent, observations[agent]):
                 self._fields[position] = field
                 position += 1

@@ -86,7 +86,7 @@ def step_python(objects: Array, handle: int, actions: Array, observations: Array
         return False
     for agent in range(count):
         observation = _item(objects, _item(objects, result, 1, 4), agent, count)
-        code = _dict_item(objects[KNOWN_CODES], observation) if observation else 0
+        code = _dict_item(_list_item(objects[KNOWN_CODES], agent), observation) if observation else 0
         reward = _item(objects, _item(objects, result, 2, 4), agent, count) if code else 0
         rewards[agent] = _to_float(reward) if reward else np.nan
         flag = (

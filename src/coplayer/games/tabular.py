@@ -142,13 +142,13 @@ class TabularGame(CompiledGame):
         seen = [tuple(joint // stride % count for stride, count in strides) for joint in columns[entries].tolist()]
         return list(zip(probabilities[entries].tolist(), seen, strict=True))
 
-    def _action_names(self, agent: int) -> Sequence[str]:
+    def _names_of_actions(self, agent: int) -> Sequence[str]:
         return self._tables.action_names[agent]
 
-    def _identity(self) -> str:
+    def _game_identity(self) -> str:
         return self._name
 
-    def _settings(self) -> Mapping[str, Any]:
+    def _rule_settings(self) -> Mapping[str, Any]:
         digest = hashlib.sha256(self._constants.data).hexdigest()
         return {"tables": digest, "discount": self.discount, "max_steps": self.max_steps}
 

@@ -60,12 +60,15 @@ class Policy(ABC):
         return None
 
 
-def checked_probabilities(policy: Policy, memory: Any, action_count: int) -> list[float]:
+def checked_probabilities(policy: Policy, memory: Any, action_count: int, fewer: Collection[int] = ()) -> list[float]:
+    """A policy that also plays agents with `fewer` actions may give that many. The rest are 0."""
     given = policy._probabilities_for(memory, action_count)
     try:
         probabilities = [float(probability) for probability in given]
     except (TypeError, ValueError):
         probabilities = []
+    if len(probabilities) in fewer:
+        probabilities += [0.0] * (action_count - len(probabilities))
     if len(probabilities) != action_count or not (min(probabilities) >= 0 and abs(sum(probabilities) - 1) < 1e-3):
         raise InputError(
             f"{type(policy).__name__}.probabilities must return {action_count} numbers that are not negative and "

@@ -26,13 +26,14 @@ class Model(NamedTuple):
     policy: Policy
     action_count: int
     greedy: bool
+    fewer_actions: tuple[int, ...] = ()  # The counts of the other agents that it plays.
 
 
 class HistoryCache:
     """`histories` is replaced when it grows, so read it again after any method."""
 
     def __init__(self, models: Sequence[Model], codes: ObservationCodes, agent_count: int, byte_limit: float) -> None:
-        compiled = [policy for policy, _, _ in models if isinstance(policy, CompiledPolicy) and is_compiled(policy)]
+        compiled = [policy for policy, *_ in models if isinstance(policy, CompiledPolicy) and is_compiled(policy)]
         cells = -(-max([1, *(policy._memory_size for policy in compiled)]) // 16) * 16
         output_count = 1 + max([0, *(model.action_count for model in models)])
         scratch = 2 * agent_count
@@ -129,7 +130,7 @@ class HistoryCache:
         index_keys(self.histories.table, self.histories.keys, int(self._usage["scratch"]), self.node_count)
 
     def _describe(self, model: Model) -> tuple[Any, ...]:
-        policy, action_count, greedy = model
+        policy, action_count, greedy, _ = model
         if isinstance(policy, CompiledPolicy) and is_compiled(policy):
             floats, integers = np.zeros(1, np.float32), np.zeros(1, np.int32)
             kernel, constants = type(policy).advance_kernel, policy._constants
@@ -137,7 +138,7 @@ class HistoryCache:
             self._pointed_to.append(constants)
             traits = False, greedy, policy._is_costly, policy._has_value(), policy._uses_actions
             return *routine, policy._action_count, *traits, isinstance(policy, Stationary)
-        callback: Callable[..., None] = functools.partial(self._python.step, policy, action_count, policy._has_value())
+        callback: Callable[..., None] = functools.partial(self._python.step, model, policy._has_value())
         self._pointed_to.append(callback)
         return *python_routine(callback), action_count, True, greedy, True, policy._has_value(), True, False
 
@@ -149,15 +150,14 @@ class _PythonPolicies:
         self.histories, self._decode = histories, codes.decode
         self.memories: dict[int, Any] = {}
 
-    def step(
-        self, policy: Policy, action_count: int, has_value: bool, node: int, previous: int, action: int, slot: int
-    ) -> None:
+    def step(self, model: Model, has_value: bool, node: int, previous: int, action: int, slot: int) -> None:
+        policy, action_count, _, fewer_actions = model
         observation = self._decode(self.histories.observations[node].tolist())
         if action == NO_ACTION:
             memory = policy.start(observation)
         else:
             memory = policy.advance(self.memories[previous], action, observation)
         self.memories[slot] = memory
-        outputs = checked_probabilities(policy, memory, action_count)
+        outputs = checked_probabilities(policy, memory, action_count, fewer_actions)
         outputs.append(checked_value(policy, memory) if has_value else 0.0)
         self.histories.outputs[node, : action_count + 1] = outputs

@@ -4,6 +4,8 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from coplayer.checks import whole_number
 from coplayer.policies.base import Policy
 
@@ -17,7 +19,7 @@ class FunctionPolicy(Policy):
     def start(self, observation: Any) -> Any:
         answer = self._function(observation)
         try:
-            return operator.index(answer)
+            return int(answer) if isinstance(answer, np.bool_) else operator.index(answer)
         except TypeError:
             return answer
 

@@ -13,7 +13,7 @@ def checked_population(population: object, game: Game) -> Population:
     """`population` made ready for `game`. For None, the game's built-in population, or else the default one."""
     check_attributes(game)
     if population is None:
-        return load_population(game._identity(), game) if isinstance(game, GridGame) else _default(game)
+        return load_population(game._game_identity(), game) if isinstance(game, GridGame) else _default(game)
     if not isinstance(population, Population):
         raise InputError(f"Expected a population, not {population!r}. Call load_population, or build a Population.")
     return population._for_game(game)

@@ -30,4 +30,6 @@ def guidance(
     if count == 1 or settings.meta_policy == "uniform":
         return names, np.full((count, type_count), 1 / count)
     payoffs = population.payoffs(agent, episodes=settings.payoff_episodes, workers=workers, progress=progress)
-    return names, payoffs.meta_policy(settings.meta_policy, settings.temperature)
+    return names, payoffs.meta_policy(
+        settings.meta_policy, settings.temperature_for(float(np.ptp(payoffs.mean_returns)))
+    )

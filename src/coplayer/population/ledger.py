@@ -60,11 +60,15 @@ class Ledger:
         self, game: Game, models: Mapping[str, Model], lineups: Sequence[tuple[tuple[str, ...], bool]]
     ) -> list[Pairing]:
         """The pairing for each (lineup, whether it rotates)."""
-        settings = game._settings()
-        rules = json.dumps([game._identity(), settings], sort_keys=True).encode()
-        game_print = _Identity(game) if settings is None else hashlib.sha256(rules).hexdigest()[:16]
+        settings = game._rule_settings()
+        rules = json.dumps([game._game_identity(), settings], sort_keys=True).encode()
+        game_print = (
+            (_Identity(game), game.max_steps, game.discount)
+            if settings is None
+            else hashlib.sha256(rules).hexdigest()[:16]
+        )
         prints: dict[str, Hashable] = {}
-        for name, (policy, _, greedy) in models.items():
+        for name, (policy, _, greedy, _) in models.items():
             content = policy._fingerprint()
             prints[name] = (_Identity(policy), greedy) if content is None else content + "-greedy" * greedy
         return [

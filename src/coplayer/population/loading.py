@@ -27,7 +27,7 @@ def load_population(source: str | os.PathLike[str], game: Game | None = None) ->
         raise InputError(f"Expected a built-in population's name or a folder, not {source!r}.")
     if isinstance(source, str) and source in BUILT_IN:
         name = BUILT_IN[source]
-        population = _scripted(game if game is not None and game._identity() == name else built_in_game(name))
+        population = _scripted(game if game is not None and game._game_identity() == name else built_in_game(name))
     else:
         population = _stored(Path(source).expanduser(), game)
     return population if game is None else population._for_game(game)
@@ -43,7 +43,7 @@ def _scripted(game: Game) -> Population:
         prior |= {(evader, *[ally] * allies): 1.0 for evader in evaders for ally in policies if ally not in evaders}
     population = Population(game, policies, prior)
     # Like machine code, these payoffs are valid for as long as the source is unchanged.
-    population._ledger.attach(cache_folder(__name__) / f"{game._identity()}-{ledger.FILE_NAME}")
+    population._ledger.attach(cache_folder(__name__) / f"{game._game_identity()}-{ledger.FILE_NAME}")
     return population
 
 

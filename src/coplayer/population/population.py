@@ -133,17 +133,17 @@ class Population:
         self._ledger.save()
 
     def __repr__(self) -> str:
-        return f"<Population for {self._game._identity()}: {', '.join(self._policies)}>"
+        return f"<Population for {self._game._game_identity()}: {', '.join(self._policies)}>"
 
     def _for_game(self, game: Game) -> "Population":
         """This population in `game`, which may have another map, step limit or number of agents."""
         check_attributes(game)
         if game is self._game:
             return self
-        if game._identity() != self._game._identity():
+        if game._game_identity() != self._game._game_identity():
             raise InputError(
-                f"This population was made for {self._game._identity()}, not for {game._identity()}. "
-                f"Use a population that was made for {game._identity()}."
+                f"This population was made for {self._game._game_identity()}, not for {game._game_identity()}. "
+                f"Use a population that was made for {game._game_identity()}."
             )
         moved = Population(game, self._policies, self._prior)
         moved._ledger, moved._guides_search = self._ledger, self._guides_search
@@ -160,10 +160,9 @@ class Population:
         """These policies as they really act."""
         models = {}
         for name in names:
-            counts = (
-                count for agent, count in enumerate(self._game.action_counts) if agent not in self._refusals[name]
-            )
-            models[name] = Model(self._policies[name], int(max(counts)), bool(self._policies[name].greedy))
+            counts = enumerate(self._game.action_counts)
+            *fewer, most = sorted({int(count) for agent, count in counts if agent not in self._refusals[name]})
+            models[name] = Model(self._policies[name], most, bool(self._policies[name].greedy), tuple(fewer))
         return models
 
     def _admit(self, name: str, given: Any, agents: Collection[int] | None) -> None:
@@ -174,11 +173,11 @@ class Population:
             policy = policy._for_game(self._game)
         except InputError as error:
             raise InputError(
-                f"Policy {name!r} does not fit this {self._game._identity()}: {error}. Use one that was made for it."
+                f"Policy {name!r} does not fit this {self._game._game_identity()}: {error}. Use one that was made for it."
             ) from error
         if agents is not None:
             policy = copy.copy(policy)
-            policy.agents = agents
+            object.__setattr__(policy, "agents", agents)  # It may be a frozen dataclass.
         self._refusals[name] = refusals(self._game, name, policy)
         self._policies[name] = policy
 

@@ -42,7 +42,7 @@ def write_folder(folder: Path, contents: Contents) -> None:
                 "Keep this population in a Python file, and name it to the command as file.py:name."
             )
     manifest = {
-        "game": {"name": game._identity(), "settings": game._settings()},
+        "game": {"name": game._game_identity(), "settings": game._rule_settings()},
         "policies": {name: _write_policy(folder, name, policy) for name, policy in policies.items()},
         "prior": [{"type": key, "weight": weight} for key, weight in prior.items()],
     }
@@ -56,9 +56,9 @@ def read_folder(folder: Path, game: Game | None) -> Contents:
     try:
         _check_keys(manifest, "format", "version", "game", "policies", "prior")
         name, settings = _entry(manifest["game"], "name", str), manifest["game"].get("settings")
-        if name in GAMES and (game is None or game._identity() != name):
+        if name in GAMES and (game is None or game._game_identity() != name):
             game = built_in_game(name, **settings or {})
-        elif game is None or game._identity() != name:
+        elif game is None or game._game_identity() != name:
             raise FileError(f"The population in {folder} was made for the game {name!r}. Load it with that game.")
         entries = _entry(manifest, "policies", dict)
         policies = {name: _read_policy(folder, game, entry) for name, entry in entries.items()}

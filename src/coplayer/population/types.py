@@ -1,5 +1,6 @@
 """Types, and which agents each policy can play."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from coplayer.checks import one_of, real_number, whole_number
 from coplayer.errors import InputError
 from coplayer.games.base import Game, checked_initial
+from coplayer.games.observations import as_policies_see
 from coplayer.policies.base import Policy
 from coplayer.policies.compiled import CompiledPolicy
 
@@ -63,7 +65,11 @@ def refusals(game: Game, name: str, policy: Policy) -> dict[int, str]:
             if isinstance(policy, CompiledPolicy):
                 count = policy._action_count
             else:
-                count = len(policy._probabilities_for(policy.start(observations[agent]), game.action_counts[agent]))
+                count = len(
+                    policy._probabilities_for(
+                        policy.start(as_policies_see(game, observations[agent])), game.action_counts[agent]
+                    )
+                )
         except Exception as error:  # In an asymmetric game, another role's observation may make no sense to it.
             reasons[agent], failure = f"it raised {error!r} on that agent's first observation", error
             continue
@@ -71,7 +77,13 @@ def refusals(game: Game, name: str, policy: Policy) -> dict[int, str]:
             reasons[agent] = f"it gives {count} probabilities for {game.action_counts[agent]} actions"
     if len(reasons) == len(agents):
         causes = "; ".join(f"agent {agent}: {reasons[agent]}" for agent in agents)
-        raise failure or InputError(f"Policy {name!r} can play no agent of {game._identity()} ({causes}).")
+        raise failure or InputError(f"Policy {name!r} can play no agent of {game._game_identity()} ({causes}).")
+    if failure is not None:
+        warnings.warn(
+            f"Policy {name!r} is not used for an agent on whose first observation it raised {failure!r}. "
+            "Mend it, or if it is not meant for that agent, say so with agents=.",
+            stacklevel=4,
+        )
     return reasons
 
 

@@ -1,6 +1,6 @@
 """Running the compiled search within a budget, and keeping its tree between steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -79,7 +79,9 @@ class Search:
         trees.keep_subtree(self._tree, action, observation, np.empty(trees.node_count(self._tree), np.int32))
         self._cache.record(self._own_policies, self.own_nodes, action, observation)
 
-    def decide(self, particles: Particles, steps_left: int | None, budget: Callable[[int], int]) -> Decision:
+    def decide(
+        self, particles: Particles, steps_left: int | None, budget: Callable[[int], int], allowed: Sequence[int]
+    ) -> Decision:
         """`budget` is told how many simulations are done, and answers how many more to run before it is asked again."""
         roots = Roots(particles, np.cumsum(particles.weights), self._cumulative_meta_policy, self.own_nodes)
         rules = self._rules
@@ -94,7 +96,7 @@ class Search:
 
         edges = self._tree.edges[trees.ROOT]
         visits, values = edges["visits"].tolist(), edges["mean_return"].tolist()
-        tried = [action for action, count in enumerate(visits) if count]
+        tried = [action for action in allowed if visits[action]] or allowed
         action = max(
             tried, key=lambda action: values[action] if rules.decides_by_value else (visits[action], values[action])
         )

@@ -21,7 +21,7 @@ class ScriptedPolicy(CompiledPolicy):
 
     def __init__(self, game: GridGame, style: str) -> None:
         self.style = one_of("scripted style", style, self.styles)
-        self._game_settings = game._settings()
+        self._game_settings = game._rule_settings()
         memory_size, constants = self._build(game, self.styles[style])
         super().__init__(
             action_count=game.action_counts[0],
@@ -37,7 +37,7 @@ class ScriptedPolicy(CompiledPolicy):
     def _for_game(self, game: Game) -> Policy:
         if not isinstance(game, self.game_class):
             raise InputError(f"it is scripted for {self.game_class.__name__}")
-        if self._game_settings is not None and game._settings() == self._game_settings:
+        if self._game_settings is not None and game._rule_settings() == self._game_settings:
             return self
         rebuilt = type(self)(game, self.style)
         rebuilt.greedy = self.greedy

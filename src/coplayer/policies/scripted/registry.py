@@ -12,4 +12,4 @@ def scripted_class(game: Game) -> type[ScriptedPolicy]:
     for policy_class in (Driver, Runner, Hunter):
         if isinstance(game, policy_class.game_class):
             return policy_class
-    raise InputError(f"There are no scripted policies for {game._identity()}. Build a Population for it.")
+    raise InputError(f"There are no scripted policies for {game._game_identity()}. Build a Population for it.")
