@@ -1,7 +1,9 @@
 """The commands and their options."""
 
+import inspect
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -31,13 +33,11 @@ def _root(
     """Plan beside agents that you have never met and can only partly see."""
 
 
-@app.command()
-def play(
+def _episode_options(
     game: shared.GameName,
     population: shared.PopulationName = None,
     others: shared.OthersName = None,
     agent: shared.Agent = 0,
-    pause: Annotated[float, typer.Option(help="Seconds to show each step for, in a terminal.")] = 0.25,
     seed: shared.Seed = 0,
     workers: shared.Workers = None,
     as_json: shared.AsJson = False,
@@ -56,39 +56,33 @@ def play(
     map_file: shared.MapFile = None,
     agent_count: shared.AgentCount = None,
     max_steps: shared.MaxSteps = None,
+) -> None:
+    """The options that `play` and `evaluate` share. Typer reads them from this signature."""
+
+
+def _with_episode_options(command: Callable[..., None]) -> Callable[..., None]:
+    own = list(inspect.signature(command).parameters.values())[:-1]
+    game, *options = inspect.signature(_episode_options).parameters.values()
+    command.__signature__ = inspect.Signature([game, *own, *options])  # type: ignore[attr-defined]
+    command.__annotations__ |= _episode_options.__annotations__
+    return command
+
+
+@app.command()
+@_with_episode_options
+def play(
+    pause: Annotated[float, typer.Option(help="Seconds to show each step for, in a terminal.")] = 0.25,
+    **options: Any,
 ) -> None:
     """Watch one episode: the board, the belief over types, and the decision."""
-    _run("play", locals())
+    _run("play", {"pause": pause, **options})
 
 
 @app.command()
-def evaluate(
-    game: shared.GameName,
-    population: shared.PopulationName = None,
-    others: shared.OthersName = None,
-    agent: shared.Agent = 0,
-    episodes: Annotated[int, typer.Option(help="How many episodes to play.")] = 100,
-    seed: shared.Seed = 0,
-    workers: shared.Workers = None,
-    as_json: shared.AsJson = False,
-    method: shared.Method = "default",
-    seconds: shared.Seconds = None,
-    simulations: shared.Simulations = None,
-    meta_policy: shared.MetaPolicy = "softmax",
-    temperature: shared.Temperature = None,
-    search_policy: shared.SearchPolicy = None,
-    model_others: shared.ModelOthers = "actual",
-    exploration: shared.Exploration = None,
-    exploration_mix: shared.ExplorationMix = DEFAULT_EXPLORATION_MIX,
-    particles: shared.Particles = None,
-    payoff_episodes: shared.PayoffEpisodes = DEFAULT_PAYOFF_EPISODES,
-    strict: shared.Strict = False,
-    map_file: shared.MapFile = None,
-    agent_count: shared.AgentCount = None,
-    max_steps: shared.MaxSteps = None,
-) -> None:
+@_with_episode_options
+def evaluate(episodes: Annotated[int, typer.Option(help="How many episodes to play.")] = 100, **options: Any) -> None:
     """Measure a method's mean return over many episodes."""
-    _run("evaluate", locals())
+    _run("evaluate", {"episodes": episodes, **options})
 
 
 @app.command()

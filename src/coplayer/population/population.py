@@ -173,7 +173,7 @@ class Population:
             policy = policy._for_game(self._game)
         except InputError as error:
             raise InputError(
-                f"Policy {name!r} does not fit this {self._game._game_identity()}: {error}. Use one that was made for it."
+                f"Policy {name!r} does not fit this {self._game._game_identity()}: {error}. Use one made for it."
             ) from error
         if agents is not None:
             policy = copy.copy(policy)
