@@ -9,8 +9,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-import coplayer as cp
-
 
 @dataclass
 class Node:
@@ -47,8 +45,7 @@ class Reference:
         policy, memory = players[self.agent]
         if history not in self.tree:
             self.tree[history] = Node(list(policy.probabilities(memory)))
-            has_value = type(policy).value is not cp.Policy.value
-            return policy.value(memory) if has_value else self.rollout(state, players, depth)
+            return policy.value(memory) if policy._has_value() else self.rollout(state, players, depth)
 
         node = self.tree[history]
         action = max(self.actions, key=lambda action: self.score(node, action))

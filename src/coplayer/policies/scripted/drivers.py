@@ -182,7 +182,7 @@ class Driver(ScriptedPolicy):
     game_class = Driving
     styles: ClassVar[dict[str, Style]] = {
         "racer": Style(FAST, kerb=0, wariness=0, patience=0),
-        "through-town": Style(FAST, kerb=3, wariness=8, patience=0, edge_cost=20),
+        "through-town": Style(FAST, kerb=3, wariness=8, patience=0, edge_cost=60),
         "slow-keep-right": Style(SLOW, kerb=1, wariness=8, patience=0),
         "timid": Style(FAST, kerb=1, wariness=25, patience=3),
     }
