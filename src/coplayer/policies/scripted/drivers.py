@@ -44,7 +44,7 @@ class Style(NamedTuple):
     kerb: int  # Right turns from the facing to the side on which it likes a wall: 1 right, 3 left, 0 neither.
     wariness: int  # The cost of ending a move beside a car. At 0 it ignores cars altogether.
     patience: int  # For how many steps it stops when it sees a car.
-    edge_cost: int = 0  # For each step that ends on the edge of the map.
+    likes_town: bool = False  # Whether it shuns the edge of the map, and drives slowly everywhere else.
 
 
 STEP_COST, LANE_COST, WALL_COST, CRASH_COST = 10, 4, 40, 400
@@ -157,7 +157,9 @@ def _action_costs(grid: GridMap, style: Style) -> Array:
         for _ in range(abs(new_speed - STOPPED)):
             moves = free[y + 1 + STEP_Y[direction], x + 1 + STEP_X[direction]]
             y, x, cost = y + moves * STEP_Y[direction], x + moves * STEP_X[direction], cost + WALL_COST * ~moves
-        cost += style.edge_cost * ~((0 < x) & (x < grid.width - 1) & (0 < y) & (y < grid.height - 1))
+        if style.likes_town:
+            in_town = (x > 0) & (x < grid.width - 1) & (y > 0) & (y < grid.height - 1)
+            cost += np.where(in_town, 2 * STEP_COST * (new_speed == FAST), 4 * STEP_COST)
         if style.kerb:
             side = (new_facing + style.kerb) % 4
             cost += LANE_COST * free[y + 1 + STEP_Y[side], x + 1 + STEP_X[side]]
@@ -182,7 +184,7 @@ class Driver(ScriptedPolicy):
     game_class = Driving
     styles: ClassVar[dict[str, Style]] = {
         "racer": Style(FAST, kerb=0, wariness=0, patience=0),
-        "through-town": Style(FAST, kerb=3, wariness=8, patience=0, edge_cost=60),
+        "through-town": Style(FAST, kerb=3, wariness=8, patience=0, likes_town=True),
         "slow-keep-right": Style(SLOW, kerb=1, wariness=8, patience=0),
         "timid": Style(FAST, kerb=1, wariness=25, patience=3),
     }
