@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pomdp_py
 from peer_problems import RockSample, Tiger, model_file_text
+from pomdp_py.problems.tiger import tiger_problem as tiger
 
 import coplayer as cp
 
@@ -101,7 +102,7 @@ class Theirs:
         )
 
     def plan(self):
-        return self.planner.plan(self.agent).value, self.planner.last_num_sims
+        return self.actions.index(self.planner.plan(self.agent)), self.planner.last_num_sims
 
     def update(self, action, observation):
         step = self.actions[action], self.observations[observation]
@@ -111,6 +112,17 @@ class Theirs:
                 self.planner.update(self.agent, *step)
             except ValueError:  # Its tree never met this observation. It goes on from the belief that it has.
                 self.agent.tree = None
+
+
+class TheirTiger(Theirs):
+    """The Tiger that ships with pomdp-py. Its classes are written as its guide teaches, and so are slower."""
+
+    def __init__(self, problem, seconds):
+        self.problem, self.seconds = problem, seconds
+        self.states = [tiger.TigerState(name) for name in ("tiger-left", "tiger-right")]
+        self.observations = [tiger.TigerObservation(name) for name in ("tiger-left", "tiger-right")]
+        self.actions = [tiger.TigerAction(name) for name in ("listen", "open-left", "open-right")]
+        self.models = tiger.PolicyModel(), tiger.TransitionModel(), tiger.ObservationModel(), tiger.RewardModel()
 
 
 def measure(player, problem, episodes):
@@ -141,10 +153,12 @@ def main():
             path = Path(folder, "problem.pomdp")
             path.write_text(model_file_text(problem, DISCOUNT))
             players = {
-                "pomdp-py": Theirs(problem, options.seconds),
+                "pomdp-py, tuned model": Theirs(problem, options.seconds),
                 "coplayer, Python game": Ours(PlainGame(problem), problem, options.seconds),
                 "coplayer, model file": Ours(cp.make(path), problem, options.seconds),
             }
+        if problem is Tiger:
+            players["pomdp-py, its own Tiger"] = TheirTiger(problem, options.seconds)
         baseline = None
         for name, player in players.items():
             speed, mean, half = measure(player, problem, options.episodes)
