@@ -10,30 +10,24 @@ from typing import Any
 
 import numpy as np
 
+from coplayer.assembly import assemble
 from coplayer.belief.belief import Belief
-from coplayer.belief.filter import ParticleFilter
 from coplayer.belief.kernels import EITHER, ENDED, GOES_ON, Evidence
 from coplayer.checks import whole_number
 from coplayer.errors import EpisodeError, InputError, SurpriseError, SurpriseWarning
-from coplayer.games.base import Game, horizon
-from coplayer.games.simulator import Simulator
+from coplayer.games.base import Game
+from coplayer.pacing import Clock
 from coplayer.policies.base import Policy
-from coplayer.policies.cache import HistoryCache, Model
 from coplayer.policies.compiled import NO_ACTION
-from coplayer.policies.histories import NONE
 from coplayer.policies.planning import PlanningPolicy
-from coplayer.policies.stationary import Stationary
 from coplayer.population.defaults import checked_population
-from coplayer.population.guidance import guidance
 from coplayer.population.population import Population
 from coplayer.population.types import TypeKey
-from coplayer.search.search import Clock, Decision, Search, simulation_budget, time_budget
-from coplayer.search.simulation import Rules
+from coplayer.search.search import Decision
+from coplayer.search.searcher import Budget
 from coplayer.settings import PLANNING_METHODS, Settings
 
-# Shares of `memory_mb`. The rest is for the particles, the copy made when an array grows, and Python itself.
-_CACHE_SHARE, _TREE_SHARE = 0.45, 0.1
-_LEAST_SEARCH_SHARE = 0.25  # Of `seconds`, however long the belief update took.
+_LEAST_SEARCH_SHARE = 0.1  # Of `seconds`, however long the belief update took.
 
 
 class _Phase(enum.Enum):
@@ -71,40 +65,8 @@ class Planner:
         self._rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
         self._clock, self._action_count = clock, int(game.action_counts[agent])
         self._max_steps = None if game.max_steps is None else int(game.max_steps)
-        depth_limit = horizon(game, float(chosen.precision))
-
-        types = population._types(agent)
-        own_names, meta_policy = guidance(population, agent, chosen)
-        others = population._models(dict.fromkeys(name for joint in types for name in joint.names))
-        if chosen.model_others != "actual":
-            others = {name: model._replace(greedy=chosen.model_others == "greedy") for name, model in others.items()}
-        own = list(population._models(own_names).values())
-        own = own or [Model(Stationary.uniform(self._action_count), self._action_count, greedy=False)]
-        indices = {name: len(own) + position for position, name in enumerate(others)}
-        type_policies = np.array([[indices[name] for name in joint.names] for joint in types], np.int32)
-
-        self._simulator = simulator = Simulator(game)
-        memory = chosen.memory_mb * 1e6
-        models = [*own, *others.values()]
-        self._cache = cache = HistoryCache(models, simulator.codes, len(game.action_counts), _CACHE_SHARE * memory)
-        prior = np.array([joint.probability for joint in types])
-        patience, draw_seconds = chosen.recovery_limits(simulator.world.is_python)
-        particle_filter = ParticleFilter(
-            simulator, cache, np.insert(type_policies, agent, NONE, axis=1), prior, game._is_slow, draw_seconds
-        )
-        particle_count = chosen.particle_count(simulator.world.is_python, game._is_slow)
-        self._belief = Belief(particle_filter, types, particle_count, patience)
-        uses_ucb, exploration = chosen.selection_rule(bool(own_names))
-        mix = float(chosen.exploration_mix)
-        rules = Rules(agent, float(game.discount), depth_limit, exploration, mix, uses_ucb, chosen.is_ipomcp)
-        own_policies = np.arange(len(own), dtype=np.int32)
-        self._search = Search(
-            simulator, cache, rules, self._action_count, own_policies, meta_policy, _TREE_SHARE * memory
-        )
-        for part in (cache, particle_filter, self._search):
-            part.prepare()
+        self._simulator, self._cache, self._belief, self._search = assemble(game, population, agent, chosen, clock)
         self._phase, self._steps, self._seconds_owed, self._reported_surprises = _Phase.NEW, 0, 0.0, 0
-        self._has_planned = False
         self._recipe = functools.partial(Planner, game, population, agent, **settings)
         self._seed, self._game = seed or 0, game
 
@@ -118,13 +80,13 @@ class Planner:
         self._simulator.codes.encode(self._agent, observation)  # A bad one must not end the current episode.
         if seed is not None:
             self._rng = np.random.default_rng(whole_number("seed", seed, 0))
-        self._steps, self._reported_surprises, self._has_planned = 0, 0, False
+        self._steps, self._reported_surprises = 0, 0
         with self._changing():
             self._simulator.restart(self._rng)
             self._cache.clear()
             evidence = self._evidence(NO_ACTION, observation, GOES_ON)
-            self._belief._start(evidence, self._rng)
-            self._search.start(evidence.observation)
+            self._belief._start(evidence, self._rng, started)
+            self._search.start(evidence.observation, self._rng)
         self._seconds_owed = self._clock() - started
 
     def plan(self, *, legal: Iterable[int] | None = None) -> Decision:
@@ -132,19 +94,19 @@ class Planner:
 
         Pass the really `legal` actions if you have them: after a surprise, the belief may be wrong about them.
         """
+        started = self._clock()
         self._require_episode()
         last = self._action_count - 1
         allowed = range(last + 1) if legal is None else [whole_number("Each legal action", a, 0, last) for a in legal]
         if not allowed:
             raise InputError("legal has no action. Give at least one.")
         if self._settings.simulations is not None:
-            budget = simulation_budget(int(self._settings.simulations))
+            budget = Budget(self._clock, simulations=int(self._settings.simulations))
         else:
             seconds = self._settings.step_seconds
             searching = max(seconds - self._seconds_owed, _LEAST_SEARCH_SHARE * seconds)
-            self._seconds_owed += searching - seconds  # Later steps make up for a long update.
-            budget = time_budget(searching, self._clock)
-        self._has_planned = True
+            budget = Budget(self._clock, deadline=started + searching)
+        self._seconds_owed = 0.0
         steps_left = None if self._max_steps is None else self._max_steps - self._steps
         with self._changing():
             return self._search.decide(self._belief._particles, steps_left, budget, allowed)
@@ -164,7 +126,7 @@ class Planner:
         with self._changing():
             if self._cache.is_crowded:
                 self._belief._free_unreachable(self._search.own_nodes, keep_futures=False)
-            was_legal = self._belief._update(evidence, may_have_ended=done is None)
+            was_legal = self._belief._update(evidence, may_have_ended=done is None, started=started)
             if was_legal:
                 self._steps += 1
                 self._search.advance(action, evidence.observation)
@@ -173,10 +135,7 @@ class Planner:
                     self._phase = _Phase.OVER
         if not was_legal:
             raise InputError(f"Action {action} is not legal here. Pass one that the game's legal_actions allows.")
-        if not self._has_planned:
-            self._seconds_owed = 0.0  # An update that no plan followed had a step of its own.
-        self._has_planned = False
-        self._seconds_owed += self._clock() - started
+        self._seconds_owed = self._clock() - started
 
     def set_belief(
         self, *, types: Mapping[TypeKey, float] | None = None, states: Iterable[tuple[float, Any]] | None = None

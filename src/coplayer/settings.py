@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 from coplayer.checks import one_of, real_number, whole_number
 from coplayer.errors import InputError
@@ -18,6 +18,19 @@ DEFAULT_SECONDS = 0.1
 DEFAULT_TEMPERATURE = 0.25
 DEFAULT_EXPLORATION_MIX = 0.5
 DEFAULT_PAYOFF_EPISODES = 1000
+
+
+class Recipe(NamedTuple):
+    """What the default method adds to the paper's. The benchmarks take each away in turn."""
+
+    most_lanes: int = 96  # Simulations that run side by side.
+    lookahead: int = 40  # In a game of chance, a rollout follows the tree until this many steps are made.
+    sharpness: int = 3  # A node's value weighs each action by its visits to this power.
+    shares_scenarios: bool = True  # Whether the root's actions meet the same particles and random numbers.
+    most_boost: float = 8.0  # Of exploration, while simulations find nothing new.
+    guides: int = 4  # How many own networks serve one decision.
+    caution: float | None = 0.5  # The final action has the best value less this many spans over √visits.
+    temperature: float = DEFAULT_TEMPERATURE  # As a share of the range of the payoffs.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +52,10 @@ class Settings:
     memory_mb: float = 1000
     patience: float | None = None
     strict: bool = False
+    threads: int = 1
+    lookahead: int | None = None
+
+    recipe: ClassVar[Recipe] = Recipe()
 
     @classmethod
     def checked(cls, given: dict[str, Any]) -> "Settings":
@@ -64,24 +81,37 @@ class Settings:
             real_number("patience", self.patience, 0)
         if self.temperature is not None:
             real_number("temperature", self.temperature, 0)
+        if self.lookahead is not None:
+            whole_number("lookahead", self.lookahead, 1, 10**9)
+            if self.method != "default":
+                raise InputError(f"Only the default method has a lookahead. Leave it out for {self.method}.")
+        whole_number("threads", self.threads, 1, 256)
         real_number("exploration_mix", self.exploration_mix, 0, 1)
         real_number("precision", self.precision, 0, 1)
         whole_number("payoff_episodes", self.payoff_episodes, 1, 10**7)
         real_number("memory_mb", self.memory_mb, 0, 10**5, above_low=True)
 
     @property
-    def is_ipomcp(self) -> bool:
-        return self.method.startswith("ipomcp")
+    def caution(self) -> float | None:
+        """How the final action is chosen: see `Recipe`. None takes the most visited."""
+        return {"default": self.recipe.caution, "potmmcp": None}.get(self.method, 0)
+
+    def lane_count(self, gains_from_batches: bool, threads: int) -> int:
+        """0 for the paper's search. Lanes choose without knowing how the others end, so a small budget gets few."""
+        if self.method != "default":
+            return 0
+        wanted = max(8, self.step_seconds * 480) if self.simulations is None else self.simulations / threads / 8
+        return max(1, min(int(wanted), self.recipe.most_lanes)) if gains_from_batches else 1
 
     def temperature_for(self, payoff_range: float) -> float:
         """The default method takes its scale from the payoffs, so that the units of reward do not matter."""
         if self.temperature is not None:
             return float(self.temperature)
-        return DEFAULT_TEMPERATURE * (payoff_range if self.method == "default" else 1)
+        return self.recipe.temperature * payoff_range if self.method == "default" else DEFAULT_TEMPERATURE
 
     def selection_rule(self, has_search_policy: bool) -> tuple[bool, float]:
         """Whether to use UCB in place of PUCT, and the exploration constant."""
-        if self.is_ipomcp:
+        if self.method.startswith("ipomcp"):
             uses_ucb, constant = True, math.sqrt(2)
         elif self.method == "default" and not has_search_policy:
             uses_ucb, constant = True, 0.4  # With a flat prior, PUCT is slow to try each action even once.
@@ -93,17 +123,14 @@ class Settings:
     def step_seconds(self) -> float:
         return DEFAULT_SECONDS if self.seconds is None else float(self.seconds)
 
-    def recovery_limits(self, is_python_game: bool) -> tuple[float, float]:
-        """Seconds for explaining one observation: in all, and for extra draws from any one belief.
-
-        The defaults are enough to weigh an observation of one in 10,000 in a small game. A large compiled game gains
-        more from a replay than from further draws.
-        """
+    @property
+    def recovery_seconds(self) -> float | None:
+        """How long the belief may take to explain one observation. None if it must keep within the step's budget."""
         if self.patience is not None:
-            return float(self.patience), math.inf
+            return float(self.patience)
         if self.simulations is not None:
-            return 30, math.inf
-        return max(5, 2 * self.step_seconds), math.inf if is_python_game else max(0.15, self.step_seconds)
+            return 30
+        return max(5, 2 * self.step_seconds) if self.strict else None  # It must not raise for want of time.
 
     def particle_count(self, is_python_game: bool, is_slow_game: bool) -> int:
         """By default in step with the budget, so that the update takes a small part of it."""
@@ -112,5 +139,5 @@ class Settings:
         if self.simulations is not None:
             count: float = max(2000, self.simulations)
         else:
-            count = max(1000, self.step_seconds * (10_000 if is_python_game else 60_000))
-        return int(min(count, 20_000)) // (10 if is_slow_game else 1)
+            count = max(1000, self.step_seconds * (10_000 if is_python_game else 200_000))
+        return int(min(count, 60_000)) // (10 if is_slow_game else 1)

@@ -1,45 +1,49 @@
 """The belief through one episode, and what it does when no particle fits an observation."""
 
 import math
-import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from coplayer.belief.editing import with_states, with_type_weights
+from coplayer.belief.effort import Window
 from coplayer.belief.filter import ParticleFilter
 from coplayer.belief.kernels import ENDED, GOES_ON, Evidence
 from coplayer.belief.particles import Particles
+from coplayer.belief.replay import KEPT_STEPS, Replay
 from coplayer.errors import EpisodeError
 from coplayer.games.observations import merged_states
 from coplayer.native.compiler import Array
 from coplayer.population.types import JointType, TypeKey
 
-_KEPT_STEPS = 4
 _FROM_START = -1
 _LONGEST_REPLAY = 200
 _NEW_HISTORIES_PER_PARTICLE = 4  # A replay that has made more than this is given up: each costs a policy step.
 _BEST_GUESS_TOLERANCE = 0.05
-_HURRIED_DIVISOR = 8
+_REPAIRS = 3  # In one episode.
+
+# Shares of a step's seconds: for a `Window`, for a last resort, and for all of an update that may not overrun.
+_SOFT_SHARE, _FIRM_SHARE, _LEAST_SHARE, _MOST_SHARE = 0.08, 0.6, 0.03, 0.8
 
 
 class _Attempt(NamedTuple):
-    """Filter the last `steps` steps again, with this many times the particles."""
+    """Filter the last `steps` steps again, with this many times the particles, in this share of the time left."""
 
     steps: int
     effort: int
+    share: float
     noise: float = 0.0
     persists: bool = False
 
 
 _ATTEMPTS = (
-    _Attempt(_KEPT_STEPS, effort=2),
-    _Attempt(_FROM_START, effort=2),
-    _Attempt(1, effort=1, persists=True),
-    _Attempt(1, effort=1, noise=0.3),
-    _Attempt(_KEPT_STEPS, effort=1, noise=0.2),
-    _Attempt(_FROM_START, effort=1, noise=0.05),
+    _Attempt(KEPT_STEPS, effort=2, share=0.25),
+    _Attempt(_FROM_START, effort=2, share=0.7),
+    _Attempt(1, effort=1, share=0.7, persists=True),
+    _Attempt(1, effort=1, share=0.3, noise=0.3),
+    _Attempt(KEPT_STEPS, effort=1, share=0.5, noise=0.2),
+    _Attempt(_FROM_START, effort=1, share=1, noise=0.05),
 )
 
 
@@ -50,9 +54,19 @@ class Belief:
     """How many observations of this episode no known type could explain."""
 
     def __init__(
-        self, particle_filter: ParticleFilter, types: Sequence[JointType], count: int, patience: float
+        self,
+        particle_filter: ParticleFilter,
+        types: Sequence[JointType],
+        count: int,
+        seconds: float,
+        patience: float | None,
     ) -> None:
-        self._filter, self._types, self._full_count, self._patience = particle_filter, types, count, patience
+        """`seconds` is a step's budget, or infinite. With `patience`, explaining an observation may overrun it."""
+        self._filter, self._types, self._count, self._clock = particle_filter, types, count, particle_filter.clock
+        self._seconds, self._patience = seconds, _MOST_SHARE * seconds if patience is None else patience
+        self._is_hurried = patience is None
+        self._repair: Replay | None = None
+        self._repairs_left, self._is_doubtful, self._deadline = 0, False, math.inf
         self._evidence: list[Evidence] = []  # One for each observation of the episode.
         self._recent: list[Particles] = []  # The beliefs after the last few of them.
         self._has_presumed_end = self._was_set = False
@@ -78,60 +92,61 @@ class Belief:
             particles = with_type_weights(particles, types, [joint.key for joint in self._types])
         if states is not None:
             particles = with_states(particles, states, self._filter.simulator, self._count, self._filter.rng)
-        self._recent, self._was_set = [particles], True  # Earlier beliefs would undo it if they were replayed.
-
-    def _start_clock(self) -> None:
-        self._filter.deadline = time.monotonic() + self._patience
-
-    @property
-    def _is_hurried(self) -> bool:
-        """One surprise tends to bring more, and off-policy histories are all new to the cache: that takes time."""
-        return self.surprises > 0 and math.isfinite(self._filter.draw_seconds)
-
-    @property
-    def _count(self) -> int:
-        return max(1, self._full_count // _HURRIED_DIVISOR) if self._is_hurried else self._full_count
-
-    @property
-    def _is_out_of_time(self) -> bool:
-        return time.monotonic() > self._filter.deadline
+        # Earlier beliefs would undo it if they were replayed.
+        self._recent, self._was_set, self._repair = [particles], True, None
 
     @property
     def _particles(self) -> Particles:
         return self._recent[-1]
 
-    def _start(self, evidence: Evidence, rng: np.random.Generator) -> None:
+    def _start_clock(self, started: float) -> Window:
+        """The window for an ordinary update."""
+        self._deadline = started + self._patience
+        return Window(started + _SOFT_SHARE * self._seconds, started + _FIRM_SHARE * self._seconds, self._deadline)
+
+    def _window(self, share: float, *, is_last_resort: bool = False) -> Window:
+        """For this share of the time that is left."""
+        now = self._clock()
+        last = now + share * max(0.0, self._deadline - now)
+        if math.isinf(self._seconds):
+            return Window(math.inf, math.inf, last)
+        return Window(now, max(last, now + is_last_resort * _LEAST_SHARE * self._seconds), last)
+
+    def _start(self, evidence: Evidence, rng: np.random.Generator, started: float) -> None:
         self._filter.rng, self._evidence, self._recent = rng, [], []
-        self._has_presumed_end, self._was_set, self.surprises = False, False, 0
-        self._start_clock()
-        particles = self._filter.start(evidence, self._count)
+        self._has_presumed_end, self._was_set, self._is_doubtful, self.surprises = False, False, False, 0
+        self._repair, self._repairs_left = None, _REPAIRS if self._is_hurried else 0
+        particles = self._filter.start(evidence, self._count, self._start_clock(started))
         if particles is None:
             evidence = evidence._replace(tolerance=_BEST_GUESS_TOLERANCE)
-            particles = self._filter.start(evidence, self._count)
+            particles = self._filter.start(evidence, self._count, self._window(0.5, is_last_resort=True))
+            self._count_surprise()
         assert particles is not None
         self._commit([evidence], [particles])
-        self.surprises += evidence.tolerance > 0
 
-    def _update(self, evidence: Evidence, may_have_ended: bool) -> bool:
+    def _update(self, evidence: Evidence, may_have_ended: bool, started: float) -> bool:
         """Take in one step. Returns False, with nothing changed, if the action was not legal."""
-        self._start_clock()
-        particles, action_is_legal, fits_other_ending = self._filter.step(self._particles, evidence, self._count)
-        if not action_is_legal and not self.surprises:  # After a surprise, it may be the belief that is wrong.
+        window = self._start_clock(started)
+        if self._is_doubtful and self._is_hurried:  # Off-policy particles are many and dear, and a repair needs time.
+            window = window._replace(firm=window.soft, last=window.firm)
+        particles, is_legal, fits_other_ending = self._filter.step(self._particles, evidence, self._count, window)
+        if not is_legal and not self.surprises:  # After a surprise, it may be the belief that is wrong.
             return False
         if particles is None and fits_other_ending and may_have_ended:
-            ended = evidence._replace(ending=ENDED)
-            if (particles := self._filter.step(self._particles, ended, self._count).particles) is not None:
+            ended, window = evidence._replace(ending=ENDED), self._window(0.5, is_last_resort=True)
+            if (particles := self._filter.step(self._particles, ended, self._count, window).particles) is not None:
                 evidence, self._has_presumed_end = ended, True
         if particles is not None:
             self._commit([evidence], [particles])
-        elif not self._recover(evidence):
+        elif not self._go_on_repairing([*self._evidence, evidence]) and not self._recover(evidence):
             self._guess(evidence)
+        self._go_on_repairing(self._evidence)
         return True
 
     def _resume(self) -> bool:
         """The caller goes on after what looked like the end. Returns whether the episode can have gone on."""
-        self._has_presumed_end = False
-        self._start_clock()
+        self._has_presumed_end, self._repair = False, None
+        self._start_clock(self._clock())
         evidence, particles = self._evidence.pop(), self._recent.pop()
         if self._recover(evidence._replace(ending=GOES_ON)):
             return True
@@ -141,55 +156,82 @@ class Belief:
     def _recover(self, evidence: Evidence) -> bool:
         """Try harder, and then allow that the others have acted off their policies."""
         for attempt in _ATTEMPTS:
-            if self.surprises and not attempt.noise:
+            if self._is_doubtful and not attempt.noise:
                 continue  # The types have failed before, so one more failure is no rare event.
-            if self._is_hurried and attempt.steps != 1 and self.surprises.bit_count() > 1:
-                continue  # Replays are slow, so in a run of surprises they are tried ever more seldom.
             if self._replay([*self._evidence, evidence], attempt):
-                self.surprises += attempt.noise > 0
+                if attempt.noise:
+                    self._count_surprise()
                 return True
         return False
 
     def _replay(self, episode: list[Evidence], attempt: _Attempt) -> bool:
         count, cache = attempt.effort * self._count, self._filter.cache
-        most_nodes = cache.node_count + _NEW_HISTORIES_PER_PARTICLE * count
-        particles: Particles | None
         if attempt.steps != _FROM_START:
             steps = min(attempt.steps, len(self._recent))
-            particles = self._recent[-steps]
-        elif len(episode) <= _LONGEST_REPLAY and not self._was_set and not self._is_out_of_time:
-            steps, particles = len(episode) - 1, self._filter.start(episode[0], count)
+            replay = Replay(self._filter, count, len(episode) - steps, self._recent[-steps])
+        elif self._can_replay_from_start:
+            replay = Replay(self._filter, count)
         else:
             return False
+        noisy = [evidence._replace(noise=max(evidence.noise, attempt.noise)) for evidence in episode[replay.step :]]
+        episode = episode[: replay.step] + noisy
 
-        replayed = [evidence._replace(noise=max(evidence.noise, attempt.noise)) for evidence in episode[-steps:]]
-        beliefs = [particles]
-        for evidence in replayed:
-            if particles is None or cache.node_count > most_nodes or (steps > 1 and self._is_out_of_time):
+        most_nodes = cache.node_count + _NEW_HISTORIES_PER_PARTICLE * count
+        end = self._window(attempt.share).last
+        while (steps_left := len(episode) - replay.step) > 0:
+            now = self._clock()
+            if replay.has_failed or cache.node_count > most_nodes or (attempt.steps != 1 and now >= end):
                 return False
-            particles = self._filter.step(particles, evidence, count, persists=attempt.persists).particles
-            beliefs = [*beliefs[-_KEPT_STEPS:], particles]
-        if particles is None:
-            return False
-        self._evidence, self._recent = episode[:-steps], []
-        self._commit(replayed, [belief for belief in beliefs if belief is not None])
+            # Early steps have the most particles, so they get the most time.
+            share = (end - now) / (self._deadline - now) / min(steps_left, 6) if now < end else 0
+            window = self._window(share, is_last_resort=attempt.steps == 1 and attempt.noise > 0)
+            replay.advance(episode, window, persists=attempt.persists)
+        self._evidence, self._recent = episode, replay.beliefs
         return True
+
+    @property
+    def _can_replay_from_start(self) -> bool:
+        return len(self._evidence) < _LONGEST_REPLAY and not self._was_set
 
     def _guess(self, evidence: Evidence) -> None:
         """Nothing explains the observation, so carry on with the particles that come closest to it."""
         evidence = evidence._replace(noise=0.1, tolerance=_BEST_GUESS_TOLERANCE)
-        particles = self._filter.step(self._particles, evidence, self._count).particles
+        window = self._window(0.3, is_last_resort=True)
+        particles = self._filter.step(self._particles, evidence, self._count, window).particles
         self._commit([evidence], [particles or Particles(*(array.copy() for array in self._particles))])
-        self.surprises += 1
+        self._count_surprise()
+
+    def _count_surprise(self) -> None:
+        self.surprises, self._is_doubtful = self.surprises + 1, True
+
+    def _go_on_repairing(self, episode: list[Evidence]) -> bool:
+        """A surprise may only mean that time was short. So the episode is filtered again, in the time that later
+        steps have to spare. Returns whether that has caught up, and replaced the belief.
+        """
+        if self._is_doubtful and self._repair is None and self._repairs_left and self._can_replay_from_start:
+            self._repair, self._repairs_left = Replay(self._filter, self._count), self._repairs_left - 1
+        if (repair := self._repair) is None:
+            return False
+        exact = [evidence._replace(noise=0.0, tolerance=0.0) for evidence in episode]
+        # A step that is cut short loses particles, so none begins late.
+        while repair.step < len(exact) and self._deadline - self._clock() > self._patience / 2:
+            repair.advance(exact, self._window(0.9))
+            if repair.has_failed:
+                self._repair = None
+                return False
+        if repair.step < len(exact):
+            return False
+        self._evidence, self._recent, self._repair, self._is_doubtful = exact, repair.beliefs, None, False
+        return True
 
     def _commit(self, evidence: list[Evidence], beliefs: list[Particles]) -> None:
         self._evidence += evidence
-        self._recent = [*self._recent, *beliefs][-_KEPT_STEPS:]
+        self._recent = [*self._recent, *beliefs][-KEPT_STEPS:]
 
     def _free_unreachable(self, own_nodes: Array, *, keep_futures: bool = True) -> None:
         """Free the states and histories that neither the recent beliefs nor `own_nodes` can reach."""
-        self._filter.simulator.keep_only([particles.states for particles in self._recent])
-        past = [particles.seats for particles in self._recent[:-1]]
-        present = [self._particles.seats, own_nodes]
+        earlier = self._recent[:-1] + (self._repair.beliefs if self._repair else [])
+        self._filter.simulator.keep_only([particles.states for particles in (*earlier, self._particles)])
+        past, present = [particles.seats for particles in earlier], [self._particles.seats, own_nodes]
         step = len(self._evidence) - 1
         self._filter.cache.keep_only(*((present, past) if keep_futures else ([], past + present)), step)

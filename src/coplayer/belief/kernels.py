@@ -2,11 +2,14 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from coplayer.belief.particles import Collector, Particles, collect
 from coplayer.games.simulator import World, draw_initial, keep_state, load_state, refresh_legal
 from coplayer.native.compiler import Array, as_int, helper, kernel
 from coplayer.native.table import copy
 from coplayer.policies.acting import play_step
+from coplayer.policies.batches import batch_policy, evaluate_seats
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.histories import NONE, Histories, find_or_add
 
@@ -25,6 +28,26 @@ class Evidence(NamedTuple):
     tolerance: float = 0.0  # The weight that is left for each field that contradicts the observation.
 
 
+# Counts of draws. `wrong_endings` fitted but for the ending.
+TALLY = np.dtype([*((name, np.intp) for name in ("draws", "legal", "fits", "wrong_endings")), ("is_full", np.bool_)])
+
+
+class Draws(NamedTuple):
+    """The steps tried in one belief update. Weights are worked out from these, once it is known how many there are."""
+
+    tries: Array  # [particle]
+    is_random: Array  # [particle]: whether its step used a random number. If not, one try tells all.
+    parents: Array  # [fit]
+    successors: Array  # [fit]
+    likelihoods: Array  # [fit]
+    tally: Array  # One TALLY.
+
+
+def new_draws(particle_count: int, most_fits: int) -> Draws:
+    fits = np.empty(most_fits, np.intp), np.empty(most_fits, np.intp), np.empty(most_fits)
+    return Draws(np.zeros(particle_count, np.intp), np.zeros(particle_count, bool), *fits, np.zeros(1, TALLY))
+
+
 @helper
 def _likelihood(world: World, evidence: Evidence) -> float:
     mismatches = 0
@@ -39,6 +62,8 @@ def sample_starts(world: World, evidence: Evidence, draws: int, starts: Collecto
     observations = world.observations.reshape(world.observations.size)
     fitting = 0
     for _ in range(draws):
+        if starts.size[0] == len(starts.keys):
+            break
         draw_initial(world)
         likelihood = _likelihood(world, evidence)
         if likelihood > 0:
@@ -64,49 +89,48 @@ def propagate(
     world: World,
     histories: Histories,
     particles: Particles,
-    draws: Array,
+    picks: Array,
     evidence: Evidence,
     seats: Array,
     successors: Collector,
-) -> tuple[int, int, int, bool]:
-    """Step each particle `draws` times, which split its weight, and collect the results that fit the evidence.
+    draws: Draws,
+) -> int:
+    """Step each picked particle, and collect the results that fit the evidence. Returns how many there was room for."""
+    tally = draws.tally[0]
+    for done, particle in enumerate(picks):
+        tally.is_full = successors.size[0] == len(successors.keys) or tally.fits == len(draws.parents)
+        if tally.is_full:
+            return done
+        tally.draws += 1
+        draws.tries[particle] += 1
+        load_state(world, particles.states[particle])
+        refresh_legal(world, evidence.agent)
+        if not world.legal[evidence.agent, evidence.action]:
+            continue
+        tally.legal += 1
+        copy(particles.seats[particle], seats)
+        for node in seats:
+            if batch_policy(histories, node) != NONE:
+                evaluate_seats(histories, particles.seats, picks[done:], batch_policy(histories, node))
+        world.actions[evidence.agent] = evidence.action
+        stream_before = world.stream[0]
+        play_step(world, histories, seats, evidence.agent, evidence.noise)
+        draws.is_random[particle] = world.stream[0] != stream_before
 
-    Returns how many draws were legal, how many fitted, how many fitted but for the ending, and whether any was random.
-    """
-    legal = fitting = wrong_ending = 0
-    any_random = False
-    for particle in range(len(draws)):
-        remaining = draws[particle]
-        while remaining > 0:
-            load_state(world, particles.states[particle])
-            refresh_legal(world, evidence.agent)
-            if not world.legal[evidence.agent, evidence.action]:
-                break
-            copy(particles.seats[particle], seats)
-            world.actions[evidence.agent] = evidence.action
-            stream_before = world.stream[0]
-            play_step(world, histories, seats, evidence.agent, evidence.noise)
-            # A step that used no random number would be the same every time, so it stands for all the draws.
-            is_random = world.stream[0] != stream_before
-            count = 1 if is_random else remaining
-            any_random |= is_random
-            remaining -= count
-            legal += count
-
-            likelihood = _likelihood(world, evidence)
-            if likelihood == 0:
-                continue
-            if evidence.ending != EITHER and world.done[evidence.agent] != (evidence.ending == ENDED):
-                wrong_ending += count
-                continue
-            for agent in range(len(seats)):
-                node = as_int(seats[agent])
-                seats[agent] = NONE
-                if node != NONE and not world.done[agent]:
-                    policy, action = as_int(histories.nodes[node].policy), as_int(world.actions[agent])
-                    seats[agent] = find_or_add(histories, policy, node, action, world.observations[agent])
-            keep_state(world)
-            weight = particles.weights[particle] * likelihood * count / draws[particle]
-            collect(successors, world.state, as_int(particles.types[particle]), seats, weight)
-            fitting += count
-    return legal, fitting, wrong_ending, any_random
+        likelihood = _likelihood(world, evidence)
+        if likelihood == 0:
+            continue
+        if evidence.ending != EITHER and world.done[evidence.agent] != (evidence.ending == ENDED):
+            tally.wrong_endings += 1
+            continue
+        for agent in range(len(seats)):
+            node = as_int(seats[agent])
+            seats[agent] = NONE
+            if node != NONE and not world.done[agent]:
+                policy, action = as_int(histories.nodes[node].policy), as_int(world.actions[agent])
+                seats[agent] = find_or_add(histories, policy, node, action, world.observations[agent])
+        keep_state(world)
+        draws.successors[tally.fits] = collect(successors, world.state, as_int(particles.types[particle]), seats, 0.0)
+        draws.parents[tally.fits], draws.likelihoods[tally.fits] = particle, likelihood
+        tally.fits += 1
+    return len(picks)

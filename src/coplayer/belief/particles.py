@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coplayer.native.compiler import Array, helper
+from coplayer.native.compiler import Array, as_int, helper
 from coplayer.native.table import EMPTY, FIRST_KEY, copy, locate, new_table, with_value, with_values
 
 _SMALLEST_WEIGHT = 1e-200  # An explanation can become unlikely, but underflow never rules it out.
@@ -37,8 +37,8 @@ def new_collector(capacity: int, state_size: int, agent_count: int) -> Collector
 
 
 @helper
-def collect(collector: Collector, state: Array, type_index: int, seats: Array, weight: float) -> None:
-    """The collector must have room for one more."""
+def collect(collector: Collector, state: Array, type_index: int, seats: Array, weight: float) -> int:
+    """Returns the particle's index. The collector must have room for one more."""
     particles = collector.particles
     key = with_values(with_values(with_value(FIRST_KEY, type_index), state), seats)
     position = locate(collector.table, collector.keys, key)
@@ -50,13 +50,15 @@ def collect(collector: Collector, state: Array, type_index: int, seats: Array, w
         copy(seats, particles.seats[index])
         particles.types[index], particles.weights[index] = type_index, 0.0
     particles.weights[collector.table[position]] += weight
+    return as_int(collector.table[position])
 
 
 def collected(collector: Collector) -> Particles | None:
-    """A copy of what was gathered, with weights that sum to 1."""
+    """A copy of what was gathered, in order of type and with weights that sum to 1."""
     if collector.size[0] == 0:
         return None
-    return normalised(Particles(*(array[: collector.size[0]].copy() for array in collector.particles)))
+    order = np.argsort(collector.particles.types[: collector.size[0]], kind="stable")
+    return normalised(Particles(*(array.take(order, axis=0) for array in collector.particles)))
 
 
 def normalised(particles: Particles) -> Particles:
@@ -80,15 +82,29 @@ def cross(first: Array, second: Array, count: int, rng: np.random.Generator) -> 
     return np.repeat(possible, columns.shape[1]), columns.ravel(), (first[possible, None] * given_first).ravel()
 
 
-def share_draws(types: Array, weights: Array, total: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """How many of `total` draws each particle gets, and the weight that its draws carry between them.
+def importance(types: Array, weights: Array) -> Array:
+    """Each particle's share of the filter's effort.
 
-    A quarter of the draws follow the weights, a quarter are split evenly among the types, and half evenly among the
-    particles. So an unlikely type or particle is still there when it turns out to be the true one. The weights make
-    up for this: the belief is unbiased.
+    A quarter follows the weights, a quarter is split evenly among the types, and half evenly among the particles. So
+    an unlikely type or particle is still there when it turns out to be the true one.
     """
     type_weights = np.bincount(types, weights)
     within_type = weights / type_weights[types] / np.count_nonzero(type_weights)
-    expected = total * (weights / 4 + within_type / 4 + 0.5 / len(weights))
-    edges = np.minimum(np.cumsum(expected) + rng.random(), total).astype(np.intp)  # Systematic resampling.
-    return np.diff(edges, prepend=0), weights / np.minimum(expected, 1)
+    return np.asarray(weights / 4 + within_type / 4 + 0.5 / len(weights))
+
+
+def priority_order(shares: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """A random order, and the priority at each place in it (Duffield, Lund and Thorup's priority sampling, 2007).
+
+    The first k are an unbiased sample for any k, if each weight is multiplied by max(1, priorities[k] / its share).
+    """
+    priorities = shares / (1 - rng.random(len(shares)))
+    order = np.argsort(-priorities)
+    return order, priorities[order]
+
+
+def spread(shares: Array, count: int, rng: np.random.Generator) -> Array:
+    """`count` indices in proportion to `shares`, by systematic resampling, in random order."""
+    edges = np.minimum(np.cumsum(shares) * (count / shares.sum()) + rng.random(), count).astype(np.intp)
+    edges[-1] = count
+    return rng.permutation(np.repeat(np.arange(len(shares)), np.diff(edges, prepend=0)))

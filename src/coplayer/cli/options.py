@@ -58,5 +58,14 @@ Exploration = Annotated[
 ]
 ExplorationMix = Annotated[float, Option(help="The uniform share of the search prior.", rich_help_panel=_PLANNER)]
 Particles = Annotated[int | None, Option(help="By default in step with the budget.", rich_help_panel=_PLANNER)]
+Threads = Annotated[int, Option(help="Cores for one decision, if all is compiled.", rich_help_panel=_PLANNER)]
+Lookahead = Annotated[
+    int | None,
+    Option(help="Steps that the default method simulates before it trusts a value.", rich_help_panel=_PLANNER),
+]
+Patience = Annotated[
+    float | None,
+    Option(help="Seconds for explaining an observation, even past the step's budget.", rich_help_panel=_PLANNER),
+]
 PayoffEpisodes = Annotated[int, Option(help="Episodes a pairing for the meta-policy.", rich_help_panel=_PLANNER)]
 Strict = Annotated[bool, Option("--strict", help="Stop at an observation that fits no type.", rich_help_panel=_PLANNER)]

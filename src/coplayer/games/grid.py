@@ -76,7 +76,7 @@ class GridMap:
         return [int(distances[target][y, x]) for (x, y), target in routes]
 
     def pack(self, extras: Sequence[int], tables: Sequence[Array] = ()) -> Array:
-        """Constants for `unpack`: this map, some numbers, and a table of distances or costs for each landmark."""
+        """Constants for `unpack`: this map, some numbers, and tables, such as distances to each landmark."""
         cells = np.array([[_WALL if mark == "#" else NO_LANDMARK for mark in row] for row in self.rows])
         for index, (x, y) in enumerate(self.landmarks):
             cells[y, x] = index

@@ -3,11 +3,26 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numpy.lib.stride_tricks import sliding_window_view
+
 from coplayer.checks import whole_number
 from coplayer.games.compiled import State
-from coplayer.games.grid import STEP_X, STEP_Y, Grid, GridGame, GridMap, is_free, landmark_cell, unpack
-from coplayer.native.compiler import Array, helper, kernel, view_helper
-from coplayer.native.random import below, draw_unused
+from coplayer.games.grid import (
+    MAX_SIDE,
+    STEP_X,
+    STEP_Y,
+    UNREACHABLE,
+    Grid,
+    GridGame,
+    GridMap,
+    is_free,
+    landmark_cell,
+    unpack,
+)
+from coplayer.native.compiler import Array, as_int, helper, keep_scalar, kernel, view_helper
+from coplayer.native.random import draw_unused
 from coplayer.native.table import copy
 
 FIELD = """
@@ -26,7 +41,8 @@ FIELD = """
 MOVE_X = (0, 0, 0, -1, 1)  # For the actions stay, up, down, left and right.
 MOVE_Y = (0, -1, 1, 0, 0)
 SEES_EMPTY, SEES_OUTSIDE, SEES_PREDATOR, SEES_PREY = range(4)
-SIGHT, WINDOW_SIDE = 2, 5
+SIGHT, WINDOW_SIDE, WINDOW_CELLS = 2, 5, 25
+WINDOW_STEPS = (-1, WINDOW_SIDE, 1, -WINDOW_SIDE)  # In a window, to the north, east, south and west.
 
 # The state is these fields for each predator, then for each prey. A predator is never caught.
 X, Y, CAUGHT = range(3)
@@ -37,75 +53,103 @@ PREDATOR_START_COUNT, STRENGTH = range(2)
 NOBODY = -1
 
 
+@helper
+def _cell(animals: Array, index: int) -> tuple[int, int]:
+    keep_scalar()
+    start = np.uintp(index * ANIMAL_FIELDS)  # Unsigned, so that Numba adds no code for negative indices.
+    return as_int(animals[start]), as_int(animals[start + np.uintp(Y)])
+
+
+@helper
+def _is_caught(animals: Array, index: int) -> bool:
+    return bool(animals[np.uintp(index * ANIMAL_FIELDS + CAUGHT)])
+
+
+@helper
+def _put(animals: Array, index: int, cell: tuple[int, int]) -> None:
+    animals[index * ANIMAL_FIELDS + X], animals[index * ANIMAL_FIELDS + Y] = cell
+
+
+@helper
+def _distance(cell: tuple[int, int], x: int, y: int) -> int:
+    return abs(cell[X] - x) + abs(cell[Y] - y)
+
+
+@helper
+def _window_index(cell: tuple[int, int], x: int, y: int) -> int:
+    """Where `cell` is in the window around (x, y), or WINDOW_CELLS if it is outside."""
+    column, row = cell[X] - x + SIGHT, cell[Y] - y + SIGHT
+    is_inside = max(np.uintp(column), np.uintp(row)) < np.uintp(WINDOW_SIDE)
+    return column * WINDOW_SIDE + row if is_inside else WINDOW_CELLS
+
+
 @view_helper
-def _animal(state: Array, index: int) -> Array:
-    return state[index * ANIMAL_FIELDS : (index + 1) * ANIMAL_FIELDS]
+def _surroundings(grid: Grid, x: int, y: int) -> Array:
+    """The window around a cell with no animal in it, and then its free cells as bits."""
+    return grid.tables[(y * grid.width + x) * (WINDOW_CELLS + 1) :]
 
 
 @helper
-def _distance(animal: Array, x: int, y: int) -> int:
-    return abs(animal[X] - x) + abs(animal[Y] - y)  # type: ignore[no-any-return]
+def _occupied_bits(state: Array, x: int, y: int) -> int:
+    """A bit for each cell of the window around (x, y) that has a live animal."""
+    bits = 0
+    for index in range(len(state) // ANIMAL_FIELDS):
+        bits |= as_int(not _is_caught(state, index)) << _window_index(_cell(state, index), x, y)
+    return bits
 
 
 @helper
-def _is_occupied(state: Array, x: int, y: int) -> bool:
-    occupied = False
-    for start in range(0, len(state), ANIMAL_FIELDS):
-        occupied |= (state[start + X] == x) & (state[start + Y] == y) & (state[start + CAUGHT] == 0)
-    return occupied
+def _is_refuge(free: int, occupied: int, cell: int, strength: int) -> bool:
+    """`cell` is a neighbour of the window's centre, and `free` and `occupied` are the window's bits."""
+    exits = unchecked = 0  # The networks were trained with this oddity: the cell after an occupied one always counts.
+    for offset in WINDOW_STEPS:
+        if free >> (cell + offset) & 1:
+            unchecked = ~unchecked & occupied >> (cell + offset) & 1
+            exits += 1 - unchecked
+    return bool((free & ~occupied) >> cell & 1) & (exits >= strength)
 
 
 @helper
-def _is_refuge(grid: Grid, state: Array, x: int, y: int) -> bool:
-    if not is_free(grid, x, y) or _is_occupied(state, x, y):
-        return False
-    exits = 0
-    unchecked = False  # The networks were trained with this oddity: the cell after an occupied one always counts.
-    for direction in range(4):
-        exit_x, exit_y = x + STEP_X[direction], y + STEP_Y[direction]
-        if is_free(grid, exit_x, exit_y):
-            unchecked = not unchecked and _is_occupied(state, exit_x, exit_y)
-            exits += not unchecked
-    return bool(exits >= grid.extras[STRENGTH])
-
-
-@helper
-def _threat(animals: Array, prey: Array, own_index: int, stream: Array) -> int:
+def _threat(animals: Array, x: int, y: int, own_index: int, stream: Array) -> int:
     """The nearest live animal, with ties broken at random, or NOBODY if it is too far to flee."""
-    nearest, least, ties = NOBODY, 1 << 20, 0
+    least, nearest = UNREACHABLE, 0  # A bit for each of the nearest.
     for index in range(len(animals) // ANIMAL_FIELDS):
-        animal = _animal(animals, index)
-        distance = _distance(animal, prey[X], prey[Y])
-        if index != own_index and not animal[CAUGHT] and distance <= least:
-            ties = ties + 1 if distance == least else 1
-            least = distance
-            if below(stream, ties) == 0:
-                nearest = index
-    if nearest == NOBODY:
+        is_harmless = (index == own_index) | _is_caught(animals, index)
+        distance = _distance(_cell(animals, index), x, y) + is_harmless * 2 * UNREACHABLE
+        nearest = nearest * (distance >= least) | as_int(distance <= least) << index
+        least = min(least, distance)
+    if nearest == 0:
         return NOBODY
-    animal = _animal(animals, nearest)
-    return nearest if min(abs(animal[X] - prey[X]), abs(animal[Y] - prey[Y])) <= SIGHT else NOBODY
+    if nearest & (nearest - 1):
+        index = draw_unused(stream, len(animals) // ANIMAL_FIELDS, ~nearest)
+    else:
+        index = trailing_zeros(nearest)
+    threat_x, threat_y = _cell(animals, index)
+    return index if min(abs(threat_x - x), abs(threat_y - y)) <= SIGHT else NOBODY
 
 
 @helper
-def _flee(grid: Grid, state: Array, prey: Array, threat: Array) -> None:
-    best = (_distance(threat, prey[X], prey[Y]), prey[X] + 0, prey[Y] + 0)
+def _flee(grid: Grid, state: Array, x: int, y: int, threat: tuple[int, int]) -> tuple[int, int]:
+    """To the refuge with the largest (distance from the threat, x, y), unless staying is larger."""
+    free, occupied = as_int(_surroundings(grid, x, y)[WINDOW_CELLS]), _occupied_bits(state, x, y)
+    best = (_distance(threat, x, y) * MAX_SIDE + x) * MAX_SIDE + y
     for direction in range(4):
-        x, y = prey[X] + STEP_X[direction], prey[Y] + STEP_Y[direction]
-        option = (_distance(threat, x, y), x, y)
-        if option > best and _is_refuge(grid, state, x, y):
-            best = option
-    _, prey[X], prey[Y] = best
+        new_x, new_y = x + STEP_X[direction], y + STEP_Y[direction]
+        option = (_distance(threat, new_x, new_y) * MAX_SIDE + new_x) * MAX_SIDE + new_y
+        is_refuge = _is_refuge(free, occupied, WINDOW_CELLS // 2 + WINDOW_STEPS[direction], grid.extras[STRENGTH])
+        best = max(best, option if is_refuge else 0)
+    return best // MAX_SIDE % MAX_SIDE, best % MAX_SIDE
 
 
 @helper
-def _wander(grid: Grid, prey: Array, stream: Array) -> None:
+def _wander(grid: Grid, x: int, y: int, stream: Array) -> tuple[int, int]:
     walled = 0
     for direction in range(4):
-        walled |= (not is_free(grid, prey[X] + STEP_X[direction], prey[Y] + STEP_Y[direction])) << direction
-    if walled != 0b1111:
-        direction = draw_unused(stream, 4, walled)
-        prey[X], prey[Y] = prey[X] + STEP_X[direction], prey[Y] + STEP_Y[direction]
+        walled |= (not is_free(grid, x + STEP_X[direction], y + STEP_Y[direction])) << direction
+    if walled == 0b1111:
+        return x, y
+    direction = draw_unused(stream, 4, walled)
+    return x + STEP_X[direction], y + STEP_Y[direction]
 
 
 @helper
@@ -116,50 +160,46 @@ def _move_prey(grid: Grid, state: Array, predators: Array, herd: Array, spare: A
     for round_number in range(3):
         threats = predators if round_number == 0 else herd_before
         for index in range(len(herd) // ANIMAL_FIELDS):
-            prey = _animal(herd, index)
-            if prey[CAUGHT] or moved >> index & 1:
+            if moved >> index & 1 or _is_caught(herd, index):
                 continue
+            x, y = _cell(herd, index)
             if round_number == 2:
-                _wander(grid, prey, stream)
+                _put(herd, index, _wander(grid, x, y, stream))
                 continue
-            threat = _threat(threats, prey, NOBODY if round_number == 0 else index, stream)
+            threat = _threat(threats, x, y, NOBODY if round_number == 0 else index, stream)
             if threat != NOBODY:
-                _flee(grid, state, prey, _animal(threats, threat))
+                _put(herd, index, _flee(grid, state, x, y, _cell(threats, threat)))
                 moved |= 1 << index
 
 
 @helper
 def _move_predators(grid: Grid, predators: Array, herd: Array, actions: Array, targets: Array) -> None:
     for agent in range(len(actions)):
-        predator, target = _animal(predators, agent), _animal(targets, agent)
-        x, y = predator[X] + MOVE_X[actions[agent]], predator[Y] + MOVE_Y[actions[agent]]
+        old_x, old_y = _cell(predators, agent)
+        x, y = old_x + MOVE_X[actions[agent]], old_y + MOVE_Y[actions[agent]]
         blocked = not is_free(grid, x, y)
         for index in range(len(herd) // ANIMAL_FIELDS):
-            blocked |= _distance(_animal(herd, index), x, y) == 0
-        target[X], target[Y] = predator[X] if blocked else x, predator[Y] if blocked else y
+            blocked |= _distance(_cell(herd, index), x, y) == 0
+        _put(targets, agent, (old_x, old_y) if blocked else (x, y))
     for agent in range(len(actions)):
-        predator, target = _animal(predators, agent), _animal(targets, agent)
+        x, y = _cell(targets, agent)
         claims = 0
         for other in range(len(actions)):
-            claims += _distance(_animal(targets, other), target[X], target[Y]) == 0
+            claims += _distance(_cell(targets, other), x, y) == 0
         if claims == 1:
-            predator[X], predator[Y] = target[X], target[Y]
+            _put(predators, agent, (x, y))
 
 
 @helper
 def _observe(grid: Grid, state: Array, hidden: int, observations: Array) -> None:
     """`hidden` has a bit for each animal that was caught before this step."""
     for agent in range(len(observations)):
-        viewer, window = _animal(state, agent), observations[agent]
-        left, top = viewer[X] - SIGHT, viewer[Y] - SIGHT
-        for column in range(WINDOW_SIDE):
-            for row in range(WINDOW_SIDE):
-                free = is_free(grid, left + column, top + row)
-                window[column * WINDOW_SIDE + row] = SEES_EMPTY if free else SEES_OUTSIDE
+        (x, y), window = _cell(state, agent), observations[agent]
+        copy(_surroundings(grid, x, y)[:WINDOW_CELLS], window)
         for index in range(len(state) // ANIMAL_FIELDS - 1, -1, -1):  # Backwards, so that predators cover prey.
-            column, row = _animal(state, index)[X] - left, _animal(state, index)[Y] - top
-            if 0 <= column < WINDOW_SIDE and 0 <= row < WINDOW_SIDE and not hidden >> index & 1:
-                window[column * WINDOW_SIDE + row] = SEES_PREDATOR if index < len(observations) else SEES_PREY
+            position = _window_index(_cell(state, index), x, y)
+            if position < WINDOW_CELLS and not hidden >> index & 1:
+                window[position] = SEES_PREDATOR if index < len(observations) else SEES_PREY
 
 
 @kernel
@@ -172,9 +212,8 @@ def initial(constants: Array, state: Array, stream: Array, observations: Array) 
         last = predator_starts if index < len(observations) else len(grid.landmarks) // 2
         start = first + draw_unused(stream, last - first, used >> first)
         used |= 1 << start
-        animal = _animal(state, index)
-        animal[X], animal[Y] = landmark_cell(grid, start)
-        animal[CAUGHT] = 0
+        _put(state, index, landmark_cell(grid, start))
+        state[index * ANIMAL_FIELDS + CAUGHT] = 0
     _observe(grid, state, 0, observations)
 
 
@@ -192,19 +231,24 @@ def step(
     prey_count = len(herd) // ANIMAL_FIELDS
     hidden = catches = at_large = 0
     for index in range(prey_count):
-        prey = _animal(herd, index)
-        if prey[CAUGHT]:
+        if _is_caught(herd, index):
             hidden |= 1 << (len(actions) + index)
             continue
-        hunters = 0
+        (x, y), hunters = _cell(herd, index), 0
         for agent in range(len(actions)):
-            hunters += _distance(_animal(predators, agent), prey[X], prey[Y]) <= 1
-        prey[CAUGHT] = hunters >= grid.extras[STRENGTH]
-        catches += prey[CAUGHT]
-        at_large += 1 - prey[CAUGHT]
+            hunters += _distance(_cell(predators, agent), x, y) <= 1
+        is_caught = hunters >= grid.extras[STRENGTH]
+        herd[index * ANIMAL_FIELDS + CAUGHT] = is_caught
+        catches, at_large = catches + is_caught, at_large + (not is_caught)
     rewards[:] = catches / prey_count
     done[:] = at_large == 0
     _observe(grid, state, hidden, observations)
+
+
+def _all_surroundings(grid: GridMap) -> list[Array]:
+    free = np.pad([[mark != "#" for mark in row] for row in grid.rows], SIGHT)
+    windows = sliding_window_view(free, (WINDOW_SIDE, WINDOW_SIDE)).swapaxes(2, 3).reshape(-1, WINDOW_CELLS)
+    return [np.column_stack([np.where(windows, SEES_EMPTY, SEES_OUTSIDE), windows @ (1 << np.arange(WINDOW_CELLS))])]
 
 
 class PredatorPrey(GridGame):
@@ -229,7 +273,7 @@ class PredatorPrey(GridGame):
         starts = whole_number("The number of predator starts (+)", len(grid.marked("+")), 1)
         agent_count = whole_number("agent_count, with a start (+) each,", agent_count, 1, starts)
         # The working space of `step` holds this many.
-        most_prey = min(len(grid.marked("o")), agent_count * WINDOW_SIDE**2 // ANIMAL_FIELDS)
+        most_prey = min(len(grid.marked("o")), agent_count * WINDOW_CELLS // ANIMAL_FIELDS)
         prey_count = whole_number("prey_count, with a start (o) each,", prey_count, 1, most_prey)
         if strength is None:
             strength = min(agent_count, 2) if agent_count < 4 else 3
@@ -239,8 +283,8 @@ class PredatorPrey(GridGame):
         super().__init__(
             action_counts=(5,) * agent_count,
             state_sizes=(grid.width, grid.height, 1) * agent_count + (grid.width, grid.height, 2) * prey_count,
-            observation_sizes=(4,) * WINDOW_SIDE**2,
-            constants=grid.pack([starts, strength]),
+            observation_sizes=(4,) * WINDOW_CELLS,
+            constants=grid.pack([starts, strength], _all_surroundings(grid)),
         )
 
     def draw(self, state: State) -> str:

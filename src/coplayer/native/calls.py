@@ -23,15 +23,18 @@ Routine = tuple[int, int, int, int]
 
 def compiled_routine(function: Callable[..., None], constants: Array, *arguments: Any) -> Routine:
     """Compile `function(constants, *arguments)` for `call_kernel`. The caller must keep `constants` alive."""
-    signature = types.void(*(numba.typeof(argument) for argument in (constants, *arguments)))
     try:
-        compiled = cast(Any, function).get_compile_result(signature)
+        address = address_of(function, constants, *arguments)
     except (NumbaError, TypeError, RuntimeError) as error:
-        raise InputError(
-            f"{function.__name__} must compile for {signature.args} and return nothing: {error}"
-        ) from error
-    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        kinds = tuple(map(numba.typeof, (constants, *arguments)))
+        raise InputError(f"{function.__name__} must compile for {kinds} and return nothing: {error}") from error
     return address, constants.ctypes.data, constants.size, constants.itemsize
+
+
+def address_of(function: Callable[..., None], *arguments: Any) -> int:
+    """Compile `function(*arguments)` for `call_address`."""
+    compiled = cast(Any, function).get_compile_result(types.void(*map(numba.typeof, arguments)))
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
 def checked_kernel(owner: object, name: str) -> None:
@@ -57,8 +60,30 @@ def call_kernel(routine: Any, arguments: tuple[Any, ...]) -> None:
 
 
 @helper
+def call_other_kernel(code: int, routine: Any, arguments: tuple[Any, ...]) -> None:
+    """Call a second kernel with the routine's constants."""
+    _call_kernel(code, routine.data, routine.size, routine.itemsize, arguments)
+
+
+@helper
 def call_python(routine: Any, integers: tuple[int, ...]) -> None:
     _call_python(routine.code, integers)
+
+
+def _emit_call(context: Any, builder: Any, code: Any, kinds: tuple[Any, ...], arguments: list[Any]) -> Any:
+    convention = context.call_conv
+    function = builder.inttoptr(code, convention.get_function_type(types.void, kinds).as_pointer())
+    status, _ = convention.call_function(builder, function, types.void, kinds, arguments)
+    with cgutils.if_unlikely(builder, status.is_error):
+        convention.return_status_propagate(builder, status)
+    return context.get_dummy_value()
+
+
+def _type_address_call(_: Any, code: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return _emit_call(context, builder, values[0], tuple(arguments), cgutils.unpack_tuple(builder, values[1]))
+
+    return types.void(code, arguments), generate
 
 
 def _type_kernel_call(_: Any, code: Any, data: Any, size: Any, itemsize: Any, arguments: Any) -> Any:
@@ -73,13 +98,9 @@ def _type_kernel_call(_: Any, code: Any, data: Any, size: Any, itemsize: Any, ar
         context.populate_array(
             constants, data=pointer, shape=[size], strides=[itemsize], itemsize=itemsize, meminfo=None
         )
-        convention = context.call_conv
-        function = builder.inttoptr(code, convention.get_function_type(types.void, argument_types).as_pointer())
-        passed = [constants._getvalue(), *cgutils.unpack_tuple(builder, arguments)]
-        status, _ = convention.call_function(builder, function, types.void, argument_types, passed)
-        with cgutils.if_unlikely(builder, status.is_error):
-            convention.return_status_propagate(builder, status)
-        return context.get_dummy_value()
+        return _emit_call(
+            context, builder, code, argument_types, [constants._getvalue(), *cgutils.unpack_tuple(builder, arguments)]
+        )
 
     return types.void(code, data, size, itemsize, arguments), generate
 
@@ -114,5 +135,6 @@ def _type_raise_pending(_: Any, condition: Any) -> Any:
 
 raise_pending_if = intrinsic(_type_raise_pending)
 """If the condition holds, pass on the exception that a call to the C API has set."""
+call_address = intrinsic(_type_address_call)
 _call_kernel = intrinsic(_type_kernel_call)
 _call_python = intrinsic(_type_python_call)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 import platformdirs
-from numba.extending import register_jitable
+from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -29,17 +29,22 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 _VECTOR_MATH = {"reassoc", "contract", "nsz"}
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: bool) -> Function:
     """Compile a function that is called from Python or by address, and keep it in the disk cache."""
     users_folder = numba.config.CACHE_DIR
     # Numba reads this setting while it decorates, and has no argument for it.
     numba.config.CACHE_DIR = str(cache_folder(function.__module__))
     try:
-        return cast(Function, numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function))
     except RuntimeError:  # No folder is writable, so every process compiles for itself.
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
     finally:
         numba.config.CACHE_DIR = users_folder
+
+
+def unlocked_kernel(function: Function) -> Function:
+    """A `kernel` beside which other threads can run. It must never call Python."""
+    return kernel(function, nogil=True)
 
 
 def helper(function: Function) -> Function:
@@ -60,6 +65,17 @@ def view_helper(function: Function) -> Function:
 def vector_helper(function: Function) -> Function:
     """A `helper` whose floating-point loops may be vectorised."""
     return cast(Function, register_jitable(fastmath=_VECTOR_MATH, forceinline=False, **_OPTIONS)(function))
+
+
+@intrinsic
+def keep_scalar(_: Any) -> Any:
+    """Stop the loop around this call from being vectorised. For a few scattered items, that is several times slower."""
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        builder.fence("acquire", "singlethread")  # It binds only the compiler, and makes no instruction.
+        return context.get_dummy_value()
+
+    return numba.void(), generate
 
 
 def prepare(function: Callable[..., Any], *arguments: Any) -> None:
@@ -98,5 +114,5 @@ def _source_and_imports(module: str) -> tuple[bytes, set[str]]:
     imported = set()
     for origin, names in _IMPORT.findall(source.decode()):
         is_package = _PACKAGE_PARENT.joinpath(*origin.split(".")).is_dir()
-        imported |= {f"{origin}.{name.strip()}" for name in names.split(",")} if is_package else {origin}
+        imported |= {f"{origin}.{name.split()[0]}" for name in names.split(",")} if is_package else {origin}
     return source, imported

@@ -6,7 +6,7 @@ would merge two nodes and cannot corrupt memory.
 
 import numpy as np
 
-from coplayer.native.compiler import Array, aligned_empty, as_int, helper, kernel
+from coplayer.native.compiler import Array, aligned_empty, as_int, helper, unlocked_kernel
 from coplayer.native.random import scramble
 
 EMPTY = -1
@@ -54,7 +54,7 @@ def copy(source: Array, target: Array) -> None:
         target[index] = source[index]
 
 
-@kernel
+@unlocked_kernel
 def index_keys(table: Array, keys: Array, first: int, count: int) -> None:
     """Make `table` hold exactly `keys[first:count]`."""
     table[:] = EMPTY

@@ -65,12 +65,12 @@ def play_step(world: World, histories: Histories, seats: Array, decided: int, no
 
 
 @helper
-def follow_step(world: World, histories: Histories, seats: Array) -> None:
-    """Move every seat on by the world's latest step."""
+def follow_step(world: World, histories: Histories, seats: Array, lane: int) -> None:
+    """Move every seat on by the world's latest step. Simulations that run side by side each have their own `lane`."""
     for agent in range(len(seats)):
         node = as_int(seats[agent])
         if node == NONE or world.done[agent]:
             seats[agent] = NONE
         elif not histories.policies[histories.nodes[node].policy].is_stationary:
             policy, action = as_int(histories.nodes[node].policy), as_int(world.actions[agent])
-            seats[agent] = follow(histories, agent, policy, node, action, world.observations[agent])
+            seats[agent] = follow(histories, lane * len(seats) + agent, policy, node, action, world.observations[agent])

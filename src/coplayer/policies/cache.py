@@ -11,12 +11,14 @@ from coplayer.native.calls import compiled_routine, python_routine
 from coplayer.native.compiler import Array, aligned_empty, prepare
 from coplayer.native.table import grown, index_keys, new_table
 from coplayer.policies.base import Policy, checked_probabilities, checked_value
-from coplayer.policies.compiled import NO_ACTION, CompiledPolicy, is_compiled
-from coplayer.policies.histories import NODE, NONE, PAST, POLICY, PRESENT, USAGE, Histories, compact, record
+from coplayer.policies.compiled import BATCH_STEP, NO_ACTION, CompiledPolicy, is_compiled
+from coplayer.policies.histories import NODE, NONE, POLICY, USAGE, Histories, record
 from coplayer.policies.stationary import Stationary
+from coplayer.policies.upkeep import PAST, PRESENT, adopt, compact
 
 _FIRST_NODES = 1 << 15
-_FIRST_MEMORY_BYTES = 128 << 20  # Pages that are never written cost nothing.
+_FIRST_MEMORY_BYTES = 128 << 20
+_BATCH_ROWS = 72
 _PYTHON_MEMORY_BYTES = 2048  # An allowance: the true size of a Python memory is unknown.
 
 
@@ -29,21 +31,42 @@ class Model(NamedTuple):
     fewer_actions: tuple[int, ...] = ()  # The counts of the other agents that it plays.
 
 
+def steps_in_batches(model: Model) -> bool:
+    policy = model.policy
+    return isinstance(policy, CompiledPolicy) and is_compiled(policy) and policy._batch_kernel() is not None
+
+
 class HistoryCache:
     """`histories` is replaced when it grows, so read it again after any method."""
 
-    def __init__(self, models: Sequence[Model], codes: ObservationCodes, agent_count: int, byte_limit: float) -> None:
+    def __init__(
+        self,
+        models: Sequence[Model],
+        codes: ObservationCodes,
+        agent_count: int,
+        byte_limit: float,
+        *,
+        lanes: int = 1,
+        expected_nodes: int = 0,
+    ) -> None:
+        """Growing takes time, so there is room for `expected_nodes` from the start. Unused pages cost nothing."""
         compiled = [policy for policy, *_ in models if isinstance(policy, CompiledPolicy) and is_compiled(policy)]
-        cells = -(-max([1, *(policy._memory_size for policy in compiled)]) // 16) * 16
+        self.calls_python = len(compiled) < len(models)
+        batches = [policy._batch_kernel() for policy in compiled]
+        self._is_batch_only = lanes > 1
+        sizes = [b[1] if b and self._is_batch_only else p._memory_size for p, b in zip(compiled, batches, strict=True)]
+        cells = -(-max([1, *sizes]) // 16) * 16
+        work_cells = max([0, *(policy._memory_size for policy, batch in zip(compiled, batches, strict=True) if batch)])
         output_count = 1 + max([0, *(model.action_count for model in models)])
-        scratch = 2 * agent_count
+        scratch = 2 * agent_count * max(1, lanes)
 
-        slot_bytes = 4 * cells + 8 + (0 if len(compiled) == len(models) else _PYTHON_MEMORY_BYTES)
+        slot_bytes = 4 * cells + 8 + self.calls_python * _PYTHON_MEMORY_BYTES
         node_bytes = NODE.itemsize + 4 * (codes.width + output_count) + 24
         self._slot_limit = scratch + max(2, int(0.75 * byte_limit / slot_bytes))
         self._node_limit = scratch + max(2, int(0.25 * byte_limit / node_bytes))
-        nodes = min(self._node_limit, scratch + _FIRST_NODES)
-        slots = min(self._slot_limit, scratch + max(2, min(_FIRST_NODES, _FIRST_MEMORY_BYTES // slot_bytes)))
+        nodes = min(self._node_limit, scratch + max(_FIRST_NODES, expected_nodes))
+        slots = max(2, min(_FIRST_NODES, _FIRST_MEMORY_BYTES // slot_bytes), expected_nodes)
+        slots = self._slot_limit if 2 * slots > self._slot_limit else min(self._slot_limit, scratch + slots)
         self.histories = Histories(
             policies=np.zeros(len(models), POLICY),
             nodes=np.empty(nodes, NODE),
@@ -54,6 +77,9 @@ class HistoryCache:
             memories=aligned_empty((slots, cells), np.float32),
             owners=np.empty(slots, np.int32),
             free_slots=np.empty(slots, np.int32),
+            queue=np.empty(_BATCH_ROWS, np.int32),
+            steps=np.empty(_BATCH_ROWS, BATCH_STEP),
+            work=aligned_empty((_BATCH_ROWS * work_cells,), np.float32),
             usage=np.zeros(1, USAGE),
         )
         self._usage = self.histories.usage[0]
@@ -64,10 +90,16 @@ class HistoryCache:
             self.histories.policies[index] = self._describe(model)
         self.clear()
 
-    def prepare(self) -> None:
+    def prepare(self, *, is_threaded: bool) -> None:
         indices = np.zeros(1, np.int32)
         prepare(record, self.histories, indices, indices, 0, indices)
         prepare(compact, self.histories, indices)
+        if is_threaded:
+            prepare(adopt, self.histories, self.histories, indices)
+
+    @property
+    def present_step(self) -> int:
+        return int(self._usage["present"])
 
     @property
     def node_count(self) -> int:
@@ -111,10 +143,7 @@ class HistoryCache:
 
     def keep_only(self, present: Sequence[Array], past: Sequence[Array], step: int) -> None:
         """Free what these arrays of nodes cannot reach, and renumber them in place. `present` ones keep descendants."""
-        marks = np.zeros(self.node_count + 1, np.int32)  # The extra entry is where NONE points.
-        for mark, arrays in ((PAST, past), (PRESENT, present)):
-            for nodes in arrays:
-                marks[nodes] = mark
+        marks = self._marked(present, past)
         already_free = int(self._usage["free_slots"])
         compact(self.histories, marks)
         marks[NONE] = NONE
@@ -126,6 +155,23 @@ class HistoryCache:
         self._usage["present"] = step
         self._index()
 
+    def adopt(self, source: "HistoryCache", present: Sequence[Array]) -> list[Array]:
+        """Take in these arrays of nodes from a cache of the same models, and return them as nodes of this one."""
+        if self.is_crowded:
+            self.clear()
+        self.make_room(source.node_count)
+        marks = source._marked(present, [])
+        adopt(source.histories, self.histories, marks)
+        marks[NONE] = NONE
+        return [marks[nodes] for nodes in present]
+
+    def _marked(self, present: Sequence[Array], past: Sequence[Array]) -> Array:
+        marks = np.zeros(self.node_count + 1, np.int32)  # The extra entry is where NONE points.
+        for mark, arrays in ((PAST, past), (PRESENT, present)):
+            for nodes in arrays:
+                marks[nodes] = mark
+        return marks
+
     def _index(self) -> None:
         index_keys(self.histories.table, self.histories.keys, int(self._usage["scratch"]), self.node_count)
 
@@ -136,11 +182,16 @@ class HistoryCache:
             kernel, constants = type(policy).advance_kernel, policy._constants
             routine = compiled_routine(kernel, constants, floats, 0, integers, floats, floats)
             self._pointed_to.append(constants)
-            traits = False, greedy, policy._is_costly, policy._has_value(), policy._uses_actions
-            return *routine, policy._action_count, *traits, isinstance(policy, Stationary)
+            batch_code, histories = 0, self.histories
+            if batch := policy._batch_kernel():
+                arrays = histories.steps, histories.observations, histories.memories, histories.outputs, histories.work
+                batch_code = compiled_routine(batch[0], constants, *arrays)[0]
+            is_batch_only = bool(batch) and self._is_batch_only
+            traits = is_batch_only, False, greedy, policy._is_costly, policy._has_value(), policy._uses_actions
+            return *routine, batch_code, policy._action_count, *traits, isinstance(policy, Stationary)
         callback: Callable[..., None] = functools.partial(self._python.step, model, policy._has_value())
         self._pointed_to.append(callback)
-        return *python_routine(callback), action_count, True, greedy, True, policy._has_value(), True, False
+        return *python_routine(callback), 0, action_count, False, True, greedy, True, policy._has_value(), True, False
 
 
 class _PythonPolicies:

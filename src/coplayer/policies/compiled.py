@@ -16,6 +16,8 @@ from coplayer.native.compiler import Array, helper
 from coplayer.policies.base import Policy
 
 NO_ACTION = -1
+# `node` is a row of the observations and outputs. The others are rows of the memories, or negative for none.
+BATCH_STEP = np.dtype([("node", np.intp), ("previous", np.intp), ("slot", np.intp)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +94,19 @@ class CompiledPolicy(Policy):
     def _fingerprint(self) -> str | None:
         if not is_compiled(self) or not type(self).advance_kernel.__module__.startswith("coplayer."):
             return None  # A user's own code may change.
-        return hashlib.sha256(self._constants.data).hexdigest()[:16]
+        return self._content_digest()
+
+    def _content_digest(self) -> str:
+        return digest(self._constants)
+
+    def _batch_kernel(self) -> tuple[Callable[..., None], int] | None:
+        """A kernel that makes many steps at once, and how many cells of a memory it needs.
+
+            kernel(constants, steps, observations, memories, outputs, work)
+
+        `steps` is [row] of BATCH_STEP, and `work` has `memory_size` cells a row.
+        """
+        return None
 
     def _fields(self, observation: Any) -> tuple[int, ...]:
         return fields_in_range("The observation", observation, self._observation_sizes)
@@ -109,6 +123,10 @@ class CompiledPolicy(Policy):
         ):
             return memory
         raise InputError("This memory is not this policy's. Pass what its own start or advance returned.")
+
+
+def digest(constants: Array) -> str:
+    return hashlib.sha256(constants.data).hexdigest()[:16]
 
 
 def is_compiled(policy: Policy) -> bool:

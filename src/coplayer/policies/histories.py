@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coplayer.native.calls import ROUTINE_FIELDS, call_kernel, call_python
+from coplayer.native.calls import ROUTINE_FIELDS, call_kernel, call_other_kernel, call_python
 from coplayer.native.compiler import Array, as_int, helper, kernel, shared_helper
 from coplayer.native.table import EMPTY, FIRST_KEY, copy, locate, with_value, with_values
 
@@ -18,7 +18,9 @@ NONE = -1
 POLICY = np.dtype(
     [
         *ROUTINE_FIELDS,
+        ("batch_code", np.intp),  # The address of its batch kernel, or 0.
         ("action_count", np.intp),
+        ("is_batch_only", np.bool_),  # Then its slots have no room for the working space of a single step.
         ("is_python", np.bool_),
         ("is_greedy", np.bool_),
         ("is_costly", np.bool_),
@@ -40,7 +42,7 @@ NODE = np.dtype(
 )
 USAGE = np.dtype(
     [
-        ("scratch", np.intp),  # The first nodes and slots: two an agent, for histories that are not worth caching.
+        ("scratch", np.intp),  # The first nodes and slots: two a seat, for histories that are not worth caching.
         ("nodes", np.intp),
         ("slots", np.intp),  # How many have ever been handed out.
         ("free_slots", np.intp),
@@ -59,8 +61,11 @@ class Histories(NamedTuple):
     outputs: Array  # [node, action], and the value after the policy's last action.
     table: Array
     memories: Array  # [slot, cell]
-    owners: Array  # [slot]: its node.
+    owners: Array  # [slot]: its node, or NONE.
     free_slots: Array  # A stack.
+    queue: Array  # [row]: the nodes that wait for a batch.
+    steps: Array  # [row] of BATCH_STEP
+    work: Array  # For a batch kernel.
     usage: Array  # One USAGE.
 
 
@@ -93,36 +98,85 @@ def find_or_add(histories: Histories, policy: int, parent: int, action: int, obs
 
 
 @helper
-def follow(histories: Histories, agent: int, policy: int, parent: int, action: int, observation: Array) -> int:
-    """The node of a history, valid until this agent has taken two more steps. `parent` must be evaluated, or NONE."""
+def follow(histories: Histories, seat: int, policy: int, parent: int, action: int, observation: Array) -> int:
+    """The node of a history, valid until this seat has taken two more steps. `parent` must be evaluated, or NONE."""
     if histories.policies[policy].is_costly and not 0 <= parent < histories.usage[0].scratch:
         node = find_or_add(histories, policy, parent, action, observation)
         if node != NONE:
             return node
-    node = 2 * agent + (parent == 2 * agent)
+    node = 2 * seat + (parent == 2 * seat)
     _fill(histories, node, policy, parent, action, observation)
     return node
 
 
 @helper
-def _take_slot(histories: Histories, spared: int) -> int:
+def release_slot(histories: Histories, slot: int) -> None:
     usage = histories.usage[0]
-    if usage.free_slots > 0:
-        usage.free_slots -= 1
-        return histories.free_slots[usage.free_slots]  # type: ignore[no-any-return]
-    if usage.slots < len(histories.memories):
-        usage.slots += 1
-        return usage.slots - 1  # type: ignore[no-any-return]
-    tries = 0
+    histories.owners[slot], histories.free_slots[usage.free_slots] = NONE, slot
+    usage.free_slots += 1
+
+
+@shared_helper
+def evict(histories: Histories, spared: int) -> None:
+    """Free one slot other than `spared`. There must be one in use."""
+    usage, tries = histories.usage[0], 0
     while True:
         usage.eviction_hand = (usage.eviction_hand + 1) % (usage.slots - usage.scratch)
         slot = usage.scratch + usage.eviction_hand
-        owner = histories.nodes[histories.owners[slot]]
-        tries += 1
-        # The belief's own memories are the dearest to work out again, so others go first.
-        if slot != spared and (owner.step != usage.present or tries > _EVICTION_TRIES):
-            owner.slot = NONE
-            return slot  # type: ignore[no-any-return]
+        if slot != spared and histories.owners[slot] != NONE:
+            owner = histories.nodes[histories.owners[slot]]
+            tries += 1
+            # The belief's own memories are the dearest to work out again, so others go first.
+            if owner.step != usage.present or tries > _EVICTION_TRIES:
+                owner.slot = NONE
+                release_slot(histories, slot)
+                return
+
+
+@helper
+def assign_slot(histories: Histories, index: int) -> int:
+    """Give the node a slot if it has none. Returns its parent's slot, or NONE."""
+    node, usage = histories.nodes[index], histories.usage[0]
+    previous = as_int(NONE if node.parent == NONE else histories.nodes[node.parent].slot)
+    if node.slot == NONE:
+        if usage.free_slots == 0 and usage.slots < len(histories.memories):
+            node.slot = usage.slots
+            usage.slots += 1
+        else:
+            if usage.free_slots == 0:
+                evict(histories, previous)
+            usage.free_slots -= 1
+            node.slot = histories.free_slots[usage.free_slots]
+        histories.owners[node.slot] = index
+    return previous
+
+
+@helper
+def first_missing(histories: Histories, index: int) -> int:
+    """The earliest node of this history that must be stepped before it can be."""
+    while histories.nodes[index].parent != NONE and histories.nodes[histories.nodes[index].parent].slot == NONE:
+        index = as_int(histories.nodes[index].parent)
+    return index
+
+
+@helper
+def _note_best_action(histories: Histories, index: int) -> None:
+    node, outputs = histories.nodes[index], histories.outputs[index]
+    node.best_action = 0
+    for candidate in range(1, histories.policies[node.policy].action_count):
+        if outputs[candidate] > outputs[node.best_action]:
+            node.best_action = candidate
+
+
+@shared_helper
+def run_batch(histories: Histories, rows: int) -> None:
+    """Make the first `rows` of `steps`, which are all of one policy."""
+    steps = histories.steps[:rows]
+    policy = histories.policies[histories.nodes[steps[0].node].policy]
+    arguments = steps, histories.observations, histories.memories, histories.outputs, histories.work
+    call_other_kernel(policy.batch_code, policy, arguments)
+    for row in range(rows):
+        _note_best_action(histories, steps[row].node)
 
 
 @shared_helper
@@ -130,25 +184,20 @@ def _compute(histories: Histories, target: int) -> None:
     """Step the policy along the part of this history that has no memory."""
     index = NONE
     while index != target:
-        index = target
-        while histories.nodes[index].parent != NONE and histories.nodes[histories.nodes[index].parent].slot == NONE:
-            index = histories.nodes[index].parent
-        node = histories.nodes[index]
-        previous = 0 if node.parent == NONE else as_int(histories.nodes[node.parent].slot)
-        if node.slot == NONE:
-            node.slot = _take_slot(histories, previous)
-            histories.owners[node.slot] = index
-
-        policy, outputs, action = histories.policies[node.policy], histories.outputs[index], as_int(node.action)
+        index = first_missing(histories, target)
+        node, previous = histories.nodes[index], assign_slot(histories, index)
+        policy, action = histories.policies[node.policy], as_int(node.action)
+        if policy.is_batch_only:
+            step = histories.steps[0]
+            step.node, step.previous, step.slot = index, previous, node.slot
+            run_batch(histories, as_int(1))
+            continue
         if policy.is_python:
             call_python(policy, (index, previous, action, node.slot))
         else:
-            before, after = histories.memories[previous], histories.memories[node.slot]
-            call_kernel(policy, (before, action, histories.observations[index], after, outputs))
-        node.best_action = 0
-        for candidate in range(1, policy.action_count):
-            if outputs[candidate] > outputs[node.best_action]:
-                node.best_action = candidate
+            before, after = histories.memories[max(previous, 0)], histories.memories[node.slot]
+            call_kernel(policy, (before, action, histories.observations[index], after, histories.outputs[index]))
+        _note_best_action(histories, index)
 
 
 @helper
@@ -164,38 +213,3 @@ def record(histories: Histories, policies: Array, nodes: Array, action: int, obs
     for index in range(len(nodes)):
         policy, parent = as_int(policies[index]), as_int(nodes[index])
         nodes[index] = find_or_add(histories, policy, parent, action, observation)
-
-
-# Marks for `compact`.
-UNUSED, PAST, PRESENT = range(3)
-
-
-@kernel
-def compact(histories: Histories, marks: Array) -> None:
-    """Keep the marked nodes, their ancestors, and the descendants of PRESENT ones. `marks` becomes the new indices."""
-    nodes, usage = histories.nodes, histories.usage[0]
-    for index in range(usage.scratch, usage.nodes):
-        if nodes[index].parent != NONE and marks[nodes[index].parent] == PRESENT:
-            marks[index] = PRESENT
-    for index in range(usage.nodes - 1, usage.scratch - 1, -1):
-        if marks[index] != UNUSED and nodes[index].parent != NONE:
-            marks[nodes[index].parent] = PAST
-
-    kept = usage.scratch
-    for index in range(usage.scratch, usage.nodes):
-        slot = nodes[index].slot
-        if marks[index] == UNUSED:
-            if slot != NONE:
-                histories.free_slots[usage.free_slots] = slot
-                usage.free_slots += 1
-            continue
-        nodes[kept], histories.keys[kept] = nodes[index], histories.keys[index]
-        copy(histories.observations[index], histories.observations[kept])
-        copy(histories.outputs[index], histories.outputs[kept])
-        if nodes[kept].parent != NONE:
-            nodes[kept].parent = marks[nodes[kept].parent]
-        if slot != NONE:
-            histories.owners[slot] = kept
-        marks[index] = kept
-        kept += 1
-    usage.nodes = kept

@@ -38,23 +38,6 @@ def add(values: Array, totals: Array) -> None:
 
 
 @vector_helper
-def add_product(weights: Array, inputs: Array, totals: Array) -> None:
-    """totals += inputs @ weights, for flattened weights[input, output]. It reads the weights once, in order."""
-    width = len(totals)
-    whole = len(inputs) - len(inputs) % 4
-    for first in range(0, whole, 4):  # Four rows at a time, to load and store the totals less often.
-        row0, row1 = weights[first * width :], weights[(first + 1) * width :]
-        row2, row3 = weights[(first + 2) * width :], weights[(first + 3) * width :]
-        x0, x1, x2, x3 = inputs[first], inputs[first + 1], inputs[first + 2], inputs[first + 3]
-        for index in range(width):
-            totals[index] += x0 * row0[index] + x1 * row1[index] + x2 * row2[index] + x3 * row3[index]
-    for last in range(whole, len(inputs)):
-        row0, x0 = weights[last * width :], inputs[last]
-        for index in range(width):
-            totals[index] += x0 * row0[index]
-
-
-@vector_helper
 def dot(weights: Array, inputs: Array) -> np.float32:
     total = np.float32(0)
     for index in range(len(inputs)):

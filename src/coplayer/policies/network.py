@@ -1,6 +1,6 @@
 """The paper's recurrent network: one-hot fields, tanh layers, an LSTM, and heads for the actions and the value."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,69 +8,118 @@ from numpy.typing import ArrayLike
 
 from coplayer.checks import sizes_of, whole_number
 from coplayer.errors import InputError
-from coplayer.native.compiler import Array, aligned_empty, kernel
+from coplayer.native.compiler import Array, aligned_empty, as_int, helper, kernel, shared_helper
 from coplayer.native.table import copy
-from coplayer.policies.compiled import NO_ACTION, CompiledPolicy, softmax
-from coplayer.policies.layers import add, add_product, apply_gates, apply_tanh, dot
+from coplayer.policies.compiled import NO_ACTION, CompiledPolicy, digest, softmax
+from coplayer.policies.layers import add, apply_gates, apply_tanh, dot
+from coplayer.policies.products import add_product, packed, padded
 
 # The constants start with these sizes, then each observation field's, then each layer's. The last layer is the
 # LSTM's input half. From WEIGHTS_START come each layer's bias and weights, the recurrent weights, and the heads.
 FIELD_COUNT, LAYER_COUNT, LSTM_SIZE, ACTION_COUNT, WEIGHTS_START, SIZES = range(6)
 # A memory holds this flag, then the hidden state, the cell state, and working space. Once a first child needs the
-# recurrent product, the working space keeps it for the other children.
+# recurrent product, the working space keeps it for the other children. In a batch, the working space is the batch's.
 HAS_PRODUCT, HIDDEN = 0, 16
 _LINE = 16  # Floats in a cache line.
 _LARGEST_WEIGHT = 1e15  # Sums of products of these still fit a float32.
 
 
-@kernel
-def advance(constants: Array, previous: Array, action: int, observation: Array, memory: Array, outputs: Array) -> None:
-    field_count, size = int(constants[FIELD_COUNT]), int(constants[LSTM_SIZE])
-    cell_start, work_start = HIDDEN + size, HIDDEN + 2 * size
-    weights = constants[int(constants[WEIGHTS_START]) :]
+@helper
+def _width(constants: Array, layer: int) -> int:
+    return int(constants[SIZES + int(constants[FIELD_COUNT]) + layer])
 
-    # Layers write the working space back to front, so that the last one, the gates, lands at its start.
-    end = work_start
-    for layer in range(int(constants[LAYER_COUNT])):
-        end += int(constants[SIZES + field_count + layer])
-    values = memory[:0]
-    for layer in range(int(constants[LAYER_COUNT])):
-        width = int(constants[SIZES + field_count + layer])
-        inputs, values = values, memory[end - width : end]
-        end -= width
-        copy(weights[:width], values)
-        weights = weights[width:]
-        if layer == 0:
-            for field in range(field_count):
-                choices = int(constants[SIZES + field])
-                if not 0 <= observation[field] < choices:
-                    raise InputError("The game made an observation outside its observation_sizes. Run check_game.")
-                add(weights[observation[field] * width :], values)
-                weights = weights[choices * width :]
-        else:
-            apply_tanh(inputs)
-            add_product(weights, inputs, values)
-            weights = weights[len(inputs) * width :]
 
-    hidden, cell = memory[HIDDEN:cell_start], memory[cell_start:work_start]
-    if action == NO_ACTION:
-        cell[:] = 0
-    else:
-        product = previous[work_start : work_start + 4 * size]
-        if not previous[HAS_PRODUCT]:
-            product[:] = 0
-            add_product(weights, previous[HIDDEN:cell_start], product)
-            previous[HAS_PRODUCT] = 1
-        add(product, values)
-        copy(previous[cell_start:work_start], cell)
-    apply_gates(values, cell, hidden)
+@helper
+def _memory_size(constants: Array) -> int:
+    cells = HIDDEN + 2 * int(constants[LSTM_SIZE])
+    for layer in range(int(constants[LAYER_COUNT])):
+        cells += padded(_width(constants, layer))
+    return cells
+
+
+@shared_helper
+def _embed(constants: Array, observation: Array, memory: Array) -> int:
+    """The first layer, at the end of `memory`. Returns where the next layer's weights start."""
+    width, start = padded(_width(constants, 0)), int(constants[WEIGHTS_START])
+    values = memory[len(memory) - width :]
+    copy(constants[start : start + width], values)
+    start += width
+    for field in range(int(constants[FIELD_COUNT])):
+        choices = int(constants[SIZES + field])
+        if not 0 <= observation[field] < choices:
+            raise InputError("The game made an observation outside its observation_sizes. Run check_game.")
+        add(constants[start + observation[field] * width :], values)
+        start += choices * width
+    return start
+
+
+@shared_helper
+def _feed_forward(constants: Array, start: int, memories: Array, rows: int, stride: int) -> int:
+    """The later layers, back to front, so that the gates land after the cell state. Returns where their weights end."""
+    inputs = stride - padded(_width(constants, 0))
+    for layer in range(1, int(constants[LAYER_COUNT])):
+        depth, width = _width(constants, layer - 1), padded(_width(constants, layer))
+        totals = inputs - width
+        for row in range(0, rows * stride, stride):
+            apply_tanh(memories[row + inputs : row + inputs + depth])
+            copy(constants[start : start + width], memories[row + totals :])
+        add_product(constants[start + width :], memories[inputs:], memories[totals:], depth, width, rows, stride)
+        start, inputs = start + (1 + depth) * width, totals
+    return start
+
+
+@shared_helper
+def _conclude(constants: Array, start: int, gates: Array, memory: Array, outputs: Array) -> None:
+    """Step the cell state in `memory`, and apply the heads. The recurrent weights are at `start`."""
+    size, action_count = int(constants[LSTM_SIZE]), int(constants[ACTION_COUNT])
+    hidden = memory[HIDDEN : HIDDEN + size]
+    apply_gates(gates, memory[HIDDEN + size : HIDDEN + 2 * size], hidden)
     memory[HAS_PRODUCT] = 0
-
-    action_count = int(constants[ACTION_COUNT])
-    biases = weights[4 * size * size :]
+    biases = constants[start + size * padded(4 * size) :]
     for head in range(action_count + 1):
         outputs[head] = biases[head] + dot(biases[action_count + 1 + head * size :], hidden)
     softmax(outputs, action_count)
+
+
+@kernel
+def advance(constants: Array, previous: Array, action: int, observation: Array, memory: Array, outputs: Array) -> None:
+    size, stride = int(constants[LSTM_SIZE]), _memory_size(constants)
+    cell, gates = HIDDEN + size, HIDDEN + 2 * size
+    start = _feed_forward(constants, _embed(constants, observation, memory[:stride]), memory, as_int(1), stride)
+    if action == NO_ACTION:
+        memory[cell:gates] = 0
+    else:
+        product = previous[gates : gates + padded(4 * size)]
+        if not previous[HAS_PRODUCT]:
+            product[:] = 0
+            add_product(constants[start:], previous[HIDDEN:], product, size, 4 * size, as_int(1), stride)
+            previous[HAS_PRODUCT] = 1
+        add(product, memory[gates : gates + 4 * size])
+        copy(previous[cell:gates], memory[cell:])
+    _conclude(constants, start, memory[gates:], memory, outputs)
+
+
+@kernel
+def advance_batch(
+    constants: Array, steps: Array, observations: Array, memories: Array, outputs: Array, work: Array
+) -> None:
+    """`advance` for several histories, with the same results to the bit. See `CompiledPolicy._batch_kernel`."""
+    size, stride = int(constants[LSTM_SIZE]), _memory_size(constants)
+    cell, gates = HIDDEN + size, HIDDEN + 2 * size
+    start = as_int(0)
+    for row in range(len(steps)):
+        step, space = steps[row], work[row * stride : (row + 1) * stride]
+        start = _embed(constants, observations[step.node], space)
+        if step.previous < 0:
+            space[HIDDEN:cell] = 0
+            memories[step.slot][cell:gates] = 0
+        else:
+            copy(memories[step.previous][HIDDEN:cell], space[HIDDEN:])
+            copy(memories[step.previous][cell:gates], memories[step.slot][cell:])
+    start = _feed_forward(constants, start, work, len(steps), stride)
+    add_product(constants[start:], work[HIDDEN:], work[gates:], size, 4 * size, len(steps), stride)
+    for row in range(len(steps)):
+        _conclude(constants, start, work[row * stride + gates :], memories[steps[row].slot], outputs[steps[row].node])
 
 
 class Network(CompiledPolicy):
@@ -101,34 +150,48 @@ class Network(CompiledPolicy):
 
         layers = [(arrays[f"layers.{n}.bias"], arrays[f"layers.{n}.weight"].T) for n in range(_layer_count(arrays))]
         layers.append((arrays["lstm.bias_ih_l0"] + arrays["lstm.bias_hh_l0"], arrays["lstm.weight_ih_l0"].T))
-        widths = [len(bias) for bias, _ in layers]
 
-        sizes = [*field_sizes, *widths]
+        sizes = [*field_sizes, *(len(bias) for bias, _ in layers)]
         padding = [0] * (-(SIZES + len(sizes)) % _LINE)
-        header = [len(field_sizes), len(layers), size, action_count, SIZES + len(sizes + padding)]
+        header = [len(field_sizes), len(layers), size, action_count, SIZES + len(sizes + padding), *sizes, *padding]
+        recurrent = arrays["lstm.weight_hh_l0"].T
         heads = [arrays[name] for name in ("logits.bias", "value.bias", "logits.weight", "value.weight")]
-        parts: list[Any] = [header + sizes + padding, *(part for layer in layers for part in layer)]
-        constants = np.concatenate([np.ravel(part) for part in (*parts, arrays["lstm.weight_hh_l0"].T, *heads)])
+        # Saved payoffs are filed under this digest, so it must not follow changes to the packing.
+        self._digest = digest(_joined(header, *(part for layer in layers for part in layer), recurrent, *heads))
+
+        parts = [_widened(np.vstack(layers[0]))]  # One-hot inputs only pick rows, so these are not packed.
+        parts += [part for bias, matrix in layers[1:] for part in (_widened(bias[None]), packed(matrix))]
+        constants = _joined(header, *parts, packed(recurrent), *heads)
         super().__init__(
             action_count=action_count,
             observation_sizes=field_sizes,
-            memory_size=HIDDEN + 2 * size + sum(widths),
-            constants=_aligned(constants),
+            memory_size=_memory_size(constants),
+            constants=constants,
             has_value=True,
             is_costly=True,
         )
+
+    def _batch_kernel(self) -> tuple[Callable[..., None], int] | None:
+        is_ours = type(self).advance_kernel is advance
+        return (advance_batch, HIDDEN + 2 * int(self._constants[LSTM_SIZE])) if is_ours else None
+
+    def _content_digest(self) -> str:
+        return self._digest
 
     def _lasting_part(self, cells: Array) -> Array:
         return cells[HIDDEN : HIDDEN + 2 * int(self._constants[LSTM_SIZE])]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _constants=_aligned(state["_constants"]))  # Pickling loses the alignment.
+        self.__dict__.update(state, _constants=_joined(state["_constants"]))  # Pickling loses the alignment.
 
 
-def _aligned(constants: Array) -> Array:
-    aligned = aligned_empty(constants.shape, np.float32)
-    aligned[:] = constants
-    return aligned
+def _joined(*parts: ArrayLike) -> Array:
+    flat = [np.ravel(part) for part in parts]
+    return np.concatenate(flat, out=aligned_empty((sum(map(len, flat)),), np.float32))
+
+
+def _widened(rows: Array) -> Array:
+    return np.pad(rows, ((0, 0), (0, padded(rows.shape[1]) - rows.shape[1])))
 
 
 def _layer_count(weights: Mapping[str, Any]) -> int:

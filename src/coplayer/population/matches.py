@@ -56,7 +56,7 @@ def play_episodes(world: World, histories: Histories, lineups: Array, steps: int
                     playing |= not world.done[agent]
             if not playing:
                 break
-            follow_step(world, histories, seats)
+            follow_step(world, histories, seats, 0)
 
 
 class Arena:

@@ -1,32 +1,27 @@
-"""Running the compiled search within a budget, and keeping its tree between steps."""
+"""One decision: what its simulations start from, the threads that make them, and the action that they choose."""
 
-from collections.abc import Callable, Sequence
+import math
+import threading
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 
-from coplayer.belief.particles import Particles, new_collector
-from coplayer.games.simulator import Simulator
-from coplayer.native.compiler import Array, prepare
-from coplayer.native.table import index_keys
-from coplayer.policies.cache import HistoryCache
+from coplayer.belief.particles import Particles
+from coplayer.native.compiler import Array
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.histories import NONE
 from coplayer.search import tree as trees
-from coplayer.search.simulation import Path, Roots, Rules, search
-
-Clock = Callable[[], float]
-
-# Between calls, Python reads the clock, grows the arrays and answers Ctrl-C.
-_SIMULATIONS_PER_CALL, _SECONDS_PER_CALL = 512, 0.01
-_FIRST_NODES = 1 << 14
+from coplayer.search.searcher import Budget, Searcher
+from coplayer.search.simulation import Roots, Rules
 
 
 @dataclass(frozen=True)
 class Decision:
     action: int
     values: tuple[float, ...]
-    """Each action's mean discounted return. 0 for one that was never tried."""
+    """Each action's estimated discounted return. 0 for one that was never tried."""
     visits: tuple[int, ...]
     """How often each action was tried, counting the visits that were kept from earlier steps."""
     simulations: int
@@ -36,94 +31,105 @@ class Decision:
 
 
 class Search:
-    def __init__(
-        self,
-        simulator: Simulator,
-        cache: HistoryCache,
-        rules: Rules,
-        action_count: int,
-        own_policies: Array,
-        meta_policy: Array,
-        byte_limit: float,
-    ) -> None:
-        """`own_policies` are indices in the cache, and `meta_policy` is [own policy, type]."""
-        self._simulator, self._cache, self._rules, self._own_policies = simulator, cache, rules, own_policies
-        self._cumulative_meta_policy = np.cumsum(meta_policy, axis=0).T.copy()
-        self._node_limit = max(1, int(byte_limit / trees.bytes_per_node(action_count)))
-        self._tree = trees.new_tree(min(_FIRST_NODES, self._node_limit), action_count)
-        self.own_nodes = np.full(len(own_policies), NONE, np.int32)
-        depths = rules.depth_limit
-        self._path = Path(
-            nodes=np.empty(depths, np.intp),
-            actions=np.empty(depths, np.intp),
-            rewards=np.empty(depths),
-            priors=np.empty((depths, action_count), np.float32),
-            seats=np.empty(len(simulator.world.actions), np.int32),
-        )
+    """Each thread grows a tree of its own, and their roots are pooled. The first one's cache is the belief's too."""
 
-    def prepare(self) -> None:
-        roots = Roots(new_collector(1, 1, 1).particles, np.ones(1), self._cumulative_meta_policy, self.own_nodes)
-        prepare(search, self._simulator.world, self._cache.histories, self._tree, roots, self._path, self._rules, 0)
-        prepare(trees.keep_subtree, self._tree, 0, self.own_nodes, self.own_nodes)
-        prepare(index_keys, self._tree.table, self._tree.keys, 0, 0)
+    def __init__(
+        self, searchers: Sequence[Searcher], rules: Rules, meta_policy: Array, guides: int, caution: float | None
+    ) -> None:
+        """`meta_policy` is [own policy, type], and the own policies come first in the cache.
+
+        At most `guides` of them serve one decision. Without `caution`, the most visited action is taken.
+        """
+        self._searchers, self._cache, self._rules = searchers, searchers[0].cache, rules
+        self._meta_policy, self._guides, self._caution = meta_policy, guides, caution
+        self._own_policies = np.arange(len(meta_policy), dtype=np.int32)
+        self.own_nodes = np.full(len(meta_policy), NONE, np.int32)
 
     def drop_tree(self) -> None:
-        trees.clear(self._tree)
+        for searcher in self._searchers:
+            trees.clear(searcher.tree)
 
-    def start(self, observation: Array) -> None:
+    def start(self, observation: Array, rng: np.random.Generator) -> None:
         self.drop_tree()
+        for searcher in self._searchers[1:]:
+            searcher.simulator.restart(rng)
+            searcher.cache.clear()
         self.own_nodes[:] = NONE
         self._cache.record(self._own_policies, self.own_nodes, NO_ACTION, observation)
 
     def advance(self, action: int, observation: Array) -> None:
-        trees.keep_subtree(self._tree, action, observation, np.empty(trees.node_count(self._tree), np.int32))
+        for searcher in self._searchers:
+            searcher.advance(action, observation)
         self._cache.record(self._own_policies, self.own_nodes, action, observation)
 
-    def decide(
-        self, particles: Particles, steps_left: int | None, budget: Callable[[int], int], allowed: Sequence[int]
-    ) -> Decision:
-        """`budget` is told how many simulations are done, and answers how many more to run before it is asked again."""
-        roots = Roots(particles, np.cumsum(particles.weights), self._cumulative_meta_policy, self.own_nodes)
+    def decide(self, particles: Particles, steps_left: int | None, budget: Budget, allowed: Sequence[int]) -> Decision:
+        meta_policy = self._meta_policy
+        if self._guides < len(meta_policy):
+            belief = np.bincount(particles.types, particles.weights, meta_policy.shape[1])
+            meta_policy = focused(meta_policy, belief, self._guides)
+        roots = Roots(particles, np.cumsum(particles.weights), np.cumsum(meta_policy, axis=0).T.copy(), self.own_nodes)
         rules = self._rules
         if steps_left is not None and steps_left < rules.depth_limit:
             rules = rules._replace(depth_limit=steps_left)
-        done = depth = 0
-        while (count := budget(done)) > 0:
-            self._make_room(count)
-            world, histories = self._simulator.world, self._cache.histories
-            depth = max(depth, search(world, histories, self._tree, roots, self._path, rules, count))
-            done += count
+        counts, depths = zip(*self._run(roots, rules, budget), strict=True)
+        visits, values, span = self._pooled_roots()
 
-        edges = self._tree.edges[trees.ROOT]
-        visits, values = edges["visits"].tolist(), edges["mean_return"].tolist()
-        tried = [action for action in allowed if visits[action]] or allowed
-        action = max(
-            tried, key=lambda action: values[action] if rules.decides_by_value else (visits[action], values[action])
-        )
-        return Decision(action, tuple(values), tuple(visits), done, depth)
+        def merit(action: int) -> tuple[float, float]:
+            if self._caution is None:
+                return visits[action], values[action]
+            return values[action] - self._caution * span / math.sqrt(max(1, visits[action])), 0
 
-    def _make_room(self, simulations: int) -> None:
-        self._cache.make_room()
-        needed = trees.node_count(self._tree) + simulations + 1
-        if len(self._tree.nodes) < min(needed, self._node_limit):
-            self._tree = trees.with_capacity(self._tree, min(2 * needed, self._node_limit))
+        action = max([action for action in allowed if visits[action]] or allowed, key=merit)
+        return Decision(action, tuple(values), tuple(visits), sum(counts), max(depths))
+
+    def _run(self, roots: Roots, rules: Rules, budget: Budget) -> list[tuple[int, int]]:
+        (first, *helpers), stop = self._searchers[: budget.simulations], threading.Event()
+        if not helpers:
+            return [first.run(roots, rules, budget, stop)]
+        share, extra = divmod(budget.simulations, 1 + len(helpers))
+        adopted = threading.Barrier(1 + len(helpers))
+
+        def assist(helper: Searcher) -> tuple[int, int]:
+            try:
+                seats, own_nodes = helper.cache.adopt(first.cache, [roots.particles.seats, roots.own_nodes])
+            finally:
+                adopted.wait()  # Until then, the first cache must stay as it is.
+            helper.cache.keep_only([seats, own_nodes], [], first.cache.present_step)
+            own_roots = roots._replace(particles=roots.particles._replace(seats=seats), own_nodes=own_nodes)
+            return helper.run(own_roots, rules, budget._replace(simulations=share), stop)
+
+        with ThreadPoolExecutor(len(helpers)) as pool:
+            try:
+                futures = [pool.submit(assist, helper) for helper in helpers]
+                adopted.wait()
+                own_result = first.run(roots, rules, budget._replace(simulations=share + extra), stop)
+                return [own_result, *(future.result() for future in futures)]
+            except BaseException:  # Such as Ctrl-C, which must not wait for the helpers' budgets.
+                stop.set()
+                adopted.abort()
+                raise
+
+    def _pooled_roots(self) -> tuple[list[int], list[float], float]:
+        """Each action's visits and value, and the span of all values in the trees."""
+        grown = [searcher.tree for searcher in self._searchers if trees.node_count(searcher.tree)]
+        edges = np.stack([tree.edges[trees.ROOT] for tree in grown])
+        visits = edges["visits"].sum(axis=0)
+        values = (edges["visits"] / np.maximum(visits, 1) * edges["mean_return"]).sum(axis=0)
+        span = max(float(tree.totals[0]["highest"] - tree.totals[0]["lowest"]) for tree in grown)
+        return visits.tolist(), values.tolist(), span
 
 
-def simulation_budget(simulations: int) -> Callable[[int], int]:
-    return lambda done: min(simulations - done, _SIMULATIONS_PER_CALL)
+def focused(meta_policy: Array, belief: Array, count: int) -> Array:
+    """The meta-policy among the `count` own policies that together best suit the types that are believed in.
 
-
-def time_budget(seconds: float, clock: Clock) -> Callable[[int], int]:
-    """At least one simulation. Each batch aims at half of the time that is left, so the last ones are short."""
-    started = clock()
-
-    def batch_size(done: int) -> int:
-        if done == 0:
-            return 1
-        elapsed = clock() - started
-        if elapsed >= seconds:
-            return 0
-        affordable = min((seconds - elapsed) / 2, _SECONDS_PER_CALL) * done / elapsed if elapsed > 0 else done
-        return max(1, int(min(affordable, 8 * done)))
-
-    return batch_size
+    Every network in use has to be stepped along every path of the tree, and makes the batches smaller.
+    """
+    suitability = meta_policy / meta_policy.max(axis=0) + np.finfo(float).tiny
+    covered, is_kept = np.zeros(len(belief)), np.zeros(len(meta_policy), bool)
+    for _ in range(count):
+        # Among those that cover nothing more, the second term prefers the best all-rounder.
+        merits = (np.maximum(suitability, covered) + 1e-6 * suitability) @ belief
+        best = np.where(is_kept, -1, merits).argmax()
+        is_kept[best], covered = True, np.maximum(covered, suitability[best])
+    weights = suitability * is_kept[:, None]
+    return np.asarray(weights / weights.sum(axis=0))

@@ -22,7 +22,11 @@ class Rules(NamedTuple):
     exploration: float
     exploration_mix: float
     uses_ucb: bool  # In place of PUCT.
-    decides_by_value: bool  # In place of visits.
+    # The rest are for lanes. `settings.Recipe` describes them.
+    lookahead: int
+    sharpness: int
+    shares_scenarios: bool
+    most_boost: float
 
 
 class Roots(NamedTuple):
@@ -44,23 +48,34 @@ class Path(NamedTuple):
     seats: Array  # [agent]: each history's node, as of the latest step.
 
 
+def new_path(depth_limit: int, action_count: int, agent_count: int) -> Path:
+    return Path(
+        nodes=np.empty(depth_limit, np.intp),
+        actions=np.empty(depth_limit, np.intp),
+        rewards=np.empty(depth_limit),
+        priors=np.empty((depth_limit, action_count), np.float32),
+        seats=np.empty(agent_count, np.int32),
+    )
+
+
 @helper
-def select_action(tree: Tree, node: int, legal: Array, rules: Rules) -> int:
+def select_action(tree: Tree, node: int, legal: Array, rules: Rules, exploration: float) -> int:
     lowest, highest, visits = tree.totals[0].lowest, tree.totals[0].highest, tree.nodes[node].visits
     legal_count = 0
     for action in range(tree.edges.shape[1]):
         legal_count += legal[action]
     scale = 1 / (highest - lowest) if highest > lowest else 0.0
-    uniform_share, reach = rules.exploration_mix / legal_count, rules.exploration * sqrt(visits)
+    uniform_share, reach = rules.exploration_mix / legal_count, exploration * sqrt(visits)
 
     best_action, best_score = 0, -inf
     for action in range(tree.edges.shape[1]):
         edge = tree.edges[node, action]
         value = (edge.mean_return - lowest) * scale if edge.visits > 0 else 0.0
+        tries = edge.visits + edge.pending
         if rules.uses_ucb:
-            bonus = rules.exploration * sqrt(log(visits) / edge.visits) if edge.visits > 0 else inf
+            bonus = exploration * sqrt(log(visits) / tries) if tries > 0 else inf
         else:
-            bonus = reach * ((1 - rules.exploration_mix) * edge.prior + uniform_share) / (1 + edge.visits)
+            bonus = reach * ((1 - rules.exploration_mix) * edge.prior + uniform_share) / (1 + tries)
         if legal[action] and value + bonus > best_score:
             best_action, best_score = action, value + bonus
     return best_action
@@ -73,7 +88,7 @@ def expand(tree: Tree, parent: int, key: np.uint64, prior: Array) -> None:
         node = add_node(tree, parent, key)
         for action in range(tree.edges.shape[1]):
             edge = tree.edges[node, action]
-            edge.visits, edge.mean_return, edge.prior = 0, 0.0, prior[action]
+            edge.visits, edge.pending, edge.mean_return, edge.prior = 0, 0, 0.0, prior[action]
 
 
 @helper
@@ -90,7 +105,7 @@ def leaf_value(world: World, histories: Histories, seats: Array, depth: int, rul
         weight *= rules.discount
         if world.done[rules.agent]:
             break
-        follow_step(world, histories, seats)
+        follow_step(world, histories, seats, 0)
     return value
 
 
@@ -127,7 +142,7 @@ def simulate(world: World, histories: Histories, tree: Tree, path: Path, rules: 
             node = ROOT  # A new root has no edge to take a value, so this simulation goes on through it.
 
         refresh_legal(world, rules.agent)
-        action = select_action(tree, node, world.legal[rules.agent], rules)
+        action = select_action(tree, node, world.legal[rules.agent], rules, rules.exploration)
         world.actions[rules.agent] = action
         copy(prior, path.priors[depth])
         play_step(world, histories, path.seats, rules.agent, 0.0)
@@ -135,7 +150,7 @@ def simulate(world: World, histories: Histories, tree: Tree, path: Path, rules: 
         depth += 1
         if world.done[rules.agent] or depth == rules.depth_limit:
             break
-        follow_step(world, histories, path.seats)
+        follow_step(world, histories, path.seats, 0)
         parent, key = node, child_key(tree, node, action, world.observations[rules.agent])
         node = find_node(tree, key)
     back_up(tree, path, depth, value, rules.discount)
@@ -143,14 +158,13 @@ def simulate(world: World, histories: Histories, tree: Tree, path: Path, rules: 
 
 
 @kernel
-def search(world: World, histories: Histories, tree: Tree, roots: Roots, path: Path, rules: Rules, count: int) -> int:
-    """Run `count` simulations, and return the depth of the deepest."""
-    deepest = 0
+def search(world: World, histories: Histories, tree: Tree, roots: Roots, path: Path, rules: Rules, count: int) -> None:
+    totals = tree.totals[0]
     for _ in range(count):
         particle = draw_cumulative(world.stream, roots.cumulative_weights)
         own_policy = draw_cumulative(world.stream, roots.cumulative_meta_policy[roots.particles.types[particle]])
         load_state(world, roots.particles.states[particle])
         copy(roots.particles.seats[particle], path.seats)
         path.seats[rules.agent] = roots.own_nodes[own_policy]
-        deepest = max(deepest, simulate(world, histories, tree, path, rules))
-    return deepest
+        totals.deepest = max(totals.deepest, simulate(world, histories, tree, path, rules))
+        totals.simulations += 1

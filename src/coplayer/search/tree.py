@@ -8,10 +8,19 @@ from coplayer.native.compiler import Array, helper, kernel
 from coplayer.native.table import EMPTY, grown, index_keys, locate, new_table, with_value, with_values
 
 ROOT = 0
-NODE = np.dtype([("parent", np.int64), ("visits", np.int64)])  # A node's expansion is its first visit.
-EDGE = np.dtype([("visits", np.int64), ("mean_return", np.float64), ("prior", np.float64)])
-# The bounds of every mean return seen in this episode, by which they are normalised.
-TOTALS = np.dtype([("nodes", np.int64), ("lowest", np.float64), ("highest", np.float64)])
+# A node's expansion is its first visit. Only lanes use `arrivals` (how many priors are in the mean), `total` (its value
+# times its finished visits) and `pending` (simulations that have taken the edge and are still running).
+NODE = np.dtype([("parent", np.int64), ("visits", np.int64), ("arrivals", np.int64), ("total", np.float64)])
+EDGE = np.dtype([("visits", np.int64), ("pending", np.int64), ("mean_return", np.float64), ("prior", np.float64)])
+TOTALS = np.dtype(
+    [
+        ("nodes", np.int64),
+        ("lowest", np.float64),  # The bounds of every mean return seen in this episode, by which they are normalised.
+        ("highest", np.float64),
+        ("simulations", np.int64),  # Finished in this decision.
+        ("deepest", np.int64),  # Among those.
+    ]
+)
 
 
 class Tree(NamedTuple):
@@ -36,7 +45,7 @@ def node_count(tree: Tree) -> int:
 
 
 def clear(tree: Tree) -> None:
-    tree.totals[0] = 0, np.inf, -np.inf
+    tree.totals[0] = 0, np.inf, -np.inf, 0, 0
     tree.table[:] = EMPTY
 
 
@@ -65,6 +74,7 @@ def add_node(tree: Tree, parent: int, key: np.uint64) -> int:
     node = tree.totals[0].nodes
     tree.totals[0].nodes += 1
     tree.nodes[node].parent, tree.nodes[node].visits, tree.keys[node] = parent, 1, key
+    tree.nodes[node].arrivals, tree.nodes[node].total = 0, 0.0
     tree.table[locate(tree.table, tree.keys, key)] = node
     return int(node)
 
@@ -79,8 +89,8 @@ def keep_subtree(tree: Tree, action: int, observation: Array, new_indices: Array
     for node in range(count if root == EMPTY else root, count):
         parent = EMPTY if node == root else new_indices[tree.nodes[node].parent]
         if node == root or parent != EMPTY:
-            tree.nodes[kept].parent, tree.nodes[kept].visits = parent, tree.nodes[node].visits
-            tree.keys[kept] = tree.keys[node]
+            tree.nodes[kept], tree.keys[kept] = tree.nodes[node], tree.keys[node]
+            tree.nodes[kept].parent = parent
             for edge in range(tree.edges.shape[1]):
                 tree.edges[kept, edge] = tree.edges[node, edge]
             new_indices[node] = kept

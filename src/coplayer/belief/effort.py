@@ -1,0 +1,53 @@
+"""When the filter has drawn enough."""
+
+from typing import NamedTuple
+
+from coplayer.pacing import Clock
+
+# Draws go on until half as many fit as there are particles, and they have stopped finding new ones. If fits are
+# scarce, they go on for longer. These are multiples of the particle count.
+USUAL_DRAWS, FIRST_DRAWS, _DRAWS_IF_SCARCE = 3, 8, 16
+_SCARCE, _SETTLED_NOVELTY = 30, 0.01
+# If fits are still scarce then, the observation is a rare one, and it takes far more draws to weigh its explanations.
+RARE_FITS, _RARE_DRAWS, _DRAWS_IF_NONE_FIT = 400, 8_000_000, 300_000
+
+
+class Window(NamedTuple):
+    """The readings of the clock after which the filter makes do with what it has."""
+
+    soft: float  # If draws find little that is new.
+    firm: float  # Unless fits are scarce.
+    last: float
+
+
+class Effort:
+    """Follows one belief update through its rounds of draws."""
+
+    def __init__(self, count: int, usual_draws: int, window: Window, clock: Clock, rare_share: float) -> None:
+        self._count, self._usual_draws, self._window, self._clock = count, usual_draws * count, window, clock
+        self._rare_share = rare_share
+        self._fits = self._distinct = self._round = 0
+        self.deadline = window.firm
+        """For the next round."""
+
+    def next_round(self, least: int) -> int:
+        """Rounds double, so that judging them costs little."""
+        self._round = min(self._count, max(least, 128, 2 * self._round))
+        return self._round
+
+    def is_enough(self, draws: int, fits: int, support: float, distinct: int, *, persists: bool) -> bool:
+        """`support` is the weight of the fits, in draws. With `persists`, it draws for long even if nothing fits."""
+        is_settled = self._round > 0 and distinct - self._distinct <= _SETTLED_NOVELTY * (fits - self._fits)
+        self._fits, self._distinct = fits, distinct
+        now, (soft, firm, last) = self._clock(), self._window
+        if draws > (_DRAWS_IF_SCARCE + 1) * self._count:
+            limit = _RARE_DRAWS if fits else _DRAWS_IF_NONE_FIT if persists else 0
+            self.deadline = last
+            return support >= RARE_FITS or draws >= limit * self._rare_share or now > last
+        if support < min(_SCARCE, self._count / 8) and (fits or persists):
+            self.deadline = max(firm, last)
+            return now > self.deadline
+        self.deadline = firm
+        if fits and draws >= self._usual_draws:
+            return True
+        return now > firm or (is_settled and (2 * fits >= self._count or now > soft))

@@ -1,0 +1,22 @@
+"""Meeting a deadline with work that reads no clock."""
+
+from collections.abc import Callable, Iterator
+
+Clock = Callable[[], float]
+
+_LONGEST_SLICE = 0.01  # Between slices, Python also grows the arrays and answers Ctrl-C.
+
+
+def slices(clock: Clock, deadline: float, first: int = 1) -> Iterator[int]:
+    """Sizes for slices of work, until the deadline. There is always a first one.
+
+    Each aims at a third of the time that is left, at the pace of the slice before, so the last ones are short.
+    """
+    size, before = first, clock()
+    while True:
+        yield size
+        now = clock()
+        if now >= deadline:
+            return
+        affordable = min((deadline - now) / 3, _LONGEST_SLICE) * size / (now - before) if now > before else 2 * size
+        size, before = max(1, int(min(affordable, 4 * size))), now

@@ -1,0 +1,62 @@
+"""Evaluating many nodes of the history cache at once, for policies that have a batch kernel."""
+
+from coplayer.native.compiler import Array, as_int, helper, shared_helper
+from coplayer.policies.histories import NONE, Histories, assign_slot, evaluate, evict, first_missing, run_batch
+
+_QUEUED = -2  # In place of a best action.
+_PASSES = 8  # Each works out one more step of histories whose memories were evicted.
+
+
+@helper
+def batch_policy(histories: Histories, node: int) -> int:
+    """The node's policy, if the node is still to be evaluated and can be in a batch. Otherwise NONE."""
+    if node == NONE or histories.nodes[node].best_action != NONE:
+        return NONE
+    policy = as_int(histories.nodes[node].policy)
+    return policy if histories.policies[policy].batch_code else NONE
+
+
+@shared_helper
+def _evaluate_queue(histories: Histories, count: int) -> None:
+    nodes, steps, usage, queue = histories.nodes, histories.steps, histories.usage[0], histories.queue[:count]
+    for node in queue:
+        nodes[node].best_action = NONE
+    for _ in range(_PASSES if 2 * count <= len(histories.memories) - usage.scratch else 0):
+        wanted = 0
+        for node in queue:
+            wanted += nodes[node].best_action == NONE
+        if wanted == 0:
+            return
+        # Evicting comes first, so that the batch loses no memory that it reads.
+        while usage.free_slots + len(histories.memories) - usage.slots < wanted:
+            evict(histories, NONE)
+        wanted = rows = 0
+        for node in queue:
+            if nodes[node].best_action == NONE:
+                steps[wanted].node = first_missing(histories, as_int(node))
+                wanted += 1
+        for row in range(wanted):
+            index = steps[row].node
+            if index < usage.scratch or nodes[index].slot == NONE:  # Otherwise two histories share this ancestor.
+                steps[rows].node, steps[rows].previous = index, assign_slot(histories, index)
+                steps[rows].slot = nodes[index].slot
+                rows += 1
+        run_batch(histories, rows)
+    for node in queue:
+        evaluate(histories, node)
+
+
+@shared_helper
+def evaluate_seats(histories: Histories, seats: Array, rows: Array, policy: int) -> int:
+    """Evaluate this policy's nodes in these rows of seats[row, agent]. Returns how many there were."""
+    count = total = 0
+    for row in rows:
+        for node in seats[row]:
+            if batch_policy(histories, node) == policy:
+                histories.nodes[node].best_action, histories.queue[count] = _QUEUED, node
+                count, total = count + 1, total + 1
+                if count == len(histories.queue):
+                    _evaluate_queue(histories, count)
+                    count = 0
+    _evaluate_queue(histories, count)
+    return total

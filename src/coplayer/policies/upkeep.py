@@ -1,0 +1,65 @@
+"""Between searches: freeing what the history cache no longer needs, and handing histories to another thread's."""
+
+from coplayer.native.compiler import Array, as_int, unlocked_kernel
+from coplayer.native.table import copy
+from coplayer.policies.histories import NONE, Histories, assign_slot, find_or_add, release_slot
+
+# Marks on nodes.
+UNUSED, PAST, PRESENT = range(3)
+
+
+@unlocked_kernel
+def compact(histories: Histories, marks: Array) -> None:
+    """Keep the marked nodes, their ancestors, and the descendants of PRESENT ones. `marks` becomes the new indices."""
+    nodes, usage = histories.nodes, histories.usage[0]
+    for index in range(usage.scratch, usage.nodes):
+        if nodes[index].parent != NONE and marks[nodes[index].parent] == PRESENT:
+            marks[index] = PRESENT
+    for index in range(usage.nodes - 1, usage.scratch - 1, -1):
+        if marks[index] != UNUSED and nodes[index].parent != NONE:
+            marks[nodes[index].parent] = PAST
+
+    kept = usage.scratch
+    for index in range(usage.scratch, usage.nodes):
+        slot = nodes[index].slot
+        if marks[index] == UNUSED:
+            if slot != NONE:
+                release_slot(histories, slot)
+            continue
+        nodes[kept], histories.keys[kept] = nodes[index], histories.keys[index]
+        copy(histories.observations[index], histories.observations[kept])
+        copy(histories.outputs[index], histories.outputs[kept])
+        if nodes[kept].parent != NONE:
+            nodes[kept].parent = marks[nodes[kept].parent]
+        if slot != NONE:
+            histories.owners[slot] = kept
+        marks[index] = kept
+        kept += 1
+    usage.nodes = kept
+
+
+@unlocked_kernel
+def adopt(source: Histories, target: Histories, marks: Array) -> None:
+    """Add the PRESENT nodes to `target`, which must have room, with their ancestors and their latest memories.
+
+    `marks` becomes their indices there.
+    """
+    nodes, usage = source.nodes, source.usage[0]
+    for index in range(usage.nodes - 1, usage.scratch - 1, -1):
+        parent = nodes[index].parent
+        if marks[index] != UNUSED and parent != NONE:
+            needs_memory = marks[index] == PRESENT and nodes[index].slot == NONE
+            marks[parent] = max(marks[parent], PRESENT if needs_memory else PAST)
+
+    for index in range(usage.scratch, usage.nodes):
+        if marks[index] == UNUSED:
+            continue
+        node = nodes[index]
+        parent = as_int(NONE if node.parent == NONE else marks[node.parent])
+        added = find_or_add(target, as_int(node.policy), parent, as_int(node.action), source.observations[index])
+        if marks[index] == PRESENT and node.slot != NONE and target.nodes[added].slot == NONE:
+            assign_slot(target, added)
+            copy(source.memories[node.slot], target.memories[target.nodes[added].slot])
+            copy(source.outputs[index], target.outputs[added])
+            target.nodes[added].best_action = node.best_action
+        marks[index] = added
