@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-CORE_TESTS := $(patsubst %,tests/test_%.py,games transitions network reference belief planner python_games model_files)
+CORE_TESTS := $(patsubst %,tests/test_%.py,games transitions network reference belief planner lanes deadline python_games model_files)
 
 .PHONY: demo test lint
 

@@ -7,7 +7,7 @@ import pytest
 from toys import Copycat, Fixed, Guessing, coins, play
 
 import coplayer as cp
-from coplayer.belief.particles import share_draws
+from coplayer.belief.particles import importance, priority_order
 
 # With 20,000 draws a step, of which over 5,000 fit, a probability has a standard error below 0.007 a step.
 MANY = {"simulations": 1, "particles": 20_000, "seed": 0, "meta_policy": "uniform"}
@@ -76,15 +76,15 @@ def test_a_type_with_a_tiny_prior_is_still_there_when_it_proves_true():
     assert planner.belief.type_probabilities() == {"zero": 0, "fair": 1}
 
 
-def test_sharing_draws_is_unbiased():
+@pytest.mark.parametrize("taken", [15, 30])
+def test_stopping_anywhere_in_the_priority_order_is_unbiased(taken):
     rng = np.random.default_rng(0)
     types, weights = rng.integers(3, size=40), rng.dirichlet(np.ones(40))
-    carried = np.zeros(40)
-    for _ in range(4000):
-        draws, shares = share_draws(types, weights, 25, rng)
-        assert draws.sum() == 25
-        carried += shares * (draws > 0) / 4000
-    assert carried == pytest.approx(weights, rel=0.1)  # Each is drawn at least 31% of the time: over 4 errors.
+    shares, carried = importance(types, weights), np.zeros(40)
+    for _ in range(8000):
+        order, priorities = priority_order(shares, rng)
+        carried[order[:taken]] += (weights * np.maximum(1, priorities[taken] / shares))[order[:taken]] / 8000
+    assert carried == pytest.approx(weights, rel=0.1)  # Each is taken about a fifth of the time or more: 4 errors.
 
 
 def test_an_action_off_every_policy_is_a_surprise_that_warns_once():

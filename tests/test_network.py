@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import paper
 import pytest
@@ -5,6 +9,7 @@ from scipy.special import expit, log_softmax, softmax
 from toys import random_weights
 
 import coplayer as cp
+from coplayer.policies.compiled import BATCH_STEP
 
 SIZES = (3, 5, 2)
 
@@ -45,6 +50,42 @@ def test_any_layer_sizes_match_float64_numpy(layers, size):
         memory = network.start(observation) if memory is None else network.advance(memory, 0, observation)
         assert network.probabilities(memory) == pytest.approx(probabilities, abs=1e-5)
         assert network.value(memory) == pytest.approx(value, abs=1e-5)
+
+
+@pytest.mark.parametrize(("layers", "size"), [((), 1), ((7, 70, 5), 17), ((64, 32), 256)])
+def test_a_batch_of_any_size_gives_the_same_bits_as_single_steps(layers, size):
+    network, rng = cp.Network(random_weights(sum(SIZES), 3, layers, size), SIZES), np.random.default_rng(0)
+    kernel, cells = network._batch_kernel()
+    for rows in (*range(1, 9), 31):
+        firsts, seconds = rng.integers(SIZES, size=(2, rows, 3), dtype=np.int32)
+        memories, outputs = np.full((2 * rows, cells), np.nan, np.float32), np.zeros((rows, 4), np.float32)
+        work, steps = np.full(rows * network._memory_size, np.nan, np.float32), np.zeros(rows, BATCH_STEP)
+        steps["node"], steps["previous"], steps["slot"] = range(rows), -1, range(rows)
+        kernel(network._constants, steps, firsts, memories, outputs, work)
+        steps["previous"], steps["slot"] = range(rows), range(rows, 2 * rows)
+        kernel(network._constants, steps, seconds, memories, outputs, work)
+        singly = [network.advance(network.start(first), 0, second) for first, second in zip(firsts, seconds, strict=True)]
+        assert outputs.tolist() == [memory.outputs.tolist() for memory in singly]
+
+
+@pytest.mark.slow
+def test_the_product_is_right_on_a_cpu_with_the_fewest_vector_registers():
+    code = """
+import numba, numpy as np
+from coplayer.policies.products import add_product, packed
+multiply, rng = numba.njit(lambda *arguments: add_product(*arguments)), np.random.default_rng(0)
+for rows in range(1, 14):
+    weights, inputs, totals = (rng.normal(size=shape).astype("f4") for shape in [(37, 100), (rows, 130), (rows, 130)])
+    expected = totals[:, :100] + inputs[:, :37].astype(float) @ weights
+    multiply(packed(weights), inputs.ravel(), totals.ravel(), 37, 100, rows, 130)
+    assert abs(totals[:, :100] - expected).max() < 1e-4
+"""
+    subprocess.run([sys.executable, "-c", code], env=os.environ | {"NUMBA_CPU_NAME": "generic"}, check=True)
+
+
+def test_the_fingerprint_that_files_saved_payoffs_is_that_of_the_first_release():
+    weights = {name: np.arange(a.size).reshape(a.shape) / 64 for name, a in random_weights(sum(SIZES), 3).items()}
+    assert cp.Network(weights, SIZES)._fingerprint() == "533a6703cb8dc8cf"
 
 
 def test_saturated_gates_and_huge_logits_stay_finite():

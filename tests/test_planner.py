@@ -52,7 +52,10 @@ class Fuse(cp.Game):
 @pytest.mark.parametrize(
     ("fuses", "policy", "settings", "value"),
     [
-        ((9, 9), Optimist(1), {}, 1 + 0.5 * 100),
+        ((9, 9), Optimist(1), {"method": "potmmcp"}, 1 + 0.5 * 100),
+        ((9, 9), Optimist(1), {"lookahead": 1}, 1 + 0.5 * 100),
+        ((9, 9), Optimist(1), {"lookahead": 3}, 1.75 + 0.125 * 100),
+        ((3, 9), Optimist(1), {}, 1.75),
         ((1, 9), Optimist(1), {}, 1),
         ((3, 1), Fixed(1), {}, 1.75),
         ((3, 9), Optimist(1), {"search_policy": "random"}, 1.75),
@@ -100,22 +103,24 @@ def test_types_that_fit_only_the_other_agent_leave_a_random_search_policy():
     assert decision.action == 0 and len(decision.visits) == 3
 
 
-def test_the_seed_fixes_every_decision_and_the_memory_limit_of_the_cache_changes_none():
+@pytest.mark.parametrize(
+    ("settings", "nodes"), [({"method": "potmmcp"}, 30), ({}, None), ({"threads": 2}, None)], ids=["paper", "lanes", "2"]
+)
+def test_the_seed_fixes_every_decision_and_evicting_memories_changes_none(settings, nodes):
     game = cp.make("predator-prey-2", max_steps=8)
     population = network_population(game)
 
-    def decisions(seed, **limits):
-        planner = cp.Planner(game, population, **QUICK | {"seed": seed, "simulations": 300})
-        for name, limit in limits.items():
-            setattr(planner._cache, name, limit)
-        if limits:
-            planner._cache.histories = planner._cache.histories._replace(
-                memories=planner._cache.histories.memories[: limits["_slot_limit"]],
-                nodes=planner._cache.histories.nodes[: limits["_node_limit"]],
+    def decisions(seed, slots=None):
+        planner = cp.Planner(game, population, **QUICK | {"seed": seed, "simulations": 300} | settings)
+        for cache in [searcher.cache for searcher in planner._search._searchers] if slots else []:
+            cache._slot_limit, cache._node_limit = cache.node_count + slots, nodes or cache._node_limit
+            histories = cache.histories
+            cache.histories = histories._replace(
+                memories=histories.memories[: cache._slot_limit], nodes=histories.nodes[: cache._node_limit]
             )
         return list(play(game, population, planner))
 
-    assert decisions(1) == decisions(1) == decisions(1, _slot_limit=7, _node_limit=30) != decisions(2)
+    assert decisions(1) == decisions(1) == decisions(1, slots=3) == decisions(1, slots=200) != decisions(2)
 
 
 def test_at_its_memory_limit_the_search_goes_on_without_growing():
@@ -123,54 +128,17 @@ def test_at_its_memory_limit_the_search_goes_on_without_growing():
     population = network_population(game)
     planner = cp.Planner(game, population, **QUICK | {"simulations": 3000, "memory_mb": 0.2})
     assert [decision.simulations for decision in play(game, population, planner)] == [3000] * 6
-    assert planner._search._tree.edges.nbytes + planner._cache.histories.memories.nbytes < 0.2e6
+    assert planner._search._searchers[0].tree.edges.nbytes + planner._cache.histories.memories.nbytes < 0.2e6
 
 
 def test_growing_the_arrays_changes_no_decision(monkeypatch):
     game = cp.make("pursuit-evasion", max_steps=12)
     population = network_population(game)
-    settings = QUICK | {"simulations": 2500}
+    settings = QUICK | {"simulations": 2500, "method": "potmmcp"}
     expected = list(play(game, population, cp.Planner(game, population, **settings), steps=3))
     monkeypatch.setattr("coplayer.policies.cache._FIRST_NODES", 8)
-    monkeypatch.setattr("coplayer.search.search._FIRST_NODES", 8)
+    monkeypatch.setattr("coplayer.search.searcher._FIRST_NODES", 8)
     assert list(play(game, population, cp.Planner(game, population, **settings), steps=3)) == expected
-
-
-def test_a_time_budget_covers_the_update_and_is_spent_but_not_exceeded():
-    class Ticking(Guessing):
-        now = 0.0
-
-        def step(self, state, actions, rng):
-            self.now += 1e-4
-            return super().step(state, actions, rng)
-
-    game = Ticking()
-    planner = cp.Planner(game, coins(game), seconds=0.2, particles=300, clock=lambda: game.now, payoff_episodes=5)
-    planner.reset("start")
-    for _ in range(3):
-        started = game.now
-        planner.update(0, (1,))
-        assert game.now - started > 0.02
-        planner.plan()
-        assert game.now - started == pytest.approx(0.2, abs=0.001)
-
-
-def test_later_steps_make_up_for_a_long_update():
-    class Stalling(Guessing):
-        now = stall = 0.0
-
-        def step(self, state, actions, rng):
-            self.now, self.stall = self.now + 1e-4 + self.stall, 0.0
-            return super().step(state, actions, rng)
-
-    game = Stalling(max_steps=9)
-    planner = cp.Planner(game, coins(game), seconds=0.2, particles=20, clock=lambda: game.now, payoff_episodes=5)
-    planner.reset("start")
-    game.now, game.stall = 0.0, 0.5
-    for _ in range(5):
-        planner.update(0, (1,))
-        planner.plan()
-    assert game.now == pytest.approx(5 * 0.2, abs=0.01)
 
 
 def test_even_the_shortest_budget_gives_a_decision():
@@ -268,6 +236,9 @@ def test_a_wrong_action_or_observation_is_refused_and_the_episode_goes_on():
         ({"search_policy": "nobody"}, "Unknown search policy"),
         ({"exploration_mix": 1.5}, "at most 1"),
         ({"seed": -1}, "seed"),
+        ({"threads": 0}, "threads"),
+        ({"lookahead": 0}, "lookahead"),
+        ({"lookahead": 5, "method": "potmmcp"}, "Only the default method"),
     ],
 )
 def test_wrong_settings_name_their_cause(settings, message):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 Clock = Callable[[], float]
 
 _LONGEST_SLICE = 0.01  # Between slices, Python also grows the arrays and answers Ctrl-C.
+_LARGEST_SLICE = 8192  # For a clock that does not follow the work.
 
 
 def slices(clock: Clock, deadline: float, first: int = 1) -> Iterator[int]:
@@ -19,4 +20,4 @@ def slices(clock: Clock, deadline: float, first: int = 1) -> Iterator[int]:
         if now >= deadline:
             return
         affordable = min((deadline - now) / 3, _LONGEST_SLICE) * size / (now - before) if now > before else 2 * size
-        size, before = max(1, int(min(affordable, 4 * size))), now
+        size, before = max(1, int(min(affordable, 4 * size, _LARGEST_SLICE))), now

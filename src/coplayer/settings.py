@@ -30,7 +30,7 @@ class Recipe(NamedTuple):
     most_boost: float = 8.0  # Of exploration, while simulations find nothing new.
     guides: int = 4  # How many own networks serve one decision.
     caution: float | None = 0.5  # The final action has the best value less this many spans over √visits.
-    temperature: float = DEFAULT_TEMPERATURE  # As a share of the range of the payoffs.
+    temperature: float = 0.15  # As a share of the range of the payoffs.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,17 +11,17 @@ from coplayer.belief.effort import Window
 from coplayer.belief.filter import ParticleFilter
 from coplayer.belief.kernels import ENDED, GOES_ON, Evidence
 from coplayer.belief.particles import Particles
-from coplayer.belief.replay import KEPT_STEPS, Replay
 from coplayer.errors import EpisodeError
 from coplayer.games.observations import merged_states
 from coplayer.native.compiler import Array
 from coplayer.population.types import JointType, TypeKey
 
+_KEPT_STEPS = 4
 _FROM_START = -1
 _LONGEST_REPLAY = 200
+_REPLAY_DIVISOR = 6  # A step may take a sixth of its replay's time that is left: early ones have the most particles.
 _NEW_HISTORIES_PER_PARTICLE = 4  # A replay that has made more than this is given up: each costs a policy step.
 _BEST_GUESS_TOLERANCE = 0.05
-_REPAIRS = 3  # In one episode.
 
 # Shares of a step's seconds: for a `Window`, for a last resort, and for all of an update that may not overrun.
 _SOFT_SHARE, _FIRM_SHARE, _LEAST_SHARE, _MOST_SHARE = 0.08, 0.6, 0.03, 0.8
@@ -38,11 +38,11 @@ class _Attempt(NamedTuple):
 
 
 _ATTEMPTS = (
-    _Attempt(KEPT_STEPS, effort=2, share=0.25),
+    _Attempt(_KEPT_STEPS, effort=2, share=0.25),
     _Attempt(_FROM_START, effort=2, share=0.7),
     _Attempt(1, effort=1, share=0.7, persists=True),
     _Attempt(1, effort=1, share=0.3, noise=0.3),
-    _Attempt(KEPT_STEPS, effort=1, share=0.5, noise=0.2),
+    _Attempt(_KEPT_STEPS, effort=1, share=0.5, noise=0.2),
     _Attempt(_FROM_START, effort=1, share=1, noise=0.05),
 )
 
@@ -64,9 +64,7 @@ class Belief:
         """`seconds` is a step's budget, or infinite. With `patience`, explaining an observation may overrun it."""
         self._filter, self._types, self._count, self._clock = particle_filter, types, count, particle_filter.clock
         self._seconds, self._patience = seconds, _MOST_SHARE * seconds if patience is None else patience
-        self._is_hurried = patience is None
-        self._repair: Replay | None = None
-        self._repairs_left, self._is_doubtful, self._deadline = 0, False, math.inf
+        self._deadline = math.inf
         self._evidence: list[Evidence] = []  # One for each observation of the episode.
         self._recent: list[Particles] = []  # The beliefs after the last few of them.
         self._has_presumed_end = self._was_set = False
@@ -92,8 +90,7 @@ class Belief:
             particles = with_type_weights(particles, types, [joint.key for joint in self._types])
         if states is not None:
             particles = with_states(particles, states, self._filter.simulator, self._count, self._filter.rng)
-        # Earlier beliefs would undo it if they were replayed.
-        self._recent, self._was_set, self._repair = [particles], True, None
+        self._recent, self._was_set = [particles], True  # Earlier beliefs would undo it if they were replayed.
 
     @property
     def _particles(self) -> Particles:
@@ -104,48 +101,48 @@ class Belief:
         self._deadline = started + self._patience
         return Window(started + _SOFT_SHARE * self._seconds, started + _FIRM_SHARE * self._seconds, self._deadline)
 
-    def _window(self, share: float, *, is_last_resort: bool = False) -> Window:
-        """For this share of the time that is left."""
+    def _until(self, share: float) -> float:
+        """When this share of the time that is left will have passed."""
         now = self._clock()
-        last = now + share * max(0.0, self._deadline - now)
+        return now + share * (self._deadline - now)
+
+    def _window(self, until: float, *, is_last_resort: bool = True) -> Window:
+        """A last resort gets a little time even when none is left, so that more than one particle survives."""
         if math.isinf(self._seconds):
-            return Window(math.inf, math.inf, last)
-        return Window(now, max(last, now + is_last_resort * _LEAST_SHARE * self._seconds), last)
+            return Window(math.inf, math.inf, until)
+        now = self._clock()
+        return Window(now, max(until, now + is_last_resort * _LEAST_SHARE * self._seconds), until)
 
     def _start(self, evidence: Evidence, rng: np.random.Generator, started: float) -> None:
         self._filter.rng, self._evidence, self._recent = rng, [], []
-        self._has_presumed_end, self._was_set, self._is_doubtful, self.surprises = False, False, False, 0
-        self._repair, self._repairs_left = None, _REPAIRS if self._is_hurried else 0
+        self._has_presumed_end, self._was_set, self.surprises = False, False, 0
         particles = self._filter.start(evidence, self._count, self._start_clock(started))
         if particles is None:
             evidence = evidence._replace(tolerance=_BEST_GUESS_TOLERANCE)
-            particles = self._filter.start(evidence, self._count, self._window(0.5, is_last_resort=True))
-            self._count_surprise()
+            particles = self._filter.start(evidence, self._count, self._window(self._until(0.5)))
+            self.surprises += 1
         assert particles is not None
         self._commit([evidence], [particles])
 
     def _update(self, evidence: Evidence, may_have_ended: bool, started: float) -> bool:
         """Take in one step. Returns False, with nothing changed, if the action was not legal."""
         window = self._start_clock(started)
-        if self._is_doubtful and self._is_hurried:  # Off-policy particles are many and dear, and a repair needs time.
-            window = window._replace(firm=window.soft, last=window.firm)
         particles, is_legal, fits_other_ending = self._filter.step(self._particles, evidence, self._count, window)
         if not is_legal and not self.surprises:  # After a surprise, it may be the belief that is wrong.
             return False
         if particles is None and fits_other_ending and may_have_ended:
-            ended, window = evidence._replace(ending=ENDED), self._window(0.5, is_last_resort=True)
+            ended, window = evidence._replace(ending=ENDED), self._window(self._until(0.5))
             if (particles := self._filter.step(self._particles, ended, self._count, window).particles) is not None:
                 evidence, self._has_presumed_end = ended, True
         if particles is not None:
             self._commit([evidence], [particles])
-        elif not self._go_on_repairing([*self._evidence, evidence]) and not self._recover(evidence):
+        elif not self._recover(evidence):
             self._guess(evidence)
-        self._go_on_repairing(self._evidence)
         return True
 
     def _resume(self) -> bool:
         """The caller goes on after what looked like the end. Returns whether the episode can have gone on."""
-        self._has_presumed_end, self._repair = False, None
+        self._has_presumed_end = False
         self._start_clock(self._clock())
         evidence, particles = self._evidence.pop(), self._recent.pop()
         if self._recover(evidence._replace(ending=GOES_ON)):
@@ -156,82 +153,57 @@ class Belief:
     def _recover(self, evidence: Evidence) -> bool:
         """Try harder, and then allow that the others have acted off their policies."""
         for attempt in _ATTEMPTS:
-            if self._is_doubtful and not attempt.noise:
+            if self.surprises and not attempt.noise:
                 continue  # The types have failed before, so one more failure is no rare event.
             if self._replay([*self._evidence, evidence], attempt):
-                if attempt.noise:
-                    self._count_surprise()
+                self.surprises += attempt.noise > 0
                 return True
         return False
 
     def _replay(self, episode: list[Evidence], attempt: _Attempt) -> bool:
         count, cache = attempt.effort * self._count, self._filter.cache
         if attempt.steps != _FROM_START:
-            steps = min(attempt.steps, len(self._recent))
-            replay = Replay(self._filter, count, len(episode) - steps, self._recent[-steps])
-        elif self._can_replay_from_start:
-            replay = Replay(self._filter, count)
+            beliefs = [self._recent[-min(attempt.steps, len(self._recent))]]
+            first = len(episode) - min(attempt.steps, len(self._recent))
+        elif len(episode) <= _LONGEST_REPLAY and not self._was_set:
+            beliefs, first = [], 0
         else:
             return False
-        noisy = [evidence._replace(noise=max(evidence.noise, attempt.noise)) for evidence in episode[replay.step :]]
-        episode = episode[: replay.step] + noisy
 
-        most_nodes = cache.node_count + _NEW_HISTORIES_PER_PARTICLE * count
-        end = self._window(attempt.share).last
-        while (steps_left := len(episode) - replay.step) > 0:
+        replayed = [evidence._replace(noise=max(evidence.noise, attempt.noise)) for evidence in episode[first:]]
+        most_nodes, end = cache.node_count + _NEW_HISTORIES_PER_PARTICLE * count, self._until(attempt.share)
+        for done, evidence in enumerate(replayed):
             now = self._clock()
-            if replay.has_failed or cache.node_count > most_nodes or (attempt.steps != 1 and now >= end):
+            if cache.node_count > most_nodes or (attempt.steps != 1 and now >= end):
                 return False
-            # Early steps have the most particles, so they get the most time.
-            share = (end - now) / (self._deadline - now) / min(steps_left, 6) if now < end else 0
-            window = self._window(share, is_last_resort=attempt.steps == 1 and attempt.noise > 0)
-            replay.advance(episode, window, persists=attempt.persists)
-        self._evidence, self._recent = episode, replay.beliefs
+            until = now + (end - now) / min(len(replayed) - done, _REPLAY_DIVISOR)
+            window = self._window(until, is_last_resort=attempt.steps == 1 and attempt.noise > 0)
+            if beliefs:
+                particles = self._filter.step(beliefs[-1], evidence, count, window, persists=attempt.persists).particles
+            else:
+                particles = self._filter.start(evidence, count, window)
+            if particles is None:
+                return False
+            beliefs = [*beliefs, particles][-_KEPT_STEPS:]
+        self._evidence, self._recent = episode[:first] + replayed, beliefs
         return True
-
-    @property
-    def _can_replay_from_start(self) -> bool:
-        return len(self._evidence) < _LONGEST_REPLAY and not self._was_set
 
     def _guess(self, evidence: Evidence) -> None:
         """Nothing explains the observation, so carry on with the particles that come closest to it."""
         evidence = evidence._replace(noise=0.1, tolerance=_BEST_GUESS_TOLERANCE)
-        window = self._window(0.3, is_last_resort=True)
+        window = self._window(self._until(0.3))
         particles = self._filter.step(self._particles, evidence, self._count, window).particles
         self._commit([evidence], [particles or Particles(*(array.copy() for array in self._particles))])
-        self._count_surprise()
-
-    def _count_surprise(self) -> None:
-        self.surprises, self._is_doubtful = self.surprises + 1, True
-
-    def _go_on_repairing(self, episode: list[Evidence]) -> bool:
-        """A surprise may only mean that time was short. So the episode is filtered again, in the time that later
-        steps have to spare. Returns whether that has caught up, and replaced the belief.
-        """
-        if self._is_doubtful and self._repair is None and self._repairs_left and self._can_replay_from_start:
-            self._repair, self._repairs_left = Replay(self._filter, self._count), self._repairs_left - 1
-        if (repair := self._repair) is None:
-            return False
-        exact = [evidence._replace(noise=0.0, tolerance=0.0) for evidence in episode]
-        # A step that is cut short loses particles, so none begins late.
-        while repair.step < len(exact) and self._deadline - self._clock() > self._patience / 2:
-            repair.advance(exact, self._window(0.9))
-            if repair.has_failed:
-                self._repair = None
-                return False
-        if repair.step < len(exact):
-            return False
-        self._evidence, self._recent, self._repair, self._is_doubtful = exact, repair.beliefs, None, False
-        return True
+        self.surprises += 1
 
     def _commit(self, evidence: list[Evidence], beliefs: list[Particles]) -> None:
         self._evidence += evidence
-        self._recent = [*self._recent, *beliefs][-KEPT_STEPS:]
+        self._recent = [*self._recent, *beliefs][-_KEPT_STEPS:]
 
     def _free_unreachable(self, own_nodes: Array, *, keep_futures: bool = True) -> None:
         """Free the states and histories that neither the recent beliefs nor `own_nodes` can reach."""
-        earlier = self._recent[:-1] + (self._repair.beliefs if self._repair else [])
-        self._filter.simulator.keep_only([particles.states for particles in (*earlier, self._particles)])
-        past, present = [particles.seats for particles in earlier], [self._particles.seats, own_nodes]
+        self._filter.simulator.keep_only([particles.states for particles in self._recent])
+        past = [particles.seats for particles in self._recent[:-1]]
+        present = [self._particles.seats, own_nodes]
         step = len(self._evidence) - 1
         self._filter.cache.keep_only(*((present, past) if keep_futures else ([], past + present)), step)

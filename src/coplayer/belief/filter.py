@@ -5,7 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from coplayer.belief.effort import FIRST_DRAWS, RARE_FITS, USUAL_DRAWS, Effort, Window
-from coplayer.belief.kernels import GOES_ON, Draws, Evidence, new_draws, open_histories, propagate, sample_starts
+from coplayer.belief.kernels import (
+    GOES_ON,
+    Draws,
+    Evidence,
+    merge_links,
+    new_draws,
+    open_histories,
+    propagate,
+    sample_starts,
+)
 from coplayer.belief.particles import (
     Collector,
     Particles,
@@ -87,7 +96,7 @@ class ParticleFilter:
         """Step each particle once, the most important first. Those whose step is random then share further draws."""
         capacity = count + len(self._prior) + RARE_FITS
         collector = new_collector(capacity, self._state_size, self._agent_count)
-        draws = new_draws(len(particles.weights), 2 * capacity)
+        draws = new_draws(len(particles.weights), 3 * capacity)
         tally, job = draws.tally[0], (particles, evidence, collector, draws)
         shares = importance(particles.types, particles.weights)
         order, priorities = priority_order(shares, self.rng)
@@ -100,17 +109,19 @@ class ParticleFilter:
         random = np.flatnonzero(draws.is_random)
         effort = Effort(count, USUAL_DRAWS, window, self.clock, self._rare_share)
         while True:
-            fits, draw_weights = int(tally["fits"]), weights / np.maximum(draws.tries, 1)
-            fit_weights = draw_weights[draws.parents[:fits]] * draws.likelihoods[:fits]
-            if len(random) == 0 or tally["is_full"]:
+            if tally["links"] > 2 * capacity:
+                merge_links(draws)
+            fits, links, draw_weights = int(tally["fits"]), tally["links"], weights / np.maximum(draws.tries, 1)
+            link_weights = draw_weights[draws.parents[:links]] * draws.likelihoods[:links]
+            if len(random) == 0 or collector.size[0] == capacity or links > 2 * capacity:
                 break
             # Many fits can weigh less than one draw of a likelier particle, and then that one may yet fit.
-            support = fits if evidence.noise or evidence.tolerance else fit_weights.sum() / draw_weights[random].max()
+            support = fits if evidence.noise or evidence.tolerance else link_weights.sum() / draw_weights[random].max()
             if effort.is_enough(int(tally["draws"]), fits, support, int(collector.size[0]), persists=persists):
                 break
             picks = spread(shares[random], effort.next_round(len(random)), self.rng)
             self._draw(random[picks], effort.deadline, *job)
-        collector.particles.weights[: collector.size[0]] = np.bincount(draws.successors[:fits], fit_weights)
+        collector.particles.weights[: collector.size[0]] = np.bincount(draws.successors[:links], link_weights)
         return Outcome(collected(collector), tally["legal"] > 0, tally["wrong_endings"] > 0)
 
     def _draw(
@@ -122,7 +133,8 @@ class ParticleFilter:
             part = picks[done : done + size]
             self.cache.make_room(len(part) * self._agent_count)
             world, histories = self.simulator.world, self.cache.histories
-            done += propagate(world, histories, particles, part, evidence, self._seats, into, draws)
-            if done == len(picks) or draws.tally[0]["is_full"]:
+            made = propagate(world, histories, particles, part, evidence, self._seats, into, draws)
+            done += made
+            if done == len(picks) or made < len(part):
                 break
         return done

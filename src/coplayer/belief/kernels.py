@@ -28,8 +28,8 @@ class Evidence(NamedTuple):
     tolerance: float = 0.0  # The weight that is left for each field that contradicts the observation.
 
 
-# Counts of draws. `wrong_endings` fitted but for the ending.
-TALLY = np.dtype([*((name, np.intp) for name in ("draws", "legal", "fits", "wrong_endings")), ("is_full", np.bool_)])
+# Counts of draws, of those that fitted but for the ending, and of links.
+TALLY = np.dtype([(name, np.intp) for name in ("draws", "legal", "fits", "wrong_endings", "links")])
 
 
 class Draws(NamedTuple):
@@ -37,15 +37,23 @@ class Draws(NamedTuple):
 
     tries: Array  # [particle]
     is_random: Array  # [particle]: whether its step used a random number. If not, one try tells all.
-    parents: Array  # [fit]
-    successors: Array  # [fit]
-    likelihoods: Array  # [fit]
+    parents: Array  # [link]: a particle that led to a successor that fits.
+    successors: Array  # [link]
+    likelihoods: Array  # [link]: summed over its draws.
     tally: Array  # One TALLY.
 
 
-def new_draws(particle_count: int, most_fits: int) -> Draws:
-    fits = np.empty(most_fits, np.intp), np.empty(most_fits, np.intp), np.empty(most_fits)
-    return Draws(np.zeros(particle_count, np.intp), np.zeros(particle_count, bool), *fits, np.zeros(1, TALLY))
+def new_draws(particle_count: int, most_links: int) -> Draws:
+    links = np.empty(most_links, np.intp), np.empty(most_links, np.intp), np.empty(most_links)
+    return Draws(np.zeros(particle_count, np.intp), np.zeros(particle_count, bool), *links, np.zeros(1, TALLY))
+
+
+def merge_links(draws: Draws) -> None:
+    count, particle_count = draws.tally[0]["links"], len(draws.tries)
+    pairs, places = np.unique(draws.successors[:count] * particle_count + draws.parents[:count], return_inverse=True)
+    draws.likelihoods[: len(pairs)] = np.bincount(places, draws.likelihoods[:count])
+    draws.successors[: len(pairs)], draws.parents[: len(pairs)] = np.divmod(pairs, particle_count)
+    draws.tally[0]["links"] = len(pairs)
 
 
 @helper
@@ -98,8 +106,7 @@ def propagate(
     """Step each picked particle, and collect the results that fit the evidence. Returns how many there was room for."""
     tally = draws.tally[0]
     for done, particle in enumerate(picks):
-        tally.is_full = successors.size[0] == len(successors.keys) or tally.fits == len(draws.parents)
-        if tally.is_full:
+        if successors.size[0] == len(successors.keys) or tally.links == len(draws.parents):
             return done
         tally.draws += 1
         draws.tries[particle] += 1
@@ -130,7 +137,7 @@ def propagate(
                 policy, action = as_int(histories.nodes[node].policy), as_int(world.actions[agent])
                 seats[agent] = find_or_add(histories, policy, node, action, world.observations[agent])
         keep_state(world)
-        draws.successors[tally.fits] = collect(successors, world.state, as_int(particles.types[particle]), seats, 0.0)
-        draws.parents[tally.fits], draws.likelihoods[tally.fits] = particle, likelihood
-        tally.fits += 1
+        draws.successors[tally.links] = collect(successors, world.state, as_int(particles.types[particle]), seats, 0.0)
+        draws.parents[tally.links], draws.likelihoods[tally.links] = particle, likelihood
+        tally.fits, tally.links = tally.fits + 1, tally.links + 1
     return len(picks)

@@ -175,7 +175,7 @@ def _descend(world: World, tree: Tree, lanes: Lanes, index: int, rules: Rules) -
 @helper
 def _run(world: World, histories: Histories, tree: Tree, lanes: Lanes, index: int, rules: Rules) -> bool:
     """Go on with a lane's simulation. Returns whether it ended, with its leaf's value in `estimate`."""
-    lane, seats, agent = lanes.records[index], lanes.seats[index], rules.agent
+    lane, seats, tally, agent = lanes.records[index], lanes.seats[index], lanes.tally[0], rules.agent
     policy = histories.policies[histories.nodes[seats[agent]].policy]
     load_state(world, lanes.states[index])
     while not _must_wait(histories, seats):
@@ -185,9 +185,7 @@ def _run(world: World, histories: Histories, tree: Tree, lanes: Lanes, index: in
             _blend_prior(tree, lane.node, outputs)
         decided = agent if lane.phase == IN_TREE else NONE
         if lane.phase == IN_TREE:
-            action = (
-                _choose(world, tree, lane.node, rules, lanes.tally[0].boost) if lane.action == NONE else lane.action
-            )
+            action = _choose(world, tree, lane.node, rules, tally.boost) if lane.action == NONE else lane.action
             lanes.nodes[index, lane.depth], lanes.actions[index, lane.depth] = lane.node, action
             world.actions[agent], lane.action = action, NONE
         else:

@@ -1,0 +1,65 @@
+"""Playing a benchmark's episodes. Each is kept when it ends, so a long benchmark can be stopped and resumed."""
+
+import functools
+import hashlib
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from tasks import MANY_TYPES, TASKS
+
+import coplayer as cp
+from coplayer.evaluation.episode import Referee
+from coplayer.parallel import run_jobs
+from coplayer.settings import Recipe, Settings
+
+Episode = dict[str, Any]
+
+
+class Run(NamedTuple):
+    task: str
+    seed: int
+    settings: dict[str, Any]
+    recipe: dict[str, Any]  # Changes to the default method's.
+
+
+@functools.cache
+def _source_digest() -> str:
+    """Episodes of other code must not be mixed in."""
+    sources = sorted(Path(cp.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+class _Player:
+    def __init__(self, run: Run, populations: Path) -> None:
+        self._run, task = run, (TASKS | MANY_TYPES)[run.task]
+        options = {"others": None, "seed": run.seed, "settings": run.settings, "workers": None, "payoff_progress": None}
+        Settings.recipe = Recipe(**run.recipe)
+        self._referee = Referee(*task.load(populations), agent=task.agent, **options)
+
+    def __call__(self, number: int) -> Episode:
+        Settings.recipe = Recipe(**self._run.recipe)  # A worker has its own.
+        steps = list(self._referee.play(number))
+        return {
+            "return": sum(step.reward for step in steps),
+            "surprises": steps[-1].surprises,
+            "seconds": [round(step.seconds, 5) for step in steps],
+            "beliefs": [round(step.belief[step.true_type], 4) for step in steps],
+        }
+
+
+def episodes(run: Run, count: int, populations: Path, workers: int) -> list[Episode]:
+    name = hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()[:12]
+    path = populations / "episodes" / _source_digest() / f"{run.task}-{name}.jsonl"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a+b") as file:
+        file.seek(0)
+        lines = [line for line in file if line.endswith(b"\n")]
+        file.truncate(sum(map(len, lines)))  # A kill may have left half a line.
+        played = [json.loads(line) for line in lines]
+        if len(played) < count:
+            for episode in run_jobs(_Player(run, populations), range(len(played), count), workers):
+                file.write(json.dumps(episode).encode() + b"\n")
+                file.flush()
+                played.append(episode)
+    return played[:count]

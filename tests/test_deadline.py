@@ -1,0 +1,72 @@
+"""The time budget, on a clock that only the game's steps move."""
+
+import warnings
+
+import pytest
+from toys import Fixed, Guessing, coins
+
+import coplayer as cp
+
+SECONDS = 0.2
+
+
+class Ticking(Guessing):
+    now, tick = 0.0, 1e-4
+
+    def initial(self, rng):
+        self.now += self.tick
+        return super().initial(rng)
+
+    def step(self, state, actions, rng):
+        self.now += self.tick
+        return super().step(state, actions, rng)
+
+
+def timed_planner(game, population=None, **settings):
+    settings = {"seconds": SECONDS, "meta_policy": "uniform", "seed": 0} | settings
+    return cp.Planner(game, population or coins(game), clock=lambda: game.now, **settings)
+
+
+def step_seconds(game, planner, observations):
+    seconds = []
+    for observation in observations:
+        started = game.now
+        with warnings.catch_warnings(action="ignore", category=cp.SurpriseWarning):
+            planner.update(0, observation) if seconds else planner.reset(observation)
+        assert planner.plan().simulations > 0
+        seconds.append(game.now - started)
+    return seconds
+
+
+@pytest.mark.parametrize("method", ["default", "potmmcp"])
+@pytest.mark.parametrize("particles", [300, 100_000])
+def test_the_budget_covers_the_update_and_is_spent_but_not_exceeded(method, particles):
+    game = Ticking()
+    planner = timed_planner(game, method=method, particles=particles)
+    assert step_seconds(game, planner, ["start", (1,), (0,), (1,)]) == pytest.approx([SECONDS] * 4, abs=0.001)
+    assert planner.belief.surprises == 0
+
+
+@pytest.mark.parametrize("first", ["start", "impossible"])
+def test_the_deadline_holds_when_nothing_explains_the_observations(first):
+    game = Ticking(max_steps=12)
+    planner = timed_planner(game)
+    assert max(step_seconds(game, planner, [first, (1,), *["impossible", (0,)] * 4])) < 1.2 * SECONDS
+    assert planner.belief.surprises == 4 + (first == "impossible")
+
+
+def test_a_belief_that_is_cut_short_still_follows_bayes_rule():
+    game = Ticking()
+    planner = timed_planner(game, particles=10**6, seconds=2)  # There is time for 1,600 of the draws.
+    step_seconds(game, planner, ["start", (1,)])
+    assert planner.belief.type_probabilities()["heads"] == pytest.approx(0.2 / 0.9, abs=0.05)  # Over 3 errors.
+
+
+@pytest.mark.parametrize(("settings", "surprises"), [({}, 1), ({"patience": 100}, 0), ({"strict": True}, 0)])
+def test_only_patience_or_strictness_lets_a_rare_observation_overrun(settings, surprises):
+    game = Ticking()
+    population = cp.Population(game, {"steady": Fixed(1 - 2e-4, 2e-4)})
+    planner = timed_planner(game, population, seconds=0.005, **settings)  # That is 50 draws a step.
+    seconds = step_seconds(game, planner, ["start", (1,)])[1]
+    assert planner.belief.surprises == surprises
+    assert (seconds < 1.2 * 0.005) == bool(surprises)
