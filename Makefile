@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+NETWORKS ?= ../shared/paper/networks
+POPULATIONS ?= build/populations
 CORE_TESTS := $(patsubst %,tests/test_%.py,games transitions network reference belief planner lanes deadline python_games model_files)
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: .venv/installed
 	$(BIN)/coplayer play pursuit-evasion --agent 1 --seed 4 --seconds 0.05 --pause 0.1
@@ -18,6 +20,18 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# QUICK=1 takes minutes in place of hours. A stopped run keeps the episodes that it has played.
+bench: .venv/installed-dev | $(POPULATIONS)
+	$(BIN)/python benchmarks/speed.py $(POPULATIONS) $(if $(QUICK),--quick)
+	$(BIN)/python benchmarks/scale.py $(POPULATIONS) $(if $(QUICK),--quick)
+	$(BIN)/python benchmarks/memory.py $(POPULATIONS) $(if $(QUICK),--quick)
+	$(BIN)/python benchmarks/peer.py $(if $(QUICK),--episodes 2)
+	$(BIN)/python benchmarks/returns.py $(POPULATIONS) $(if $(QUICK),--quick)
+
+$(POPULATIONS): | .venv/installed-dev
+	@test -d "$(NETWORKS)" || { echo "Set NETWORKS to the folder of the authors' networks: see docs/games.md."; exit 1; }
+	$(BIN)/coplayer import-paper "$(NETWORKS)" --out $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -12,6 +12,7 @@ import numpy as np
 import pomdp_py
 from peer_problems import RockSample, Tiger, model_file_text
 from pomdp_py.problems.tiger import tiger_problem as tiger
+from tasks import print_heading, print_row
 
 import coplayer as cp
 
@@ -147,7 +148,7 @@ def main():
     arguments.add_argument("--seconds", type=float, default=0.05)
     options = arguments.parse_args()
     random.seed(0)
-    print("| Problem | Planner | Simulations a second | Ratio | Discounted return |\n|---|---|---|---|---|")
+    print_heading("Beside pomdp-py", "Problem", "Planner", "Simulations a second", "Ratio", "Discounted return")
     for problem in (Tiger, RockSample):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "problem.pomdp")
@@ -163,10 +164,7 @@ def main():
         for name, player in players.items():
             speed, mean, half = measure(player, problem, options.episodes)
             baseline = baseline or speed
-            print(
-                f"| {problem.name} | {name} | {speed:,.0f} | {speed / baseline:.1f} | {mean:.1f} ± {half:.1f} |",
-                flush=True,
-            )
+            print_row(problem.name, name, f"{speed:,.0f}", f"{speed / baseline:.1f}", f"{mean:.1f} ± {half:.1f}")
 
 
 if __name__ == "__main__":

@@ -62,7 +62,10 @@ def main() -> None:
     arguments.add_argument("--seed", type=int, default=1)
     arguments.add_argument("--workers", type=int, default=1)
     options = arguments.parse_args()
-    count, seconds = options.episodes or (3 if options.quick else 400), options.seconds or (0.02 if options.quick else 0.1)
+    count, seconds = (
+        options.episodes or (3 if options.quick else 400),
+        options.seconds or (0.02 if options.quick else 0.1),
+    )
 
     def play(task: str, settings: dict, recipe: dict) -> list[Episode]:
         run = Run(task, options.seed, {"seconds": seconds} | settings, recipe)

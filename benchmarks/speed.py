@@ -1,6 +1,5 @@
-"""Simulations against a NumPy product, peak memory, and the time to a first decision. Run it on an idle machine."""
+"""Simulations against a NumPy product, on one thread and on two, and the time to a first decision. Run it alone."""
 
-import resource
 import statistics
 import subprocess
 import sys
@@ -9,7 +8,7 @@ import timeit
 from pathlib import Path
 
 import numpy as np
-from tasks import TASKS, parser
+from tasks import TASKS, parser, print_heading, print_row
 from threadpoolctl import threadpool_limits
 
 import coplayer as cp
@@ -39,21 +38,23 @@ def start_seconds(population: Path) -> float:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--episodes", type=int, default=10)
+    arguments.add_argument("--episodes", type=int, help="6, or 1 if quick")
     options = arguments.parse_args()
+    episodes, product = options.episodes or (1 if options.quick else 6), product_seconds()
 
-    product = product_seconds()
-    print(f"NumPy 1024 x 256 float32 product: {product * 1e6:.1f} microseconds\n")
-    print("| Task | Simulations a second | Simulations a product |\n|---|---|---|")
-    for task, (name, agent) in TASKS.items():
-        game, population = cp.make(name), cp.load_population(options.populations / name)
-        result = cp.evaluate(game, population, agent=agent, method="potmmcp", seconds=0.1, episodes=options.episodes)
-        print(f"| {task} | {result.simulations_per_second:,.0f} | {result.simulations_per_second * product:.2f} |")
+    columns = "Task", "potmmcp", "In one product", "default", "default, two threads", "Ratio"
+    print_heading(f"Simulations a second. NumPy's product takes {product * 1e6:.1f} microseconds", *columns)
+    for name, task in TASKS.items():
+        game, population = task.load(options.populations)
+        paper, alone, together = (
+            cp.evaluate(game, population, agent=task.agent, episodes=episodes, **settings).simulations_per_second
+            for settings in ({"method": "potmmcp"}, {}, {"threads": 2})
+        )
+        speeds = f"{paper:,.0f}", f"{paper * product:.1f}", f"{alone:,.0f}", f"{together:,.0f}"
+        print_row(name, *speeds, f"{together / alone:.2f}")
 
-    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
-    print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e6:.0f} MB")
-    starts = [start_seconds(options.populations / "pursuit-evasion") for _ in range(5)]
-    print(f"A new process reaches its first decision in {statistics.median(starts):.1f} s (median of 5)")
+    starts = [start_seconds(options.populations / "pursuit-evasion") for _ in range(3)]
+    print(f"\nA new process reaches its first decision in {statistics.median(starts):.1f} s (median of 3).")
 
 
 if __name__ == "__main__":

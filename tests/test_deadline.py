@@ -70,3 +70,36 @@ def test_only_patience_or_strictness_lets_a_rare_observation_overrun(settings, s
     seconds = step_seconds(game, planner, ["start", (1,)])[1]
     assert planner.belief.surprises == surprises
     assert (seconds < 1.2 * 0.005) == bool(surprises)
+
+
+def test_a_stall_past_the_deadline_does_not_drop_a_type():
+    class Stalling(Ticking):
+        def step(self, state, actions, rng):
+            self.now, self.stall = self.now + self.stall, 0
+            return super().step(state, actions, rng)
+
+    game = Stalling(accuracy=0.5)  # Each draw has an even chance to fit, and tells nothing.
+    game.stall = 0
+    population = cp.Population(game, {str(number): Fixed(0.5, 0.5) for number in range(8)})
+    planner = timed_planner(game, population, seconds=2)
+    planner.reset("start")
+    game.stall = 10
+    planner.update(0, (1,))
+    assert min(planner.belief.type_probabilities().values()) > 0 == planner.belief.surprises
+
+
+def test_an_action_is_not_refused_because_time_ran_out_before_a_state_that_allows_it():
+    class Gated(Ticking):
+        def initial(self, rng):
+            return int(rng.integers(200)), ["start"] * 2
+
+        def legal_actions(self, state, agent):
+            self.now += self.tick
+            return [0, 1] if agent or state == 0 else [0]
+
+    game = Gated()
+    planner = timed_planner(game, particles=10_000)
+    planner.reset("start")
+    game.tick = 1.0
+    with pytest.warns(cp.SurpriseWarning):
+        planner.update(1, (1,))

@@ -3,10 +3,11 @@
 import itertools
 import threading
 import time
+import warnings
 
 import numpy as np
 import pytest
-from toys import Guessing, RandomGame, coins, network_population, play, random_network, random_types
+from toys import Guessing, RandomGame, coins, network_population, play, random_types
 
 import coplayer as cp
 from coplayer.games.chance import is_nearly_deterministic
@@ -75,6 +76,22 @@ def test_threads_share_the_simulations_and_estimate_the_same_values(method):
     alone, together = (started(game, population, threads=threads, **settings).plan() for threads in (1, 3))
     assert together.simulations == sum(together.visits) == 4001
     assert together.values == pytest.approx(alone.values, abs=0.02)  # Returns differ by 0.1, over 500 visits each.
+
+
+def test_at_the_memory_limit_neither_the_clock_nor_earlier_episodes_change_a_decision():
+    game = cp.make("predator-prey-4", max_steps=6)
+    population, settings = network_population(game), QUICK | {"simulations": 300, "particles": 2000, "memory_mb": 1}
+
+    def decisions(tick, earlier):
+        ticks = itertools.count()
+        planner = cp.Planner(game, population, clock=lambda: next(ticks) * tick, **settings)
+        for seed in [*range(1, 1 + earlier), 0]:
+            planner._rng = np.random.default_rng(seed)
+            with warnings.catch_warnings(action="ignore", category=cp.SurpriseWarning):
+                found = list(play(game, population, planner, seed))
+        return found
+
+    assert decisions(0, earlier=0) == decisions(1e-4, earlier=2)
 
 
 def test_more_threads_than_simulations_still_decide():

@@ -1,4 +1,5 @@
 import os
+import pickle
 import subprocess
 import sys
 
@@ -64,7 +65,9 @@ def test_a_batch_of_any_size_gives_the_same_bits_as_single_steps(layers, size):
         kernel(network._constants, steps, firsts, memories, outputs, work)
         steps["previous"], steps["slot"] = range(rows), range(rows, 2 * rows)
         kernel(network._constants, steps, seconds, memories, outputs, work)
-        singly = [network.advance(network.start(first), 0, second) for first, second in zip(firsts, seconds, strict=True)]
+        singly = [
+            network.advance(network.start(first), 0, second) for first, second in zip(firsts, seconds, strict=True)
+        ]
         assert outputs.tolist() == [memory.outputs.tolist() for memory in singly]
 
 
@@ -86,6 +89,17 @@ for rows in range(1, 14):
 def test_the_fingerprint_that_files_saved_payoffs_is_that_of_the_first_release():
     weights = {name: np.arange(a.size).reshape(a.shape) / 64 for name, a in random_weights(sum(SIZES), 3).items()}
     assert cp.Network(weights, SIZES)._fingerprint() == "533a6703cb8dc8cf"
+
+
+def test_a_pickle_does_not_depend_on_how_a_release_packs_its_constants():
+    game = cp.make("predator-prey-2")
+    network = cp.Network(random_weights(sum(game.observation_sizes), 5), game.observation_sizes)
+    start = game.initial(np.random.default_rng(0))
+    outputs = network.start(start[1][0]).outputs.tolist()
+    game._constants, network._constants = game._constants[: -100 * 26], network._constants[::-1]  # 26 a cell.
+    game, network = pickle.loads(pickle.dumps((game, network)))
+    assert game.initial(np.random.default_rng(0)) == start
+    assert network.start(start[1][0]).outputs.tolist() == outputs
 
 
 def test_saturated_gates_and_huge_logits_stay_finite():

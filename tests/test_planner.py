@@ -104,7 +104,9 @@ def test_types_that_fit_only_the_other_agent_leave_a_random_search_policy():
 
 
 @pytest.mark.parametrize(
-    ("settings", "nodes"), [({"method": "potmmcp"}, 30), ({}, None), ({"threads": 2}, None)], ids=["paper", "lanes", "2"]
+    ("settings", "nodes"),
+    [({"method": "potmmcp"}, 30), ({}, None), ({"threads": 2}, None)],
+    ids=["paper", "lanes", "2"],
 )
 def test_the_seed_fixes_every_decision_and_evicting_memories_changes_none(settings, nodes):
     game = cp.make("predator-prey-2", max_steps=8)

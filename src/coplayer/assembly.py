@@ -45,7 +45,7 @@ def assemble(game: Game, population: Population, agent: int, settings: Settings,
     # A Python game holds one simulated state at a time.
     lanes = settings.lane_count(not is_python and any(map(steps_in_batches, models)), threads)
     seconds = math.inf if settings.simulations else settings.step_seconds
-    expected_nodes = 0 if settings.simulations else int(min(seconds, 10) * _NODES_PER_SECOND / (10 if is_python else 1))
+    expected_nodes = 0 if settings.simulations else int(min(seconds, 2) * _NODES_PER_SECOND / (10 if is_python else 1))
     memory = settings.memory_mb * 1e6 / threads
 
     uses_ucb, exploration = settings.selection_rule(bool(own_names))

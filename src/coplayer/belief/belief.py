@@ -99,17 +99,20 @@ class Belief:
     def _start_clock(self, started: float) -> Window:
         """The window for an ordinary update."""
         self._deadline = started + self._patience
-        return Window(started + _SOFT_SHARE * self._seconds, started + _FIRM_SHARE * self._seconds, self._deadline)
+        if math.isinf(self._seconds):
+            return self._window(self._deadline)
+        soft, firm, grace = (share * self._seconds for share in (_SOFT_SHARE, _FIRM_SHARE, _LEAST_SHARE))
+        return Window(started + soft, started + firm, self._deadline, grace)
 
     def _until(self, share: float) -> float:
-        """When this share of the time that is left will have passed."""
+        """When this share of the time that is left will have passed. A budget of simulations has one deadline."""
         now = self._clock()
-        return now + share * (self._deadline - now)
+        return self._deadline if math.isinf(self._seconds) else now + share * (self._deadline - now)
 
     def _window(self, until: float, *, is_last_resort: bool = True) -> Window:
         """A last resort gets a little time even when none is left, so that more than one particle survives."""
         if math.isinf(self._seconds):
-            return Window(math.inf, math.inf, until)
+            return Window(math.inf, math.inf, self._deadline)
         now = self._clock()
         return Window(now, max(until, now + is_last_resort * _LEAST_SHARE * self._seconds), until)
 
@@ -122,7 +125,7 @@ class Belief:
             particles = self._filter.start(evidence, self._count, self._window(self._until(0.5)))
             self.surprises += 1
         assert particles is not None
-        self._commit([evidence], [particles])
+        self._commit(evidence, particles)
 
     def _update(self, evidence: Evidence, may_have_ended: bool, started: float) -> bool:
         """Take in one step. Returns False, with nothing changed, if the action was not legal."""
@@ -135,7 +138,7 @@ class Belief:
             if (particles := self._filter.step(self._particles, ended, self._count, window).particles) is not None:
                 evidence, self._has_presumed_end = ended, True
         if particles is not None:
-            self._commit([evidence], [particles])
+            self._commit(evidence, particles)
         elif not self._recover(evidence):
             self._guess(evidence)
         return True
@@ -147,7 +150,7 @@ class Belief:
         evidence, particles = self._evidence.pop(), self._recent.pop()
         if self._recover(evidence._replace(ending=GOES_ON)):
             return True
-        self._commit([evidence], [particles])
+        self._commit(evidence, particles)
         return False
 
     def _recover(self, evidence: Evidence) -> bool:
@@ -193,12 +196,12 @@ class Belief:
         evidence = evidence._replace(noise=0.1, tolerance=_BEST_GUESS_TOLERANCE)
         window = self._window(self._until(0.3))
         particles = self._filter.step(self._particles, evidence, self._count, window).particles
-        self._commit([evidence], [particles or Particles(*(array.copy() for array in self._particles))])
+        self._commit(evidence, particles or Particles(*(array.copy() for array in self._particles)))
         self.surprises += 1
 
-    def _commit(self, evidence: list[Evidence], beliefs: list[Particles]) -> None:
-        self._evidence += evidence
-        self._recent = [*self._recent, *beliefs][-_KEPT_STEPS:]
+    def _commit(self, evidence: Evidence, particles: Particles) -> None:
+        self._evidence.append(evidence)
+        self._recent = [*self._recent, particles][-_KEPT_STEPS:]
 
     def _free_unreachable(self, own_nodes: Array, *, keep_futures: bool = True) -> None:
         """Free the states and histories that neither the recent beliefs nor `own_nodes` can reach."""

@@ -18,6 +18,12 @@ class Window(NamedTuple):
     soft: float  # If draws find little that is new.
     firm: float  # Unless fits are scarce.
     last: float
+    grace: float = 0.0  # Seconds that the filter gets after a stall, even past `last`.
+
+
+def is_thin(draws: int, fits: int) -> bool:
+    """Whether a first pass that has run out of time holds too little to stand for the belief."""
+    return fits < _SCARCE or draws < RARE_FITS
 
 
 class Effort:
@@ -39,9 +45,10 @@ class Effort:
         """`support` is the weight of the fits, in draws. With `persists`, it draws for long even if nothing fits."""
         is_settled = self._round > 0 and distinct - self._distinct <= _SETTLED_NOVELTY * (fits - self._fits)
         self._fits, self._distinct = fits, distinct
-        now, (soft, firm, last) = self._clock(), self._window
+        now, (soft, firm, last, _) = self._clock(), self._window
         if draws > (_DRAWS_IF_SCARCE + 1) * self._count:
-            limit = _RARE_DRAWS if fits else _DRAWS_IF_NONE_FIT if persists else 0
+            # Below half a draw, the fits are all of unlikely particles, and the likely ones may never fit.
+            limit = _RARE_DRAWS if support >= 0.5 else _DRAWS_IF_NONE_FIT if fits or persists else 0
             self.deadline = last
             return support >= RARE_FITS or draws >= limit * self._rare_share or now > last
         if support < min(_SCARCE, self._count / 8) and (fits or persists):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coplayer.belief.effort import FIRST_DRAWS, RARE_FITS, USUAL_DRAWS, Effort, Window
+from coplayer.belief.effort import FIRST_DRAWS, RARE_FITS, USUAL_DRAWS, Effort, Window, is_thin
 from coplayer.belief.kernels import (
     GOES_ON,
     Draws,
@@ -37,7 +37,7 @@ _FIRST_SLICE = 32  # Of a compiled game's draws.
 
 class Outcome(NamedTuple):
     particles: Particles | None  # None if no draw fitted.
-    action_is_legal: bool
+    action_may_be_legal: bool
     fits_other_ending: bool
 
 
@@ -69,15 +69,16 @@ class ParticleFilter:
         wanted = max(RARE_FITS, count // int(np.count_nonzero(self._prior)))
         collector = new_collector(wanted, self._state_size, world.observations.size)
         effort = Effort(count, FIRST_DRAWS, window, self.clock, self._rare_share)
-        draws = fits = distinct = 0
+        draws = fits = 0
         while True:
             end = draws + effort.next_round(0)
             for size in slices(self.clock, effort.deadline, self._first_slice):
                 size = min(size, end - draws)
                 fits, draws = fits + sample_starts(world, evidence, size, collector), draws + size
-                if draws == end or (distinct := int(collector.size[0])) == wanted:
+                if draws == end or collector.size[0] == wanted:
                     break
-            if distinct == wanted or effort.is_enough(draws, fits, fits, int(collector.size[0]), persists=True):
+            distinct = int(collector.size[0])
+            if distinct == wanted or effort.is_enough(draws, fits, fits, distinct, persists=True):
                 break
         starts = collected(collector)
         if starts is None:
@@ -101,8 +102,9 @@ class ParticleFilter:
         shares = importance(particles.types, particles.weights)
         order, priorities = priority_order(shares, self.rng)
         taken = self._draw(order, window.firm, *job)
-        if not tally["fits"]:
-            taken += self._draw(order[taken:], window.last, *job)
+        window = window._replace(last=max(window.last, self.clock() + window.grace))
+        while taken < len(order) and is_thin(taken, tally["fits"]) and self.clock() <= window.last:
+            taken += self._draw(order[taken : 2 * taken], window.last, *job)
         # A particle stands in for those like it that there was no time or room for.
         weights = particles.weights * (np.maximum(1, priorities[taken] / shares) if taken < len(order) else 1)
 
@@ -122,7 +124,7 @@ class ParticleFilter:
             picks = spread(shares[random], effort.next_round(len(random)), self.rng)
             self._draw(random[picks], effort.deadline, *job)
         collector.particles.weights[: collector.size[0]] = np.bincount(draws.successors[:links], link_weights)
-        return Outcome(collected(collector), tally["legal"] > 0, tally["wrong_endings"] > 0)
+        return Outcome(collected(collector), tally["legal"] > 0 or taken < len(order), tally["wrong_endings"] > 0)
 
     def _draw(
         self, picks: Array, deadline: float, particles: Particles, evidence: Evidence, into: Collector, draws: Draws

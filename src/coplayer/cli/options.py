@@ -44,7 +44,7 @@ MetaPolicy = Annotated[str, Option(help=f"One of: {', '.join(META_POLICIES)}.", 
 Temperature = Annotated[
     float | None,
     Option(
-        help="Of the softmax: 0.25, times the range of the payoffs for the default method.", rich_help_panel=_PLANNER
+        help="Of the softmax: 0.25, or for the default method 0.15 of the payoffs' range.", rich_help_panel=_PLANNER
     ),
 ]
 SearchPolicy = Annotated[

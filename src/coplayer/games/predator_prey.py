@@ -287,6 +287,10 @@ class PredatorPrey(GridGame):
             constants=grid.pack([starts, strength], _all_surroundings(grid)),
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)  # One that an earlier release pickled has no surroundings.
+        self._constants = self._map.pack(unpack(self._constants).extras.tolist(), _all_surroundings(self._map))
+
     def draw(self, state: State) -> str:
         named = self.state_to_dict(state)
         pieces = [(cell, "x" if caught else "o") for cell, caught in zip(named["prey"], named["caught"], strict=True)]

@@ -18,6 +18,7 @@ from coplayer.policies.upkeep import PAST, PRESENT, adopt, compact
 
 _FIRST_NODES = 1 << 15
 _FIRST_MEMORY_BYTES = 128 << 20
+_MOST_RESERVED_BYTES = 1 << 30  # A system may refuse one huge array, even if it is never touched.
 _BATCH_ROWS = 72
 _PYTHON_MEMORY_BYTES = 2048  # An allowance: the true size of a Python memory is unknown.
 
@@ -62,10 +63,13 @@ class HistoryCache:
 
         slot_bytes = 4 * cells + 8 + self.calls_python * _PYTHON_MEMORY_BYTES
         node_bytes = NODE.itemsize + 4 * (codes.width + output_count) + 24
-        self._slot_limit = scratch + max(2, int(0.75 * byte_limit / slot_bytes))
+        self._slot_limit = max(scratch + 2, int(0.75 * byte_limit / slot_bytes))
         self._node_limit = scratch + max(2, int(0.25 * byte_limit / node_bytes))
-        nodes = min(self._node_limit, scratch + max(_FIRST_NODES, expected_nodes))
-        slots = max(2, min(_FIRST_NODES, _FIRST_MEMORY_BYTES // slot_bytes), expected_nodes)
+        nodes = min(
+            self._node_limit, scratch + max(_FIRST_NODES, min(expected_nodes, _MOST_RESERVED_BYTES // node_bytes))
+        )
+        expected_slots = min(expected_nodes, _MOST_RESERVED_BYTES // slot_bytes)
+        slots = max(2, min(_FIRST_NODES, _FIRST_MEMORY_BYTES // slot_bytes), expected_slots)
         slots = self._slot_limit if 2 * slots > self._slot_limit else min(self._slot_limit, scratch + slots)
         self.histories = Histories(
             policies=np.zeros(len(models), POLICY),
@@ -127,6 +131,7 @@ class HistoryCache:
             longer = {name: grown(array, capacity, nodes) for name, array in arrays.items()}
             self.histories = histories._replace(table=new_table(capacity), **longer)
             self._index()
+        self._usage["room"] = min(capacity, max(self._node_limit, nodes + needed_nodes))
         capacity = len(histories.memories)
         if 8 * (slots - self._usage["free_slots"]) > 7 * capacity and capacity < self._slot_limit:
             # Copying needs both arrays at once, so the last growth starts from at most half of the limit.

@@ -2,7 +2,7 @@
 
 A node is created unevaluated, and its policy steps only when someone asks what it would do. So a leaf or a rejected
 particle costs no network step, and no step is made twice. A node keeps its outputs for good, but its large memory
-sits in a slot that can be evicted and worked out again from its ancestors. Results never depend on what is cached.
+sits in a slot that can be evicted and worked out again from its ancestors. Evicting changes no result.
 """
 
 from typing import NamedTuple
@@ -44,6 +44,7 @@ USAGE = np.dtype(
     [
         ("scratch", np.intp),  # The first nodes and slots: two a seat, for histories that are not worth caching.
         ("nodes", np.intp),
+        ("room", np.intp),  # How many nodes there may be. The arrays can be longer, by an amount that timing decides.
         ("slots", np.intp),  # How many have ever been handed out.
         ("free_slots", np.intp),
         ("eviction_hand", np.intp),
@@ -88,7 +89,7 @@ def find_or_add(histories: Histories, policy: int, parent: int, action: int, obs
     position = locate(histories.table, histories.keys, key)
     usage = histories.usage[0]
     if histories.table[position] == EMPTY:
-        if usage.nodes == len(histories.nodes):
+        if usage.nodes >= usage.room:
             return NONE
         _fill(histories, usage.nodes, policy, parent, action, observation)
         histories.keys[usage.nodes] = key

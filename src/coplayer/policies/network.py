@@ -182,7 +182,8 @@ class Network(CompiledPolicy):
         return cells[HIDDEN : HIDDEN + 2 * int(self._constants[LSTM_SIZE])]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _constants=_joined(state["_constants"]))  # Pickling loses the alignment.
+        self.__dict__.update(state)  # Pickling loses the alignment, and the packing may be another release's.
+        Network.__init__(self, self._weights, self._observation_sizes, greedy=self.greedy, agents=self.agents)
 
 
 def _joined(*parts: ArrayLike) -> Array:

@@ -60,6 +60,7 @@ def adopt(source: Histories, target: Histories, marks: Array) -> None:
         if marks[index] == PRESENT and node.slot != NONE and target.nodes[added].slot == NONE:
             assign_slot(target, added)
             copy(source.memories[node.slot], target.memories[target.nodes[added].slot])
+        if node.best_action != NONE:  # Even without its memory: a lane that waited for it would run out of turn.
             copy(source.outputs[index], target.outputs[added])
             target.nodes[added].best_action = node.best_action
         marks[index] = added
