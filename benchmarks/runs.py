@@ -6,6 +6,7 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from forks import round_return
 from tasks import MANY_TYPES, TASKS
 
 import coplayer as cp
@@ -21,6 +22,7 @@ class Run(NamedTuple):
     seed: int
     settings: dict[str, Any]
     recipe: dict[str, Any]  # Changes to the default method's.
+    in_rounds: bool = False  # Whether each "episode" is a round of forks.py.
 
 
 @functools.cache
@@ -35,10 +37,14 @@ class _Player:
         self._run, task = run, (TASKS | MANY_TYPES)[run.task]
         options = {"others": None, "seed": run.seed, "settings": run.settings, "workers": None, "payoff_progress": None}
         Settings.recipe = Recipe(**run.recipe)
-        self._referee = Referee(*task.load(populations), agent=task.agent, **options)
+        (game, self._population), self._agent = task.load(populations), task.agent
+        self._referee = Referee(game, self._population, agent=task.agent, **options)
 
     def __call__(self, number: int) -> Episode:
         Settings.recipe = Recipe(**self._run.recipe)  # A worker has its own.
+        if self._run.in_rounds:
+            seed = 10**6 * self._run.seed + number
+            return {"return": round_return(self._referee.prepare(), self._population, self._agent, seed)}
         steps = list(self._referee.play(number))
         return {
             "return": sum(step.reward for step in steps),

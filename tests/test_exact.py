@@ -151,9 +151,10 @@ def test_the_root_value_approaches_the_optimum_as_simulations_grow():
         game = RandomGame(seed)
         solution = cp.solve(game, random_types(game), horizon=3, observation=0)
         planner = cp.Planner(game, random_types(game), method="potmmcp", simulations=simulations, seed=seed)
-        planner.reset(0)
-        decision = planner.plan()
-        errors[simulations].append(abs(decision.values[decision.action] - solution.value))
+        for _ in range(max(1, 3000 // simulations)):  # A small budget can land on the optimum by chance.
+            planner.reset(0)
+            decision = planner.plan()
+            errors[simulations].append(abs(decision.values[decision.action] - solution.value))
         if simulations == 60_000:
             assert solution.values[decision.action] > solution.value - 0.01
     means = [np.mean(found) for found in errors.values()]

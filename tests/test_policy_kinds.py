@@ -113,10 +113,16 @@ def test_compiled_and_python_policies_mix_in_a_compiled_game():
 
     game = cp.make("driving", max_steps=5)
     compiled = network_population(game)
+    compiled.policies["net-1"]._uses_actions = True  # As a Python policy does, so that the same particles merge.
     mixed = cp.Population(game, {**compiled.policies, "net-1": Wrapped(compiled.policies["net-1"])})
-    first, second = (
-        list(play(game, compiled, cp.Planner(game, population, **QUICK))) for population in (compiled, mixed)
-    )
+
+    def decisions(**settings):
+        return [list(play(game, compiled, cp.Planner(game, kind, **QUICK | settings))) for kind in (compiled, mixed)]
+
+    # Lanes wait for networks but not for Python, so they take their turns in another order.
+    first, second = decisions(simulations=2000, exploration=50)
+    assert first[0].values == pytest.approx(second[0].values, abs=0.03)  # Most of the scenarios are the same.
+    first, second = decisions(method="potmmcp")
     assert first == second
 
 

@@ -67,7 +67,7 @@ def vector_helper(function: Function) -> Function:
     return cast(Function, register_jitable(fastmath=_VECTOR_MATH, forceinline=False, **_OPTIONS)(function))
 
 
-@intrinsic
+@intrinsic  # type: ignore[untyped-decorator]
 def keep_scalar(_: Any) -> Any:
     """Stop the loop around this call from being vectorised. For a few scattered items, that is several times slower."""
 

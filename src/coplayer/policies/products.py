@@ -86,7 +86,7 @@ def _emit_tile(builder: Any, pointers: list[Any], sizes: list[Any], rows: int, p
         builder.store(builder.fadd(builder.load(target, align=4), builder.load(total)), target, align=4)
 
 
-@intrinsic
+@intrinsic  # type: ignore[untyped-decorator]
 def _add_tile(_: Any, weights: Any, inputs: Any, totals: Any, depth: Any, rows: Any, stride: Any, ahead: Any) -> Any:
     """One block of outputs for up to _TILE_ROWS rows, with the sums in registers."""
 
