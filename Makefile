@@ -28,6 +28,7 @@ bench: .venv/installed-dev | $(POPULATIONS)
 	$(BIN)/python benchmarks/memory.py $(POPULATIONS) $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/peer.py $(if $(QUICK),--episodes 2)
 	$(BIN)/python benchmarks/returns.py $(POPULATIONS) $(if $(QUICK),--quick)
+	$(BIN)/python benchmarks/variations.py $(POPULATIONS) $(if $(QUICK),--quick,--rounds 6)
 
 $(POPULATIONS): | .venv/installed-dev
 	@test -d "$(NETWORKS)" || { echo "Set NETWORKS to the folder of the authors' networks: see docs/games.md."; exit 1; }

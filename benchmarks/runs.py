@@ -6,7 +6,9 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from forks import round_return
+from scipy import stats
 from tasks import MANY_TYPES, TASKS
 
 import coplayer as cp
@@ -69,3 +71,10 @@ def episodes(run: Run, count: int, populations: Path, workers: int) -> list[Epis
                 file.flush()
                 played.append(episode)
     return played[:count]
+
+
+def interval(samples: list[float], digits: int = 3) -> str:
+    """The mean, and half the width of its 95% interval by Student's t."""
+    if len(samples) < 2:
+        return f"{samples[0]:.{digits}f}" if samples else "none"
+    return f"{np.mean(samples):.{digits}f} ± {stats.t.ppf(0.975, len(samples) - 1) * stats.sem(samples):.{digits}f}"

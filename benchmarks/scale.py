@@ -9,7 +9,7 @@ from tasks import parser, print_heading, print_row
 import coplayer as cp
 
 METHODS = ("potmmcp", "default")
-SIMULATIONS = 3000
+SIMULATIONS = 2000
 
 
 def microseconds(population: cp.Population, method: str, starts: int) -> float:
@@ -39,7 +39,7 @@ def resized(population: cp.Population, game: cp.Game, types: int) -> cp.Populati
 
 def main() -> None:
     options = parser(__doc__).parse_args()
-    starts = 2 if options.quick else 10
+    starts = 1 if options.quick else 5
     columns = [f"{method}, {kind}" for kind in ("scripted", "networks") for method in METHODS]
     print_heading("Microseconds a simulation", "Game", "Types", "Agents", *columns)
     sizes = [("driving", "driving-many", types, 2) for types in (5, 20, 200)]

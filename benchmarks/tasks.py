@@ -39,6 +39,14 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return arguments
 
 
+def episode_parser(description: str | None) -> argparse.ArgumentParser:
+    arguments = parser(description)
+    arguments.add_argument("--tasks", nargs="+", choices=[*TASKS, *MANY_TYPES])
+    arguments.add_argument("--seed", type=int, default=1)
+    arguments.add_argument("--workers", type=int, default=1)
+    return arguments
+
+
 def print_heading(title: str, *columns: str) -> None:
     print(f"\n## {title}\n\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
 
