@@ -144,7 +144,7 @@ def measure(player, problem, episodes):
 
 def main():
     arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--episodes", type=int, default=30)
+    arguments.add_argument("--episodes", type=int, default=20)
     arguments.add_argument("--seconds", type=float, default=0.05)
     options = arguments.parse_args()
     random.seed(0)

@@ -5,6 +5,8 @@ import subprocess
 import sys
 import time
 import timeit
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +32,28 @@ def product_seconds() -> float:
         return min(timeit.repeat(lambda: matrix @ vector, number=500, repeat=20)) / 500
 
 
+def thread_ratios(population: cp.Population, agent: int, episodes: int) -> Iterator[float]:
+    """Simulations on two threads over those on one, at each step of episodes that both planners follow."""
+    game, rng = population.game, np.random.default_rng(0)
+    planners = [cp.Planner(game, population, agent, threads=threads, seed=0) for threads in (1, 2)]
+    for joint in population._types(agent)[:episodes]:
+        other, (state, observations) = population.policies[joint.names[0]], game.initial(rng)
+        memories = [other.start(observation) for observation in observations]
+        for planner in planners:
+            planner.reset(observations[agent])
+        while True:
+            alone, together = (planner.plan() for planner in planners)
+            yield together.simulations / alone.simulations
+            actions = [int(np.argmax(other.probabilities(memory))) for memory in memories]
+            actions[agent] = alone.action
+            state, observations, _, done = game.step(state, actions, rng)
+            if any(done) or planners[0]._steps + 1 == game.max_steps:
+                break
+            memories = [other.advance(*step) for step in zip(memories, actions, observations, strict=True)]
+            for planner in planners:
+                planner.update(alone.action, observations[agent], done=False)
+
+
 def start_seconds(population: Path) -> float:
     started = time.perf_counter()
     subprocess.run([sys.executable, "-c", FIRST_DECISION, str(population)], check=True)
@@ -38,20 +62,21 @@ def start_seconds(population: Path) -> float:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--episodes", type=int, help="6, or 1 if quick")
+    arguments.add_argument("--episodes", type=int, help="4, or 1 if quick")
     options = arguments.parse_args()
-    episodes, product = options.episodes or (1 if options.quick else 6), product_seconds()
+    episodes, product = options.episodes or (1 if options.quick else 4), product_seconds()
 
-    columns = "Task", "potmmcp", "In one product", "default", "default, two threads", "Ratio"
+    columns = "Task", "potmmcp", "In one product", "default", "Two threads over one"
     print_heading(f"Simulations a second. NumPy's product takes {product * 1e6:.1f} microseconds", *columns)
     for name, task in TASKS.items():
         game, population = task.load(options.populations)
-        paper, alone, together = (
-            cp.evaluate(game, population, agent=task.agent, episodes=episodes, **settings).simulations_per_second
-            for settings in ({"method": "potmmcp"}, {}, {"threads": 2})
+        paper, default = (
+            cp.evaluate(game, population, agent=task.agent, episodes=episodes, method=method).simulations_per_second
+            for method in ("potmmcp", "default")
         )
-        speeds = f"{paper:,.0f}", f"{paper * product:.1f}", f"{alone:,.0f}", f"{together:,.0f}"
-        print_row(name, *speeds, f"{together / alone:.2f}")
+        with warnings.catch_warnings(action="ignore", category=cp.SurpriseWarning):
+            ratio = statistics.median(thread_ratios(population, task.agent, episodes))
+        print_row(name, f"{paper:,.0f}", f"{paper * product:.1f}", f"{default:,.0f}", f"{ratio:.2f}")
 
     starts = [start_seconds(options.populations / "pursuit-evasion") for _ in range(3)]
     print(f"\nA new process reaches its first decision in {statistics.median(starts):.1f} s (median of 3).")
