@@ -10,8 +10,6 @@ from typing import Any
 
 from tasks import TASKS, parser, print_heading, print_row
 
-from coplayer.evaluation.episode import Referee
-
 
 def peak_megabytes() -> int:
     return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024))
@@ -19,8 +17,8 @@ def peak_megabytes() -> int:
 
 def peaks(populations: Path, name: str, settings: dict[str, Any], episodes: int, steps: int | None) -> list[int]:
     """After each episode."""
-    options = {"others": None, "seed": 1, "settings": settings, "workers": 1, "payoff_progress": None}
-    referee, found = Referee(*TASKS[name].load(populations), agent=TASKS[name].agent, **options), []
+    _, population = TASKS[name].load(populations)
+    referee, found = TASKS[name].referee(population, 1, settings, workers=1), []
     for episode in range(episodes):
         list(itertools.islice(referee.play(episode), steps))
         found.append(peak_megabytes())

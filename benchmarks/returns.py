@@ -2,13 +2,13 @@
 
 import numpy as np
 from runs import Episode, Run, episodes, interval
-from tasks import MANY_TYPES, TASKS, episode_parser, print_heading, print_row
+from tasks import ALL_TASKS, episode_parser, print_heading, print_row
 
 BELIEF_STEPS = (10, 20)
 
 
 def print_task(name: str, played: list[Episode]) -> None:
-    task, seconds = (TASKS | MANY_TYPES)[name], np.concatenate([episode["seconds"] for episode in played])
+    task, seconds = ALL_TASKS[name], np.concatenate([episode["seconds"] for episode in played])
     surprises = 1000 * sum(episode["surprises"] for episode in played) / len(seconds)
     beliefs = [
         interval([episode["beliefs"][step] for episode in played if step < len(episode["beliefs"])], 2)
@@ -27,7 +27,7 @@ def main() -> None:
     beliefs = [f"True type at step {step} (paper)" for step in BELIEF_STEPS]
     columns = "Task", "Return", "Paper", "99th percentile, s", "Surprises in 1,000 steps", *beliefs
     print_heading(f"The default method at 0.1 s a step, over {count} episodes", *columns)
-    for task in options.tasks or TASKS | MANY_TYPES:
+    for task in options.tasks or ALL_TASKS:
         run = Run(task, options.seed, {"seconds": 0.1}, {})
         print_task(task, episodes(run, count, options.populations, options.workers))
 

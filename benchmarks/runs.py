@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from forks import round_return
 from scipy import stats
-from tasks import MANY_TYPES, TASKS
+from tasks import ALL_TASKS
 
 import coplayer as cp
-from coplayer.evaluation.episode import Referee
 from coplayer.parallel import run_jobs
 from coplayer.settings import Recipe, Settings
 
@@ -36,11 +35,10 @@ def _source_digest() -> str:
 
 class _Player:
     def __init__(self, run: Run, populations: Path) -> None:
-        self._run, task = run, (TASKS | MANY_TYPES)[run.task]
-        options = {"others": None, "seed": run.seed, "settings": run.settings, "workers": None, "payoff_progress": None}
+        self._run, task = run, ALL_TASKS[run.task]
         Settings.recipe = Recipe(**run.recipe)
-        (game, self._population), self._agent = task.load(populations), task.agent
-        self._referee = Referee(game, self._population, agent=task.agent, **options)
+        (_, self._population), self._agent = task.load(populations), task.agent
+        self._referee = task.referee(self._population, run.seed, run.settings, workers=None)
 
     def __call__(self, number: int) -> Episode:
         Settings.recipe = Recipe(**self._run.recipe)  # A worker has its own.

@@ -14,14 +14,14 @@ SIMULATIONS = 2000
 
 def microseconds(population: cp.Population, method: str, starts: int) -> float:
     """Of a simulation in an episode's first decision, when every type is still possible and nothing is cached."""
-    game, guide, seconds = population.game, next(iter(population.policies)), 0.0
+    game, guide, seconds = population.game, next(iter(population.policies)), []
     planner = cp.Planner(game, population, method=method, simulations=SIMULATIONS, search_policy=guide)
-    for seed in range(-1, starts):
-        planner.reset(game.initial(np.random.default_rng(seed + 1))[1][0], seed=seed + 1)
+    for seed in range(1 + starts):
+        planner.reset(game.initial(np.random.default_rng(seed))[1][0], seed=seed)
         started = time.perf_counter()
         planner.plan()
-        seconds += (seed >= 0) * (time.perf_counter() - started)  # The first one pays for fresh pages of memory.
-    return 1e6 * seconds / (starts * SIMULATIONS)
+        seconds.append(time.perf_counter() - started)
+    return 1e6 * sum(seconds[1:]) / (starts * SIMULATIONS)  # The first one pays for fresh pages of memory.
 
 
 def variant(policy: cp.Policy, game: cp.Game, rng: np.random.Generator) -> cp.Policy:

@@ -2,9 +2,10 @@
 
 import argparse
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import coplayer as cp
+from coplayer.evaluation.episode import Referee
 
 
 class Task(NamedTuple):
@@ -17,6 +18,10 @@ class Task(NamedTuple):
     def load(self, populations: Path) -> tuple[cp.Game, cp.Population]:
         return cp.make(self.game), cp.load_population(populations / self.population)
 
+    def referee(self, population: cp.Population, seed: int, settings: dict[str, Any], workers: int | None) -> Referee:
+        options = {"others": None, "seed": seed, "settings": settings, "workers": workers, "payoff_progress": None}
+        return Referee(population.game, population, agent=self.agent, **options)
+
 
 TASKS = {
     "driving": Task("driving", 0, "driving", 2.185, (0.364, 0.436)),
@@ -25,7 +30,7 @@ TASKS = {
     "predator_prey_2": Task("predator-prey-2", 0, "predator-prey-2", 0.855, (0.531, 0.907)),
     "predator_prey_4": Task("predator-prey-4", 0, "predator-prey-4", 0.802, (0.775, 0.907)),
 }
-MANY_TYPES = {
+ALL_TASKS = TASKS | {
     "driving_20_types": Task("driving", 0, "driving-many", 2.063),
     "evader_20_types": Task("pursuit-evasion", 0, "pursuit-evasion-many", 0.632),
     "pursuer_20_types": Task("pursuit-evasion", 1, "pursuit-evasion-many", 0.377),
@@ -41,7 +46,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 def episode_parser(description: str | None) -> argparse.ArgumentParser:
     arguments = parser(description)
-    arguments.add_argument("--tasks", nargs="+", choices=[*TASKS, *MANY_TYPES])
+    arguments.add_argument("--tasks", nargs="+", choices=list(ALL_TASKS))
     arguments.add_argument("--seed", type=int, default=1)
     arguments.add_argument("--workers", type=int, default=1)
     return arguments

@@ -3,10 +3,11 @@
 from typing import Any
 
 from runs import Run, episodes, interval
-from tasks import MANY_TYPES, TASKS, episode_parser, print_heading, print_row
+from tasks import ALL_TASKS, TASKS, episode_parser, print_heading, print_row
 
 import coplayer as cp
 from coplayer.games.chance import is_nearly_deterministic
+from coplayer.settings import Recipe
 
 Changes = dict[str, Any]
 
@@ -50,9 +51,9 @@ def main() -> None:
     tasks = options.tasks or (["pursuer"] if options.quick else list(TASKS))
 
     def cell(task: str, settings: Changes, recipe: Changes) -> str:
-        is_deterministic = is_nearly_deterministic(cp.make((TASKS | MANY_TYPES)[task].game))
+        is_deterministic = is_nearly_deterministic(cp.make(ALL_TASKS[task].game))
         if "lookahead" in settings:
-            settings["lookahead"] = 40 if is_deterministic else 1
+            settings["lookahead"] = Recipe().lookahead if is_deterministic else 1
         run = Run(task, options.seed, settings, recipe, in_rounds=is_deterministic and bool(options.rounds))
         workers = max(1, options.workers // settings.get("threads", 1))
         played = episodes(run, options.rounds if run.in_rounds else count, options.populations, workers)

@@ -204,9 +204,8 @@ def test_states_memories_and_trees_are_freed():
     for _ in range(60):
         planner.plan()
         planner.update(1, (0,))
-    assert (
-        len(alive) < 500 and planner._search._searchers[0].tree.totals["nodes"] < 200
-    )  # 6,000 simulations made 12,000.
+    tree = planner._search._searchers[0].tree
+    assert len(alive) < 500 and tree.totals["nodes"] < 200  # 6,000 simulations made 12,000.
     planner.reset("start")
     assert len(alive) == 0
     planner.plan()

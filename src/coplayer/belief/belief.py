@@ -166,8 +166,8 @@ class Belief:
     def _replay(self, episode: list[Evidence], attempt: _Attempt) -> bool:
         count, cache = attempt.effort * self._count, self._filter.cache
         if attempt.steps != _FROM_START:
-            beliefs = [self._recent[-min(attempt.steps, len(self._recent))]]
-            first = len(episode) - min(attempt.steps, len(self._recent))
+            steps = min(attempt.steps, len(self._recent))
+            beliefs, first = [self._recent[-steps]], len(episode) - steps
         elif len(episode) <= _LONGEST_REPLAY and not self._was_set:
             beliefs, first = [], 0
         else:

@@ -65,11 +65,10 @@ class HistoryCache:
         node_bytes = NODE.itemsize + 4 * (codes.width + output_count) + 24
         self._slot_limit = max(scratch + 2, int(0.75 * byte_limit / slot_bytes))
         self._node_limit = scratch + max(2, int(0.25 * byte_limit / node_bytes))
-        nodes = min(
-            self._node_limit, scratch + max(_FIRST_NODES, min(expected_nodes, _MOST_RESERVED_BYTES // node_bytes))
-        )
-        expected_slots = min(expected_nodes, _MOST_RESERVED_BYTES // slot_bytes)
-        slots = max(2, min(_FIRST_NODES, _FIRST_MEMORY_BYTES // slot_bytes), expected_slots)
+        reserved_nodes = min(expected_nodes, _MOST_RESERVED_BYTES // node_bytes)
+        reserved_slots = min(expected_nodes, _MOST_RESERVED_BYTES // slot_bytes)
+        nodes = min(self._node_limit, scratch + max(_FIRST_NODES, reserved_nodes))
+        slots = max(2, min(_FIRST_NODES, _FIRST_MEMORY_BYTES // slot_bytes), reserved_slots)
         slots = self._slot_limit if 2 * slots > self._slot_limit else min(self._slot_limit, scratch + slots)
         self.histories = Histories(
             policies=np.zeros(len(models), POLICY),
