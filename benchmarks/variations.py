@@ -24,7 +24,7 @@ TABLES: dict[str, tuple[float, dict[str, tuple[Changes, Changes]]]] = {
         },
     ),
     "ablations": (
-        0.02,
+        0.1,
         {
             "default": ({}, {}),
             "one lane": ({}, {"most_lanes": 1}),

@@ -6,7 +6,15 @@ The names in `__all__`, here and in `coplayer.compiled`, are the public interfac
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from coplayer.errors import CoplayerError, EpisodeError, FileError, InputError, SurpriseError, SurpriseWarning
+from coplayer.errors import (
+    CoplayerError,
+    EpisodeError,
+    FileError,
+    InputError,
+    SurpriseError,
+    SurpriseWarning,
+    TrainingError,
+)
 
 if TYPE_CHECKING:
     from coplayer.adapters.paper import import_paper
@@ -25,6 +33,7 @@ if TYPE_CHECKING:
     from coplayer.population.payoffs import Payoffs
     from coplayer.population.population import Population
     from coplayer.search.search import Decision
+    from coplayer.training.api import Training, imitate, train
 
 __version__ = "0.1.0"
 
@@ -47,15 +56,19 @@ __all__ = [
     "SurpriseError",
     "SurpriseWarning",
     "TorchPolicy",
+    "Training",
+    "TrainingError",
     "check_game",
     "check_policy",
     "evaluate",
     "from_pettingzoo",
+    "imitate",
     "import_paper",
     "load_population",
     "make",
     "solve",
     "to_pettingzoo",
+    "train",
 ]
 
 # Imported on first use, so that `coplayer --help` does not wait for Numba.
@@ -72,15 +85,18 @@ _MODULES = {
     "Population": "population.population",
     "Solution": "exact.solver",
     "TorchPolicy": "policies.foreign",
+    "Training": "training.api",
     "check_game": "conformance",
     "check_policy": "conformance",
     "evaluate": "evaluation.summary",
     "from_pettingzoo": "adapters.pettingzoo_import",
+    "imitate": "training.api",
     "import_paper": "adapters.paper",
     "load_population": "population.loading",
     "make": "catalogue",
     "solve": "exact.solver",
     "to_pettingzoo": "catalogue",
+    "train": "training.api",
 }
 
 

@@ -21,5 +21,9 @@ class SurpriseError(CoplayerError):
     """No known type explains an observation, and the planner is strict."""
 
 
+class TrainingError(CoplayerError):
+    """Training diverged. The last good checkpoint is kept."""
+
+
 class SurpriseWarning(UserWarning):
     """No known type explains an observation."""

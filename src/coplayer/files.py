@@ -1,9 +1,12 @@
 """Reading files as people save them, and writing files atomically."""
 
 import codecs
+import csv
+import io
 import json
 import os
 import uuid
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +45,10 @@ def decode_text(data: bytes) -> str:
 
 def read_versioned(path: Path, format_name: str, newest_version: int, remedy: str) -> dict[str, Any]:
     """A JSON file in one of our formats. `remedy` says what to do if it is damaged."""
+    return parse_versioned(read_text(path), path, format_name, newest_version, remedy)
 
+
+def parse_versioned(text: str, path: Path, format_name: str, newest_version: int, remedy: str) -> dict[str, Any]:
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         entries: dict[str, Any] = {}
         for key, value in pairs:
@@ -51,11 +57,14 @@ def read_versioned(path: Path, format_name: str, newest_version: int, remedy: st
             entries[key] = value
         return entries
 
-    text = read_text(path)
     try:
         content = json.loads(text, object_pairs_hook=without_repeats)
     except (ValueError, RecursionError) as error:
         raise FileError(f"{path} is not valid JSON: {error}. {remedy}") from error
+    return check_version(content, path, format_name, newest_version, remedy)
+
+
+def check_version(content: Any, path: Path, format_name: str, newest_version: int, remedy: str) -> dict[str, Any]:
     if not isinstance(content, dict) or content.get("format") != format_name:
         raise FileError(f'{path} does not have "format": "{format_name}". {remedy}')
     version = content.get("version")
@@ -88,3 +97,14 @@ def write_bytes(path: Path, data: bytes) -> None:
 def write_versioned(path: Path, format_name: str, version: int, content: dict[str, Any]) -> None:
     text = json.dumps({"format": format_name, "version": version, **content}, indent=1, allow_nan=False)
     write_bytes(path, f"{text}\n".encode())
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Text that a spreadsheet would take for a formula gets an apostrophe in front."""
+
+    def cell(value: Any) -> Any:
+        return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+
+    columns, text = list(dict.fromkeys(key for row in rows for key in row)), io.StringIO()
+    csv.writer(text).writerows([columns, *([cell(row.get(key)) for key in columns] for row in rows)])
+    write_bytes(path, text.getvalue().encode(errors="backslashreplace"))

@@ -1,11 +1,36 @@
-"""How much of a game is left to chance."""
+"""Random play, and how much of a game is left to chance."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from coplayer.games.base import Game, episode_length
+from coplayer.games.base import Game, checked_initial, checked_legal, checked_step, episode_length
 from coplayer.games.simulator import is_compiled
 
 _STEPS, _NEGLIGIBLE_SHARE = 300, 0.05
+
+
+class Seen(NamedTuple):
+    observations: Sequence[Any]
+    rewards: Sequence[float]  # Of the agents that were playing, so none at the start of an episode.
+
+
+def random_play(game: Game, steps: int) -> Iterator[Seen]:
+    """The same for every call."""
+    rng, playing, steps_left = np.random.default_rng(0), list[int](), 0
+    for _ in range(steps):
+        if steps_left == 0 or not playing:
+            state, observations = checked_initial(game, rng)
+            playing, steps_left = list(range(len(observations))), episode_length(game)
+            yield Seen(observations, ())
+        actions = [0] * len(observations)
+        for agent in playing:
+            legal = checked_legal(game, state, agent)
+            actions[agent] = legal[rng.integers(len(legal))]
+        state, observations, rewards, done = checked_step(game, state, tuple(actions), rng)
+        yield Seen(observations, [rewards[agent] for agent in playing])
+        playing, steps_left = [agent for agent in playing if not done[agent]], steps_left - 1
 
 
 def is_nearly_deterministic(game: Game) -> bool:

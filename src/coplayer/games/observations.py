@@ -2,10 +2,13 @@
 
 import copy
 import dataclasses
+import enum
+import math
 import reprlib
 from array import array
 from collections import deque
-from collections.abc import Hashable, Iterable, Mapping, Set
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Set
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -71,6 +74,31 @@ def merged_states(weighted: Iterable[tuple[float, Any]]) -> list[tuple[float, An
         key = frozen(state)
         merged[key] = weight + merged.get(key, (0.0,))[0], state
     return sorted(merged.values(), key=lambda entry: -entry[0])
+
+
+def parts(value: Any) -> Iterator[float | str]:
+    """The numbers and words of an observation, in an order that its form in JSON shares."""
+    if isinstance(value, enum.Enum):
+        yield from parts(value.value)
+    elif isinstance(value, str):
+        yield str(value)
+    elif isinstance(value, Real):
+        yield float(value) if math.isfinite(value) else str(float(value))
+    elif isinstance(value, np.ndarray | np.generic):
+        yield from parts(value.tolist())
+    elif isinstance(value, Mapping):
+        yield from parts([value[key] for key in sorted(value, key=str)])
+    elif isinstance(value, Set):
+        yield from parts(sorted(value, key=repr))
+    elif isinstance(value, Iterable):
+        for item in value:
+            yield from parts(item)
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        yield from parts({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
+    elif getattr(value, "__dict__", None):
+        yield from parts(vars(value))
+    else:
+        yield repr(value)
 
 
 def frozen(value: Any) -> Hashable:

@@ -14,7 +14,7 @@ from numba.core.errors import NumbaError
 from numba.extending import intrinsic
 
 from coplayer.errors import InputError
-from coplayer.native.compiler import Array, helper
+from coplayer.native.compiler import Array, helper, unlocked_kernel
 
 # `code` is a kernel's address or a Python callable's id. The other fields describe the kernel's constants.
 ROUTINE_FIELDS = [("code", np.intp), ("data", np.intp), ("size", np.intp), ("itemsize", np.intp)]
@@ -138,3 +138,9 @@ raise_pending_if = intrinsic(_type_raise_pending)
 call_address = intrinsic(_type_address_call)
 _call_kernel = intrinsic(_type_kernel_call)
 _call_python = intrinsic(_type_python_call)
+
+
+@unlocked_kernel
+def call_unlocked(code: int, arguments: tuple[Any, ...]) -> None:
+    """Call a kernel by its address while other threads run. It must never call Python."""
+    call_address(code, arguments)

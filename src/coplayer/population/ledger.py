@@ -12,6 +12,7 @@ from coplayer.checks import real_number, whole_number
 from coplayer.errors import FileError, InputError
 from coplayer.files import read_versioned, write_versioned
 from coplayer.games.base import Game
+from coplayer.games.fingerprint import fingerprint
 from coplayer.games.simulator import is_compiled
 from coplayer.parallel import Progress, core_count, run_jobs
 from coplayer.policies import compiled
@@ -20,6 +21,7 @@ from coplayer.population.matches import Arena, Match, Score
 
 FILE_NAME = "payoffs.json"
 _FORMAT, _VERSION = "coplayer-payoffs", 1
+_OWN_GAME = "own-"
 _SECONDS_BETWEEN_SAVES = 10
 _SECONDS_WORTH_WORKERS = 5  # Starting them takes about two.
 
@@ -54,19 +56,14 @@ class Pairing(NamedTuple):
 class Ledger:
     def __init__(self) -> None:
         self.path: Path | None = None
+        self.keeps_own_games = False  # Whether a user's game is known by its fingerprint, so that its scores last.
         self._scores: dict[Pairing, dict[tuple[int, int], Score]] = {}  # Then by episodes and seed.
 
     def pairings(
         self, game: Game, models: Mapping[str, Model], lineups: Sequence[tuple[tuple[str, ...], bool]]
     ) -> list[Pairing]:
         """The pairing for each (lineup, whether it rotates)."""
-        settings = game._rule_settings()
-        rules = json.dumps([game._game_identity(), settings], sort_keys=True).encode()
-        game_print = (
-            (_Identity(game), game.max_steps, game.discount)
-            if settings is None
-            else hashlib.sha256(rules).hexdigest()[:16]
-        )
+        game_print = self._game_print(game)
         prints: dict[str, Hashable] = {}
         for name, (policy, _, greedy, _) in models.items():
             content = policy._fingerprint()
@@ -136,6 +133,14 @@ class Ledger:
         if entries:
             write_versioned(self.path, _FORMAT, _VERSION, {"scores": entries})
 
+    def _game_print(self, game: Game) -> Hashable:
+        if (settings := game._rule_settings()) is not None:
+            rules = json.dumps([game._game_identity(), settings], sort_keys=True)
+            return hashlib.sha256(rules.encode()).hexdigest()[:16]
+        return (
+            _OWN_GAME + fingerprint(game) if self.keeps_own_games else (_Identity(game), game.max_steps, game.discount)
+        )
+
     def _save_if_possible(self) -> None:
         try:
             self.save()
@@ -149,6 +154,7 @@ class Ledger:
         score = Score(*([real_number(key, number, -1e300) for number in entry[key]] for key in Score._fields))
         if not len(lineup) == len(prints) == len(score.mean_returns) == len(score.ci95):
             raise InputError("a score must have one entry for each policy of its lineup")
+        self.keeps_own_games |= str(entry["game"]).startswith(_OWN_GAME)
         self._scores.setdefault(Pairing(str(entry["game"]), lineup, prints, bool(entry["rotates"])), {})[run] = score
 
 

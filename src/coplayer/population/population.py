@@ -153,6 +153,12 @@ class Population:
         agent_count = len(self._game.action_counts)
         return joint_types(self._prior, self._refusals, whole_number("agent", agent, 0, agent_count - 1), agent_count)
 
+    def _has_types(self, agent: int) -> bool:
+        try:
+            return bool(self._types(agent))
+        except InputError:
+            return False
+
     def _own_names(self, agent: int) -> list[str]:
         return [name for name in self._policies if agent not in self._refusals[name]]
 

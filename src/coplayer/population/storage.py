@@ -19,11 +19,12 @@ from coplayer.policies.compiled import is_compiled
 from coplayer.policies.network import Network
 from coplayer.policies.scripted.base import ScriptedPolicy
 from coplayer.policies.scripted.registry import scripted_class
+from coplayer.policies.vocabulary import Vocabulary, VocabularyNetwork
 from coplayer.population.types import TypeKey
 
 FILE_NAME = "population.json"
 REMEDY = "Mend it, restore it from a copy, or make the population again."
-_FORMAT, _VERSION = "coplayer-population", 1
+_FORMAT, _VERSION = "coplayer-population", 2
 
 
 class Contents(NamedTuple):
@@ -32,21 +33,29 @@ class Contents(NamedTuple):
     prior: Mapping[TypeKey, float]
 
 
+def can_hold(policy: Policy) -> bool:
+    return isinstance(policy, VocabularyNetwork) or (
+        isinstance(policy, Network | ScriptedPolicy) and is_compiled(policy)
+    )
+
+
 def write_folder(folder: Path, contents: Contents) -> None:
     """Weights go first, under names that depend on their content, so the folder is whole at every moment."""
     game, policies, prior = contents
     for name, policy in policies.items():
-        if not (isinstance(policy, Network | ScriptedPolicy) and is_compiled(policy)):
+        if not can_hold(policy):
             raise InputError(
                 f"Policy {name!r} is Python code, and a folder holds only networks and scripted policies. "
-                "Keep this population in a Python file, and name it to the command as file.py:name."
+                "Keep this population in a Python file, and name it to the command as file.py:name, or imitate it."
             )
     manifest = {
         "game": {"name": game._game_identity(), "settings": game._rule_settings()},
         "policies": {name: _write_policy(folder, name, policy) for name, policy in policies.items()},
         "prior": [{"type": key, "weight": weight} for key, weight in prior.items()],
     }
-    write_versioned(folder / FILE_NAME, _FORMAT, _VERSION, manifest)
+    # Version 2 only adds vocabularies, so a folder without one stays open to earlier releases.
+    version = 2 if any(isinstance(policy, VocabularyNetwork) for policy in policies.values()) else 1
+    write_versioned(folder / FILE_NAME, _FORMAT, version, manifest)
 
 
 def read_folder(folder: Path, game: Game | None) -> Contents:
@@ -79,17 +88,19 @@ def _write_policy(folder: Path, name: str, policy: Any) -> dict[str, Any]:
     entry: dict[str, Any] = {"greedy": bool(policy.greedy)}
     if isinstance(policy, ScriptedPolicy):
         return {"kind": "scripted", "style": policy.style, **entry}
-    data = safetensors.numpy.save(policy._weights)
+    is_worded = isinstance(policy, VocabularyNetwork)
+    network = policy.network if is_worded else policy
+    data = safetensors.numpy.save(network._weights)
     digest = hashlib.sha256(data).hexdigest()
     file_name = f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:40]}-{digest[:8]}.safetensors"
     write_bytes(folder / file_name, data)
     agents = None if policy.agents is None else sorted(map(int, policy.agents))
-    sizes = policy._observation_sizes
     return {
         "kind": "network",
         **entry,
         "agents": agents,
-        "observation_sizes": sizes,
+        "observation_sizes": network._observation_sizes,
+        **({"vocabulary": policy.vocabulary.fields} if is_worded else {}),
         "file": file_name,
         "sha256": digest,
     }
@@ -103,7 +114,7 @@ def _read_policy(folder: Path, game: Any, entry: dict[str, Any]) -> Policy:
         policy.greedy = greedy
         return policy
 
-    _check_keys(entry, "kind", "greedy", "agents", "observation_sizes", "file", "sha256")
+    _check_keys(entry, "kind", "greedy", "agents", "observation_sizes", "vocabulary", "file", "sha256")
     file_name = _entry(entry, "file", str)
     path = folder / file_name
     if not file_name.isprintable() or path.resolve().parent != folder.resolve():
@@ -115,7 +126,10 @@ def _read_policy(folder: Path, game: Any, entry: dict[str, Any]) -> Policy:
         weights = safetensors.numpy.load(data)
     except (safetensors.SafetensorError, KeyError, ValueError) as error:
         raise FileError(f"{path} is damaged ({error}). Restore it, or make the population again.") from error
-    return Network(weights, _entry(entry, "observation_sizes", list), greedy=greedy, agents=entry.get("agents"))
+    network = Network(weights, _entry(entry, "observation_sizes", list), greedy=greedy, agents=entry.get("agents"))
+    return (
+        VocabularyNetwork(network, Vocabulary(_entry(entry, "vocabulary", list))) if "vocabulary" in entry else network
+    )
 
 
 def _entry(entries: Mapping[str, Any], key: str, kind: type) -> Any:

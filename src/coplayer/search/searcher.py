@@ -11,8 +11,8 @@ import numpy as np
 
 from coplayer.belief.particles import new_collector
 from coplayer.games.simulator import Simulator
-from coplayer.native.calls import address_of, call_address
-from coplayer.native.compiler import Array, prepare, unlocked_kernel
+from coplayer.native.calls import address_of, call_unlocked
+from coplayer.native.compiler import Array, prepare
 from coplayer.native.table import index_keys
 from coplayer.pacing import Clock, slices
 from coplayer.policies.cache import HistoryCache
@@ -35,11 +35,6 @@ class Budget(NamedTuple):
         # Without a deadline the clock is never read, so it cannot change a result.
         sizes = itertools.repeat(_WORK_PER_CALL) if math.isinf(self.deadline) else slices(self.clock, self.deadline)
         return itertools.takewhile(lambda _: not stop.is_set(), sizes)
-
-
-@unlocked_kernel
-def _call_unlocked(code: int, arguments: tuple[Any, ...]) -> None:
-    call_address(code, arguments)
 
 
 class Searcher:
@@ -76,7 +71,7 @@ class Searcher:
         prepare(index_keys, self.tree.table, self.tree.keys, 0, 0)
         self._address = address_of(self._kernel, *arguments) if is_threaded else None
         if is_threaded:
-            prepare(_call_unlocked, self._address, arguments)
+            prepare(call_unlocked, self._address, arguments)
 
     def advance(self, action: int, observation: Array) -> None:
         trees.keep_subtree(self.tree, action, observation, np.empty(trees.node_count(self.tree), np.int32))
@@ -106,4 +101,4 @@ class Searcher:
         if self._address is None:
             self._kernel(*arguments)
         else:
-            _call_unlocked(self._address, arguments)
+            call_unlocked(self._address, arguments)

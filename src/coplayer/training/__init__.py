@@ -1,0 +1,1 @@
+"""Training populations of networks. PyTorch is imported only when a run starts."""

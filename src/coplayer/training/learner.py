@@ -1,0 +1,104 @@
+"""What PPO and imitation share: a network, its optimiser, and the state that a checkpoint keeps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from coplayer.errors import TrainingError
+from coplayer.games.base import Game
+from coplayer.native.compiler import Array
+from coplayer.policies.base import Policy
+from coplayer.training.features import Features
+from coplayer.training.model import Outputs, TorchNetwork
+from coplayer.training.rollouts import Steps
+from coplayer.training.settings import TrainingSettings
+
+Figures = dict[str, float]
+_LARGEST_GRADIENT = 1.0
+_LARGEST_WEIGHT = 1e4
+_STEPS_AT_ONCE = 4096  # Where no gradient is needed.
+_RIDGE = 1e-4
+
+
+class Setup(NamedTuple):
+    game: Game
+    features: Features
+    settings: TrainingSettings
+    seed: int
+    device: Any
+
+
+class Learner(ABC):
+    iterations: int
+
+    def __init__(self, setup: Setup, name: str, action_count: int, agents: tuple[int, ...] | None) -> None:
+        self._setup, self._settings, self._action_count = setup, setup.settings, action_count
+        self.name, self.agents = name, agents
+        self._model = TorchNetwork(setup.features.sizes, action_count, setup.settings, self._rng(0)).to(setup.device)
+        is_fused = setup.device.type in ("cpu", "cuda")
+        self._optimiser = torch.optim.Adam(self._model.parameters(), eps=1e-5, fused=is_fused)
+
+    @abstractmethod
+    def improve(self, iteration: int, networks: Mapping[str, Policy]) -> Figures:
+        """One iteration, beside every learner's network as it was before it. Returns a point of the curves."""
+
+    @abstractmethod
+    def finish(self, networks: Mapping[str, Policy]) -> tuple[Policy, Figures]:
+        """The policy to be saved, and how good it is on episodes that it did not learn from."""
+
+    def policy(self, greedy: bool = False) -> Policy:
+        return self._setup.features.policy(self._model.weights(), greedy, self.agents)
+
+    def has_blown_up(self) -> bool:
+        return not all(parameter.abs().max() < _LARGEST_WEIGHT for parameter in self._model.parameters())
+
+    def state(self) -> dict[str, Array]:
+        tensors = {f"network.{name}": tensor for name, tensor in self._model.state_dict().items()}
+        for name, parameter in self._model.named_parameters():
+            tensors |= {f"{key}.{name}": value for key, value in self._optimiser.state.get(parameter, {}).items()}
+        return {name: tensor.cpu().numpy().copy() for name, tensor in tensors.items()}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        self._model.load_state_dict({name: torch.tensor(state[f"network.{name}"]) for name in self._model.state_dict()})
+        moments = {
+            index: {key: torch.tensor(state[f"{key}.{name}"]) for key in ("step", "exp_avg", "exp_avg_sq")}
+            for index, (name, _) in enumerate(self._model.named_parameters())
+            if f"step.{name}" in state
+        }
+        self._optimiser.load_state_dict(self._optimiser.state_dict() | {"state": moments})
+
+    def _rng(self, *purpose: int) -> np.random.Generator:
+        """A stream that depends on nothing before it, so that a resumed run goes on as the first would have."""
+        return np.random.default_rng([self._setup.seed, *purpose, *self.name.encode(errors="backslashreplace"), 1])
+
+    def _minibatches(self, steps: Steps, episodes: Array, size: int) -> Iterator[Outputs]:
+        count = np.clip(round(steps.lengths[episodes].sum() / size), 1, len(episodes))
+        return (self._model(steps, part) for part in np.array_split(episodes, count))
+
+    def _descend(self, loss: Any, share_of_rate: float) -> None:
+        self._optimiser.param_groups[0]["lr"] = self._settings.learning_rate * share_of_rate
+        self._optimiser.zero_grad()
+        loss.backward()
+        if not torch.nn.utils.clip_grad_norm_(self._model.parameters(), _LARGEST_GRADIENT, foreach=True).isfinite():
+            raise TrainingError(f"the gradient of {self.name!r} is not finite")
+        self._optimiser.step()
+
+    def _predict(self, steps: Steps, episodes: Array) -> Outputs:
+        """As NumPy arrays, with the values in units of reward."""
+        with torch.no_grad():
+            rows, *rest = zip(*self._minibatches(steps, episodes, _STEPS_AT_ONCE), strict=True)
+        hidden, log_probabilities, values = (torch.cat(parts).cpu().numpy() for parts in rest)
+        return Outputs(np.concatenate(rows), hidden, log_probabilities, values * self._model.scale)
+
+    def _fit_value_head(self, steps: Steps, episodes: Array, returns: Array) -> None:
+        """By least squares on the LSTM's output. Where the steps say little, the head stays as it was learnt."""
+        outputs = self._predict(steps, episodes)
+        inputs = np.column_stack([outputs.hidden, np.ones(len(outputs.rows))])
+        errors = (returns[outputs.rows] - outputs.values) / self._model.scale
+        normal = inputs.T @ inputs + _RIDGE * len(inputs) * np.eye(inputs.shape[1])
+        change = self._model.tensor(np.linalg.solve(normal, inputs.T @ errors))
+        self._model.value.weight.data += change[:-1]
+        self._model.value.bias.data += change[-1]

@@ -1,0 +1,94 @@
+"""`Network` in PyTorch, for whole episodes at a time."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from coplayer.native.compiler import Array
+from coplayer.training.rollouts import Steps
+from coplayer.training.settings import TrainingSettings
+
+_ILLEGAL = -1e9  # A logit. Unlike infinity, it gives no NaN in the entropy.
+
+
+class Outputs(NamedTuple):
+    rows: Any  # [row]: which of the steps each is.
+    hidden: Any  # [row, cell]
+    log_probabilities: Any  # [row, action], among the legal ones.
+    values: Any  # [row], in units of `value_scale`.
+
+
+class TorchNetwork(torch.nn.Module):  # type: ignore[misc]
+    """Its parameters have the names that `Network` takes."""
+
+    def __init__(
+        self, sizes: Sequence[int], action_count: int, settings: TrainingSettings, rng: np.random.Generator
+    ) -> None:
+        super().__init__()
+        widths = [sum(sizes), *settings.layers]
+        with torch.random.fork_rng(devices=[]):  # The caller's own random stream stays as it was.
+            torch.default_generator.manual_seed(int(rng.integers(2**63)))
+            self.layers = torch.nn.ModuleList(torch.nn.Linear(*pair) for pair in pairwise(widths))
+            self.lstm = torch.nn.LSTM(widths[-1], settings.lstm)
+            self.logits, self.value = torch.nn.Linear(settings.lstm, action_count), torch.nn.Linear(settings.lstm, 1)
+            gains = {"logits.weight": 0.01, "value.weight": 0.0}
+            for name, parameter in self.named_parameters():
+                if "bias" in name:
+                    torch.nn.init.zeros_(parameter)
+                else:
+                    torch.nn.init.orthogonal_(parameter, gains.get(name, 1.0))
+            # Only one input a field is on, so the first weights are scaled by the fields and not by the inputs.
+            torch.nn.init.normal_(next(self.parameters()), std=len(sizes) ** -0.5)
+        self.register_buffer("value_scale", torch.zeros(()))  # 0 until a reward has been seen.
+        self._starts, self._input_count = np.cumsum([0, *sizes[:-1]]), sum(sizes)
+        self._sequence_length = settings.sequence_length
+
+    def tensor(self, array: Array) -> Any:
+        kind = torch.float32 if array.dtype.kind == "f" else None
+        return torch.as_tensor(array, dtype=kind, device=self.value_scale.device)
+
+    def forward(self, steps: Steps, episodes: Array) -> Outputs:
+        """The memory runs through each episode, and the gradient through one sequence of it."""
+        episodes = episodes[np.argsort(-steps.lengths[episodes], kind="stable")]
+        lengths = steps.lengths[episodes]
+        firsts = np.cumsum(steps.lengths)[episodes] - lengths
+        state, all_rows, all_hidden = None, [], []
+        for start in range(0, lengths[0], self._sequence_length):
+            going = int((lengths > start).sum())
+            times = np.arange(start, min(start + self._sequence_length, lengths[0]))[:, None]
+            rows = firsts[:going] + np.minimum(times, lengths[:going] - 1)
+            inputs = self.value_scale.new_zeros((*rows.shape, self._input_count))
+            inputs.scatter_(2, self.tensor(steps.fields[rows] + self._starts), 1.0)
+            for layer in self.layers:
+                inputs = layer(inputs).tanh()
+            hidden, state = self.lstm(inputs, state and tuple(part[:, :going].detach() for part in state))
+            real = np.flatnonzero(times < lengths[:going])
+            all_rows.append(rows.ravel()[real])
+            all_hidden.append(hidden.flatten(0, 1).index_select(0, self.tensor(real)))
+        rows, hidden = np.concatenate(all_rows), torch.cat(all_hidden)
+        logits = self.logits(hidden).masked_fill(self.tensor(~steps.legal[rows]), _ILLEGAL)
+        return Outputs(rows, hidden, logits.log_softmax(1), self.value(hidden)[:, 0])
+
+    @property
+    def scale(self) -> float:
+        return float(self.value_scale) or 1.0
+
+    def rescale(self, returns: Array, share: float) -> None:
+        """Move `value_scale` toward the size of these returns, so that the units of reward do not matter.
+
+        The predictions stay as they are (van Hasselt and others 2016).
+        """
+        size, before = float(np.sqrt(np.mean(returns**2))), self.scale
+        if size > 0:
+            self.value_scale.fill_(before + share * (size - before) if self.value_scale else size)
+            for parameter in self.value.parameters():
+                parameter.data *= before / self.scale
+
+    def weights(self) -> dict[str, Array]:
+        return {
+            name: parameter.detach().cpu().numpy() * (self.scale if name.startswith("value.") else 1)
+            for name, parameter in self.named_parameters()
+        }

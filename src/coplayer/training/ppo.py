@@ -1,0 +1,102 @@
+"""Recurrent PPO (Schulman and others 2017), with GAE, clipping, the adaptive KL penalty and an entropy bonus."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+
+from coplayer.errors import TrainingError
+from coplayer.native.compiler import Array
+from coplayer.policies.base import Policy
+from coplayer.population.matches import half_width
+from coplayer.training.learner import Figures, Learner, Setup
+from coplayer.training.rollouts import Recorder, Steps, lambda_returns
+from coplayer.training.schemes import Pupil
+
+_VALUE_WEIGHT = 0.5
+_RESCALE_SHARE = 0.1
+_DIVERGED_KL = 5.0  # Hundreds of times a sound update's.
+_LEAST_KL_PENALTY = 1e-3  # As a share of the first. From much lower it would take too long to come back.
+_CLOSING_STEPS = 30_000
+
+
+class PpoLearner(Learner):
+    def __init__(self, setup: Setup, pupil: Pupil) -> None:
+        super().__init__(setup, pupil.name, pupil.action_count, pupil.agents)
+        self._pupil, self._kl_penalty = pupil, self._settings.kl_penalty
+        self.iterations = math.ceil(self._settings.steps / self._settings.batch_size)
+
+    def improve(self, iteration: int, networks: Mapping[str, Policy]) -> Figures:
+        settings, model, rng = self._settings, self._model, self._rng(1, iteration)
+        annealing = 1 - iteration / self.iterations if settings.anneal else 1.0
+        steps = self._recorder(networks, False, rng).steps(settings.batch_size)
+
+        discount = self._setup.game.discount if settings.discount is None else settings.discount
+        model.rescale(lambda_returns(steps, discount), _RESCALE_SHARE)
+        targets = lambda_returns(steps, discount, settings.gae_lambda)
+        advantages = (targets - steps.values) / model.scale
+        advantages = (advantages - advantages.mean()) / (advantages.std() + 1e-8)
+
+        for _ in range(settings.epochs):
+            measured = []
+            for new in self._minibatches(steps, rng.permutation(len(steps.lengths)), settings.minibatch_size):
+                old = model.tensor(steps.probabilities[new.rows])
+                log_ratios = new.log_probabilities - old.clamp(min=1e-30).log()
+                ratios = log_ratios.gather(1, model.tensor(steps.actions[new.rows, None]))[:, 0].exp()
+                gains = model.tensor(advantages[new.rows])
+                surrogate = torch.minimum(ratios * gains, ratios.clamp(1 - settings.clip, 1 + settings.clip) * gains)
+                kl = -(old * log_ratios).sum(1).mean()
+                entropy = -(new.log_probabilities.exp() * new.log_probabilities).sum(1).mean()
+                value_loss = (new.values - model.tensor(targets[new.rows] / model.scale)).square().mean()
+
+                loss = -surrogate.mean() + self._kl_penalty * kl + _VALUE_WEIGHT * value_loss
+                self._descend(loss - annealing * settings.entropy * entropy, annealing)
+                measured.append(torch.stack([kl, entropy, value_loss]).tolist())
+
+        kl, entropy, value_loss = np.mean(measured, axis=0).tolist()
+        if not kl < _DIVERGED_KL:
+            raise TrainingError(f"one update moved {self.name!r} by a KL divergence of {kl:.3g}")
+        if kl > 2 * settings.kl_target:
+            self._kl_penalty *= 1.5
+        elif kl < settings.kl_target / 2:
+            self._kl_penalty = max(self._kl_penalty / 2, _LEAST_KL_PENALTY * settings.kl_penalty)
+        return {
+            "steps": len(steps.actions),
+            "mean_return": float(_episode_returns(steps).mean()),
+            "entropy": entropy,
+            "kl": kl,
+            "kl_penalty": self._kl_penalty,
+            "value_loss": value_loss,
+        }
+
+    def finish(self, networks: Mapping[str, Policy]) -> tuple[Policy, Figures]:
+        """The critic's values are those of sampling, with the discount of training, so the head is fitted anew."""
+        greedy, discount, rng = self._settings.greedy, self._setup.game.discount, self._rng(2)
+        count = min(_CLOSING_STEPS, self._settings.steps)
+        # Sampled episodes too, because a search asks for values off the greedy path.
+        steps = Steps.joined([self._recorder(networks, acts, rng).steps(count) for acts in (greedy, False)])
+        self._fit_value_head(steps, np.arange(len(steps.lengths)), lambda_returns(steps, discount))
+
+        policy = self.policy(greedy)
+        steps = self._recorder({**networks, self.name: policy}, greedy, rng).steps(count)
+        returns, errors = _episode_returns(steps), lambda_returns(steps, discount) - steps.values
+        # Copies of the policy in one episode are not independent samples.
+        seats = self._pupil.seats
+        returns = returns.reshape(-1, seats).mean(1)
+        figures = {"mean_return": returns.mean(), "ci95": half_width(returns), "episodes": len(returns)}
+        return policy, figures | {"value_error": math.sqrt(np.mean(errors**2))}
+
+    def state(self) -> dict[str, Array]:
+        return super().state() | {"kl_penalty": np.array(self._kl_penalty)}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        super().restore(state)
+        self._kl_penalty = float(state["kl_penalty"])
+
+    def _recorder(self, networks: Mapping[str, Policy], greedy: bool, rng: np.random.Generator) -> Recorder:
+        return Recorder(self._setup.game, self._setup.features, self._pupil.cast(networks, greedy), rng)
+
+
+def _episode_returns(steps: Steps) -> Array:
+    return np.add.reduceat(steps.rewards, np.cumsum(steps.lengths) - steps.lengths)

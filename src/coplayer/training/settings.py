@@ -1,0 +1,91 @@
+"""The settings of training, and the paper's as presets."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+from coplayer.checks import one_of, real_number, sizes_of, whole_number
+from coplayer.errors import InputError
+from coplayer.settings import DEFAULT_PAYOFF_EPISODES
+
+SCHEMES = ("k-level", "self-play", "best-response")
+DEFAULT_COUNT = 5
+DEFAULT_EPISODES = 4000  # For which a policy is watched.
+
+_PAPER = {
+    "steps": 10_240_000,
+    "layers": (64, 32),
+    "lstm": 256,
+    "sequence_length": 20,
+    "learning_rate": 0.0003,
+    "anneal": False,
+    "batch_size": 2048,
+    "minibatch_size": 256,
+    "epochs": 10,
+    "clip": 0.3,
+    "kl_penalty": 0.2,
+    "kl_target": 0.01,
+    "entropy": 0.001,
+    "discount": 0.99,
+    "gae_lambda": 0.9,
+}
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "paper": _PAPER,
+    "paper-predator-prey-4": _PAPER | {"discount": 0.999, "gae_lambda": 0.95, "minibatch_size": 512, "epochs": 2},
+}
+
+
+def _setting(default: Any, meaning: str, *, imitates: bool = False) -> Any:
+    return field(default=default, metadata={"help": meaning, "imitates": imitates})
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingSettings:
+    """The keyword arguments of `train`, and where marked of `imitate`. The commands take their options from here."""
+
+    steps: int = _setting(2_000_000, "The steps that each policy learns from.")
+    layers: tuple[int, ...] = _setting((64,), "The widths of the tanh layers before the LSTM.", imitates=True)
+    lstm: int = _setting(64, "The size of the LSTM.", imitates=True)
+    sequence_length: int = _setting(20, "How many steps gradients reach back at most.", imitates=True)
+    learning_rate: float = _setting(0.003, "Of Adam.", imitates=True)
+    anneal: bool = _setting(True, "Let the learning rate and the entropy bonus fall to 0.", imitates=True)
+    batch_size: int = _setting(8192, "Steps played between updates.")
+    minibatch_size: int = _setting(2048, "Steps in one gradient, made up of whole episodes.", imitates=True)
+    epochs: int = _setting(2, "Passes over each batch.")
+    clip: float = _setting(0.3, "How far an action's probability ratio may leave 1.")
+    kl_penalty: float = _setting(0.2, "The first weight of the KL penalty.")
+    kl_target: float = _setting(0.01, "The KL divergence of an update, to which that weight adapts.")
+    entropy: float = _setting(0.02, "The weight of the entropy bonus.")
+    discount: float | None = _setting(None, "For learning to act. The value heads keep to the game's own.")
+    gae_lambda: float = _setting(0.9, "Of generalised advantage estimation.")
+    greedy: bool = _setting(True, "Let the finished policies take their most probable action.")
+    payoff_episodes: int = _setting(DEFAULT_PAYOFF_EPISODES, "Episodes a pairing for the payoffs.", imitates=True)
+
+    @classmethod
+    def checked(cls, preset: str, given: dict[str, Any], *, imitates: bool = False) -> "TrainingSettings":
+        for name in given:
+            one_of("setting", name, [setting.name for setting in settings_of(imitates=imitates)])
+        return cls(**PRESETS[one_of("preset", preset, PRESETS)] | given)
+
+    def __post_init__(self) -> None:
+        def keep(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)  # As plain numbers, which JSON can hold.
+
+        most = {"steps": 10**12, "lstm": 4096, "batch_size": 10**7, "minibatch_size": 10**6, "epochs": 1000}
+        for name, high in (most | {"sequence_length": 10**5, "payoff_episodes": 10**7}).items():
+            keep(name, whole_number(name, getattr(self, name), 1, high))
+        for name in ("learning_rate", "clip", "kl_target"):
+            keep(name, real_number(name, getattr(self, name), 0, 1e9, above_low=True))
+        for name in ("kl_penalty", "entropy"):
+            keep(name, real_number(name, getattr(self, name), 0, 1e9))
+        keep("gae_lambda", real_number("gae_lambda", self.gae_lambda, 0, 1))
+        keep("discount", None if self.discount is None else real_number("discount", self.discount, 0, 1))
+        keep("layers", () if self.layers in ((), []) else sizes_of("layers", self.layers, 4096))
+        for name in ("anneal", "greedy"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+
+
+def settings_of(*, imitates: bool) -> list[dataclasses.Field[Any]]:
+    return [setting for setting in dataclasses.fields(TrainingSettings) if setting.metadata["imitates"] or not imitates]
