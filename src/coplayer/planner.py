@@ -60,7 +60,7 @@ class Planner:
             raise InputError(
                 f"{chosen.method} does not plan. Pass it to evaluate, or use {', '.join(PLANNING_METHODS)}."
             )
-        population = checked_population(population, game)
+        population = checked_population(population, game)._that_has(chosen.search_policy)
         self._agent = agent = whole_number("agent", agent, 0, len(game.action_counts) - 1)
         self._rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
         self._clock, self._action_count = clock, int(game.action_counts[agent])

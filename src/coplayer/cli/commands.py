@@ -16,6 +16,7 @@ from coplayer.checks import real_number, whole_number
 from coplayer.cli import views
 from coplayer.cli.sources import find_game, find_population
 from coplayer.cli.terminal import compile_notice, json_output, output, printable, progress_bar
+from coplayer.cli.training import run_training
 from coplayer.conformance import check_game, check_member
 from coplayer.errors import CoplayerError, InputError
 from coplayer.evaluation.episode import Referee, Step
@@ -29,18 +30,20 @@ from coplayer.settings import Settings
 
 
 def run(command: str, options: dict[str, Any]) -> None:
-    action = {
+    actions: dict[str, Callable[[SimpleNamespace], dict[str, Any]]] = {
         "play": _play,
         "evaluate": _evaluate,
         "payoffs": _payoffs,
         "solve": _solve,
         "check": _check,
+        "train": partial(run_training, imitates=False),
+        "imitate": partial(run_training, imitates=True),
         "import-paper": _import_paper,
-    }[command]
+    }
     with json_output(options["as_json"]) as print_json, compile_notice():
         if options.get("workers") is not None:
             whole_number("--workers", options["workers"], 1)
-        result = action(SimpleNamespace(**options))
+        result = actions[command](SimpleNamespace(**options))
         if options["as_json"]:
             print_json(result)
     if result.get("problems"):

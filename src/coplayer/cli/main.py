@@ -1,9 +1,10 @@
 """The commands and their options."""
 
+import functools
 import inspect
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,6 +15,7 @@ from coplayer.cli import options as shared
 from coplayer.cli.terminal import messages, printable
 from coplayer.errors import CoplayerError
 from coplayer.settings import DEFAULT_EXPLORATION_MIX, DEFAULT_PAYOFF_EPISODES, DEFAULT_TEMPERATURE
+from coplayer.training.settings import DEFAULT_COUNT, DEFAULT_EPISODES, SCHEMES, settings_of
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -63,12 +65,36 @@ def _episode_options(
     """The options that `play` and `evaluate` share. Typer reads them from this signature."""
 
 
-def _with_episode_options(command: Callable[..., None]) -> Callable[..., None]:
+def _training_options(
+    game: shared.GameName,
+    seed: Annotated[int, typer.Option(help="Fixes the result, whatever the number of workers.")] = 0,
+    workers: Annotated[int | None, typer.Option(help="Policies that learn at once. By default one a core.")] = None,
+    device: Annotated[str | None, typer.Option(help="PyTorch's. By default a GPU if there is one.")] = None,
+    preset: shared.Preset = "default",
+    as_json: shared.AsJson = False,
+    map_file: shared.MapFile = None,
+    agent_count: shared.AgentCount = None,
+    max_steps: shared.MaxSteps = None,
+) -> None:
+    """The options that `train` and `imitate` share."""
+
+
+def _with_options(
+    common: Callable[..., None], more: Iterable[inspect.Parameter], command: Callable[..., None]
+) -> Callable[..., None]:
     own = list(inspect.signature(command).parameters.values())[:-1]
-    game, *options = inspect.signature(_episode_options).parameters.values()
-    command.__signature__ = inspect.Signature([game, *own, *options])  # type: ignore[attr-defined]
-    command.__annotations__ |= _episode_options.__annotations__
+    game, *options = inspect.signature(common).parameters.values()
+    parameters = [game, *own, *options, *more]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ |= {parameter.name: parameter.annotation for parameter in parameters}
     return command
+
+
+_with_episode_options = functools.partial(_with_options, _episode_options, ())
+
+
+def _with_training_options(*, imitates: bool) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return functools.partial(_with_options, _training_options, map(shared.for_setting, settings_of(imitates=imitates)))
 
 
 @app.command()
@@ -130,6 +156,44 @@ def check(
 ) -> None:
     """Test a game and its population against their contracts. The exit code is 1 if they fail."""
     _run("check", locals())
+
+
+@app.command()
+@_with_training_options(imitates=False)
+def train(
+    out: shared.TrainingFolder,
+    scheme: Annotated[
+        str | None,
+        typer.Option(help=f"One of: {', '.join(SCHEMES)}. By default self-play if the agents share their rewards."),
+    ] = None,
+    count: Annotated[int | None, typer.Option(help=f"Levels or teams; {DEFAULT_COUNT} by default.")] = None,
+    population: Annotated[
+        str | None, typer.Option(help="Train a best response to this: a name, a folder, file.py:name or module:name.")
+    ] = None,
+    agent: Annotated[int, typer.Option(help="The agent that the best response is for.")] = 0,
+    **options: Any,
+) -> None:
+    """Train a population with PPO."""
+    _run("train", {"out": out, "scheme": scheme, "count": count, "population": population, "agent": agent, **options})
+
+
+@app.command()
+@_with_training_options(imitates=True)
+def imitate(
+    out: shared.TrainingFolder,
+    population: Annotated[
+        str | None, typer.Option(help="The policies to imitate: a name, a folder, file.py:name or module:name.")
+    ] = None,
+    logs: Annotated[
+        list[Path] | None, typer.Option("--log", help="A file of one real agent's episodes. Repeat it for more agents.")
+    ] = None,
+    episodes: Annotated[int, typer.Option(help="For how many each policy is watched.")] = DEFAULT_EPISODES,
+    agent: Annotated[int, typer.Option(help="The agent of the logged episodes that name none.")] = 0,
+    **options: Any,
+) -> None:
+    """Fit fast networks to slow policies, or to logged episodes."""
+    sources = {"population": population, "logs": logs or [], "episodes": episodes, "agent": agent}
+    _run("imitate", {"out": out, **sources, **options})
 
 
 @app.command()

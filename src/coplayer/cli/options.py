@@ -1,13 +1,16 @@
 """Options that several commands share."""
 
+import dataclasses
+import inspect
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from coplayer.settings import DEFAULT_SECONDS, META_POLICIES, METHODS, MODELS
+from coplayer.training.settings import PRESETS
 
-_GAME, _PLANNER = "Game", "Planner"
+_GAME, _PLANNER, _LEARNING = "Game", "Planner", "Learning"
 
 GameName = Annotated[
     str,
@@ -69,3 +72,18 @@ Patience = Annotated[
 ]
 PayoffEpisodes = Annotated[int, Option(help="Episodes a pairing for the meta-policy.", rich_help_panel=_PLANNER)]
 Strict = Annotated[bool, Option("--strict", help="Stop at an observation that fits no type.", rich_help_panel=_PLANNER)]
+
+TrainingFolder = Annotated[Path, Option(help="The population's folder. A run that was stopped there goes on.")]
+Preset = Annotated[str, Option(help=f"Other defaults: {', '.join(PRESETS)}.", rich_help_panel=_LEARNING)]
+
+
+def for_setting(setting: dataclasses.Field[Any]) -> inspect.Parameter:
+    """The option for one of `TrainingSettings`. It is None unless given, so that the preset can decide."""
+    kind, shown = type(setting.default), str(setting.default).lower()
+    if setting.default is None:
+        kind, shown = float, "the game's"
+    elif isinstance(setting.default, tuple):
+        kind, shown = str, ",".join(map(str, setting.default))
+    option = Option(help=setting.metadata["help"], show_default=shown, rich_help_panel=_LEARNING)
+    annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
+    return inspect.Parameter(setting.name, inspect.Parameter.POSITIONAL_OR_KEYWORD, default=None, annotation=annotation)

@@ -106,14 +106,16 @@ def solution_view(solution: Solution, action_names: Sequence[str]) -> Renderable
     return Group(Text(f"Optimal value: {solution.value:.8g}", "bold"), table)
 
 
-def payoffs_view(payoffs: Payoffs, meta_policy: Array, meta_title: str) -> RenderableType:
+def payoffs_view(payoffs: Payoffs, meta_policy: Array | None = None, meta_title: str = "") -> RenderableType:
     returns = [
         [f"{mean:.2f} ± {half:.2f}" for mean, half in zip(means, halves, strict=True)]
         for means, halves in zip(payoffs.mean_returns, payoffs.ci95, strict=True)
     ]
-    shares = [[f"{share:.0%}" for share in row] for row in meta_policy]
+    tables = {f"Mean return of agent {payoffs.agent}, with 95% intervals": returns}
+    if meta_policy is not None:
+        tables[meta_title] = [[f"{share:.0%}" for share in row] for row in meta_policy]
     parts: list[RenderableType] = []
-    for title, cells in ((f"Mean return of agent {payoffs.agent}, with 95% intervals", returns), (meta_title, shares)):
+    for title, cells in tables.items():
         parts.append(Text(title, "bold"))
         # Few types a table, so that no number is cut short in a narrow terminal.
         for first in range(0, len(payoffs.types), _TYPES_PER_TABLE):

@@ -70,7 +70,7 @@ class Referee:
         payoff_progress: Progress | None,
     ) -> None:
         chosen = Settings.checked(settings)
-        self.game, self._population = game, checked_population(population, game)
+        self.game, self._population = game, checked_population(population, game)._that_has(chosen.search_policy)
         self._others = self._population if others is None else checked_population(others, game)
         self._agent, self._seed = (
             whole_number("agent", agent, 0, len(game.action_counts) - 1),

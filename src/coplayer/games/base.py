@@ -62,6 +62,10 @@ class Game(ABC):
         """Optional: the state as text, for `coplayer play`."""
         return str(state)
 
+    def shaping_potentials(self, state: Any) -> Sequence[float]:
+        """Optional, for `train`: how promising the state is for each agent. Early on, a rise counts as a reward."""
+        raise NotImplementedError
+
     # The rest have long private names, so that a user's own attributes do not clash with them.
     _is_slow = False
     """Whether a step takes so long that the belief should have fewer particles."""

@@ -51,6 +51,7 @@ ANIMAL_FIELDS = 3
 # In the grid's extras. The landmarks are the predators' starts, then the prey's.
 PREDATOR_START_COUNT, STRENGTH = range(2)
 NOBODY = -1
+_SHAPING_PER_CELL = 0.03
 
 
 @helper
@@ -290,6 +291,17 @@ class PredatorPrey(GridGame):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)  # One that an earlier release pickled has no surroundings.
         self._constants = self._map.pack(unpack(self._constants).extras.tolist(), _all_surroundings(self._map))
+
+    def shaping_potentials(self, state: State) -> list[float]:
+        """Random predators hardly ever catch anything, so closing in counts, and a catch makes up for starting anew."""
+        count, strength = len(self.action_counts), self._own_settings["strength"]
+        animals = list(zip(*(state[field::ANIMAL_FIELDS] for field in (X, Y, CAUGHT)), strict=True))
+        gaps = [
+            sum(sorted([abs(x - prey_x) + abs(y - prey_y) for x, y, _ in animals[:count]])[:strength]) / strength
+            for prey_x, prey_y, caught in animals[count:]
+            if not caught
+        ]
+        return [-_SHAPING_PER_CELL * (min(gaps, default=0) + self._map.width * len(gaps))] * count
 
     def draw(self, state: State) -> str:
         named = self.state_to_dict(state)

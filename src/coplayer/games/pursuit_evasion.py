@@ -49,6 +49,7 @@ EVADER = 0
 RIGHT_TURNS = (0, 2, 3, 1)  # For the actions forward, back, left and right.
 SIGHT_RANGE, HEARING_RANGE = 12, 2
 PROGRESS_REWARD = 0.01
+_SHAPING_PER_CELL = 0.05
 
 # The state is these fields, then the next five for each agent.
 GOAL_X, GOAL_Y, BEST_DISTANCE = range(3)
@@ -216,6 +217,10 @@ class PursuitEvasion(GridGame):
             observation_sizes=(2,) * 6 + (width, height) * 3,
             constants=grid.pack(extras, [grid.distances(cell) for cell in grid.landmarks]),
         )
+
+    def shaping_potentials(self, state: State) -> list[float]:
+        """The goal is too far to be found by chance, so an evader would only learn to hide."""
+        return [-_SHAPING_PER_CELL * state[BEST_DISTANCE]] + [0.0] * (len(self.action_counts) - 1)
 
     def draw(self, state: State) -> str:
         named = self.state_to_dict(state)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from coplayer.checks import one_of
+from coplayer.games.base import Game
 from coplayer.games.driving import Driving
 from coplayer.games.grid import GridGame
 from coplayer.games.predator_prey import PredatorPrey
@@ -24,3 +25,9 @@ def built_in_game(name: str, /, **settings: Any) -> GridGame:
     for setting in settings:
         one_of(f"{name} setting", setting, list(inspect.signature(build).parameters)[1:])
     return build(name, **settings)
+
+
+def has_usual_rules(game: Game) -> bool:
+    """Whether it is a built-in game as the paper has it, but for the step limit."""
+    usual = built_in_game(game._game_identity(), **({"max_steps": game.max_steps} if game.max_steps else {}))
+    return game._rule_settings() == usual._rule_settings()

@@ -16,8 +16,8 @@ from coplayer.native.compiler import Array, helper
 from coplayer.policies.base import Policy
 
 NO_ACTION = -1
-# `node` is a row of the observations and outputs. The others are rows of the memories, or negative for none.
-BATCH_STEP = np.dtype([("node", np.intp), ("previous", np.intp), ("slot", np.intp)])
+# `node` is a row of the observations and outputs. `previous` and `slot` are rows of the memories, or negative.
+BATCH_STEP = np.dtype([("node", np.intp), ("previous", np.intp), ("slot", np.intp), ("action", np.intp)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class CompiledPolicy(Policy):
 
     advance_kernel: ClassVar[Callable[..., None]]
 
-    _uses_actions: ClassVar[bool] = True
+    _uses_actions = True
     """If not, histories that differ only in their actions share one memory."""
 
     def __init__(

@@ -174,6 +174,8 @@ def run_batch(histories: Histories, rows: int) -> None:
     """Make the first `rows` of `steps`, which are all of one policy."""
     steps = histories.steps[:rows]
     policy = histories.policies[histories.nodes[steps[0].node].policy]
+    for row in range(rows):
+        steps[row].action = histories.nodes[steps[row].node].action
     arguments = steps, histories.observations, histories.memories, histories.outputs, histories.work
     call_other_kernel(policy.batch_code, policy, arguments)
     for row in range(rows):

@@ -14,7 +14,7 @@ from coplayer.policies.compiled import NO_ACTION, CompiledPolicy, digest, softma
 from coplayer.policies.layers import add, apply_gates, apply_tanh, dot
 from coplayer.policies.products import add_product, packed, padded
 
-# The constants start with these sizes, then each observation field's, then each layer's. The last layer is the
+# The constants start with these sizes, then each input field's, then each layer's. The last layer is the
 # LSTM's input half. From WEIGHTS_START come each layer's bias and weights, the recurrent weights, and the heads.
 FIELD_COUNT, LAYER_COUNT, LSTM_SIZE, ACTION_COUNT, WEIGHTS_START, SIZES = range(6)
 # A memory holds this flag, then the hidden state, the cell state, and working space. Once a first child needs the
@@ -38,7 +38,7 @@ def _memory_size(constants: Array) -> int:
 
 
 @shared_helper
-def _embed(constants: Array, observation: Array, memory: Array) -> int:
+def _embed(constants: Array, action: int, observation: Array, memory: Array) -> int:
     """The first layer, at the end of `memory`. Returns where the next layer's weights start."""
     width, start = padded(_width(constants, 0)), int(constants[WEIGHTS_START])
     values = memory[len(memory) - width :]
@@ -46,9 +46,10 @@ def _embed(constants: Array, observation: Array, memory: Array) -> int:
     start += width
     for field in range(int(constants[FIELD_COUNT])):
         choices = int(constants[SIZES + field])
-        if not 0 <= observation[field] < choices:
+        choice = observation[field] if field < len(observation) else action - NO_ACTION
+        if not 0 <= choice < choices:
             raise InputError("The game made an observation outside its observation_sizes. Run check_game.")
-        add(constants[start + observation[field] * width :], values)
+        add(constants[start + choice * width :], values)
         start += choices * width
     return start
 
@@ -85,7 +86,7 @@ def _conclude(constants: Array, start: int, gates: Array, memory: Array, outputs
 def advance(constants: Array, previous: Array, action: int, observation: Array, memory: Array, outputs: Array) -> None:
     size, stride = int(constants[LSTM_SIZE]), _memory_size(constants)
     cell, gates = HIDDEN + size, HIDDEN + 2 * size
-    start = _feed_forward(constants, _embed(constants, observation, memory[:stride]), memory, as_int(1), stride)
+    start = _feed_forward(constants, _embed(constants, action, observation, memory[:stride]), memory, as_int(1), stride)
     if action == NO_ACTION:
         memory[cell:gates] = 0
     else:
@@ -109,7 +110,7 @@ def advance_batch(
     start = as_int(0)
     for row in range(len(steps)):
         step, space = steps[row], work[row * stride : (row + 1) * stride]
-        start = _embed(constants, observations[step.node], space)
+        start = _embed(constants, step.action, observations[step.node], space)
         if step.previous < 0:
             space[HIDDEN:cell] = 0
             memories[step.slot][cell:gates] = 0
@@ -128,6 +129,8 @@ class Network(CompiledPolicy):
     `weights` uses PyTorch's layouts under these names: `layers.N.weight` and `layers.N.bias` for any number of tanh
     layers from N = 0; `lstm.weight_ih_l0`, `lstm.weight_hh_l0`, `lstm.bias_ih_l0` and `lstm.bias_hh_l0`; and
     `logits.weight`, `logits.bias`, `value.weight` and `value.bias`.
+
+    With `reads_actions`, the input has one more field: 0 on the first step, and then 1 plus the agent's last action.
     """
 
     advance_kernel = advance
@@ -140,20 +143,23 @@ class Network(CompiledPolicy):
         *,
         greedy: bool = False,
         agents: Collection[int] | None = None,
+        reads_actions: bool = False,
     ) -> None:
-        self.greedy, self.agents = greedy, agents
+        self.greedy, self.agents, self._uses_actions = greedy, agents, bool(reads_actions)
         # float32 holds every whole number up to 2**24 exactly.
         field_sizes = sizes_of("observation_sizes", observation_sizes, 2**24)
         whole_number("The number of observation fields", len(field_sizes), 1, 2**23)
-        self._weights = arrays = _checked_weights(weights, sum(field_sizes))
+        action_sizes = [1 + np.size(weights.get("logits.bias", ()))] if reads_actions else []
+        input_sizes = [*field_sizes, *action_sizes]
+        self._weights = arrays = _checked_weights(weights, sum(input_sizes))
         action_count, size = arrays["logits.weight"].shape
 
         layers = [(arrays[f"layers.{n}.bias"], arrays[f"layers.{n}.weight"].T) for n in range(_layer_count(arrays))]
         layers.append((arrays["lstm.bias_ih_l0"] + arrays["lstm.bias_hh_l0"], arrays["lstm.weight_ih_l0"].T))
 
-        sizes = [*field_sizes, *(len(bias) for bias, _ in layers)]
+        sizes = [*input_sizes, *(len(bias) for bias, _ in layers)]
         padding = [0] * (-(SIZES + len(sizes)) % _LINE)
-        header = [len(field_sizes), len(layers), size, action_count, SIZES + len(sizes + padding), *sizes, *padding]
+        header = [len(input_sizes), len(layers), size, action_count, SIZES + len(sizes + padding), *sizes, *padding]
         recurrent = arrays["lstm.weight_hh_l0"].T
         heads = [arrays[name] for name in ("logits.bias", "value.bias", "logits.weight", "value.weight")]
         # Saved payoffs are filed under this digest, so it must not follow changes to the packing.
@@ -183,7 +189,8 @@ class Network(CompiledPolicy):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)  # Pickling loses the alignment, and the packing may be another release's.
-        Network.__init__(self, self._weights, self._observation_sizes, greedy=self.greedy, agents=self.agents)
+        options = {"greedy": self.greedy, "agents": self.agents, "reads_actions": self._uses_actions}
+        Network.__init__(self, self._weights, self._observation_sizes, **options)  # type: ignore[arg-type]
 
 
 def _joined(*parts: ArrayLike) -> Array:

@@ -6,7 +6,7 @@ from pathlib import Path
 from coplayer.errors import FileError, InputError
 from coplayer.games.base import Game, check_attributes
 from coplayer.games.pursuit_evasion import EVADER, PursuitEvasion
-from coplayer.games.registry import GAMES, built_in_game
+from coplayer.games.registry import GAMES, built_in_game, has_usual_rules
 from coplayer.native.compiler import cache_folder
 from coplayer.policies.scripted.registry import scripted_class
 from coplayer.population import ledger, storage
@@ -14,12 +14,14 @@ from coplayer.population.population import Population
 from coplayer.population.types import TypeKey
 
 BUILT_IN = {name + suffix: name for suffix in ("", "-scripted") for name in GAMES}
+SHIPPED = Path(__file__).parent / "shipped"
 
 
 def load_population(source: str | os.PathLike[str], game: Game | None = None) -> Population:
     """A built-in population, named like its game, or a folder. Write ./driving for a folder with a built-in name.
 
-    Give `game` if it is your own, or a built-in one with other settings.
+    Give `game` if it is your own, or a built-in one with other settings. The built-in populations are trained ones,
+    and GAME-scripted are scripted. With another map or number of agents, both names give the scripted ones.
     """
     if game is not None:
         check_attributes(game)
@@ -28,9 +30,23 @@ def load_population(source: str | os.PathLike[str], game: Game | None = None) ->
     if isinstance(source, str) and source in BUILT_IN:
         name = BUILT_IN[source]
         population = _scripted(game if game is not None and game._game_identity() == name else built_in_game(name))
+        if source == name and has_usual_rules(population.game):
+            population = _trained(population)
     else:
         population = _stored(Path(source).expanduser(), game)
     return population if game is None else population._for_game(game)
+
+
+def _trained(scripted: Population) -> Population:
+    population = _stored(SHIPPED / scripted.game._game_identity(), scripted.game)
+    population._ledger.attach(_cached_payoffs(scripted.game))  # New ones must not go into the package.
+    population._scripted = scripted
+    return population
+
+
+def _cached_payoffs(game: Game) -> Path:
+    """Like machine code, these are valid for as long as the source is unchanged."""
+    return cache_folder(__name__) / f"{game._game_identity()}-{ledger.FILE_NAME}"
 
 
 def _scripted(game: Game) -> Population:
@@ -42,8 +58,7 @@ def _scripted(game: Game) -> Population:
         evaders = [name for name, policy in policies.items() if policy.agents == (EVADER,)]
         prior |= {(evader, *[ally] * allies): 1.0 for evader in evaders for ally in policies if ally not in evaders}
     population = Population(game, policies, prior)
-    # Like machine code, these payoffs are valid for as long as the source is unchanged.
-    population._ledger.attach(cache_folder(__name__) / f"{game._game_identity()}-{ledger.FILE_NAME}")
+    population._ledger.attach(_cached_payoffs(game))
     return population
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from coplayer.checks import one_of, whole_number
 from coplayer.errors import InputError
 from coplayer.games.base import Game, check_attributes
+from coplayer.games.registry import has_usual_rules
 from coplayer.parallel import Progress
 from coplayer.policies.base import Policy
 from coplayer.policies.cache import Model
@@ -20,6 +21,15 @@ from coplayer.population import ledger, storage
 from coplayer.population.payoffs import Payoffs
 from coplayer.population.types import JointType, TypeKey, checked_prior, joint_types, refusals
 from coplayer.settings import DEFAULT_PAYOFF_EPISODES
+
+
+class _WithSpares(dict[str, Policy]):
+    def __init__(self, policies: Mapping[str, Policy], spares: Mapping[str, Policy]) -> None:
+        super().__init__(policies)
+        self._spares = spares
+
+    def __missing__(self, name: str) -> Policy:
+        return self._spares[name]
 
 
 class Population:
@@ -32,6 +42,9 @@ class Population:
     A policy is a `Policy`, a function of the observation, a PyTorch module, the path of an .onnx file, or a
     `Planner`. `agents` limits some of them, by name, to some agents.
     """
+
+    _scripted: "Population | None" = None
+    """Of a built-in population. Programs that ask it for a scripted policy by name must keep working."""
 
     def __init__(
         self,
@@ -61,7 +74,8 @@ class Population:
 
     @property
     def policies(self) -> Mapping[str, Policy]:
-        return MappingProxyType(self._policies)
+        scripted = self._scripted
+        return MappingProxyType(self._policies if scripted is None else _WithSpares(self._policies, scripted._policies))
 
     @property
     def prior(self) -> Mapping[TypeKey, float]:
@@ -78,9 +92,12 @@ class Population:
         prior = self._checked_prior(prior, {**self._policies, name: policy})
         self._admit(name, policy, agents)
         self._prior = prior
+        if self._scripted is not None and name not in self._scripted._policies:
+            self._scripted.add(name, policy, weight=weight, agents=agents)
 
     def remove(self, name: str) -> None:
         """Remove a policy and every type that uses it."""
+        vars(self).update(vars(self._that_has(name)), _scripted=None)
         one_of("policy", name, self._policies)
         kept = {key: w for key, w in self._prior.items() if name not in (key if isinstance(key, tuple) else [key])}
         self._prior = self._checked_prior(kept, self._policies)
@@ -135,6 +152,11 @@ class Population:
     def __repr__(self) -> str:
         return f"<Population for {self._game._game_identity()}: {', '.join(self._policies)}>"
 
+    def _that_has(self, name: object) -> "Population":
+        """This population, or its scripted counterpart if only that has a policy of this name."""
+        is_scripted = isinstance(name, str) and self._scripted is not None and name in self._scripted._policies
+        return self._scripted if self._scripted and is_scripted and name not in self._policies else self
+
     def _for_game(self, game: Game) -> "Population":
         """This population in `game`, which may have another map, step limit or number of agents."""
         check_attributes(game)
@@ -145,7 +167,10 @@ class Population:
                 f"This population was made for {self._game._game_identity()}, not for {game._game_identity()}. "
                 f"Use a population that was made for {game._game_identity()}."
             )
+        if self._scripted is not None and not has_usual_rules(game):
+            return self._scripted._for_game(game)
         moved = Population(game, self._policies, self._prior)
+        moved._scripted = self._scripted and self._scripted._for_game(game)
         moved._ledger, moved._guides_search = self._ledger, self._guides_search
         return moved
 

@@ -24,7 +24,7 @@ from coplayer.population.types import TypeKey
 
 FILE_NAME = "population.json"
 REMEDY = "Mend it, restore it from a copy, or make the population again."
-_FORMAT, _VERSION = "coplayer-population", 2
+_FORMAT, _VERSION = "coplayer-population", 1
 
 
 class Contents(NamedTuple):
@@ -53,9 +53,7 @@ def write_folder(folder: Path, contents: Contents) -> None:
         "policies": {name: _write_policy(folder, name, policy) for name, policy in policies.items()},
         "prior": [{"type": key, "weight": weight} for key, weight in prior.items()],
     }
-    # Version 2 only adds vocabularies, so a folder without one stays open to earlier releases.
-    version = 2 if any(isinstance(policy, VocabularyNetwork) for policy in policies.values()) else 1
-    write_versioned(folder / FILE_NAME, _FORMAT, version, manifest)
+    write_versioned(folder / FILE_NAME, _FORMAT, _VERSION, manifest)
 
 
 def read_folder(folder: Path, game: Game | None) -> Contents:
@@ -100,6 +98,7 @@ def _write_policy(folder: Path, name: str, policy: Any) -> dict[str, Any]:
         **entry,
         "agents": agents,
         "observation_sizes": network._observation_sizes,
+        **({"reads_actions": True} if network._uses_actions else {}),
         **({"vocabulary": policy.vocabulary.fields} if is_worded else {}),
         "file": file_name,
         "sha256": digest,
@@ -114,7 +113,7 @@ def _read_policy(folder: Path, game: Any, entry: dict[str, Any]) -> Policy:
         policy.greedy = greedy
         return policy
 
-    _check_keys(entry, "kind", "greedy", "agents", "observation_sizes", "vocabulary", "file", "sha256")
+    _check_keys(entry, "kind", "greedy", "agents", "observation_sizes", "reads_actions", "vocabulary", "file", "sha256")
     file_name = _entry(entry, "file", str)
     path = folder / file_name
     if not file_name.isprintable() or path.resolve().parent != folder.resolve():
@@ -126,10 +125,12 @@ def _read_policy(folder: Path, game: Any, entry: dict[str, Any]) -> Policy:
         weights = safetensors.numpy.load(data)
     except (safetensors.SafetensorError, KeyError, ValueError) as error:
         raise FileError(f"{path} is damaged ({error}). Restore it, or make the population again.") from error
-    network = Network(weights, _entry(entry, "observation_sizes", list), greedy=greedy, agents=entry.get("agents"))
-    return (
-        VocabularyNetwork(network, Vocabulary(_entry(entry, "vocabulary", list))) if "vocabulary" in entry else network
-    )
+    sizes = _entry(entry, "observation_sizes", list)
+    reads_actions = "reads_actions" in entry and _entry(entry, "reads_actions", bool)
+    network = Network(weights, sizes, greedy=greedy, agents=entry.get("agents"), reads_actions=reads_actions)
+    if "vocabulary" not in entry:
+        return network
+    return VocabularyNetwork(network, Vocabulary(_entry(entry, "vocabulary", list)))
 
 
 def _entry(entries: Mapping[str, Any], key: str, kind: type) -> Any:

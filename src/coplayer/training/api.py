@@ -209,7 +209,8 @@ class _Job:
         rules = {"name": game._game_identity(), "settings": game._rule_settings(), "steps": game.max_steps}
         rules |= {"actions": list(map(int, game.action_counts)), "discount": float(game.discount)}
         rules |= {"observations": _digest(setup.features.sizes if vocabulary is None else vocabulary.fields)}
-        identity = {"game": rules, **identity, "seed": self._seed, "layers": settings.layers, "lstm": settings.lstm}
+        network = {name: getattr(settings, name) for name in ("layers", "lstm", "reads_actions")}
+        identity = {"game": rules, **identity, "seed": self._seed, **network}
         run = Run(folder, learners, identity, settings, command)
         finished = run.complete(self._workers or core_count(), progress)
 

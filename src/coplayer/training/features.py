@@ -1,6 +1,6 @@
 """What a network in training reads of a game's observations."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable
 from itertools import chain
 from typing import Any
 
@@ -8,7 +8,6 @@ from coplayer.checks import fields_in_range
 from coplayer.errors import InputError
 from coplayer.games.base import Game
 from coplayer.games.chance import random_play
-from coplayer.native.compiler import Array
 from coplayer.policies.base import Policy
 from coplayer.policies.network import Network
 from coplayer.policies.vocabulary import Vocabulary, VocabularyNetwork
@@ -39,6 +38,5 @@ class Features:
             return list(fields_in_range("The observation", observation, self.sizes))
         return self.vocabulary.encode(observation)
 
-    def policy(self, weights: Mapping[str, Array], greedy: bool, agents: Collection[int] | None) -> Policy:
-        network = Network(weights, self.sizes, greedy=greedy, agents=agents)
+    def policy(self, network: Network) -> Policy:
         return network if self.vocabulary is None else VocabularyNetwork(network, self.vocabulary)

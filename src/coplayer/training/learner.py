@@ -11,6 +11,7 @@ from coplayer.errors import TrainingError
 from coplayer.games.base import Game
 from coplayer.native.compiler import Array
 from coplayer.policies.base import Policy
+from coplayer.policies.network import Network
 from coplayer.training.features import Features
 from coplayer.training.model import Outputs, TorchNetwork
 from coplayer.training.rollouts import Steps
@@ -50,7 +51,11 @@ class Learner(ABC):
         """The policy to be saved, and how good it is on episodes that it did not learn from."""
 
     def policy(self, greedy: bool = False) -> Policy:
-        return self._setup.features.policy(self._model.weights(), greedy, self.agents)
+        features, reads_actions = self._setup.features, self._settings.reads_actions
+        weights = self._model.weights()
+        return features.policy(
+            Network(weights, features.sizes, greedy=greedy, agents=self.agents, reads_actions=reads_actions)
+        )
 
     def has_blown_up(self) -> bool:
         return not all(parameter.abs().max() < _LARGEST_WEIGHT for parameter in self._model.parameters())

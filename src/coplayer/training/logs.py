@@ -67,6 +67,7 @@ class Log:
             values=np.zeros(len(actions), np.float32),
             actions=actions,
             rewards=np.array([reward for episode in self.episodes for reward in episode.rewards]),
+            bonuses=np.zeros(len(actions)),
         )
 
     def _episode(self, line: int, entry: dict[str, Any], agent: int) -> Episode:

@@ -28,6 +28,7 @@ class TorchNetwork(torch.nn.Module):  # type: ignore[misc]
         self, sizes: Sequence[int], action_count: int, settings: TrainingSettings, rng: np.random.Generator
     ) -> None:
         super().__init__()
+        sizes = [*sizes, 1 + action_count] if settings.reads_actions else sizes
         widths = [sum(sizes), *settings.layers]
         with torch.random.fork_rng(devices=[]):  # The caller's own random stream stays as it was.
             torch.default_generator.manual_seed(int(rng.integers(2**63)))
@@ -44,7 +45,7 @@ class TorchNetwork(torch.nn.Module):  # type: ignore[misc]
             torch.nn.init.normal_(next(self.parameters()), std=len(sizes) ** -0.5)
         self.register_buffer("value_scale", torch.zeros(()))  # 0 until a reward has been seen.
         self._starts, self._input_count = np.cumsum([0, *sizes[:-1]]), sum(sizes)
-        self._sequence_length = settings.sequence_length
+        self._sequence_length, self._reads_actions = settings.sequence_length, settings.reads_actions
 
     def tensor(self, array: Array) -> Any:
         kind = torch.float32 if array.dtype.kind == "f" else None
@@ -60,8 +61,11 @@ class TorchNetwork(torch.nn.Module):  # type: ignore[misc]
             going = int((lengths > start).sum())
             times = np.arange(start, min(start + self._sequence_length, lengths[0]))[:, None]
             rows = firsts[:going] + np.minimum(times, lengths[:going] - 1)
+            fields = steps.fields[rows]
+            if self._reads_actions:
+                fields = np.dstack([fields, (1 + steps.actions[rows - 1]) * (rows > firsts[:going])])
             inputs = self.value_scale.new_zeros((*rows.shape, self._input_count))
-            inputs.scatter_(2, self.tensor(steps.fields[rows] + self._starts), 1.0)
+            inputs.scatter_(2, self.tensor(fields + self._starts), 1.0)
             for layer in self.layers:
                 inputs = layer(inputs).tanh()
             hidden, state = self.lstm(inputs, state and tuple(part[:, :going].detach() for part in state))

@@ -16,6 +16,7 @@ from coplayer.training.schemes import Pupil
 
 _VALUE_WEIGHT = 0.5
 _RESCALE_SHARE = 0.1
+_LEAST_SPREAD = 0.1  # Of the advantages. In a batch with no news they are noise, which must not be blown up.
 _DIVERGED_KL = 5.0  # Hundreds of times a sound update's.
 _LEAST_KL_PENALTY = 1e-3  # As a share of the first. From much lower it would take too long to come back.
 _CLOSING_STEPS = 30_000
@@ -30,13 +31,17 @@ class PpoLearner(Learner):
     def improve(self, iteration: int, networks: Mapping[str, Policy]) -> Figures:
         settings, model, rng = self._settings, self._model, self._rng(1, iteration)
         annealing = 1 - iteration / self.iterations if settings.anneal else 1.0
-        steps = self._recorder(networks, False, rng).steps(settings.batch_size)
+        shaping = settings.shaping * max(0.0, 1 - 2 * iteration / self.iterations)
+        played = self._recorder(networks, False, rng, shapes=shaping > 0).steps(settings.batch_size)
+        steps = played._replace(rewards=played.rewards + shaping * played.bonuses)
+        # Ending below 0 makes the policy commit, so that it has learnt what its greedy play leads to.
+        entropy_weight = settings.entropy * (annealing - settings.greedy * settings.commit * (1 - annealing))
 
         discount = self._setup.game.discount if settings.discount is None else settings.discount
         model.rescale(lambda_returns(steps, discount), _RESCALE_SHARE)
         targets = lambda_returns(steps, discount, settings.gae_lambda)
         advantages = (targets - steps.values) / model.scale
-        advantages = (advantages - advantages.mean()) / (advantages.std() + 1e-8)
+        advantages = (advantages - advantages.mean()) / max(advantages.std(), _LEAST_SPREAD)
 
         for _ in range(settings.epochs):
             measured = []
@@ -51,7 +56,7 @@ class PpoLearner(Learner):
                 value_loss = (new.values - model.tensor(targets[new.rows] / model.scale)).square().mean()
 
                 loss = -surrogate.mean() + self._kl_penalty * kl + _VALUE_WEIGHT * value_loss
-                self._descend(loss - annealing * settings.entropy * entropy, annealing)
+                self._descend(loss - entropy_weight * entropy, annealing)
                 measured.append(torch.stack([kl, entropy, value_loss]).tolist())
 
         kl, entropy, value_loss = np.mean(measured, axis=0).tolist()
@@ -63,7 +68,7 @@ class PpoLearner(Learner):
             self._kl_penalty = max(self._kl_penalty / 2, _LEAST_KL_PENALTY * settings.kl_penalty)
         return {
             "steps": len(steps.actions),
-            "mean_return": float(_episode_returns(steps).mean()),
+            "mean_return": float(_episode_returns(played).mean()),
             "entropy": entropy,
             "kl": kl,
             "kl_penalty": self._kl_penalty,
@@ -94,8 +99,10 @@ class PpoLearner(Learner):
         super().restore(state)
         self._kl_penalty = float(state["kl_penalty"])
 
-    def _recorder(self, networks: Mapping[str, Policy], greedy: bool, rng: np.random.Generator) -> Recorder:
-        return Recorder(self._setup.game, self._setup.features, self._pupil.cast(networks, greedy), rng)
+    def _recorder(
+        self, networks: Mapping[str, Policy], greedy: bool, rng: np.random.Generator, *, shapes: bool = False
+    ) -> Recorder:
+        return Recorder(self._setup.game, self._setup.features, self._pupil.cast(networks, greedy), rng, shapes=shapes)
 
 
 def _episode_returns(steps: Steps) -> Array:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coplayer.games.base import Game, episode_length
-from coplayer.games.simulator import Simulator, World, draw_initial, load_state
+from coplayer.errors import InputError
+from coplayer.games.base import Game, episode_length, overrides
+from coplayer.games.simulator import Simulator, World, draw_initial, keep_state, load_state
 from coplayer.native.calls import address_of, call_unlocked
 from coplayer.native.compiler import Array, as_int, helper, kernel
 from coplayer.native.table import copy
@@ -37,6 +38,7 @@ class Steps(NamedTuple):
     values: Array  # [step]
     actions: Array  # [step]
     rewards: Array  # [step]
+    bonuses: Array  # [step]: the rise of the shaping potential, if that was asked for.
 
     @classmethod
     def joined(cls, parts: Sequence["Steps"]) -> "Steps":
@@ -61,6 +63,7 @@ class _Record(NamedTuple):
     outputs: Array
     actions: Array
     rewards: Array
+    states: Array  # [episode, step, field], with one more step, or with none if they are not wanted.
 
 
 class _Lanes(NamedTuple):
@@ -90,13 +93,21 @@ def _note_step(world: World, histories: Histories, record: _Record, episode: int
     record.lengths[episode, agent], record.is_done[episode, agent] = step + 1, world.done[agent]
 
 
+@helper
+def _note_state(world: World, record: _Record, episode: int, step: int) -> None:
+    if record.states.shape[1]:
+        keep_state(world)
+        copy(world.state, record.states[episode, step])
+
+
 @kernel
 def record_episodes(world: World, histories: Histories, lineups: Array, lanes: _Lanes, record: _Record) -> None:
     for first in range(0, len(lineups), len(lanes.numbers)):
         count = min(len(lanes.numbers), len(lineups) - first)
         for lane in range(count):
             _begin(world, histories, lanes, lane, lineups[first + lane], record.observations[first + lane])
-        for _ in range(record.actions.shape[2]):
+            _note_state(world, record, first + lane, as_int(0))
+        for step in range(record.actions.shape[2]):
             for policy in range(len(histories.policies)):
                 evaluate_seats(histories, lanes.seats, lanes.numbers[:count], policy)
             is_over = True
@@ -109,6 +120,7 @@ def record_episodes(world: World, histories: Histories, lineups: Array, lanes: _
                 is_over = False
                 load_state(world, lanes.states[lane])
                 play_step(world, histories, seats, NONE, 0.0)
+                _note_state(world, record, first + lane, step + 1)
                 copy(world.state, lanes.states[lane])
                 for agent in range(len(seats)):
                     if seats[agent] != NONE and lineups[first + lane, agent] == WATCHED:
@@ -119,7 +131,10 @@ def record_episodes(world: World, histories: Histories, lineups: Array, lanes: _
 
 
 class Recorder:
-    def __init__(self, game: Game, features: Features, cast: Cast, rng: np.random.Generator) -> None:
+    def __init__(
+        self, game: Game, features: Features, cast: Cast, rng: np.random.Generator, *, shapes: bool = False
+    ) -> None:
+        self._shapes = shapes and overrides(game, Game, "shaping_potentials")
         self._game, self._features, self._cast, self._rng = game, features, cast, rng
         self._simulator = Simulator(game)
         world, agents = self._simulator.world, len(game.action_counts)
@@ -161,6 +176,7 @@ class Recorder:
             outputs=np.empty((*shape, self._cache.histories.outputs.shape[1]), np.float32),
             actions=np.empty(shape, np.int64),
             rewards=np.empty(shape),
+            states=np.empty((count, (shape[-1] + 1) * self._shapes, len(world.state)), np.int32),
         )
         arguments = world, self._cache.histories, lineups.astype(np.int32), self._lanes, record
         if world.is_python or self._cache.calls_python:
@@ -192,7 +208,22 @@ class Recorder:
             values=outputs[:, action_count],
             actions=record.actions[taken],
             rewards=record.rewards[taken],
+            bonuses=self._bonuses(record.states, *taken) if self._shapes else np.zeros(len(fields)),
         )
+
+    def _bonuses(self, states: Array, episodes: Array, agents: Array, steps: Array) -> Array:
+        pairs = states[episodes, np.stack([steps, steps + 1])]
+        as_bytes = pairs.view(f"V{pairs.itemsize * pairs.shape[-1]}").ravel()  # Far quicker to sort than rows.
+        distinct, places = np.unique(as_bytes, return_inverse=True)
+        with _PYTHON_TURN:
+            rows = distinct.view(np.int32).reshape(len(distinct), -1).tolist()
+            given = [self._game.shaping_potentials(self._simulator.decode_state(row)) for row in rows]
+        try:
+            potentials = np.asarray_chkfinite(given, float).reshape(len(given), len(self._game.action_counts))
+        except (TypeError, ValueError):
+            raise InputError("shaping_potentials must return one finite number for each agent.") from None
+        before, after = potentials[places.reshape(2, -1), agents]
+        return np.asarray(after - before)
 
 
 @kernel

@@ -16,6 +16,7 @@ _PAPER = {
     "steps": 10_240_000,
     "layers": (64, 32),
     "lstm": 256,
+    "reads_actions": False,
     "sequence_length": 20,
     "learning_rate": 0.0003,
     "anneal": False,
@@ -26,6 +27,7 @@ _PAPER = {
     "kl_penalty": 0.2,
     "kl_target": 0.01,
     "entropy": 0.001,
+    "shaping": 0.0,
     "discount": 0.99,
     "gae_lambda": 0.9,
 }
@@ -47,6 +49,7 @@ class TrainingSettings:
     steps: int = _setting(2_000_000, "The steps that each policy learns from.")
     layers: tuple[int, ...] = _setting((64,), "The widths of the tanh layers before the LSTM.", imitates=True)
     lstm: int = _setting(64, "The size of the LSTM.", imitates=True)
+    reads_actions: bool = _setting(True, "Give the network its own last action too.", imitates=True)
     sequence_length: int = _setting(20, "How many steps gradients reach back at most.", imitates=True)
     learning_rate: float = _setting(0.003, "Of Adam.", imitates=True)
     anneal: bool = _setting(True, "Let the learning rate and the entropy bonus fall to 0.", imitates=True)
@@ -57,8 +60,10 @@ class TrainingSettings:
     kl_penalty: float = _setting(0.2, "The first weight of the KL penalty.")
     kl_target: float = _setting(0.01, "The KL divergence of an update, to which that weight adapts.")
     entropy: float = _setting(0.02, "The weight of the entropy bonus.")
+    commit: float = _setting(1.0, "x")
+    shaping: float = _setting(1.0, "The first weight of the game's shaping, if it has any. It is 0 from halfway.")
     discount: float | None = _setting(None, "For learning to act. The value heads keep to the game's own.")
-    gae_lambda: float = _setting(0.9, "Of generalised advantage estimation.")
+    gae_lambda: float = _setting(0.95, "Of generalised advantage estimation.")
     greedy: bool = _setting(True, "Let the finished policies take their most probable action.")
     payoff_episodes: int = _setting(DEFAULT_PAYOFF_EPISODES, "Episodes a pairing for the payoffs.", imitates=True)
 
@@ -77,12 +82,12 @@ class TrainingSettings:
             keep(name, whole_number(name, getattr(self, name), 1, high))
         for name in ("learning_rate", "clip", "kl_target"):
             keep(name, real_number(name, getattr(self, name), 0, 1e9, above_low=True))
-        for name in ("kl_penalty", "entropy"):
+        for name in ("kl_penalty", "entropy", "shaping"):
             keep(name, real_number(name, getattr(self, name), 0, 1e9))
         keep("gae_lambda", real_number("gae_lambda", self.gae_lambda, 0, 1))
         keep("discount", None if self.discount is None else real_number("discount", self.discount, 0, 1))
         keep("layers", () if self.layers in ((), []) else sizes_of("layers", self.layers, 4096))
-        for name in ("anneal", "greedy"):
+        for name in ("reads_actions", "anneal", "greedy"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
 

@@ -1,0 +1,95 @@
+"""The `train` and `imitate` commands."""
+
+import contextlib
+import re
+import shlex
+import sys
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.table import Table
+
+from coplayer.cli import views
+from coplayer.cli.sources import find_game, find_population
+from coplayer.cli.terminal import messages, output, printable, progress_bar
+from coplayer.errors import InputError
+from coplayer.training.api import Report, Training, imitate, train
+from coplayer.training.settings import settings_of
+
+_BLOCKS = "▁▂▃▄▅▆▇█"
+_CURVE_WIDTH, _PROGRESS_LINES = 20, 10
+
+
+def run_training(options: SimpleNamespace, *, imitates: bool) -> dict[str, Any]:
+    game = find_game(options.game, options.map_file, options.agent_count, options.max_steps)
+    names = ["agent", "preset", "seed", "workers", "device", *(each.name for each in settings_of(imitates=imitates))]
+    names += ["logs", "episodes"] if imitates else ["scheme", "count"]
+    arguments = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    if options.layers is not None:
+        arguments["layers"] = _widths(options.layers)
+    if options.population is not None:
+        arguments["population"] = find_population(options.population, game)
+    try:
+        with _report() as report:
+            command = shlex.join(["coplayer", *sys.argv[1:]])
+            training = (imitate if imitates else train)(
+                game, options.out, progress=report, command=command, **arguments
+            )
+    except KeyboardInterrupt:
+        messages.print("Stopped. The same command goes on from here.")
+        raise
+
+    if not options.as_json:
+        output.print(_results_view(training))
+        population = training.population
+        for agent in range(1 if game.symmetric else len(game.action_counts)):
+            if population._own_names(agent) and population._has_types(agent):
+                payoffs = population.payoffs(agent, episodes=1)  # Any that are known will do.
+                output.print(views.payoffs_view(payoffs))
+        output.print(printable(f"Wrote {options.out}. Name it to play or evaluate with --population."), soft_wrap=True)
+    return {"game": options.game, "out": str(options.out), "seconds": training.seconds, "policies": training.results}
+
+
+def _widths(text: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"[0-9,\s]*", text):
+        raise InputError(f"--layers must be widths with commas between them, like 64,32, not {text!r}.")
+    return tuple(map(int, text.replace(",", " ").split()))
+
+
+def _score_name(figures: dict[str, Any]) -> str:
+    return "mean_return" if "mean_return" in figures else "agreement"
+
+
+@contextlib.contextmanager
+def _report() -> Iterator[Report]:
+    """A bar, and now and then a line of scores, which a log file keeps too."""
+    with progress_bar("Iterations") as progress:
+
+        def report(done: int, total: int, latest: dict[str, dict[str, float]]) -> None:
+            scores = {name: point.get(_score_name(point)) for name, point in latest.items()}
+            line = ", ".join(f"{name} {score:.2f}" for name, score in scores.items() if score is not None)
+            if line and done % max(1, total // _PROGRESS_LINES) == 0:
+                messages.print(printable(f"{done}/{total}: {line}"))
+            progress(done, total)
+
+        yield report
+
+
+def _results_view(training: Training) -> Table:
+    table = Table("Policy", "Learning curve", "Result", "Value error", box=box.SIMPLE_HEAD, pad_edge=False)
+    for name, figures in training.results.items():
+        score = _score_name(figures)
+        points = [row[score] for row in training.curves if row["policy"] == name and score in row]
+        curve = [part.mean() for part in np.array_split(points, min(len(points), _CURVE_WIDTH))]
+        heights = np.interp(curve, [min(curve), max(curve)], [0, len(_BLOCKS) - 1]).round().astype(int)
+        if score == "mean_return":
+            result = f"return {figures['mean_return']:.2f} ± {figures['ci95']:.2f}"
+        else:
+            result = f"held-out agreement {figures['agreement']:.1%}"
+        table.add_row(
+            printable(name), "".join(_BLOCKS[each] for each in heights), result, f"{figures['value_error']:.3g}"
+        )
+    return table
