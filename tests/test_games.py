@@ -131,7 +131,9 @@ def test_states_and_actions_out_of_range_are_refused(name):
 def test_the_scripted_types_differ_from_each_other(name):
     game, rng = cp.make(name), np.random.default_rng(0)
     for agent in range(2):
-        policies = [p for p in cp.load_population(name).policies.values() if p.agents is None or agent in p.agents]
+        policies = [
+            p for p in cp.load_population(f"{name}-scripted").policies.values() if p.agents is None or agent in p.agents
+        ]
         choices = []
         for episode in range(40):
             state, observations = game.initial(rng)

@@ -1,5 +1,6 @@
 """Pursuit-evasion: agent 0 must reach a secret goal without being seen by the others."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ from coplayer.errors import InputError
 from coplayer.games.compiled import State
 from coplayer.games.grid import (
     ARROWS,
+    MAX_SIDE,
     NORTH,
     STEP_X,
     STEP_Y,
@@ -49,7 +51,7 @@ EVADER = 0
 RIGHT_TURNS = (0, 2, 3, 1)  # For the actions forward, back, left and right.
 SIGHT_RANGE, HEARING_RANGE = 12, 2
 PROGRESS_REWARD = 0.01
-_SHAPING_PER_CELL = 0.05
+_SHAPING_PER_CELL = 0.1
 
 # The state is these fields, then the next five for each agent.
 GOAL_X, GOAL_Y, BEST_DISTANCE = range(3)
@@ -187,6 +189,11 @@ def step(
     rewards[EVADER] = reward
 
 
+@functools.lru_cache(MAX_SIDE**2)
+def _distances(grid: GridMap, target: Cell) -> list[list[int]]:
+    return grid.distances(target).tolist()  # type: ignore[no-any-return]
+
+
 class PursuitEvasion(GridGame):
     """In the map, pursuers start on 5 or 6. The evader starts on another digit, and GOAL_MARKS gives its goals."""
 
@@ -219,8 +226,10 @@ class PursuitEvasion(GridGame):
         )
 
     def shaping_potentials(self, state: State) -> list[float]:
-        """The goal is too far to be found by chance, so an evader would only learn to hide."""
-        return [-_SHAPING_PER_CELL * state[BEST_DISTANCE]] + [0.0] * (len(self.action_counts) - 1)
+        """Minus each agent's way to its target. The goal is too far to find by chance, so an evader would only hide."""
+        evader, *pursuers = (state[at + X : at + Y + 1] for at in range(SHARED_FIELDS, len(state), AGENT_FIELDS))
+        routes = [(evader, state[GOAL_X : GOAL_Y + 1]), *((pursuer, evader) for pursuer in pursuers)]
+        return [-_SHAPING_PER_CELL * _distances(self._map, target)[y][x] for (x, y), target in routes]
 
     def draw(self, state: State) -> str:
         named = self.state_to_dict(state)

@@ -35,7 +35,7 @@ class PpoLearner(Learner):
         played = self._recorder(networks, False, rng, shapes=shaping > 0).steps(settings.batch_size)
         steps = played._replace(rewards=played.rewards + shaping * played.bonuses)
         # Ending below 0 makes the policy commit, so that it has learnt what its greedy play leads to.
-        entropy_weight = settings.entropy * (annealing - settings.greedy * settings.commit * (1 - annealing))
+        entropy_weight = settings.entropy * (annealing - settings.greedy * (1 - annealing))
 
         discount = self._setup.game.discount if settings.discount is None else settings.discount
         model.rescale(lambda_returns(steps, discount), _RESCALE_SHARE)

@@ -141,9 +141,14 @@ def _threads(count: int) -> Iterator[ThreadPoolExecutor]:
     """One a learner. For networks this small that beats PyTorch's own threads, and their number changes no result."""
     users_count = torch.get_num_threads()
     torch.set_num_threads(1)
-    pool = ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(1,))
+    pool = ThreadPoolExecutor(count, initializer=_set_up_thread)
     try:
         yield pool
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(users_count)
+
+
+def _set_up_thread() -> None:
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)  # A sure policy has gradients so small that some CPUs slow down on them.
