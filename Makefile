@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NETWORKS ?= ../shared/paper/networks
 POPULATIONS ?= build/populations
-CORE_TESTS := $(patsubst %,tests/test_%.py,games transitions network reference belief planner lanes deadline python_games model_files)
+CORE_TESTS := $(patsubst %,tests/test_%.py,games transitions network reference belief planner lanes deadline python_games model_files rollouts)
 
 .PHONY: demo test lint bench
 
@@ -27,6 +27,7 @@ bench: .venv/installed-dev | $(POPULATIONS)
 	$(BIN)/python benchmarks/scale.py $(POPULATIONS) $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/memory.py $(POPULATIONS) $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/peer.py $(if $(QUICK),--episodes 2)
+	$(BIN)/python benchmarks/training.py $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/returns.py $(POPULATIONS) $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/variations.py $(POPULATIONS) $(if $(QUICK),--quick,--rounds 6)
 

@@ -138,3 +138,36 @@ def test_a_model_file_needs_no_population(coplayer):
 def test_help_does_not_import_numba():
     code = "import sys, coplayer.cli.main; sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+TINY = ["--batch-size", "200", "--lstm", "8", "--layers", "8,4", "--payoff-episodes", "10", "--max-steps", "6"]
+
+
+def test_train_and_imitate_write_folders_that_play_takes(coplayer, tmp_path):
+    words = "train", "driving", "--out", tmp_path / "trained", "--count", 2, "--steps", 400, "--no-greedy", *TINY
+    code, output, messages = coplayer(*words)
+    assert code == 0 and "Learning curve" in output and "Mean return of agent 0" in output and "2/2" in messages
+    assert list(json.loads(coplayer(*words, "--json")[1])["policies"]) == ["level-0", "level-1"]
+    (run,) = json.loads((tmp_path / "trained/training.json").read_text())["runs"]
+    assert run["settings"]["layers"] == [8, 4] and not run["settings"]["greedy"] and "--steps 400" in run["command"]
+
+    words = "imitate", "driving", "--out", tmp_path / "copies", "--population", tmp_path / "trained", "--episodes", 10
+    assert "held-out agreement" in coplayer(*words, "--minibatch-size", 6, *TINY[2:])[1]
+    for folder in ("trained", "copies"):
+        code, output, messages = coplayer("play", "driving", "--population", tmp_path / folder, *TINY[-2:], *QUICK)
+        assert code == 0 and "level-0" in output and "Payoffs" not in messages
+
+
+@pytest.mark.slow
+def test_a_killed_training_run_goes_on_to_the_same_weights(coplayer, tmp_path):
+    words = ["train", "driving", "--count", "1", "--steps", "20000", *TINY, "--out"]
+    often = "import coplayer.training.run as r; r._SECONDS_BETWEEN_CHECKPOINTS = 0; import coplayer.__main__"
+    with subprocess.Popen(
+        [sys.executable, "-c", often, *words, tmp_path / "killed"], stderr=subprocess.PIPE
+    ) as process:
+        next(line for line in process.stderr if line.startswith(b"70/100"))
+        process.kill()
+    assert not (tmp_path / "killed/population.json").exists()
+    assert coplayer(*words, tmp_path / "killed")[0] == coplayer(*words, tmp_path / "whole")[0] == 0
+    assert json.loads((tmp_path / "killed/training.json").read_text())["runs"][1]["iteration"] > 0
+    assert (tmp_path / "killed/population.json").read_text() == (tmp_path / "whole/population.json").read_text()

@@ -8,14 +8,9 @@ import torch
 from toys import Fixed, Guessing, Listed, coins
 
 import coplayer as cp
-from coplayer.policies.cache import Model
 from coplayer.policies.vocabulary import Vocabulary
 from coplayer.training import schemes
 from coplayer.training.checkpoint import read_checkpoint
-from coplayer.training.features import Features
-from coplayer.training.model import TorchNetwork
-from coplayer.training.rollouts import Cast, Recorder, Steps, lambda_returns
-from coplayer.training.settings import TrainingSettings
 
 TINY = {"steps": 600, "batch_size": 200, "lstm": 8, "layers": (8,), "payoff_episodes": 5}
 SMALL = {"batch_size": 500, "minibatch_size": 250, "lstm": 16, "layers": (16,), "payoff_episodes": 20}
@@ -110,48 +105,6 @@ def test_a_best_response_to_python_types_is_bayes_optimal_and_its_folder_can_be_
     assert payoffs.played == 0 and payoffs.mean_returns[payoffs.policies.index("best-response")].tolist() == [2, 3]
     assert cp.solve(game, types, horizon=3, discount=1).value == pytest.approx(0.25 * 2 + 0.75 * 3)
     assert cp.evaluate(game, population, others=types, episodes=8, simulations=50, payoff_episodes=20).mean_return >= 2
-
-
-@pytest.mark.parametrize("preset", ["default", "paper"])
-def test_pytorch_and_compiled_inference_agree(preset):
-    game, rng, settings = cp.make("driving"), np.random.default_rng(0), TrainingSettings.checked(preset, {})
-    model = TorchNetwork(game.observation_sizes, 5, settings, rng)
-    for parameter in model.parameters():
-        parameter.data += 0.1 * model.tensor(rng.normal(size=parameter.shape))
-    model.value_scale.fill_(3.0)
-    network = cp.Network(model.weights(), game.observation_sizes, reads_actions=settings.reads_actions)
-    cast = Cast([Model(network, 5, False)], np.array([[0, 0]]), np.ones(1))
-    steps = Recorder(game, Features(game), cast, rng).episodes(70)
-    outputs = model(steps, rng.permutation(140))
-    assert sorted(outputs.rows) == list(range(len(steps.actions))) and steps.lengths.min() < steps.lengths.max()
-    assert np.allclose(outputs.log_probabilities.exp().detach(), steps.probabilities[outputs.rows], atol=1e-4)
-    assert np.allclose(3 * outputs.values.detach(), steps.values[outputs.rows], atol=1e-3)
-
-    memory = network.start(steps.fields[0])  # One step at a time is another kernel than the batches above.
-    for row in range(1, steps.lengths[0]):
-        memory = network.advance(memory, steps.actions[row - 1], steps.fields[row])
-        assert network.probabilities(memory) == pytest.approx(steps.probabilities[row], abs=1e-6)
-
-
-def test_recorded_returns_agree_with_the_empirical_game():
-    population = cp.load_population("pursuit-evasion-scripted")
-    game, models = population.game, list(population._models(["hunter", "northern"]).values())
-    steps = Recorder(game, Features(game), Cast(models, np.array([[1, 0]]), np.ones(1)), np.random.default_rng(0))
-    steps, payoffs = steps.episodes(2000), population.payoffs(1)
-    cell = payoffs.policies.index("hunter"), payoffs.types.index("northern")
-    # The two means have 1.22 times the payoff's standard error between them, so this is over three of those.
-    assert abs(steps.rewards.sum() / 2000 - payoffs.mean_returns[cell]) < 2 * payoffs.ci95[cell]
-
-
-def test_lambda_returns_follow_the_definition_of_gae():
-    rng, lengths = np.random.default_rng(0), np.array([3, 1, 5])
-    values, rewards, blank = rng.normal(size=9).astype(np.float32), rng.normal(size=9), np.zeros(9)
-    steps = Steps(lengths, np.array([False, False, True]), blank, blank, blank, values, blank, rewards, blank)
-    errors = rewards + 0.9 * np.append(values[1:], 0) * ~np.isin(range(9), [2, 3]) - values
-    errors[8] = 0  # The last step of an episode that was cut only lends its value.
-    ends = np.repeat(np.cumsum(lengths), lengths)
-    advantages = [sum((0.9 * 0.7) ** k * errors[t + k] for k in range(ends[t] - t)) for t in range(9)]
-    assert lambda_returns(steps, 0.9, 0.7) == pytest.approx(values + advantages, abs=1e-6)
 
 
 def test_only_legal_actions_are_played(tmp_path):

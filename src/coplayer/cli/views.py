@@ -20,7 +20,7 @@ from coplayer.population.types import TypeKey, label
 
 _BAR_WIDTH = 12
 _MOST_ROWS = 8
-_TYPES_PER_TABLE = 4
+_TYPE_COLUMNS = 60
 
 
 def _board(game: Game, state: object, agent: int) -> Text:
@@ -114,16 +114,18 @@ def payoffs_view(payoffs: Payoffs, meta_policy: Array | None = None, meta_title:
     tables = {f"Mean return of agent {payoffs.agent}, with 95% intervals": returns}
     if meta_policy is not None:
         tables[meta_title] = [[f"{share:.0%}" for share in row] for row in meta_policy]
+    # Few types a table, so that nothing is cut short in a narrow terminal.
+    longest = max(len("-0.00 ± 0.00"), *(len(label(key)) for key in payoffs.types))
+    width = max(1, _TYPE_COLUMNS // (2 + longest))
     parts: list[RenderableType] = []
     for title, cells in tables.items():
         parts.append(Text(title, "bold"))
-        # Few types a table, so that no number is cut short in a narrow terminal.
-        for first in range(0, len(payoffs.types), _TYPES_PER_TABLE):
+        for first in range(0, len(payoffs.types), width):
             table = Table(box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False)
             table.add_column("own \\ others", overflow="fold")
-            for key in payoffs.types[first : first + _TYPES_PER_TABLE]:
+            for key in payoffs.types[first : first + width]:
                 table.add_column(_name(key), justify="right", overflow="fold")
             for name, row in zip(payoffs.policies, cells, strict=True):
-                table.add_row(_name(name), *row[first : first + _TYPES_PER_TABLE])
+                table.add_row(_name(name), *row[first : first + width])
             parts.append(table)
     return Group(*parts)

@@ -1,0 +1,97 @@
+"""The trained populations that come with the package."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import paper
+import pytest
+
+import coplayer as cp
+from coplayer.policies.cache import Model
+from coplayer.policies.stationary import Stationary
+from coplayer.population.loading import SHIPPED
+from coplayer.training.features import Features
+from coplayer.training.rollouts import Cast, Recorder, lambda_returns
+
+FRESH = {"episodes": 1000, "seed": 5, "workers": 1}  # Not the saved payoffs, so the weights themselves are tested.
+
+
+@pytest.mark.slow
+def test_each_driver_does_well_against_the_level_below():
+    population = cp.load_population("driving")
+    assert population.payoffs(**FRESH).mean_returns.diagonal(-1).min() >= 2.1
+    policies = {"level-0": population.policies["level-0"], "random": Stationary.uniform(5)}
+    assert cp.Population(population.game, policies, {"random": 1}).payoffs(**FRESH).mean_returns[0, 0] >= 2.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("agent", [0, 1])
+def test_the_best_response_does_well_in_each_role_of_pursuit_evasion(agent):
+    assert cp.load_population("pursuit-evasion").payoffs(agent, **FRESH).mean_returns.max(0).mean() >= 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "least"), [("predator-prey-2", 0.9), ("predator-prey-4", 0.7)])
+def test_each_team_of_predators_hunts_well_together(name, least):
+    population = cp.load_population(name)
+    for team, policy in population.policies.items():
+        assert cp.Population(population.game, {team: policy}).payoffs(**FRESH).mean_returns[0, 0] >= least
+
+
+@pytest.mark.parametrize(("name", "agent"), paper.TASKS.values())
+def test_the_payoffs_are_ready_and_tell_every_two_types_apart(name, agent):
+    payoffs = cp.load_population(name).payoffs(agent)
+    assert payoffs.played == 0 and len(payoffs.policies) == 5
+    means, halves = payoffs.mean_returns, payoffs.ci95
+    beyond_intervals = (abs(means[:, :, None] - means[:, None]) - halves[:, :, None] - halves[:, None]).max(0)
+    assert beyond_intervals[np.triu_indices(len(payoffs.types), 1)].min() > 0.05
+
+
+@pytest.mark.parametrize(
+    ("name", "lineup"),
+    [("pursuit-evasion", ["level-2-agent-0", "level-1-agent-1"]), ("predator-prey-2", ["team-0", "team-0"])],
+)
+def test_value_heads_predict_the_discounted_true_reward_although_training_was_shaped(name, lineup):
+    population = cp.load_population(name)
+    game, models = population.game, [Model(population.policies[each], 5 - ("pursuit" in name), True) for each in lineup]
+    cast = Cast(models, np.array([[0, 1]]), np.ones(1))
+    steps = Recorder(game, Features(game), cast, np.random.default_rng(0)).episodes(1000)
+    returns = lambda_returns(steps, game.discount)
+    assert abs(np.mean(steps.values - returns)) < 0.05 and np.std(steps.values - returns) < 0.6 * returns.std()
+
+
+def test_each_population_has_its_command_and_all_fit_in_ten_megabytes():
+    for name in paper.GAMES:
+        (run,) = json.loads((SHIPPED / name / "training.json").read_text())["runs"]
+        assert run["command"].startswith(f"coplayer train {name} --out {name}")
+    assert sum(path.stat().st_size for path in SHIPPED.rglob("*")) < 10e6
+
+
+@pytest.mark.slow
+def test_planning_needs_no_pytorch_and_writes_nothing_into_the_package_and_training_says_what_to_install(tmp_path):
+    before = {path: path.stat().st_mtime_ns for path in SHIPPED.rglob("*")}
+    start = [sys.executable, "-c", "import sys; sys.modules['torch'] = None; import coplayer.__main__"]
+    words = "evaluate driving --episodes 1 --max-steps 4 --simulations 20 --payoff-episodes 3"
+    subprocess.run([*start, *words.split()], check=True, capture_output=True)
+    assert before == {path: path.stat().st_mtime_ns for path in SHIPPED.rglob("*")}
+    refusal = subprocess.run([*start, "train", "driving", "--out", tmp_path], capture_output=True, text=True)
+    assert refusal.returncode == 1 and 'pip install ".[train]"' in refusal.stderr and "Traceback" not in refusal.stderr
+
+
+def test_other_rules_get_the_scripted_types_and_another_step_limit_does_not():
+    crowded, usual = cp.make("driving", agent_count=3), cp.load_population("driving")
+    assert "racer" in cp.load_population("driving", crowded).policies and "racer" in usual._for_game(crowded).policies
+    assert list(cp.load_population("driving", cp.make("driving", max_steps=7)).policies) == list(usual.policies)
+
+
+def test_a_program_that_names_a_scripted_policy_of_a_built_in_population_keeps_working():
+    game, population = cp.make("driving", max_steps=6), cp.load_population("driving")
+    assert population.policies["racer"].style == "racer" and "racer" not in population.policies
+    run = {"search_policy": "racer", "simulations": 20, "episodes": 3}
+    scripted = cp.evaluate(game, cp.load_population("driving-scripted"), **run)
+    assert cp.evaluate(game, population, **run).returns == scripted.returns
+    population.add("mine", population.policies["timid"], weight=2)
+    population.remove("racer")
+    assert dict(population.prior) == {"through-town": 1, "slow-keep-right": 1, "timid": 1, "mine": 2}
