@@ -161,7 +161,8 @@ def test_train_and_imitate_write_folders_that_play_takes(coplayer, tmp_path):
 @pytest.mark.slow
 def test_a_killed_training_run_goes_on_to_the_same_weights(coplayer, tmp_path):
     words = ["train", "driving", "--count", "1", "--steps", "20000", *TINY, "--out"]
-    often = "import coplayer.training.run as r; r._SECONDS_BETWEEN_CHECKPOINTS = 0; import coplayer.__main__"
+    often = "import coplayer.training.run as run; run._SECONDS_BETWEEN_CHECKPOINTS = 0\n"
+    often += "from coplayer.cli.main import main; main()"
     with subprocess.Popen(
         [sys.executable, "-c", often, *words, tmp_path / "killed"], stderr=subprocess.PIPE
     ) as process:

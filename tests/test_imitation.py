@@ -5,7 +5,9 @@ import pytest
 from toys import Copycat, Fixed, Guessing
 
 import coplayer as cp
+from coplayer.training.features import Features
 from coplayer.training.logs import Log
+from coplayer.training.schemes import prior_over
 
 SMALL = {"lstm": 16, "layers": (16,), "minibatch_size": 100, "payoff_episodes": 5}
 HEADER = {"format": "coplayer-episodes", "version": 1}
@@ -107,7 +109,7 @@ def test_a_log_reads_alike_however_it_was_saved(tmp_path, saved):
     text = "".join(json.dumps(line, ensure_ascii=False) + "\n" for line in [HEADER, *[EPISODE] * 3])
     (tmp_path / "log").write_bytes(saved(text))
     episodes = Log(tmp_path / "log", Guessing(), 0).episodes
-    assert [episode[1:] for episode in episodes] == [tuple(EPISODE.values())] * 3
+    assert [episode[1:] for episode in episodes] == [(*EPISODE.values(), False)] * 3
 
 
 @pytest.mark.parametrize(
@@ -128,6 +130,13 @@ def test_a_bad_log_is_refused_with_its_line(tmp_path, last, message):
     with pytest.raises(cp.FileError, match=message):
         cp.imitate(Guessing(), tmp_path / "out", logs=write_log(tmp_path / "log", [EPISODE, EPISODE, last]))
     assert not (tmp_path / "out").exists()
+
+
+def test_logs_of_unlike_agents_form_joint_types_and_foreign_observations_get_a_warning():
+    assert ("a", "b") in prior_over(Guessing(others=2), {"a": (1,), "b": (2,)})
+    assert prior_over(cp.make("predator-prey-4"), {"a": (1,), "b": (2,)}) == {"a": 1, "b": 1}
+    with pytest.warns(UserWarning, match="like 'START', are unlike"):
+        Features(Guessing(), ["START", "START", 1])
 
 
 def test_a_logged_observation_must_fit_the_games_fields(tmp_path):

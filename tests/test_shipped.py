@@ -72,7 +72,11 @@ def test_each_population_has_its_command_and_all_fit_in_ten_megabytes():
 @pytest.mark.slow
 def test_planning_needs_no_pytorch_and_writes_nothing_into_the_package_and_training_says_what_to_install(tmp_path):
     before = {path: path.stat().st_mtime_ns for path in SHIPPED.rglob("*")}
-    start = [sys.executable, "-c", "import sys; sys.modules['torch'] = None; import coplayer.__main__"]
+    start = [
+        sys.executable,
+        "-c",
+        "import sys; sys.modules['torch'] = None; from coplayer.cli.main import main; main()",
+    ]
     words = "evaluate driving --episodes 1 --max-steps 4 --simulations 20 --payoff-episodes 3"
     subprocess.run([*start, *words.split()], check=True, capture_output=True)
     assert before == {path: path.stat().st_mtime_ns for path in SHIPPED.rglob("*")}

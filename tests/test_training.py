@@ -8,6 +8,7 @@ import torch
 from toys import Fixed, Guessing, Listed, coins
 
 import coplayer as cp
+from coplayer.games.fingerprint import fingerprint
 from coplayer.policies.vocabulary import Vocabulary
 from coplayer.training import schemes
 from coplayer.training.checkpoint import read_checkpoint
@@ -52,7 +53,7 @@ def test_training_reaches_the_exact_optimum_of_a_game_that_needs_memory(tmp_path
     policy, best = cp.load_population(tmp_path, game).policies["team-0"], cp.solve(game, horizon=4).value
     assert best == pytest.approx(0.9**4 * prize)  # Without memory, 0.5 would stand for the first 0.9.
     assert exact_value(game, policy) == pytest.approx(best)
-    # The head is fitted to 7,500 episodes a sign, so its standard error is 0.4%. Half of them sample, and lose a little.
+    # The head is fitted to 7,500 episodes a sign, so its standard error is 0.4%. Half sample, and lose a little.
     assert policy.value(policy.start("left")) == pytest.approx(best, rel=0.03)
 
 
@@ -156,6 +157,40 @@ def test_the_saved_payoffs_of_an_own_game_do_not_serve_a_changed_one(tmp_path):
     assert cp.load_population(tmp_path, Guessing(scale=2.0)).payoffs(episodes=5).played == 2
 
 
+def test_a_game_that_counts_its_steps_is_still_known_by_its_fingerprint():
+    games = [Guessing(), Guessing()]
+    for calls, game in enumerate(games):
+        game.calls, game.parts = calls, (game, print)
+        game.step = lambda *given, game=game: setattr(game, "calls", game.calls + 1) or Guessing.step(game, *given)
+    assert fingerprint(games[0]) == fingerprint(games[1]) != fingerprint(Guessing(accuracy=0.999999))
+
+
+def test_values_of_a_game_with_no_end_keep_to_its_discount(tmp_path):
+    class Salary(cp.Game):
+        action_counts, discount, observation_sizes = (2,), 0.8, (1,)
+
+        def initial(self, rng):
+            return 0, [0]
+
+        def step(self, state, actions, rng):
+            return 0, [0], [1.0], [False]
+
+    policy = cp.train(Salary(), tmp_path, count=1, steps=5000, discount=0.99, **SMALL).population.policies["team-0"]
+    memories = itertools.accumulate(range(20), lambda memory, _: policy.advance(memory, 0, 0), initial=policy.start(0))
+    assert list(map(policy.value, memories)) == pytest.approx([1 / (1 - 0.8)] * 21, rel=0.03)
+
+
+def test_more_steps_extend_a_finished_run_and_keep_its_edited_population(tmp_path):
+    game, options = cp.make("driving", max_steps=5), TINY | {"count": 1}
+    cp.train(game, tmp_path, **options)
+    cp.train(game, tmp_path, **options)
+    assert not list(tmp_path.glob("earlier-*"))
+    edited = (tmp_path / "population.json").read_text().replace('"weight": 1.0', '"weight": 7')
+    (tmp_path / "population.json").write_text(edited)
+    assert len(cp.train(game, tmp_path, **options | {"steps": 1000}).curves) == 5
+    assert [path.read_text() for path in tmp_path.glob("earlier-*")] == [edited] and len(weights_of(tmp_path)) == 2
+
+
 def weights_of(folder):
     return {path.name for path in folder.glob("level-*.safetensors")}  # The names hold a hash of the content.
 
@@ -176,7 +211,7 @@ def test_a_seed_fixes_the_result_whatever_the_workers_and_wherever_the_run_was_s
     assert torch.get_rng_state().equal(users_state[0]) and torch.get_num_threads() == users_state[1]
     with pytest.raises(KeyboardInterrupt):
         cp.train(game, tmp_path / "parts", workers=2, progress=stop_at(3), **options)
-    assert read_checkpoint(tmp_path / "parts").iteration == 3
+    assert read_checkpoint(tmp_path / "parts").curves == whole.curves[:6]
     parts = cp.train(game, tmp_path / "parts", workers=2, **options)
     cp.train(game, tmp_path / "other", seed=1, **options)
     assert weights_of(tmp_path / "parts") == weights_of(tmp_path / "whole") and parts.curves == whole.curves
@@ -202,7 +237,12 @@ def test_a_folder_with_other_work_in_it_is_left_alone(tmp_path):
     game, options = cp.make("driving", max_steps=5), TINY | {"count": 1}
     cp.train(game, tmp_path, **options)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    for change, cause in [({"seed": 1}, "seed"), ({"lstm": 9}, "lstm"), ({"count": 2}, "count"), ({"steps": 1}, "3")]:
+    for change, cause in [
+        ({"seed": 1}, "seed"),
+        ({"lstm": 9}, "lstm"),
+        ({"count": 2}, "count"),
+        ({"steps": 1}, "longer"),
+    ]:
         with pytest.raises(cp.FileError, match=f"{cause}.*another folder"):
             cp.train(game, tmp_path, **options | change)
     with pytest.raises(cp.FileError, match="different game"):
@@ -238,11 +278,21 @@ def test_bad_arguments_are_refused_before_anything_is_written(tmp_path, options,
 
 
 def test_a_vocabulary_tells_known_observations_apart_and_places_new_ones():
-    seen = ["start", (0, "a"), {"x": 3, "y": "b"}, np.array([1.0]), (None, 0.25), (None, 0.75)]
+    seen = [
+        "start",
+        (0, "a"),
+        {"heard": 1},
+        {"saw": 1},
+        ([3], []),
+        ([], [3]),
+        np.array([2.0]),
+        (None, 0.25),
+        (None, 0.7),
+    ]
     vocabulary = Vocabulary.of(seen)
     assert len({tuple(vocabulary.encode(observation)) for observation in seen}) == len(seen)
     assert vocabulary.encode([None, 0.3]) == vocabulary.encode((None, 0.25)) != vocabulary.encode((None, 0.6))
-    assert vocabulary.encode((99, "new", "extra")) == [vocabulary.encode(3)[0], 0]
+    assert vocabulary.encode((99, "new", "extra")) == vocabulary.encode([2])
     again = Vocabulary(json.loads(json.dumps(vocabulary.fields)))
     assert list(map(again.encode, seen)) == list(map(vocabulary.encode, seen))
     assert Vocabulary.of(np.random.default_rng(0).normal(size=(5000, 2))).sizes == (65, 65)

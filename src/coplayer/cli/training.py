@@ -16,8 +16,8 @@ from coplayer.cli import views
 from coplayer.cli.sources import find_game, find_population
 from coplayer.cli.terminal import messages, output, printable, progress_bar
 from coplayer.errors import InputError
-from coplayer.training.api import Report, Training, imitate, train
-from coplayer.training.settings import settings_of
+from coplayer.training.api import Training, imitate, train
+from coplayer.training.settings import Report, settings_of
 
 _BLOCKS = "▁▂▃▄▅▆▇█"
 _CURVE_WIDTH, _PROGRESS_LINES = 20, 10
@@ -74,6 +74,8 @@ def _report() -> Iterator[Report]:
             if line and done % max(1, total // _PROGRESS_LINES) == 0:
                 messages.print(printable(f"{done}/{total}: {line}"))
             progress(done, total)
+            if done == total:
+                messages.print("Measuring the policies and their payoffs.")
 
         yield report
 

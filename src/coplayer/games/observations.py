@@ -76,29 +76,28 @@ def merged_states(weighted: Iterable[tuple[float, Any]]) -> list[tuple[float, An
     return sorted(merged.values(), key=lambda entry: -entry[0])
 
 
-def parts(value: Any) -> Iterator[float | str]:
-    """The numbers and words of an observation, in an order that its form in JSON shares."""
+def parts(value: Any, place: str = "") -> Iterator[tuple[str, float | str]]:
+    """Each number and word of an observation, with its place. Its form in JSON has the same ones."""
     if isinstance(value, enum.Enum):
-        yield from parts(value.value)
+        yield from parts(value.value, place)
     elif isinstance(value, str):
-        yield str(value)
+        yield place, str(value)
     elif isinstance(value, Real):
-        yield float(value) if math.isfinite(value) else str(float(value))
+        yield place, float(value) if math.isfinite(value) else str(float(value))
     elif isinstance(value, np.ndarray | np.generic):
-        yield from parts(value.tolist())
+        yield from parts(value.tolist(), place)
     elif isinstance(value, Mapping):
-        yield from parts([value[key] for key in sorted(value, key=str)])
-    elif isinstance(value, Set):
-        yield from parts(sorted(value, key=repr))
+        for key in sorted(value, key=str):
+            yield from parts(value[key], f"{place}/{key}")
     elif isinstance(value, Iterable):
-        for item in value:
-            yield from parts(item)
+        for index, item in enumerate(sorted(value, key=repr) if isinstance(value, Set) else value):
+            yield from parts(item, f"{place}/{index}")
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        yield from parts({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
+        yield from parts({field.name: getattr(value, field.name) for field in dataclasses.fields(value)}, place)
     elif getattr(value, "__dict__", None):
-        yield from parts(vars(value))
+        yield from parts(vars(value), place)
     else:
-        yield repr(value)
+        yield place, repr(value)
 
 
 def frozen(value: Any) -> Hashable:

@@ -4,7 +4,7 @@ import bisect
 import hashlib
 import json
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,34 +19,39 @@ _UNKNOWN = 0
 
 
 class Vocabulary:
-    """Field i stands for an observation's part i: 0 if it is absent or unknown, else the nearest number or the word."""
+    """A field for each place in an observation: 0 if it is empty or unknown, else the nearest number or the word."""
 
-    def __init__(self, fields: Sequence[Sequence[float | str]]) -> None:
-        if not fields or not all(isinstance(values, list | tuple) for values in fields):
-            raise InputError("A vocabulary must be a list with a list of numbers and words for each field.")
-        self._numbers = [sorted(float(v) for v in values if not isinstance(v, str)) for values in fields]
-        words = [[v for v in values if isinstance(v, str)] for values in fields]
-        self.fields = [[*numbers, *known] for numbers, known in zip(self._numbers, words, strict=True)]
-        self.sizes = tuple(1 + len(values) for values in self.fields)
-        self._places = [{value: 1 + place for place, value in enumerate(values)} for values in self.fields]
+    def __init__(self, fields: Mapping[str, Sequence[float | str]]) -> None:
+        if not fields or not all(isinstance(values, list | tuple) for values in fields.values()):
+            raise InputError("A vocabulary must have a list of numbers and words for each place.")
+        self.fields, self._numbers = {}, {}
+        for place, values in sorted(fields.items()):
+            self._numbers[place] = sorted(float(value) for value in values if not isinstance(value, str))
+            self.fields[place] = [*self._numbers[place], *(value for value in values if isinstance(value, str))]
+        self.sizes = tuple(1 + len(values) for values in self.fields.values())
+        self._codes = {(place, v): 1 + n for place, values in self.fields.items() for n, v in enumerate(values)}
 
     @classmethod
     def of(cls, observations: Iterable[Any]) -> "Vocabulary":
-        seen: dict[int, Counter[float | str]] = defaultdict(Counter, {0: Counter()})
+        seen: dict[str, Counter[float | str]] = defaultdict(Counter)
         for observation in observations:
-            for position, part in enumerate(parts(observation)):
-                seen[position][part] += 1
-        return cls([_worth_keeping(seen[position]) for position in range(len(seen))])
+            for place, part in parts(observation):
+                seen[place][part] += 1
+        return cls({place: _worth_keeping(counts) for place, counts in seen.items()} or {"": []})
 
     def encode(self, observation: Any) -> list[int]:
-        fields = [_UNKNOWN] * len(self.sizes)
-        for position, part in zip(range(len(fields)), parts(observation), strict=False):
-            place, numbers = self._places[position].get(part, _UNKNOWN), self._numbers[position]
-            if place == _UNKNOWN and numbers and not isinstance(part, str):
-                above = min(bisect.bisect(numbers, part), len(numbers) - 1)
-                place = 1 + above - (above > 0 and part - numbers[above - 1] < numbers[above] - part)
-            fields[position] = place
-        return fields
+        codes = {place: self._code(place, part) for place, part in parts(observation)}
+        return [codes.get(place, _UNKNOWN) for place in self.fields]
+
+    def knows(self, observation: Any) -> bool:
+        return all(self._code(place, part) != _UNKNOWN for place, part in parts(observation))
+
+    def _code(self, place: str, part: float | str) -> int:
+        code, numbers = self._codes.get((place, part), _UNKNOWN), self._numbers.get(place)
+        if code != _UNKNOWN or not numbers or isinstance(part, str):
+            return code
+        above = min(bisect.bisect(numbers, part), len(numbers) - 1)
+        return 1 + above - (above > 0 and part - numbers[above - 1] < numbers[above] - part)
 
 
 def _worth_keeping(counts: Counter[float | str]) -> list[float | str]:

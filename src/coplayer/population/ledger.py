@@ -21,7 +21,6 @@ from coplayer.population.matches import Arena, Match, Score
 
 FILE_NAME = "payoffs.json"
 _FORMAT, _VERSION = "coplayer-payoffs", 1
-_OWN_GAME = "own-"
 _SECONDS_BETWEEN_SAVES = 10
 _SECONDS_WORTH_WORKERS = 5  # Starting them takes about two.
 
@@ -54,9 +53,11 @@ class Pairing(NamedTuple):
 
 
 class Ledger:
+    fingerprints: dict[Hashable, str] | None = None
+    """If users' own games are known by fingerprint, those taken so far. A worker could not take them again."""
+
     def __init__(self) -> None:
         self.path: Path | None = None
-        self.keeps_own_games = False  # Whether a user's game is known by its fingerprint, so that its scores last.
         self._scores: dict[Pairing, dict[tuple[int, int], Score]] = {}  # Then by episodes and seed.
 
     def pairings(
@@ -137,9 +138,12 @@ class Ledger:
         if (settings := game._rule_settings()) is not None:
             rules = json.dumps([game._game_identity(), settings], sort_keys=True)
             return hashlib.sha256(rules.encode()).hexdigest()[:16]
-        return (
-            _OWN_GAME + fingerprint(game) if self.keeps_own_games else (_Identity(game), game.max_steps, game.discount)
-        )
+        identity = _Identity(game), game.max_steps, game.discount
+        if self.fingerprints is None:
+            return identity
+        if identity not in self.fingerprints:
+            self.fingerprints[identity] = fingerprint(game)
+        return self.fingerprints[identity]
 
     def _save_if_possible(self) -> None:
         try:
@@ -154,7 +158,6 @@ class Ledger:
         score = Score(*([real_number(key, number, -1e300) for number in entry[key]] for key in Score._fields))
         if not len(lineup) == len(prints) == len(score.mean_returns) == len(score.ci95):
             raise InputError("a score must have one entry for each policy of its lineup")
-        self.keeps_own_games |= str(entry["game"]).startswith(_OWN_GAME)
         self._scores.setdefault(Pairing(str(entry["game"]), lineup, prints, bool(entry["rotates"])), {})[run] = score
 
 

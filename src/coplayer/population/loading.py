@@ -74,5 +74,7 @@ def _stored(folder: Path, game: Game | None) -> Population:
         population = Population(*contents)
     except InputError as error:
         raise FileError(f"{folder / storage.FILE_NAME} is not valid. {error}") from error
+    if (folder / storage.TRAINING_FILE_NAME).exists():
+        population._ledger.fingerprints = {}
     population._ledger.attach(folder.absolute() / ledger.FILE_NAME)
     return population

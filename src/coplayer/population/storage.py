@@ -23,6 +23,7 @@ from coplayer.policies.vocabulary import Vocabulary, VocabularyNetwork
 from coplayer.population.types import TypeKey
 
 FILE_NAME = "population.json"
+TRAINING_FILE_NAME = "training.json"
 REMEDY = "Mend it, restore it from a copy, or make the population again."
 _FORMAT, _VERSION = "coplayer-population", 1
 
@@ -130,7 +131,7 @@ def _read_policy(folder: Path, game: Any, entry: dict[str, Any]) -> Policy:
     network = Network(weights, sizes, greedy=greedy, agents=entry.get("agents"), reads_actions=reads_actions)
     if "vocabulary" not in entry:
         return network
-    return VocabularyNetwork(network, Vocabulary(_entry(entry, "vocabulary", list)))
+    return VocabularyNetwork(network, Vocabulary(_entry(entry, "vocabulary", dict)))
 
 
 def _entry(entries: Mapping[str, Any], key: str, kind: type) -> Any:

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 from coplayer import __version__
 from coplayer.checks import import_extra, one_of, whole_number
 from coplayer.errors import InputError
-from coplayer.files import write_versioned
+from coplayer.files import read_bytes, write_bytes, write_versioned
 from coplayer.games.base import Game, check_attributes
 from coplayer.games.observations import parts
+from coplayer.games.simulator import is_compiled
 from coplayer.parallel import core_count
+from coplayer.policies import compiled
 from coplayer.policies.base import Policy
 from coplayer.population import storage
 from coplayer.population.defaults import checked_population
@@ -22,15 +24,13 @@ from coplayer.population.types import TypeKey
 from coplayer.training import schemes
 from coplayer.training.features import Features
 from coplayer.training.logs import LEAST_EPISODES, Log
-from coplayer.training.settings import DEFAULT_COUNT, DEFAULT_EPISODES, SCHEMES, TrainingSettings
+from coplayer.training.settings import DEFAULT_COUNT, DEFAULT_EPISODES, SCHEMES, Report, TrainingSettings
 
 if TYPE_CHECKING:
     from coplayer.training.learner import Learner, Setup
 
-FILE_NAME = "training.json"
 _FORMAT, _VERSION = "coplayer-training", 1
 PathLike = str | os.PathLike[str]
-Report = Callable[[int, int, dict[str, dict[str, float]]], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ def train(
         count = DEFAULT_COUNT if count is None else whole_number("count", count, 1, 1000)
         plan, identity = (schemes.k_level if scheme == "k-level" else schemes.self_play)(game, count), {"count": count}
 
-    setup = job.setup(Features(game))
+    setup = job.setup(Features(game), population)
     learners: list[Learner] = [PpoLearner(setup, pupil) for pupil in plan.pupils]
     given = {} if population is None else population.policies
     if population is not None:  # A folder cannot hold Python code, so it gets imitations of those policies.
@@ -137,8 +137,8 @@ def imitate(
     if not read and not (population and population.policies):
         raise InputError("There is nothing to imitate. Give a population, or a log of episodes.")
 
-    seen = (observation for log in read.values() for episode in log.episodes for observation in episode.observations)
-    setup = job.setup(Features(game, seen))
+    seen = [observation for log in read.values() for episode in log.episodes for observation in episode.observations]
+    setup = job.setup(Features(game, seen), population)
     learners = _imitators(setup, population, list(population.policies), episodes) if population else []
     for name, log in read.items():
         learners.append(Imitator(setup, name, schemes.like(game, log.agents), False, log.steps(setup.features)))
@@ -148,8 +148,10 @@ def imitate(
         "episodes": episodes,
         "log": {name: _digest([episode[1:] for episode in log.episodes]) for name, log in read.items()},
     }
-    prior: dict[TypeKey, float] = {**(population.prior if population else {})}
-    return job.run(setup, learners, identity, {}, prior | dict.fromkeys(read, 1.0), progress, command)
+    prior = schemes.prior_over(game, {name: log.agents for name, log in read.items()})
+    return job.run(
+        setup, learners, identity, {}, {**(population.prior if population else {}), **prior}, progress, command
+    )
 
 
 def _imitators(setup: "Setup", population: Population, names: Sequence[str], episodes: int) -> "list[Learner]":
@@ -162,6 +164,18 @@ def _imitators(setup: "Setup", population: Population, names: Sequence[str], epi
             raise InputError(f"Policy {name!r} plays agents that have different actions. Limit it with agents=.")
         learners.append(PolicyImitator(setup, population, name, agents, episodes))
     return learners
+
+
+def _save_beside_earlier(population: Population, folder: Path) -> None:
+    """An earlier population.json may have been edited by hand, so a copy of it stays, with its weights."""
+    path = folder / storage.FILE_NAME
+    earlier = read_bytes(path) if path.exists() else None
+    if earlier is not None:
+        copy = folder / f"earlier-{hashlib.sha256(earlier).hexdigest()[:8]}.json"
+        write_bytes(copy, earlier)
+    population.save(folder)
+    if earlier == read_bytes(path):
+        copy.unlink()
 
 
 def _describe(population: Population) -> dict[str, Any]:
@@ -187,11 +201,15 @@ class _Job:
         self._workers = workers if workers is None else whole_number("workers", workers, 1)
         import_extra("torch", "train")
 
-    def setup(self, features: Features) -> "Setup":
+    def setup(self, features: Features, population: Population | None) -> "Setup":
         from coplayer.training.learner import Setup
         from coplayer.training.run import find_device
 
-        return Setup(self._game, features, self.settings, self._seed, find_device(self._device))
+        device, policies = find_device(self._device), population.policies.values() if population else ()
+        # A user's Python code need not be safe for threads, and only the main one hears Ctrl-C.
+        if device.type == "mps" or not (is_compiled(self._game) and all(map(compiled.is_compiled, policies))):
+            self._workers = 1
+        return Setup(self._game, features, self.settings, self._seed, device)
 
     def run(
         self,
@@ -206,7 +224,7 @@ class _Job:
         from coplayer.training.run import Run
 
         game, folder, settings, vocabulary = self._game, self._folder, self.settings, setup.features.vocabulary
-        rules = {"name": game._game_identity(), "settings": game._rule_settings(), "steps": game.max_steps}
+        rules = {"name": game._game_identity(), "settings": game._rule_settings(), "steps": int(game.max_steps or 0)}
         rules |= {"actions": list(map(int, game.action_counts)), "discount": float(game.discount)}
         rules |= {"observations": _digest(setup.features.sizes if vocabulary is None else vocabulary.fields)}
         network = {name: getattr(settings, name) for name in ("layers", "lstm", "reads_actions")}
@@ -215,12 +233,12 @@ class _Job:
         finished = run.complete(self._workers or core_count(), progress)
 
         population = Population(game, {**given, **{name: policy for name, (policy, _) in finished.items()}}, prior)
-        population._ledger.keeps_own_games = True
-        population.save(folder)
+        population._ledger.fingerprints = {}
+        _save_beside_earlier(population, folder)
         for agent in range(len(game.action_counts)):
             if population._own_names(agent) and population._has_types(agent):
                 population.payoffs(agent, episodes=settings.payoff_episodes, workers=1)
         results = {name: figures for name, (_, figures) in finished.items()}
         record = {"coplayer": __version__, "identity": run.good.identity, "runs": run.good.runs, "results": results}
-        write_versioned(folder / FILE_NAME, _FORMAT, _VERSION, record)
+        write_versioned(folder / storage.TRAINING_FILE_NAME, _FORMAT, _VERSION, record)
         return Training(population, folder, results, run.good.curves, sum(each["seconds"] for each in run.good.runs))

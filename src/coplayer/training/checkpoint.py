@@ -21,8 +21,7 @@ _FORMAT, _VERSION = "coplayer-checkpoint", 1
 class Checkpoint(NamedTuple):
     identity: dict[str, Any]  # What must be the same for a run to go on from here.
     runs: list[dict[str, Any]]  # The command, settings, first iteration and seconds of each run that led here.
-    iteration: int  # How many are done.
-    curves: list[dict[str, Any]]
+    curves: list[dict[str, Any]]  # They also tell how many iterations each learner has done.
     states: Sequence[Mapping[str, Array]]  # One a learner.
 
 
@@ -45,9 +44,7 @@ def read_checkpoint(folder: Path) -> Checkpoint | None:
         for key, array in arrays.items():
             learner, name = key.split(".", 1)
             states[int(learner)][name] = array
-        return Checkpoint(
-            dict(header["identity"]), [*header["runs"]], int(header["iteration"]), header["curves"], states
-        )
+        return Checkpoint(dict(header["identity"]), [*header["runs"]], [*header["curves"]], states)
     except FileError:
         raise
     except (safetensors.SafetensorError, LookupError, TypeError, ValueError) as error:

@@ -1,13 +1,15 @@
 """What a network in training reads of a game's observations."""
 
-from collections.abc import Iterable
-from itertools import chain
+import copy
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
-from coplayer.checks import fields_in_range
+from coplayer.checks import fields_in_range, sizes_of
 from coplayer.errors import InputError
 from coplayer.games.base import Game
 from coplayer.games.chance import random_play
+from coplayer.games.observations import parts
 from coplayer.policies.base import Policy
 from coplayer.policies.network import Network
 from coplayer.policies.vocabulary import Vocabulary, VocabularyNetwork
@@ -17,21 +19,12 @@ _MOST_INPUTS = 20_000
 
 
 class Features:
-    """The game's own fields, or else those of a vocabulary that is drawn from random play and from `also_seen`."""
+    """The game's own fields, or else those of a vocabulary that is drawn from random play and from `logged`."""
 
-    def __init__(self, game: Game, also_seen: Iterable[Any] = ()) -> None:
-        self.vocabulary: Vocabulary | None = None
-        if game.observation_sizes is None:
-            steps = random_play(game, _SAMPLE_STEPS // (10 if game._is_slow else 1))
-            self.vocabulary = Vocabulary.of(chain(also_seen, (seen for step in steps for seen in step.observations)))
-            self.sizes = self.vocabulary.sizes
-        else:
-            self.sizes = tuple(map(int, game.observation_sizes))
-        if sum(self.sizes) > _MOST_INPUTS:
-            raise InputError(
-                f"A network for {game._game_identity()} would have {sum(self.sizes):,} inputs, and the limit is "
-                f"{_MOST_INPUTS:,}. Give the game observation_sizes with fewer or smaller fields."
-            )
+    def __init__(self, game: Game, logged: Sequence[Any] = ()) -> None:
+        self.vocabulary = None if game.observation_sizes is not None else _vocabulary(game, logged)
+        self.sizes = self.vocabulary.sizes if self.vocabulary else sizes_of("observation_sizes", game.observation_sizes)
+        _check_inputs(game, sum(self.sizes))
 
     def encode(self, observation: Any) -> list[int]:
         if self.vocabulary is None:
@@ -40,3 +33,28 @@ class Features:
 
     def policy(self, network: Network) -> Policy:
         return network if self.vocabulary is None else VocabularyNetwork(network, self.vocabulary)
+
+
+def _vocabulary(game: Game, logged: Sequence[Any]) -> Vocabulary:
+    first = next(random_play(game, 1)).observations[0]
+    _check_inputs(game, 2 * sum(1 for _ in parts(first)))  # Sampling images would take hours.
+    steps = random_play(game, _SAMPLE_STEPS // (10 if game._is_slow else 1))
+    played = [copy.deepcopy(observation) for step in steps for observation in step.observations]
+    vocabulary = Vocabulary.of(played)
+    if not logged:
+        return vocabulary
+    if len(strange := [each for each in logged if not vocabulary.knows(each)]) > len(logged) / 2:
+        warnings.warn(
+            f"Most logged observations, like {strange[0]!r:.80}, are unlike the game's own, like {played[-1]!r:.80}. "
+            "Log them in the game's form, or the imitation will not know what it sees.",
+            stacklevel=2,
+        )
+    return Vocabulary.of([*played, *logged])
+
+
+def _check_inputs(game: Game, count: int) -> None:
+    if count > _MOST_INPUTS:
+        raise InputError(
+            f"A network for {game._game_identity()} would have at least {count:,} inputs, and the limit is "
+            f"{_MOST_INPUTS:,}. Make the observations smaller, or split them into fields with fewer values."
+        )

@@ -21,7 +21,6 @@ Figures = dict[str, float]
 _LARGEST_GRADIENT = 1.0
 _LARGEST_WEIGHT = 1e4
 _STEPS_AT_ONCE = 4096  # Where no gradient is needed.
-_RIDGE = 1e-4
 
 
 class Setup(NamedTuple):
@@ -87,7 +86,7 @@ class Learner(ABC):
         self._optimiser.param_groups[0]["lr"] = self._settings.learning_rate * share_of_rate
         self._optimiser.zero_grad()
         loss.backward()
-        if not torch.nn.utils.clip_grad_norm_(self._model.parameters(), _LARGEST_GRADIENT, foreach=True).isfinite():
+        if not torch.nn.utils.clip_grad_norm_(self._model.parameters(), _LARGEST_GRADIENT).isfinite():
             raise TrainingError(f"the gradient of {self.name!r} is not finite")
         self._optimiser.step()
 
@@ -97,13 +96,3 @@ class Learner(ABC):
             rows, *rest = zip(*self._minibatches(steps, episodes, _STEPS_AT_ONCE), strict=True)
         hidden, log_probabilities, values = (torch.cat(parts).cpu().numpy() for parts in rest)
         return Outputs(np.concatenate(rows), hidden, log_probabilities, values * self._model.scale)
-
-    def _fit_value_head(self, steps: Steps, episodes: Array, returns: Array) -> None:
-        """By least squares on the LSTM's output. Where the steps say little, the head stays as it was learnt."""
-        outputs = self._predict(steps, episodes)
-        inputs = np.column_stack([outputs.hidden, np.ones(len(outputs.rows))])
-        errors = (returns[outputs.rows] - outputs.values) / self._model.scale
-        normal = inputs.T @ inputs + _RIDGE * len(inputs) * np.eye(inputs.shape[1])
-        change = self._model.tensor(np.linalg.solve(normal, inputs.T @ errors))
-        self._model.value.weight.data += change[:-1]
-        self._model.value.bias.data += change[-1]

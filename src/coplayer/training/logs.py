@@ -11,7 +11,7 @@ import numpy as np
 from coplayer.checks import one_of, real_number, whole_number
 from coplayer.errors import FileError, InputError
 from coplayer.files import check_version, read_text
-from coplayer.games.base import Game
+from coplayer.games.base import Game, episode_length
 from coplayer.training.features import Features
 from coplayer.training.rollouts import Steps
 
@@ -28,6 +28,7 @@ class Episode(NamedTuple):
     observations: list[Any]
     actions: list[int]
     rewards: list[float]
+    is_cut: bool
 
 
 class Log:
@@ -60,7 +61,7 @@ class Log:
         taken = (actions[:, None] == np.arange(self._game.action_counts[self.agents[0]])).astype(np.float32)
         return Steps(
             lengths=np.array([len(episode.actions) for episode in self.episodes], np.intp),
-            is_cut=np.zeros(len(self.episodes), bool),
+            is_cut=np.array([episode.is_cut for episode in self.episodes]),
             fields=np.array(fields, np.int32),
             legal=np.ones(taken.shape, bool),
             probabilities=taken,
@@ -73,7 +74,7 @@ class Log:
     def _episode(self, line: int, entry: dict[str, Any], agent: int) -> Episode:
         for key in entry:
             if not key.startswith("_"):
-                one_of("key", key, ("agent", *_LISTS))
+                one_of("key", key, ("agent", *_LISTS, "done"))
         for key in _LISTS:
             if not isinstance(entry.get(key), list) or not entry[key]:
                 raise InputError(f'An episode needs "{key}", a list with an entry for each step.')
@@ -87,7 +88,10 @@ class Log:
         last = self._game.action_counts[agent] - 1
         actions = [whole_number("Each action", _whole(action), 0, last) for action in actions]
         rewards = [real_number("Each reward", reward, -1e15, 1e15) for reward in rewards]
-        return Episode(line, agent, observations[: len(actions)], actions, rewards)
+        is_done = entry.get("done", self._game.max_steps is not None or len(actions) < episode_length(self._game))
+        if is_done not in (True, False):
+            raise InputError(f'"done" must be true or false, not {is_done!r:.40}.')
+        return Episode(line, agent, observations[: len(actions)], actions, rewards, not is_done)
 
 
 def _objects(path: Path) -> Iterator[tuple[int, dict[str, Any]]]:

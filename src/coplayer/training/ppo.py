@@ -19,7 +19,9 @@ _RESCALE_SHARE = 0.1
 _LEAST_SPREAD = 0.1  # Of the advantages. In a batch with no news they are noise, which must not be blown up.
 _DIVERGED_KL = 5.0  # Hundreds of times a sound update's.
 _LEAST_KL_PENALTY = 1e-3  # As a share of the first. From much lower it would take too long to come back.
+_RIDGE = 1e-4
 _CLOSING_STEPS = 30_000
+_BOOTSTRAPS = 8  # An episode that was cut ends on a value, so each fit leaves a fifth of the error before it.
 
 
 class PpoLearner(Learner):
@@ -78,10 +80,11 @@ class PpoLearner(Learner):
     def finish(self, networks: Mapping[str, Policy]) -> tuple[Policy, Figures]:
         """The critic's values are those of sampling, with the discount of training, so the head is fitted anew."""
         greedy, discount, rng = self._settings.greedy, self._setup.game.discount, self._rng(2)
-        count = min(_CLOSING_STEPS, self._settings.steps)
+        count = min(_CLOSING_STEPS // (10 if self._setup.game._is_slow else 1), self._settings.steps)
         # Sampled episodes too, because a search asks for values off the greedy path.
         steps = Steps.joined([self._recorder(networks, acts, rng).steps(count) for acts in (greedy, False)])
-        self._fit_value_head(steps, np.arange(len(steps.lengths)), lambda_returns(steps, discount))
+        for _ in range(_BOOTSTRAPS if steps.is_cut.any() else 1):
+            steps = steps._replace(values=self._fit_value_head(steps, lambda_returns(steps, discount)))
 
         policy = self.policy(greedy)
         steps = self._recorder({**networks, self.name: policy}, greedy, rng).steps(count)
@@ -98,6 +101,17 @@ class PpoLearner(Learner):
     def restore(self, state: Mapping[str, Array]) -> None:
         super().restore(state)
         self._kl_penalty = float(state["kl_penalty"])
+
+    def _fit_value_head(self, steps: Steps, returns: Array) -> Array:
+        """By least squares, and returns the new values. Where the steps say little, the head stays as it was learnt."""
+        outputs = self._predict(steps, np.arange(len(steps.lengths)))
+        inputs = np.column_stack([outputs.hidden, np.ones(len(outputs.rows))])
+        errors = (returns[outputs.rows] - outputs.values) / self._model.scale
+        change = np.linalg.solve(inputs.T @ inputs + _RIDGE * len(inputs) * np.eye(inputs.shape[1]), inputs.T @ errors)
+        self._model.value.weight.data += self._model.tensor(change[:-1])
+        self._model.value.bias.data += self._model.tensor(change[-1:])
+        values = outputs.values + self._model.scale * (inputs @ change)
+        return np.asarray(values[np.argsort(outputs.rows)], np.float32)
 
     def _recorder(
         self, networks: Mapping[str, Policy], greedy: bool, rng: np.random.Generator, *, shapes: bool = False

@@ -1,7 +1,6 @@
 """Playing episodes side by side, and recording what one policy saw and did."""
 
 import math
-import threading
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -24,7 +23,6 @@ WATCHED = 0  # The index of the policy that is recorded.
 _LANES = 64
 _CACHE_BYTES = 160 << 20
 _MOST_ROOM = 1 << 17  # For the steps of one call.
-_PYTHON_TURN = threading.Lock()  # A user's game or policy need not be safe for threads.
 
 
 class Steps(NamedTuple):
@@ -167,6 +165,8 @@ class Recorder:
         lineups = cast.lineups[self._rng.choice(len(cast.lineups), count, p=cast.weights / cast.weights.sum())]
         self._simulator.restart(self._rng)
         self._cache.clear()
+        if self._cache.calls_python:  # A small network steps faster than its history is looked up.
+            self._cache.make_room()
         shape = (*lineups.shape, episode_length(self._game))
         record = _Record(
             lengths=np.zeros(lineups.shape, np.intp),
@@ -180,8 +180,7 @@ class Recorder:
         )
         arguments = world, self._cache.histories, lineups.astype(np.int32), self._lanes, record
         if world.is_python or self._cache.calls_python:
-            with _PYTHON_TURN:
-                record_episodes(*arguments)
+            record_episodes(*arguments)
         else:
             call_unlocked(address_of(record_episodes, *arguments), arguments)
         return self._flattened(record)
@@ -215,9 +214,8 @@ class Recorder:
         pairs = states[episodes, np.stack([steps, steps + 1])]
         as_bytes = pairs.view(f"V{pairs.itemsize * pairs.shape[-1]}").ravel()  # Far quicker to sort than rows.
         distinct, places = np.unique(as_bytes, return_inverse=True)
-        with _PYTHON_TURN:
-            rows = distinct.view(np.int32).reshape(len(distinct), -1).tolist()
-            given = [self._game.shaping_potentials(self._simulator.decode_state(row)) for row in rows]
+        rows = distinct.view(np.int32).reshape(len(distinct), -1).tolist()
+        given = [self._game.shaping_potentials(self._simulator.decode_state(row)) for row in rows]
         try:
             potentials = np.asarray_chkfinite(given, float).reshape(len(given), len(self._game.action_counts))
         except (TypeError, ValueError):

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import json
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -18,11 +19,10 @@ from coplayer.population import storage
 from coplayer.training import checkpoint as checkpoints
 from coplayer.training.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from coplayer.training.learner import Figures, Learner
-from coplayer.training.settings import TrainingSettings
+from coplayer.training.settings import Report, TrainingSettings
 
 CURVES_FILE_NAME = "curves.csv"
-Report = Callable[[int, int, dict[str, Figures]], None]
-"""Told how many iterations are done, how many there are, and each policy's latest point of the curves."""
+_Map = Callable[[Callable[[Learner], Any], Sequence[Learner]], Iterator[Any]]
 _SECONDS_BETWEEN_CHECKPOINTS = 10
 _MOST_SAVING_SHARE = 0.02  # Of the time, which matters when the curves or the network are large.
 
@@ -50,55 +50,60 @@ class Run:
         command: str | None,
     ) -> None:
         self._folder, self._learners = folder, learners
-        self.iterations = max(learner.iterations for learner in learners)
+        self._total = max(learner.iterations for learner in learners)
         identity = json.loads(json.dumps(identity))
-        self.good = self._resumed(identity) or Checkpoint(identity, [], 0, [], [each.state() for each in learners])
+        self.good = self._resumed(identity) or Checkpoint(identity, [], [], [each.state() for each in learners])
         """The last state in which all was well."""
-        if self.good.iteration < self.iterations:
-            start = {"command": command, "settings": dataclasses.asdict(settings), "iteration": self.good.iteration}
-            self.good.runs.append(start | {"seconds": 0.0})
+        self._latest = {row["policy"]: row for row in self.good.curves}
+        if any(self._left(learner) < 0 for learner in learners):
+            raise FileError(f"{folder} holds a longer run than this. Give more steps, or train into another folder.")
+        start = {"command": command, "settings": json.loads(json.dumps(dataclasses.asdict(settings)))}
+        if self._done < self._total or start["settings"] != self.good.runs[-1]["settings"]:
+            self.good.runs.append(start | {"iteration": self._done, "seconds": 0.0})
 
     def complete(self, workers: int, report: Report | None) -> dict[str, tuple[Policy, Figures]]:
-        with _threads(min(workers, len(self._learners))) as pool:
+        with _threads(min(workers, len(self._learners))) as for_each:
             try:
-                self._learn(pool, report)
+                self._learn(for_each, report or (lambda *_: None))
             except TrainingError as error:
                 raise TrainingError(
-                    f"Training diverged in iteration {self.good.iteration + 1}: {error}. The last good checkpoint, of "
-                    f"iteration {self.good.iteration}, is in {self._folder}. Run again with a lower learning rate to "
-                    "go on from it."
+                    f"Training diverged in iteration {self._done + 1}: {error}. The last good checkpoint, of iteration "
+                    f"{self._done}, is in {self._folder}. Run again with a lower learning rate to go on from it."
                 ) from error
             finally:
                 self._save()
             networks = self._networks()
-            results = pool.map(lambda learner: learner.finish(networks), self._learners)
-            return dict(zip(networks, results, strict=True))
+            return dict(zip(networks, for_each(lambda each: each.finish(networks), self._learners), strict=True))
 
-    def _learn(self, pool: ThreadPoolExecutor, report: Report | None) -> None:
+    def _learn(self, for_each: _Map, report: Report) -> None:
         started = save_at = time.monotonic()
-        latest: dict[str, Figures] = {row["policy"]: row for row in self.good.curves}
         networks = self._networks()
-        for iteration in range(self.good.iteration, self.iterations):
-            if time.monotonic() >= save_at:
-                saving = time.monotonic()
-                self._save()
-                save_at = saving + max(_SECONDS_BETWEEN_CHECKPOINTS, (time.monotonic() - saving) / _MOST_SAVING_SHARE)
-            if report:
-                report(iteration, self.iterations, latest)
-            busy = [learner for learner in self._learners if iteration < learner.iterations]
-            jobs = {learner.name: pool.submit(learner.improve, iteration, networks) for learner in busy}
-            points = {name: job.result() for name, job in jobs.items()}
-            networks = self._networks()
 
-            for name, point in points.items():
-                steps = latest.get(name, {}).get("steps", 0) + point.pop("steps")
-                latest[name] = {"steps": steps} | {key: float(f"{value:.5g}") for key, value in point.items()}
-            rows = [{"policy": name, "iteration": iteration + 1, **latest[name]} for name in points]
+        def improve(learner: Learner) -> dict[str, Any]:
+            before = self._latest.get(learner.name, {"iteration": 0, "steps": 0})
+            point = learner.improve(before["iteration"], networks)
+            counts = {"iteration": before["iteration"] + 1, "steps": before["steps"] + point.pop("steps")}
+            return {"policy": learner.name, **counts, **{key: float(f"{value:.5g}") for key, value in point.items()}}
+
+        report(self._done, self._total, self._latest)
+        while busy := [learner for learner in self._learners if self._left(learner)]:
+            if (now := time.monotonic()) >= save_at:
+                self._save()
+                save_at = now + max(_SECONDS_BETWEEN_CHECKPOINTS, (time.monotonic() - now) / _MOST_SAVING_SHARE)
+            rows = list(for_each(improve, busy))
+            networks = self._networks()
             states = [learner.state() for learner in self._learners]
-            self.good = self.good._replace(iteration=iteration + 1, curves=self.good.curves + rows, states=states)
+            self.good = self.good._replace(curves=self.good.curves + rows, states=states)
             self.good.runs[-1]["seconds"] = round(time.monotonic() - started, 1)
-        if report:
-            report(self.iterations, self.iterations, latest)
+            self._latest |= {row["policy"]: row for row in rows}
+            report(self._done, self._total, self._latest)
+
+    def _left(self, learner: Learner) -> int:
+        return learner.iterations - int(self._latest.get(learner.name, {}).get("iteration", 0))
+
+    @property
+    def _done(self) -> int:
+        return self._total - max(map(self._left, self._learners))
 
     def _networks(self) -> dict[str, Policy]:
         for learner in self._learners:
@@ -108,11 +113,14 @@ class Run:
 
     def _save(self) -> None:
         write_checkpoint(self._folder, self.good)
-        write_csv(self._folder / CURVES_FILE_NAME, self.good.curves)
+        try:
+            write_csv(self._folder / CURVES_FILE_NAME, self.good.curves)
+        except FileError as error:  # On Windows, a spreadsheet that shows the file locks it.
+            warnings.warn(f"The learning curves are not up to date. {error}", stacklevel=2)
 
     def _resumed(self, identity: dict[str, Any]) -> Checkpoint | None:
         folder, saved = self._folder, read_checkpoint(self._folder)
-        if saved is None:
+        if saved is None or not saved.curves:
             if (folder / storage.FILE_NAME).exists():
                 raise FileError(f"{folder} already holds a population, and no checkpoint. Train into another folder.")
             return None
@@ -123,11 +131,6 @@ class Run:
                     f"{folder} holds a run with a different {key}{before}. Repeat that run's command to go on with "
                     "it, or train into another folder."
                 )
-        if saved.iteration > self.iterations:
-            raise FileError(
-                f"{folder} holds a run of {saved.iteration} iterations, and this one has only {self.iterations}. "
-                "Give more steps, or train into another folder."
-            )
         try:
             for learner, state in zip(self._learners, saved.states, strict=True):
                 learner.restore(state)
@@ -137,16 +140,17 @@ class Run:
 
 
 @contextlib.contextmanager
-def _threads(count: int) -> Iterator[ThreadPoolExecutor]:
+def _threads(count: int) -> Iterator[_Map]:
     """One a learner. For networks this small that beats PyTorch's own threads, and their number changes no result."""
     users_count = torch.get_num_threads()
-    torch.set_num_threads(1)
+    _set_up_thread()
     pool = ThreadPoolExecutor(count, initializer=_set_up_thread)
     try:
-        yield pool
+        yield map if count == 1 else pool.map
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(users_count)
+        torch.set_flush_denormal(False)
 
 
 def _set_up_thread() -> None:

@@ -1,5 +1,6 @@
 """Who learns against whom, and the prior over the policies that come of it."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -108,6 +109,16 @@ def against_types(population: Population, agent: int, name: str) -> list[tuple[f
 def like(game: Game, agents: tuple[int, ...]) -> tuple[int, ...]:
     """These agents, and those that are interchangeable with them."""
     return tuple(range(len(game.action_counts))) if _is_symmetric(game) else agents
+
+
+def prior_over(game: Game, agents: Mapping[str, tuple[int, ...]]) -> dict[TypeKey, float]:
+    """Each policy is a type. Where none can play all the others of an agent, each way to seat them is."""
+    seats, prior = range(len(game.action_counts)), dict[TypeKey, float].fromkeys(agents, 1.0)
+    for agent in seats:
+        able = [[name for name in agents if seat in like(game, agents[name])] for seat in seats if seat != agent]
+        if able and not set(agents).intersection(*able):
+            prior |= dict.fromkeys(itertools.product(*able), 1.0)
+    return prior
 
 
 def seated(others: Sequence[Player], seat: int, name: str) -> Lineup:

@@ -1,6 +1,7 @@
 """The settings of training, and the paper's as presets."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +12,9 @@ from coplayer.settings import DEFAULT_PAYOFF_EPISODES
 SCHEMES = ("k-level", "self-play", "best-response")
 DEFAULT_COUNT = 5
 DEFAULT_EPISODES = 4000  # For which a policy is watched.
+
+Report = Callable[[int, int, dict[str, dict[str, Any]]], None]
+"""Told how many iterations are done, how many there are, and each policy's latest row of the curves."""
 
 _PAPER = {
     "steps": 10_240_000,
