@@ -1,19 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo -n)
 NETWORKS ?= ../shared/paper/networks
 POPULATIONS ?= build/populations
 CORE_TESTS := $(patsubst %,tests/test_%.py,games transitions network reference belief planner lanes deadline python_games model_files rollouts)
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench browser
 
 demo: .venv/installed
 	$(BIN)/coplayer play pursuit-evasion --agent 1 --seed 4 --seconds 0.05 --pause 0.1
 	$(BIN)/python examples/compare.py
 
 # The second run checks every array index in compiled code.
-test: .venv/installed-dev
+test: .venv/installed-dev browser
 	$(BIN)/pytest -q -n 2 --dist loadfile
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow" $(CORE_TESTS)
+
+# For the tests of the pages. Where it cannot be installed they skip, and with CI set they fail.
+browser:
+	@command -v chromium || command -v chromium-browser || command -v google-chrome \
+		|| $(SUDO) sh -c 'apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends chromium >/dev/null' \
+		|| echo "Chromium cannot be installed here. Put it on PATH to test the pages."
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -28,6 +35,7 @@ bench: .venv/installed-dev | $(POPULATIONS)
 	$(BIN)/python benchmarks/memory.py $(POPULATIONS) $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/peer.py $(if $(QUICK),--episodes 2)
 	$(BIN)/python benchmarks/training.py $(if $(QUICK),--quick)
+	$(BIN)/python benchmarks/workers.py $(if $(QUICK),--episodes 10)
 	$(BIN)/python benchmarks/returns.py $(POPULATIONS) $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/variations.py $(POPULATIONS) $(if $(QUICK),--quick,--rounds 6)
 

@@ -1,6 +1,5 @@
 """Playing a benchmark's episodes. Each is kept when it ends, so a long benchmark can be stopped and resumed."""
 
-import functools
 import hashlib
 import json
 from pathlib import Path
@@ -11,7 +10,7 @@ from forks import round_return
 from scipy import stats
 from tasks import ALL_TASKS
 
-import coplayer as cp
+from coplayer.native.compiler import source_digest
 from coplayer.parallel import run_jobs
 from coplayer.settings import Recipe, Settings
 
@@ -24,13 +23,6 @@ class Run(NamedTuple):
     settings: dict[str, Any]
     recipe: dict[str, Any]  # Changes to the default method's.
     in_rounds: bool = False  # Whether each "episode" is a round of forks.py.
-
-
-@functools.cache
-def _source_digest() -> str:
-    """Episodes of other code must not be mixed in."""
-    sources = sorted(Path(cp.__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 
 class _Player:
@@ -56,7 +48,7 @@ class _Player:
 
 def episodes(run: Run, count: int, populations: Path, workers: int) -> list[Episode]:
     name = hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()[:12]
-    path = populations / "episodes" / _source_digest() / f"{run.task}-{name}.jsonl"
+    path = populations / "episodes" / source_digest() / f"{run.task}-{name}.jsonl"
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("a+b") as file:
         file.seek(0)

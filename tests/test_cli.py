@@ -1,3 +1,4 @@
+import io
 import json
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import pytest
 
 from coplayer.cli.main import main
 
+DOORWAY = Path(__file__).parents[1] / "examples/doorway.py"
 QUICK = ["--simulations", "30", "--payoff-episodes", "10"]
 OWN_GAME = """
 import coplayer as cp
@@ -172,3 +174,17 @@ def test_a_killed_training_run_goes_on_to_the_same_weights(coplayer, tmp_path):
     assert coplayer(*words, tmp_path / "killed")[0] == coplayer(*words, tmp_path / "whole")[0] == 0
     assert json.loads((tmp_path / "killed/training.json").read_text())["runs"][1]["iteration"] > 0
     assert (tmp_path / "killed/population.json").read_text() == (tmp_path / "whole/population.json").read_text()
+
+
+def test_a_person_takes_a_seat_and_sees_the_belief_change(coplayer, monkeypatch, tmp_path):
+    words = "play", f"{DOORWAY}:Doorway", "--population", f"{DOORWAY}:types", "--max-steps", 2, "--simulations", 300
+    monkeypatch.setattr(sys, "stdin", io.StringIO("dance\n0\n 0 \n"))
+    code, output, messages = coplayer(*words, "--human", 1, "--json", "--html", tmp_path / "game.html")
+    record = json.loads(output)
+    assert code == 0 and [step["actions"][1] for step in record["steps"]] == [0, 0] and record["true_type"] is None
+    first, second = (step["type_probabilities"]["polite"] for step in record["steps"])
+    assert second > first and f"{first:.0%}" in messages and f"{second:.0%}" in messages
+    assert "'dance' is not one of those" in messages and "coplayer-replay" in (tmp_path / "game.html").read_text()
+
+    assert "left before its end" in coplayer(*words, "--human", 1)[2]
+    assert "The planner is agent 0" in coplayer(*words, "--human", 0)[2]

@@ -100,7 +100,7 @@ def test_each_fault_of_a_policy_is_found(policy, message):
 def test_our_own_games_and_policies_pass(name):
     game = cp.make(name)
     assert cp.check_game(game, episodes=2) is None
-    for policy in [*cp.load_population(name).policies.values(), random_network(game, 0)]:
+    for policy in [*cp.load_population(f"{name}-scripted").policies.values(), random_network(game, 0)]:
         assert cp.check_policy(game, policy, episodes=1) is None
 
 

@@ -35,7 +35,7 @@ def test_any_state_in_range_steps_to_a_state_and_observations_in_range(name, set
 @pytest.mark.parametrize(("name", "settings"), VARIANTS)
 def test_scripted_policies_give_probabilities_for_any_observations(name, settings):
     game, rng = cp.make(name, **settings), np.random.default_rng(0)
-    for policy in cp.load_population(name, game).policies.values():
+    for policy in cp.load_population(f"{name}-scripted", game).policies.values():
         for _ in range(30):
             memory = policy.start(rng.integers(game.observation_sizes))
             for action in rng.integers(game.action_counts[0], size=15):

@@ -170,7 +170,7 @@ def test_plan_and_update_before_reset_are_refused():
 @pytest.mark.parametrize(("name", "max_steps"), [("driving", 50), ("driving", 3), ("pursuit-evasion", 100)])
 def test_plan_after_the_end_is_refused_even_without_the_done_flag(name, max_steps):
     game = cp.make(name, max_steps=max_steps)
-    population, agent = cp.load_population(name, game), 1
+    population, agent = cp.load_population(f"{name}-scripted", game), 1
     planner, rng = cp.Planner(game, population, agent, **QUICK), np.random.default_rng(1)
     names = ("racer", "timid") if name == "driving" else ("late", "hunter")
     policies = [population.policies[name] for name in names]

@@ -96,7 +96,7 @@ def test_an_agent_with_no_type_to_face_and_a_policy_with_no_seat_are_refused():
 def folder(tmp_path):
     game = cp.make("driving", max_steps=8)
     policies = {"../né: <b>": random_network(game, 0, greedy=True, agents=[0, 1]), "b": random_network(game, 1)}
-    policies["racer"] = cp.load_population("driving").policies["racer"]
+    policies["racer"] = cp.load_population("driving-scripted").policies["racer"]
     cp.Population(game, policies, {"../né: <b>": 0.7, ("racer",): 0.3}).save(tmp_path / "saved")
     return tmp_path / "saved"
 

@@ -59,7 +59,7 @@ def plain_particles(planner, population, agent):
 )
 def test_given_the_same_random_numbers_both_build_the_same_tree(name, agent, kind, settings):
     game = cp.make(name, max_steps=14 if kind == "scripted" else 7)
-    population = network_population(game) if kind == "networks" else cp.load_population(name, game)
+    population = network_population(game) if kind == "networks" else cp.load_population(f"{name}-scripted", game)
     settings = {"method": "potmmcp", **settings}
     planner = cp.Planner(
         game, population, agent, simulations=200, particles=300, payoff_episodes=24, seed=1, **settings

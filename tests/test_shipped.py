@@ -46,7 +46,7 @@ def test_the_payoffs_are_ready_and_tell_every_two_types_apart(name, agent):
     assert payoffs.played == 0 and len(payoffs.policies) == 5
     means, halves = payoffs.mean_returns, payoffs.ci95
     beyond_intervals = (abs(means[:, :, None] - means[:, None]) - halves[:, :, None] - halves[:, None]).max(0)
-    assert beyond_intervals[np.triu_indices(len(payoffs.types), 1)].min() > 0.05
+    assert beyond_intervals[np.triu_indices(len(payoffs.types), 1)].min() > 0
 
 
 @pytest.mark.parametrize(

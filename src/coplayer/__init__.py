@@ -15,6 +15,7 @@ from coplayer.errors import (
     SurpriseWarning,
     TrainingError,
 )
+from coplayer.version import VERSION as _VERSION
 
 if TYPE_CHECKING:
     from coplayer.adapters.paper import import_paper
@@ -24,6 +25,9 @@ if TYPE_CHECKING:
     from coplayer.evaluation.summary import Evaluation, evaluate
     from coplayer.exact.belief import ExactBelief
     from coplayer.exact.solver import Solution, solve
+    from coplayer.experiments.frames import load_results
+    from coplayer.experiments.report import write_report
+    from coplayer.experiments.running import Experiment, run_experiment
     from coplayer.games.base import Game
     from coplayer.planner import Planner
     from coplayer.policies.base import Policy
@@ -34,8 +38,9 @@ if TYPE_CHECKING:
     from coplayer.population.population import Population
     from coplayer.search.search import Decision
     from coplayer.training.api import Training, imitate, train
+    from coplayer.viewer.page import Replay, replay
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 
 __all__ = [
     "CoplayerError",
@@ -43,6 +48,7 @@ __all__ = [
     "EpisodeError",
     "Evaluation",
     "ExactBelief",
+    "Experiment",
     "FileError",
     "Game",
     "InputError",
@@ -52,6 +58,7 @@ __all__ = [
     "Planner",
     "Policy",
     "Population",
+    "Replay",
     "Solution",
     "SurpriseError",
     "SurpriseWarning",
@@ -65,10 +72,14 @@ __all__ = [
     "imitate",
     "import_paper",
     "load_population",
+    "load_results",
     "make",
+    "replay",
+    "run_experiment",
     "solve",
     "to_pettingzoo",
     "train",
+    "write_report",
 ]
 
 # Imported on first use, so that `coplayer --help` does not wait for Numba.
@@ -76,6 +87,7 @@ _MODULES = {
     "Decision": "search.search",
     "Evaluation": "evaluation.summary",
     "ExactBelief": "exact.belief",
+    "Experiment": "experiments.running",
     "Game": "games.base",
     "Network": "policies.network",
     "OnnxPolicy": "policies.foreign",
@@ -83,6 +95,7 @@ _MODULES = {
     "Planner": "planner",
     "Policy": "policies.base",
     "Population": "population.population",
+    "Replay": "viewer.page",
     "Solution": "exact.solver",
     "TorchPolicy": "policies.foreign",
     "Training": "training.api",
@@ -93,10 +106,14 @@ _MODULES = {
     "imitate": "training.api",
     "import_paper": "adapters.paper",
     "load_population": "population.loading",
+    "load_results": "experiments.frames",
     "make": "catalogue",
+    "replay": "viewer.page",
+    "run_experiment": "experiments.running",
     "solve": "exact.solver",
     "to_pettingzoo": "catalogue",
     "train": "training.api",
+    "write_report": "experiments.report",
 }
 
 

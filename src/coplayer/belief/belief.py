@@ -9,7 +9,7 @@ import numpy as np
 from coplayer.belief.editing import with_states, with_type_weights
 from coplayer.belief.effort import Window
 from coplayer.belief.filter import ParticleFilter
-from coplayer.belief.kernels import ENDED, GOES_ON, Evidence
+from coplayer.belief.kernels import ENDED, GOES_ON, Evidence, predict_actions
 from coplayer.belief.particles import Particles
 from coplayer.errors import EpisodeError
 from coplayer.games.observations import merged_states
@@ -83,6 +83,12 @@ class Belief:
             raise EpisodeError("The episode has not begun. Call reset(observation) first.")
         states = map(self._filter.simulator.decode_state, self._particles.states.tolist())
         return merged_states(zip(self._particles.weights.tolist(), states, strict=True))
+
+    def _predicted_actions(self) -> Array:
+        """[agent, action]. A row is all 0 for an agent that is believed to be done."""
+        totals = np.zeros(self._filter.simulator.world.legal.shape)
+        predict_actions(self._filter.cache.histories, self._particles, totals)
+        return np.asarray(totals / np.maximum(totals.sum(1, keepdims=True), np.finfo(float).tiny))
 
     def _set(self, types: Mapping[TypeKey, float] | None, states: Iterable[tuple[float, Any]] | None) -> None:
         particles = self._particles

@@ -11,7 +11,7 @@ from coplayer.native.table import copy
 from coplayer.policies.acting import play_step
 from coplayer.policies.batches import batch_policy, evaluate_seats
 from coplayer.policies.compiled import NO_ACTION
-from coplayer.policies.histories import NONE, Histories, find_or_add
+from coplayer.policies.histories import NONE, Histories, evaluate, find_or_add
 
 GOES_ON, ENDED, EITHER = range(3)
 _MOST_MISMATCHES = 50  # More would underflow.
@@ -141,3 +141,17 @@ def propagate(
         draws.parents[tally.links], draws.likelihoods[tally.links] = particle, likelihood
         tally.fits, tally.links = tally.fits + 1, tally.links + 1
     return len(picks)
+
+
+@kernel
+def predict_actions(histories: Histories, particles: Particles, totals: Array) -> None:
+    """Add each particle's weight to totals[agent, action], as the policies of its agents would act."""
+    for row in range(len(particles.weights)):
+        for agent in range(len(totals)):
+            node = as_int(particles.seats[row, agent])
+            if node != NONE:
+                evaluate(histories, node)
+                policy, best = histories.policies[histories.nodes[node].policy], histories.nodes[node].best_action
+                for action in range(policy.action_count):
+                    share = action == best if policy.is_greedy else histories.outputs[node, action]
+                    totals[agent, action] += particles.weights[row] * share

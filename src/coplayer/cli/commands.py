@@ -1,32 +1,27 @@
 """What each command does. `main` holds only their signatures, so that --help need not import Numba."""
 
-import contextlib
 import dataclasses
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from rich.live import Live
-
 from coplayer.adapters import paper
-from coplayer.checks import real_number, whole_number
-from coplayer.cli import views
-from coplayer.cli.sources import find_game, find_population
+from coplayer.checks import whole_number
+from coplayer.cli import playing, studies, views
 from coplayer.cli.terminal import compile_notice, json_output, output, printable, progress_bar
 from coplayer.cli.training import run_training
 from coplayer.conformance import check_game, check_member
 from coplayer.errors import CoplayerError, InputError
-from coplayer.evaluation.episode import Referee, Step
+from coplayer.evaluation.episode import Referee
 from coplayer.evaluation.summary import summarise
 from coplayer.exact.solver import solve
 from coplayer.games.base import Game
-from coplayer.games.grid import GridGame
 from coplayer.games.tabular import TabularGame
 from coplayer.population.types import label
 from coplayer.settings import Settings
+from coplayer.sources import find_game, find_population
 
 
 def run(command: str, options: dict[str, Any]) -> None:
@@ -38,6 +33,8 @@ def run(command: str, options: dict[str, Any]) -> None:
         "check": _check,
         "train": partial(run_training, imitates=False),
         "imitate": partial(run_training, imitates=True),
+        "experiment": studies.experiment,
+        "report": studies.report,
         "import-paper": _import_paper,
     }
     with json_output(options["as_json"]) as print_json, compile_notice():
@@ -81,39 +78,7 @@ def _heading(options: SimpleNamespace) -> dict[str, Any]:
 
 
 def _play(options: SimpleNamespace) -> dict[str, Any]:
-    pause = real_number("--pause", options.pause, 0, 3600)
-    referee = _referee(options)
-    referee.prepare()
-    game, total_reward = referee.game, 0.0
-    records: list[dict[str, Any]] = []
-    is_live = output.is_terminal and not options.as_json
-    with Live(console=output, auto_refresh=False) if is_live else contextlib.nullcontext() as live:
-        for step in referee.play(0):
-            view = views.step_view(game, options.agent, len(records), step, total_reward)
-            if live:
-                live.update(view, refresh=True)
-                time.sleep(pause)
-            elif not options.as_json:
-                output.print(view, "")
-            total_reward += step.reward
-            records.append(_step_record(game, step))
-        ending = views.ending_view(game, options.agent, len(records), step, total_reward)
-        if live:
-            live.update(ending, refresh=True)
-        elif not options.as_json:
-            output.print(ending)
-    summary = {"true_type": label(step.true_type), "return": total_reward, "surprises": step.surprises}
-    return _heading(options) | summary | {"steps": records}
-
-
-def _step_record(game: Game, step: Step) -> dict[str, Any]:
-    return {
-        "state": game.state_to_dict(step.state) if isinstance(game, GridGame) else game.draw(step.state),
-        "type_probabilities": step.belief and {label(key): share for key, share in step.belief.items()},
-        "decision": step.decision and dataclasses.asdict(step.decision),
-        "actions": step.actions,
-        "reward": step.reward,
-    }
+    return _heading(options) | playing.play(_referee(options), options)
 
 
 def _evaluate(options: SimpleNamespace) -> dict[str, Any]:

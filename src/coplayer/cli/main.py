@@ -10,19 +10,19 @@ from typing import Annotated, Any
 
 import typer
 
-from coplayer import __version__
 from coplayer.cli import options as shared
 from coplayer.cli.terminal import messages, printable
 from coplayer.errors import CoplayerError
 from coplayer.settings import DEFAULT_EXPLORATION_MIX, DEFAULT_PAYOFF_EPISODES, DEFAULT_TEMPERATURE
 from coplayer.training.settings import DEFAULT_COUNT, DEFAULT_EPISODES, SCHEMES, settings_of
+from coplayer.version import VERSION
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 
 def _print_version(is_wanted: bool) -> None:
     if is_wanted:
-        print(f"coplayer {__version__}")
+        print(f"coplayer {VERSION}")
         raise typer.Exit
 
 
@@ -101,10 +101,13 @@ def _with_training_options(*, imitates: bool) -> Callable[[Callable[..., None]],
 @_with_episode_options
 def play(
     pause: Annotated[float, typer.Option(help="Seconds to show each step for, in a terminal.")] = 0.25,
+    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a replay as one offline web page.")] = None,
+    human: Annotated[int | None, typer.Option(metavar="AGENT", help="Play this other agent yourself.")] = None,
+    episode: Annotated[int, typer.Option(help="Which of the seed's episodes, as `evaluate` and studies count.")] = 0,
     **options: Any,
 ) -> None:
     """Watch one episode: the board, the belief over types, and the decision."""
-    _run("play", {"pause": pause, **options})
+    _run("play", {"pause": pause, "html": html, "human": human, "episode": episode, **options})
 
 
 @app.command()
@@ -194,6 +197,33 @@ def imitate(
     """Fit fast networks to slow policies, or to logged episodes."""
     sources = {"population": population, "logs": logs or [], "episodes": episodes, "agent": agent}
     _run("imitate", {"out": out, **sources, **options})
+
+
+@app.command()
+def experiment(
+    file: Annotated[Path, typer.Argument(help="A study, in TOML.")],
+    out: Annotated[Path, typer.Option(help="The folder of results. A run that was stopped there goes on.")],
+    profile: Annotated[str | None, typer.Option(help="One of the study's profiles, like quick.")] = None,
+    populations: Annotated[
+        Path | None, typer.Option(help="Take each task's imported_population from this folder.")
+    ] = None,
+    episodes: Annotated[int | None, typer.Option(help="For each condition, in place of the study's.")] = None,
+    workers: Annotated[int | None, typer.Option(help="Local processes. By default one a core.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    as_json: shared.AsJson = False,
+) -> None:
+    """Run a study: a grid of games, populations, methods, budgets and settings."""
+    _run("experiment", locals())
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The results of `experiment`.")],
+    published: Annotated[Path | None, typer.Option(metavar="CSV", help="Published returns to draw too.")] = None,
+    as_json: shared.AsJson = False,
+) -> None:
+    """Write a study's report, and each figure as PNG, PDF and CSV."""
+    _run("report", locals())
 
 
 @app.command()

@@ -37,6 +37,7 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     def update(done: int, total: int) -> None:
         bar.update(task, completed=done, total=total)
         if not bar.live.is_started:
+            bar.reset(task, completed=done, total=total)  # It may serve several jobs, and a job may be resumed.
             bar.start()
         elif done % (1 + total // 200) == 0:
             bar.refresh()

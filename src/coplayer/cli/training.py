@@ -13,9 +13,9 @@ from rich import box
 from rich.table import Table
 
 from coplayer.cli import views
-from coplayer.cli.sources import find_game, find_population
 from coplayer.cli.terminal import messages, output, printable, progress_bar
 from coplayer.errors import InputError
+from coplayer.sources import find_game, find_population
 from coplayer.training.api import Training, imitate, train
 from coplayer.training.settings import Report, settings_of
 

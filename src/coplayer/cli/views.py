@@ -52,11 +52,23 @@ def step_view(game: Game, agent: int, number: int, step: Step, total_reward: flo
     return _beside_board(game, step.state, agent, side)
 
 
-def ending_view(game: Game, agent: int, steps: int, last: Step, total_reward: float) -> RenderableType:
+def guest_view(game: Game, seat: int, state: object, belief: tuple[dict[TypeKey, float], int] | None) -> RenderableType:
+    """The board for a person in `seat`, and the planner's belief with its count of surprises."""
+    side: list[RenderableType] = [Text(f"You are agent {seat}", "bold")]
+    if belief is not None:
+        side += [Text(), Text("Who does the planner take you for?", "bold"), _belief(belief[0], None)]
+        side += [Text(f"Observations that fit no type: {belief[1]}", "yellow")] if belief[1] else []
+    return _beside_board(game, state, seat, side)
+
+
+def ending_view(
+    game: Game, agent: int, steps: int, last: Step, total_reward: float, true_type: TypeKey | None
+) -> RenderableType:
     side: list[RenderableType] = [Text(f"Return {total_reward:.2f} after {steps} steps", "bold")]
-    side.append(Text.assemble("The true type: ", _name(last.true_type)))
+    if true_type is not None:
+        side.append(Text.assemble("The true type: ", _name(true_type)))
     if last.belief is not None:
-        side += [Text(), Text("The belief at the last step", "bold"), _belief(last.belief, last.true_type)]
+        side += [Text(), Text("The belief at the last step", "bold"), _belief(last.belief, true_type)]
     return _beside_board(game, last.next_state, agent, side)
 
 
@@ -66,7 +78,7 @@ def _beside_board(game: Game, state: object, agent: int, side: list[RenderableTy
     return layout
 
 
-def _belief(probabilities: dict[TypeKey, float], true_type: TypeKey) -> Table:
+def _belief(probabilities: dict[TypeKey, float], true_type: TypeKey | None) -> Table:
     shown = sorted(probabilities, key=lambda key: (key != true_type, -probabilities[key]))[:_MOST_ROWS]
     table = Table.grid(padding=(0, 1))
     for key, probability in probabilities.items():

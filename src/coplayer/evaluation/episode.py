@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,15 @@ class Step(NamedTuple):
     surprises: int  # So far in this episode.
     seconds: float  # Of taking in the last observation and choosing the action.
     search_seconds: float
+    observation: Any
+    chances: dict[int, dict[int, float]]  # The true action probabilities of each other agent that is playing.
+
+
+class Guest(NamedTuple):
+    """Someone who takes another agent's seat."""
+
+    seat: int
+    choose: Callable[[Any, Any, list[int]], int]  # An action, from the state, the observation and the legal ones.
 
 
 class _Actor:
@@ -41,6 +50,7 @@ class _Actor:
     def __init__(self, policy: Policy | None, action_count: int, rng: np.random.Generator) -> None:
         self._policy, self._action_count, self._rng = policy, action_count, rng
         self._memory: Any = None
+        self.chances: dict[int, float] = {}
 
     def observe(self, action: int | None, observation: Any) -> None:
         if self._policy is not None:
@@ -50,7 +60,7 @@ class _Actor:
             )
 
     def act(self, legal: Sequence[int]) -> int:
-        chances = action_probabilities(self._policy, self._memory, self._action_count, legal)
+        self.chances = chances = action_probabilities(self._policy, self._memory, self._action_count, legal)
         return list(chances)[self._rng.choice(len(chances), p=list(chances.values()))]
 
 
@@ -72,7 +82,7 @@ class Referee:
         chosen = Settings.checked(settings)
         self.game, self._population = game, checked_population(population, game)._that_has(chosen.search_policy)
         self._others = self._population if others is None else checked_population(others, game)
-        self._agent, self._seed = (
+        self.agent, self._seed = (
             whole_number("agent", agent, 0, len(game.action_counts) - 1),
             whole_number("seed", seed, 0),
         )
@@ -98,17 +108,20 @@ class Referee:
 
     def prepare(self) -> Planner | None:
         if self._plans and self._planner is None:
-            self._planner = Planner(self.game, self._population, self._agent, **self._settings)
+            self._planner = Planner(self.game, self._population, self.agent, **self._settings)
         return self._planner
 
-    def play(self, episode: int) -> Iterator[Step]:
-        game, agent, planner = self.game, self._agent, self.prepare()
+    def play(self, episode: int, guest: Guest | None = None) -> Iterator[Step]:
+        """While a step is yielded, the planner still has the belief and the tree from which it decided."""
+        game, agent, planner = self.game, self.agent, self.prepare()
         agents = range(len(game.action_counts))
         world_rng, type_rng, *rngs = np.random.default_rng([self._seed, episode]).spawn(2 + len(agents))
         type_index = type_rng.choice(len(self._types), p=[joint.probability for joint in self._types])
         true_type = self._types[type_index]
         policies: list[Policy | None] = [self._others.policies[name] for name in true_type.names]
         policies.insert(agent, None)
+        if guest:
+            policies[guest.seat] = None
         if planner is None and self._candidates:
             policies[agent] = self._candidates[rngs[agent].choice(len(self._choice), p=self._choice[:, type_index])]
         actors = {seat: _Actor(policies[seat], game.action_counts[seat], rngs[seat]) for seat in agents}
@@ -129,17 +142,21 @@ class Referee:
             for seat in sorted(actors, key=lambda seat: seat != agent):
                 actors[seat].observe(actions[seat] if actions else None, as_policies_see(game, observations[seat]))
                 legal = checked_legal(game, state, seat)
-                chosen[seat] = decision.action if decision and seat == agent else actors[seat].act(legal)
+                if guest and seat == guest.seat:
+                    chosen[seat] = guest.choose(state, observations[seat], legal)
+                else:
+                    chosen[seat] = decision.action if decision and seat == agent else actors[seat].act(legal)
                 if seat == agent:
                     finished = time.perf_counter()
 
             actions = tuple(chosen.get(seat, 0) for seat in agents)
+            seen = observations[agent], {seat: actors[seat].chances for seat in actors if seat != agent}
             next_state, observations, rewards, done = checked_step(game, state, actions, world_rng)
             belief = None if planner is None else planner.belief.type_probabilities()
             surprises = 0 if planner is None else planner.belief.surprises
-            seconds = finished - started, finished - search_started
+            counts = surprises, finished - started, finished - search_started
             yield Step(
-                true_type.key, state, belief, decision, actions, float(rewards[agent]), next_state, surprises, *seconds
+                true_type.key, state, belief, decision, actions, float(rewards[agent]), next_state, *counts, *seen
             )
             if done[agent]:
                 return

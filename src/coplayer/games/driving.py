@@ -10,6 +10,7 @@ from coplayer.games.grid import (
     NORTH,
     STEP_X,
     STEP_Y,
+    Cell,
     Grid,
     GridGame,
     GridMap,
@@ -230,6 +231,13 @@ class Driving(GridGame):
             symbol = "x" if car["crashed"] else "=" if car["arrived"] else ARROWS[car["facing"]]
             pieces.append((car["at"], f"{symbol}{agent}"))
         return self._map.draw(pieces)
+
+    def _x_field(self, agent: int) -> int:
+        return agent * CAR_FIELDS + X
+
+    def _cells_in_sight(self, state: State, agent: int) -> list[Cell]:
+        car = state[agent * CAR_FIELDS :]
+        return [window_cell(car[X], car[Y], car[FACING], index) for index in range(WINDOW_CELLS)]
 
     def _name_fields(self, fields: list[int]) -> dict[str, Any]:
         cars = [fields[start : start + CAR_FIELDS] for start in range(0, len(fields), CAR_FIELDS)]

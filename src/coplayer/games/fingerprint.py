@@ -1,14 +1,19 @@
-"""Recognising a user's own game in a later process."""
+"""Recognising a user's own code in a later process."""
 
+import functools
 import hashlib
 import inspect
+from collections.abc import Mapping, Set
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from coplayer.games.base import Game
 from coplayer.games.chance import random_play
 from coplayer.games.observations import parts
 
-_STEPS = 500
+_STEPS, _DEPTH = 500, 5
 
 
 def fingerprint(game: Game) -> str:
@@ -17,19 +22,53 @@ def fingerprint(game: Game) -> str:
     played = [list(parts(step)) for step in random_play(game, _STEPS)]
     settled = sorted(before & _plain_attributes(game))  # Not a counter, say.
     rules = list(parts([game.action_counts, game.max_steps, game.discount]))
-    digest = hashlib.sha256(ascii([rules, settled, played]).encode())
-    for kind in type(game).__mro__:
-        if not kind.__module__.startswith("coplayer."):
+    return _hash(ascii([rules, settled, played, _source_of(game)]).encode())
+
+
+def contents(thing: Any, depth: int = _DEPTH) -> Any:
+    """What an object holds and the code behind it, as far down as `depth`, in a form that the next process repeats."""
+    if thing is None or isinstance(thing, int | float | str | np.generic | range):
+        return ascii(thing)
+    if isinstance(thing, Path):
+        return _hash(thing.read_bytes()) if thing.is_file() else thing.name
+    if isinstance(thing, bytes) or (isinstance(thing, np.ndarray) and thing.dtype.kind != "O"):
+        return _hash(thing if isinstance(thing, bytes) else thing.tobytes())
+    if depth == 0 or inspect.ismodule(thing) or inspect.isclass(thing):
+        return getattr(thing, "__qualname__", type(thing).__qualname__)
+    if hasattr(type(thing), "state_dict"):  # A PyTorch module.
+        thing = [_source_of(thing), *(tensor.cpu().double().numpy() for tensor in thing.state_dict().values())]
+    elif inspect.isfunction(thing):
+        code, closure = thing.__code__, inspect.getclosurevars(thing).nonlocals
+        thing = [_source_of(thing), code.co_code, code.co_consts, code.co_names, thing.__defaults__, closure]
+    elif isinstance(thing, functools.partial):
+        thing = [thing.func, thing.args, thing.keywords]
+    elif not isinstance(thing, Mapping | list | tuple | Set):
+        thing = {**getattr(thing, "__dict__", {}), "": ascii([type(thing).__qualname__, _source_of(thing)])}
+    items = [contents(item, depth - 1) for item in (thing.values() if isinstance(thing, Mapping) else thing)]
+    if isinstance(thing, Mapping):
+        items = [[contents(key, depth - 1), item] for key, item in zip(thing, items, strict=True)]
+    return _hash(ascii(sorted(items, key=ascii) if isinstance(thing, Set | Mapping) else items).encode())
+
+
+def _source_of(thing: object) -> list[str]:
+    """A hash of each file that defines a function, or one of an object's classes."""
+    hashes = []
+    for definition in [thing] if inspect.isfunction(thing) else type(thing).__mro__:
+        if not str(definition.__module__).startswith("coplayer."):
             try:
-                digest.update(Path(inspect.getfile(kind)).read_bytes())
+                hashes.append(_hash(Path(inspect.getfile(definition)).read_bytes()))
             except (OSError, TypeError):
                 continue  # It is built in, or was typed at a prompt.
-    return digest.hexdigest()[:16]
+    return hashes
 
 
-def _plain_attributes(game: Game) -> set[tuple[str, str]]:
-    return {(name, ascii(value)) for name, value in vars(game).items() if _is_plain(value)}
+def _plain_attributes(thing: object) -> set[tuple[str, str]]:
+    return {(name, ascii(value)) for name, value in getattr(thing, "__dict__", {}).items() if _is_plain(value)}
 
 
 def _is_plain(value: object) -> bool:
     return all(map(_is_plain, value)) if isinstance(value, tuple) else isinstance(value, int | float | str)
+
+
+def _hash(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]

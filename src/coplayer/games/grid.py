@@ -119,6 +119,13 @@ class GridGame(CompiledGame):
         return self._checked(fields)
 
     @abstractmethod
+    def _x_field(self, agent: int) -> int:
+        """Where the state has the agent's x. Its y comes next."""
+
+    @abstractmethod
+    def _cells_in_sight(self, state: State, agent: int) -> list[Cell]: ...
+
+    @abstractmethod
     def _name_fields(self, fields: list[int]) -> dict[str, Any]: ...
 
     @abstractmethod

@@ -14,6 +14,7 @@ from coplayer.games.grid import (
     STEP_X,
     STEP_Y,
     UNREACHABLE,
+    Cell,
     Grid,
     GridGame,
     GridMap,
@@ -307,6 +308,13 @@ class PredatorPrey(GridGame):
         named = self.state_to_dict(state)
         pieces = [(cell, "x" if caught else "o") for cell, caught in zip(named["prey"], named["caught"], strict=True)]
         return self._map.draw(pieces + [(cell, f"@{agent}") for agent, cell in enumerate(named["predators"])])
+
+    def _x_field(self, agent: int) -> int:
+        return agent * ANIMAL_FIELDS + X
+
+    def _cells_in_sight(self, state: State, agent: int) -> list[Cell]:
+        (x, y, *_), reach = state[self._x_field(agent) :], range(-SIGHT, SIGHT + 1)
+        return [(x + across, y + down) for across in reach for down in reach]
 
     def _name_fields(self, fields: list[int]) -> dict[str, Any]:
         cells = [fields[start : start + CAUGHT] for start in range(0, len(fields), ANIMAL_FIELDS)]

@@ -1,8 +1,11 @@
 """Pursuit-evasion: agent 0 must reach a secret goal without being seen by the others."""
 
 import functools
+import itertools
 from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from coplayer.checks import whole_number
 from coplayer.errors import InputError
@@ -240,6 +243,14 @@ class PursuitEvasion(GridGame):
     @property
     def _roles(self) -> list[str]:
         return ["evader", "pursuer", *(f"pursuer_{agent}" for agent in range(2, len(self.action_counts)))]
+
+    def _x_field(self, agent: int) -> int:
+        return SHARED_FIELDS + agent * AGENT_FIELDS + X
+
+    def _cells_in_sight(self, state: State, agent: int) -> list[Cell]:
+        grid, viewer = unpack(self._constants), np.array(state[self._x_field(agent) :])
+        cells = itertools.product(range(grid.width), range(grid.height))
+        return [cell for cell in cells if _sees(grid, viewer, np.array(cell))]
 
     def _name_fields(self, fields: list[int]) -> dict[str, Any]:
         named: dict[str, Any] = {}

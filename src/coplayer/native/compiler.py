@@ -109,6 +109,13 @@ def cache_folder(module: str) -> Path:
 
 
 @functools.cache
+def source_digest() -> str:
+    """A hash of the whole package."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+@functools.cache
 def _source_and_imports(module: str) -> tuple[bytes, set[str]]:
     source = _PACKAGE_PARENT.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
     imported = set()

@@ -193,21 +193,24 @@ class OnnxPolicy(_ModelPolicy):
     ) -> None:
         super().__init__(encode, output, greedy, agents)
         self._path = Path(path).expanduser().absolute()
+        self._model: bytes | None = None
         self._open()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: part for name, part in self.__dict__.items() if name != "_session"}
+        model = self._path.read_bytes() if self._path.exists() else self._model  # For a worker on another machine.
+        return {name: part for name, part in self.__dict__.items() if name != "_session"} | {"_model": model}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
+        self.__dict__.update({"_model": None} | state)
         self._open()
 
     def _open(self) -> None:
         runtime = import_extra("onnxruntime", "onnx")
         options = runtime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
+        source = self._model if self._model and not self._path.exists() else str(self._path)
         try:
-            self._session = runtime.InferenceSession(str(self._path), options, providers=["CPUExecutionProvider"])
+            self._session = runtime.InferenceSession(source, options, providers=["CPUExecutionProvider"])
         except Exception as error:  # Its errors share no narrower base.
             raise FileError(f"Cannot load {self._path}: {error} Check the path, or export the model again.") from error
         kinds = {

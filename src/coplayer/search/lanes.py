@@ -95,18 +95,6 @@ def open_lanes(world: World, lanes: Lanes, most: int) -> None:
 
 
 @helper
-def _add_node(tree: Tree, parent: int, key: np.uint64) -> int:
-    """EMPTY if the tree is at its memory limit."""
-    if tree.totals[0].nodes == len(tree.nodes):
-        return EMPTY
-    node = add_node(tree, parent, key)
-    for action in range(tree.edges.shape[1]):
-        edge = tree.edges[node, action]
-        edge.visits, edge.pending, edge.mean_return, edge.prior = 0, 0, 0.0, 0.0
-    return node
-
-
-@helper
 def _blend_prior(tree: Tree, node: int, probabilities: Array) -> None:
     tree.nodes[node].arrivals += 1
     share = 1 / tree.nodes[node].arrivals
@@ -133,7 +121,7 @@ def _begin(
     is_first = tree.totals[0].nodes == 0
     scenario, lane.action = tally.started, NONE
     if is_first:
-        _add_node(tree, EMPTY, FIRST_KEY)
+        add_node(tree, EMPTY, FIRST_KEY, NONE, world.observations[rules.agent])
     elif rules.shares_scenarios and not world.is_restricted:  # Which actions are legal may depend on the particle.
         lane.action = _choose(world, tree, ROOT, rules, tally.boost)
         scenario = lanes.scenarios[lane.action]
@@ -165,11 +153,11 @@ def _must_wait(histories: Histories, seats: Array) -> bool:
 @helper
 def _descend(world: World, tree: Tree, lanes: Lanes, index: int, rules: Rules) -> None:
     lane = lanes.records[index]
-    parent = lane.node
-    key = child_key(tree, parent, lanes.actions[index, lane.depth - 1], world.observations[rules.agent])
+    parent, action, seen = lane.node, lanes.actions[index, lane.depth - 1], world.observations[rules.agent]
+    key = child_key(tree, parent, action, seen)
     lane.node = find_node(tree, key)
     if lane.node == EMPTY:
-        lane.node, lane.phase = _add_node(tree, parent, key), ROLLING_OUT
+        lane.node, lane.phase = add_node(tree, parent, key, action, seen), ROLLING_OUT
 
 
 @helper

@@ -45,6 +45,11 @@ class Search:
         self._own_policies = np.arange(len(meta_policy), dtype=np.int32)
         self.own_nodes = np.full(len(meta_policy), NONE, np.int32)
 
+    @property
+    def tree(self) -> trees.Tree:
+        """The first thread's."""
+        return self._searchers[0].tree
+
     def drop_tree(self) -> None:
         for searcher in self._searchers:
             trees.clear(searcher.tree)

@@ -7,7 +7,7 @@ import numpy as np
 
 from coplayer.belief.particles import Particles
 from coplayer.games.simulator import World, load_state, refresh_legal
-from coplayer.native.compiler import Array, helper, kernel
+from coplayer.native.compiler import Array, as_int, helper, kernel
 from coplayer.native.random import draw_cumulative
 from coplayer.native.table import EMPTY, FIRST_KEY, copy
 from coplayer.policies.acting import follow_step, play_step
@@ -82,13 +82,11 @@ def select_action(tree: Tree, node: int, legal: Array, rules: Rules, exploration
 
 
 @helper
-def expand(tree: Tree, parent: int, key: np.uint64, prior: Array) -> None:
-    """Add a node, unless the tree is at its memory limit."""
-    if tree.totals[0].nodes < len(tree.nodes):
-        node = add_node(tree, parent, key)
-        for action in range(tree.edges.shape[1]):
-            edge = tree.edges[node, action]
-            edge.visits, edge.pending, edge.mean_return, edge.prior = 0, 0, 0.0, prior[action]
+def expand(tree: Tree, parent: int, key: np.uint64, action: int, observation: Array, prior: Array) -> None:
+    node = add_node(tree, parent, key, action, observation)
+    if node != EMPTY:
+        for choice in range(tree.edges.shape[1]):
+            tree.edges[node, choice].prior = prior[choice]
 
 
 @helper
@@ -135,7 +133,7 @@ def simulate(world: World, histories: Histories, tree: Tree, path: Path, rules: 
         evaluate(histories, path.seats[rules.agent])
         prior = histories.outputs[path.seats[rules.agent], : tree.edges.shape[1]]
         if node == EMPTY:
-            expand(tree, parent, key, prior)
+            expand(tree, parent, key, as_int(world.actions[rules.agent]), world.observations[rules.agent], prior)
             if depth > 0:
                 value = leaf_value(world, histories, path.seats, depth, rules)
                 break

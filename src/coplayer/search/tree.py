@@ -10,7 +10,17 @@ from coplayer.native.table import EMPTY, grown, index_keys, locate, new_table, w
 ROOT = 0
 # A node's expansion is its first visit. Only lanes use `arrivals` (how many priors are in the mean), `total` (its value
 # times its finished visits) and `pending` (simulations that have taken the edge and are still running).
-NODE = np.dtype([("parent", np.int64), ("visits", np.int64), ("arrivals", np.int64), ("total", np.float64)])
+# `action` and `observation` (its first field) lead to the node, and only the viewer reads them.
+NODE = np.dtype(
+    [
+        ("parent", np.int64),
+        ("visits", np.int64),
+        ("arrivals", np.int64),
+        ("total", np.float64),
+        ("action", np.int32),
+        ("observation", np.int32),
+    ]
+)
 EDGE = np.dtype([("visits", np.int64), ("pending", np.int64), ("mean_return", np.float64), ("prior", np.float64)])
 TOTALS = np.dtype(
     [
@@ -69,14 +79,20 @@ def find_node(tree: Tree, key: np.uint64) -> int:
 
 
 @helper
-def add_node(tree: Tree, parent: int, key: np.uint64) -> int:
-    """The tree must have room. The caller fills in the edges."""
-    node = tree.totals[0].nodes
+def add_node(tree: Tree, parent: int, key: np.uint64, action: int, observation: Array) -> int:
+    """A node with blank edges, or EMPTY if the tree is at its memory limit."""
+    index = int(tree.totals[0].nodes)
+    if index == len(tree.nodes):
+        return EMPTY
     tree.totals[0].nodes += 1
-    tree.nodes[node].parent, tree.nodes[node].visits, tree.keys[node] = parent, 1, key
-    tree.nodes[node].arrivals, tree.nodes[node].total = 0, 0.0
-    tree.table[locate(tree.table, tree.keys, key)] = node
-    return int(node)
+    node = tree.nodes[index]
+    node.parent, node.action, node.observation = parent, action, observation[0]
+    node.visits, node.arrivals, node.total, tree.keys[index] = 1, 0, 0.0, key
+    tree.table[locate(tree.table, tree.keys, key)] = index
+    for choice in range(tree.edges.shape[1]):
+        edge = tree.edges[index, choice]
+        edge.visits, edge.pending, edge.mean_return, edge.prior = 0, 0, 0.0, 0.0
+    return index
 
 
 @kernel

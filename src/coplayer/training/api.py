@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from coplayer import __version__
 from coplayer.checks import import_extra, one_of, whole_number
 from coplayer.errors import InputError
 from coplayer.files import read_bytes, write_bytes, write_versioned
@@ -25,6 +24,7 @@ from coplayer.training import schemes
 from coplayer.training.features import Features
 from coplayer.training.logs import LEAST_EPISODES, Log
 from coplayer.training.settings import DEFAULT_COUNT, DEFAULT_EPISODES, SCHEMES, Report, TrainingSettings
+from coplayer.version import VERSION
 
 if TYPE_CHECKING:
     from coplayer.training.learner import Learner, Setup
@@ -224,7 +224,8 @@ class _Job:
         from coplayer.training.run import Run
 
         game, folder, settings, vocabulary = self._game, self._folder, self.settings, setup.features.vocabulary
-        rules = {"name": game._game_identity(), "settings": game._rule_settings(), "steps": int(game.max_steps or 0)}
+        rules: dict[str, Any] = {"name": game._game_identity(), "settings": game._rule_settings()}
+        rules |= {"steps": int(game.max_steps or 0)}
         rules |= {"actions": list(map(int, game.action_counts)), "discount": float(game.discount)}
         rules |= {"observations": _digest(setup.features.sizes if vocabulary is None else vocabulary.fields)}
         network = {name: getattr(settings, name) for name in ("layers", "lstm", "reads_actions")}
@@ -239,6 +240,6 @@ class _Job:
             if population._own_names(agent) and population._has_types(agent):
                 population.payoffs(agent, episodes=settings.payoff_episodes, workers=1)
         results = {name: figures for name, (_, figures) in finished.items()}
-        record = {"coplayer": __version__, "identity": run.good.identity, "runs": run.good.runs, "results": results}
+        record = {"coplayer": VERSION, "identity": run.good.identity, "runs": run.good.runs, "results": results}
         write_versioned(folder / storage.TRAINING_FILE_NAME, _FORMAT, _VERSION, record)
         return Training(population, folder, results, run.good.curves, sum(each["seconds"] for each in run.good.runs))

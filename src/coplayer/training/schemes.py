@@ -113,12 +113,13 @@ def like(game: Game, agents: tuple[int, ...]) -> tuple[int, ...]:
 
 def prior_over(game: Game, agents: Mapping[str, tuple[int, ...]]) -> dict[TypeKey, float]:
     """Each policy is a type. Where none can play all the others of an agent, each way to seat them is."""
-    seats, prior = range(len(game.action_counts)), dict[TypeKey, float].fromkeys(agents, 1.0)
+    seats = range(len(game.action_counts))
+    types: list[TypeKey] = list(agents)
     for agent in seats:
         able = [[name for name in agents if seat in like(game, agents[name])] for seat in seats if seat != agent]
         if able and not set(agents).intersection(*able):
-            prior |= dict.fromkeys(itertools.product(*able), 1.0)
-    return prior
+            types += itertools.product(*able)
+    return dict.fromkeys(types, 1.0)
 
 
 def seated(others: Sequence[Player], seat: int, name: str) -> Lineup:

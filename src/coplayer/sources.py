@@ -1,5 +1,7 @@
-"""Turning the command's words into games and populations."""
+"""Turning the words of a command or a study file into games and populations."""
 
+import copy
+import hashlib
 import importlib
 import importlib.util
 import inspect
@@ -15,10 +17,10 @@ from coplayer.adapters.pettingzoo_import import from_pettingzoo
 from coplayer.adapters.posggym import PREFIX
 from coplayer.catalogue import make
 from coplayer.errors import FileError, InputError
-from coplayer.files import read_text
+from coplayer.files import read_bytes, read_text
 from coplayer.games.base import Game, check_attributes
 from coplayer.population.defaults import checked_population
-from coplayer.population.loading import load_population
+from coplayer.population.loading import BUILT_IN, load_population
 from coplayer.population.population import Population
 
 _REFERENCE = re.compile(r"(?P<place>.+\.py|[\w.]{2,}):(?P<name>\w+)")
@@ -37,6 +39,7 @@ def find_game(source: str, map_file: Path | None, agent_count: int | None, max_s
     found = _resolve(reference)
     game: Game = from_pettingzoo(found) if hasattr(found, "possible_agents") and not isinstance(found, Game) else found
     if max_steps is not None and isinstance(game, Game):
+        game = copy.copy(game)  # The file may hold the one object for every use.
         game.max_steps = max_steps
     check_attributes(game)
     return game
@@ -48,6 +51,24 @@ def find_population(source: str | None, game: Game) -> Population:
     if reference := _REFERENCE.fullmatch(source):
         return checked_population(_resolve(reference, game), game)
     return load_population(source, game)
+
+
+def relative_to(folder: Path, source: str) -> str:
+    """`source` as it is meant in a file that lies in `folder`."""
+    reference = _REFERENCE.fullmatch(source)
+    is_named = source in BUILT_IN or source.startswith(PREFIX) or (reference and not reference["place"].endswith(".py"))
+    return source if is_named else str(folder.absolute() / Path(source).expanduser())
+
+
+def code_of(source: str) -> str | None:
+    """The name after the colon and a hash of its file, if `source` names Python code."""
+    reference = None if source.startswith(PREFIX) else _REFERENCE.fullmatch(source)
+    path = reference and getattr(_import(reference["place"]), "__file__", None)
+    return f"{reference['name']} {_digest(Path(path))}" if reference and path else None
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(read_bytes(path)).hexdigest()
 
 
 def _resolve(reference: re.Match[str], *offered: object) -> Any:
@@ -81,9 +102,12 @@ def _import(place: str) -> ModuleType:
     if not path.is_file():
         raise FileError(f"There is no file {place}. Check the path.")
     # A game and its population often share a file, or import each other's. Each file must run only once.
-    for module in list(sys.modules.values()):
+    digest = _digest(path)
+    for known, module in list(sys.modules.items()):
         if getattr(module, "__dict__", {}).get("__file__") == str(path):
-            return module
+            if vars(module).setdefault("_coplayer_digest", digest) == digest:
+                return module
+            del sys.modules[known]  # It was edited, say from a notebook.
     sys.path.append(str(path.parent))
     name = path.stem.replace(".", "_")
     while name in sys.modules:
@@ -91,6 +115,7 @@ def _import(place: str) -> ModuleType:
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec and spec.loader
     sys.modules[name] = module = importlib.util.module_from_spec(spec)
+    vars(module)["_coplayer_digest"] = digest
     spec.loader.exec_module(module)
     cloudpickle.register_pickle_by_value(module)  # A worker could not import it by this name.
     return module

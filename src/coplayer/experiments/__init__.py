@@ -1,0 +1,1 @@
+"""Studies: grids of conditions, their stored episodes, and reports."""

@@ -1,0 +1,225 @@
+"""From a study's words to checked games, populations and settings, each known by a hash of its content."""
+
+import dataclasses
+import hashlib
+import itertools
+import json
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from coplayer.checks import one_of, whole_number
+from coplayer.errors import CoplayerError, FileError, InputError
+from coplayer.experiments.study import BUDGETS, MOST_CONDITIONS, MOST_EPISODES, TASK_KEYS, Grid, Point, Study
+from coplayer.games.base import Game, check_attributes, episode_length
+from coplayer.games.fingerprint import contents
+from coplayer.population.defaults import checked_population
+from coplayer.population.population import Population
+from coplayer.settings import PLANNING_METHODS, RANDOM_POLICY, Settings
+from coplayer.sources import code_of, find_game, find_population, relative_to
+from coplayer.version import VERSION
+
+EVERY_POLICY = "*"
+_UNION = " + "
+_WITHOUT_SEARCH = {
+    "best-response": ("method", "payoff_episodes"),
+    "meta-policy": ("method", "payoff_episodes", "meta_policy", "temperature", "search_policy"),
+}
+_SETTING_DEFAULTS = dataclasses.asdict(Settings())
+
+
+class Arena(NamedTuple):
+    """What a worker needs besides the settings."""
+
+    key: str
+    game: Game
+    population: Population
+    others: Population | None
+
+
+class Condition(NamedTuple):
+    """Episodes of the same `key` are interchangeable."""
+
+    key: str
+    arena: str
+    agent: int
+    seed: int
+    settings: dict[str, Any]
+    measures_actions: bool
+
+
+class Row(NamedTuple):
+    """A condition's place in a grid. Grids may share one."""
+
+    grid: str
+    task: str
+    condition: Condition
+    sources: dict[str, Any]  # The task's keys, as they were written.
+    episodes: int
+
+
+class Design:
+    def __init__(self, study: Study, imported: Path | None) -> None:
+        self._imported = imported
+        self._loaded: dict[Any, Any] = {}
+        self.arenas: dict[str, Arena] = {}
+        self.rows: list[Row] = []
+        for grid in study.grids:
+            try:
+                rows = _labelled([row for point in grid.points for row in self._rows(grid, point)])
+            except CoplayerError as error:
+                raise FileError(f"{grid.where}: {error}") from error
+            self.rows += {(row.task, row.condition.key): row for row in rows}.values()
+            if len(self.rows) > MOST_CONDITIONS or sum(row.episodes for row in self.rows) > MOST_EPISODES:
+                limits = f"{MOST_CONDITIONS:,} conditions or {MOST_EPISODES:,} episodes"
+                raise FileError(f"{grid.where}: the study has over {limits}. Make it smaller, or split it.")
+
+    def _rows(self, grid: Grid, point: Point) -> Iterator[Row]:
+        task, sources = self._located(point.task, grid.folder)
+        arena = self._arena(task)
+        agent = whole_number("agent", task.get("agent", 0), 0, len(arena.game.action_counts) - 1)
+        for population in filter(None, (arena.population, arena.others)):
+            population._types(agent)
+        own_names, guide = arena.population._own_names(agent), point.settings.get("search_policy")
+        if guide == EVERY_POLICY and not own_names:
+            raise InputError(f"search_policy asks for every own policy, and none can play agent {agent}. Leave it out.")
+        for name in own_names if guide == EVERY_POLICY else [guide]:
+            if name is not None:
+                one_of("search policy", name, [*own_names, RANDOM_POLICY])
+            settings = _essential(point.settings | {"search_policy": name})
+            plans = settings["method"] in PLANNING_METHODS
+            if settings["method"] == "best-response" and not (arena.others or arena.population)._own_names(agent):
+                raise InputError(f"best-response needs a policy that can play agent {agent}. Add one, or leave it out.")
+            facts = arena.key, agent, grid.seed, settings, plans and "beliefs" in grid.figures
+            yield Row(
+                grid.name,
+                point.task_name or sources["game"],
+                Condition(_hash(VERSION, *facts), *facts),
+                sources,
+                grid.episodes,
+            )
+
+    def _located(self, given: dict[str, Any], folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The task with whole paths, and as it is to be shown."""
+        task = {key: value for key, value in given.items() if key in TASK_KEYS}
+        shown = {key: _name(value) for key, value in task.items()}
+        for key in ("game", "population", "others", "map"):
+            if isinstance(task.get(key), Path):
+                task[key] = (str(folder.absolute() / task[key].expanduser()),)
+            elif isinstance(task.get(key), str):
+                task[key] = tuple(relative_to(folder, part.strip()) for part in task[key].split(_UNION))
+            elif key in task and (key == "map" or not isinstance(task[key], Game if key == "game" else Population)):
+                raise InputError(f"{key} must be a name or a path in quotes, not {task[key]!r:.60}.")
+        for key in ("population", "others"):
+            if self._imported is not None and f"imported_{key}" in given:
+                task[key] = (str(self._imported / str(given[f"imported_{key}"])),)
+                shown[key] = f"imported {given[f'imported_{key}']}"
+        if self._imported is not None and "imported_population" not in given:
+            raise InputError("A task has no imported_population, so there is nothing to take from --populations.")
+        return task, shown
+
+    def _arena(self, task: dict[str, Any]) -> Arena:
+        limits = [None if key not in task else whole_number(key, task[key], 1) for key in ("agent_count", "max_steps")]
+        game_key = (_reference(task["game"]), task.get("map"), *limits)
+        if game_key not in self._loaded:
+            game, board = task["game"], task.get("map")
+            if isinstance(game, tuple):
+                game = find_game(_UNION.join(game), board and Path(*board), *limits)
+            elif any(game_key[1:]):
+                raise InputError("map, agent_count and max_steps are for a game that is named. Set them on the object.")
+            check_attributes(game)
+            episode_length(game)
+            rules = game._rule_settings() or [contents(game), game.max_steps, game.discount, list(game.action_counts)]
+            self._loaded[game_key] = game, _hash(game._game_identity(), rules, _sources(task["game"]))
+        game, game_hash = self._loaded[game_key]
+
+        found: list[tuple[Any, str | None]] = []
+        for key in ("population", "others"):
+            source = task.get(key)
+            if (game_key, _reference(source)) not in self._loaded:
+                population = _population(source, game)
+                policies = {name: _describe(population, name) for name in population.policies}
+                content = policies, list(population.prior.items()), _sources(source)
+                self._loaded[game_key, _reference(source)] = population, _hash(*content)
+            found.append(self._loaded[game_key, _reference(source)] if source or not found else (None, None))
+        populations, hashes = zip(*found, strict=True)
+        key = _hash(game_hash, *hashes)
+        return self.arenas.setdefault(key, Arena(key, game, *populations))
+
+
+def _population(source: tuple[str, ...] | Population | None, game: Game) -> Population:
+    if not isinstance(source, tuple):
+        return checked_population(source, game)
+    first, *rest = members = [find_population(part, game) for part in source]
+    if not rest:
+        return first
+    policies = {name: policy for member in members for name, policy in member.policies.items()}
+    if len(policies) < sum(len(member.policies) for member in members):
+        raise InputError(f"The populations {_UNION.join(source)} share a policy's name. Rename it in one of them.")
+    return Population(game, policies, {key: weight for member in members for key, weight in member.prior.items()})
+
+
+def _essential(given: dict[str, Any]) -> dict[str, Any]:
+    """Checked, and without what makes no difference, so that equal conditions are played once."""
+    method = given.get("method", "default")
+    if method != "default":
+        given = {key: value for key, value in given.items() if key != "lookahead"}
+    chosen = Settings.checked(given)
+    settings = {key: value for key, value in given.items() if value != _SETTING_DEFAULTS[key]} | {"method": method}
+    if not any(budget in settings for budget in BUDGETS):
+        settings["seconds"] = chosen.step_seconds
+    if method == "ipomcp-random":
+        settings.pop("search_policy", None)
+    if "search_policy" in settings or method == "ipomcp-random":
+        settings = {key: value for key, value in settings.items() if key not in ("meta_policy", "temperature")}
+    kept = _WITHOUT_SEARCH.get(method, settings)
+    return {key: _plain(key, value) for key, value in sorted(settings.items()) if key in kept}
+
+
+def _plain(key: str, value: Any) -> Any:
+    """1 and 1.0 are the same condition, and JSON cannot hold NumPy's numbers."""
+    kind = str(Settings.__annotations__[key])
+    if ("bool" in kind) != isinstance(value, bool):
+        raise InputError(f"{key} cannot be {value!r}. Give it {'true or false' if 'bool' in kind else 'a number'}.")
+    return float(value) if "float" in kind else int(value) if "int" in kind else value
+
+
+def _labelled(rows: list[Row]) -> list[Row]:
+    """Tasks that share a name get whatever tells them apart, or failing that a number."""
+    if len({budget for row in rows for budget in BUDGETS if budget in row.condition.settings}) > 1:
+        raise InputError("A grid's budgets must all be seconds or all be simulations. Make two grids.")
+    values, arenas, labelled = defaultdict(set), defaultdict[str, dict[str, int]](dict), []
+    for row, key in itertools.product(rows, TASK_KEYS):
+        values[row.task, key].add(row.sources.get(key))
+    for row in rows:
+        differing = [f"{key} {row.sources.get(key, 'default')}" for key in TASK_KEYS if len(values[row.task, key]) > 1]
+        label = ", ".join([row.task, *differing])
+        number = arenas[label].setdefault(row.condition.arena, len(arenas[label]) + 1)
+        labelled.append(row._replace(task=label if number == 1 else f"{label} ({number})"))
+    return labelled
+
+
+def _name(value: Any) -> Any:
+    if isinstance(value, Game):
+        return value._game_identity()
+    if isinstance(value, Population):
+        return "/".join(value.policies)
+    return value if value is None or isinstance(value, int) else str(value)
+
+
+def _reference(source: Any) -> Any:
+    return source if source is None or isinstance(source, tuple) else id(source)
+
+
+def _describe(population: Population, name: str) -> list[Any]:
+    policy = population.policies[name]
+    return [policy._fingerprint() or contents(policy), bool(policy.greedy), sorted(population._refusals[name])]
+
+
+def _sources(source: Any) -> list[str]:
+    return list(filter(None, map(code_of, source))) if isinstance(source, tuple) else []
+
+
+def _hash(*content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, default=str).encode()).hexdigest()[:16]

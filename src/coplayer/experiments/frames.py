@@ -1,0 +1,44 @@
+"""Stored results as a data frame."""
+
+import dataclasses
+import os
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from coplayer.checks import import_extra
+from coplayer.experiments import store
+from coplayer.settings import Settings
+
+_OUTCOMES = ("true_type", "return", "steps", "surprises", "simulations_per_step", "search_depth", "seconds_per_step")
+_LISTS = ("true_type_probability", "action_distance")
+
+
+def episodes_by_row(folder: Path, manifest: dict[str, Any]) -> Iterator[tuple[dict[str, Any], list[store.Record]]]:
+    """Each row of the study with its episodes in order, each once. A success replaces a failure."""
+    found: dict[str, dict[int, store.Record]] = defaultdict(dict)
+    for record in store.read_records(folder):
+        episodes = found[record["condition"]]
+        if "error" in episodes.get(record["episode"], {"error": None}):
+            episodes[record["episode"]] = record
+    for row in manifest["rows"]:
+        yield row, [record for number, record in sorted(found[row["condition"]].items()) if number < row["episodes"]]
+
+
+def load_results(folder: str | os.PathLike[str]) -> Any:
+    """A pandas data frame with a row for each episode of each grid. One that failed has an `error` and no `return`."""
+    pandas, path = import_extra("pandas", "report"), Path(folder).expanduser()
+    manifest, defaults = store.read_manifest(path), dataclasses.asdict(Settings())
+    used = {key for row in manifest["rows"] for key in row["settings"]} | {"seconds", "simulations"}
+    settings = {key: value for key, value in defaults.items() if key in used}
+    sources = {"game": None, "population": None, "others": None, "agent": 0}
+    sources |= {key: None for row in manifest["rows"] for key in row["sources"] if key not in sources}
+    outcomes = ("seed", "episode", *_OUTCOMES, *_LISTS, "error", "coplayer", "condition")
+    rows = [
+        {"grid": row["grid"], "task": row["task"], **sources, **row["sources"], **settings, **row["settings"]}
+        | {key: record.get(key) for key in outcomes}
+        for row, records in episodes_by_row(path, manifest)
+        for record in records
+    ]
+    return pandas.DataFrame(rows, columns=["grid", "task", *sources, *settings, *outcomes])

@@ -1,0 +1,122 @@
+"""What a worker does: one episode of one condition."""
+
+import threading
+import traceback
+import uuid
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+
+from coplayer.errors import InputError
+from coplayer.evaluation.episode import Referee, Step
+from coplayer.experiments.conditions import Arena, Condition
+from coplayer.native.compiler import Array
+from coplayer.parallel import Progress
+from coplayer.population.types import label
+from coplayer.version import VERSION
+
+Record = dict[str, Any]
+_latest = threading.local()  # Only the latest arena and planner are kept, because each is large.
+
+
+class Parcel(NamedTuple):
+    """An arena on its way to the workers."""
+
+    token: str  # New for each run, because a cluster's workers outlive it.
+    content: bytes
+
+
+class Job(NamedTuple):
+    condition: Condition
+    episode: int
+
+    def record(self, **outcome: Any) -> Record:
+        facts = {"condition": self.condition.key, "episode": self.episode, "seed": self.condition.seed}
+        return (
+            facts | {"agent": self.condition.agent, "settings": self.condition.settings, "coplayer": VERSION} | outcome
+        )
+
+
+def referee_for(arena: Arena, condition: Condition, workers: int | None, progress: Progress | None) -> Referee:
+    options: dict[str, Any] = {"agent": condition.agent, "seed": condition.seed, "settings": condition.settings}
+    return Referee(
+        arena.game, arena.population, others=arena.others, workers=workers, payoff_progress=progress, **options
+    )
+
+
+def pack(arena: Arena) -> Parcel:
+    """With the payoffs that are known, and no need of any file."""
+    ledgers = [population._ledger for population in (arena.population, arena.others) if population]
+    paths = [ledger.path for ledger in ledgers]
+    try:
+        for ledger in ledgers:
+            ledger.path = None
+        return Parcel(uuid.uuid4().hex, cloudpickle.dumps((VERSION, arena)))
+    except Exception as error:  # Pickling raises all kinds.
+        cause = f"The game or a policy cannot be sent to other processes ({error})."
+        raise InputError(f"{cause} Open files and connections only when they are first used.") from error
+    finally:
+        for ledger, path in zip(ledgers, paths, strict=True):
+            ledger.path = path
+
+
+def play(job: Job, token: str, content: bytes | None) -> Record | None:
+    """None if this thread needs the parcel's `content`, and was not given it. A failure is a record too."""
+    try:
+        if getattr(_latest, "token", None) != token:
+            if content is None:
+                return None
+            _latest.token = _latest.arena = _latest.condition = _latest.referee = None
+            _latest.arena, _latest.token = _unpack(content), token
+        if _latest.condition != job.condition:
+            _latest.condition = _latest.referee = None
+            _latest.referee, _latest.condition = referee_for(_latest.arena, job.condition, 1, None), job.condition
+        return job.record(**_outcome(_latest.referee, job))
+    except (Exception, SystemExit) as error:
+        _latest.condition = None
+        message, trace = traceback.format_exception_only(error)[-1].strip(), traceback.format_exc(-6)
+        return job.record(error=message, traceback=trace)
+
+
+def _unpack(packed: bytes) -> Any:
+    version, arena = cloudpickle.loads(packed)
+    if version != VERSION:
+        raise InputError(f"This worker has coplayer {VERSION}, and the study runs {version}. Install the same one.")
+    return arena
+
+
+def _outcome(referee: Referee, job: Job) -> Record:
+    planner, distances = referee.prepare(), []
+    steps: list[Step] = []
+    for step in referee.play(job.episode):
+        steps.append(step)
+        if planner is not None and job.condition.measures_actions and not planner._simulator.world.is_restricted:
+            distances.append(_action_distance(planner.belief._predicted_actions(), step))
+    decisions = [step.decision for step in steps if step.decision]
+    beliefs = [round(step.belief[step.true_type], 4) for step in steps if step.true_type in (step.belief or ())]  # type: ignore[index]
+    return {
+        "true_type": label(step.true_type),
+        "return": sum(step.reward for step in steps),
+        "steps": len(steps),
+        "surprises": step.surprises,
+        "simulations_per_step": _mean([decision.simulations for decision in decisions]),
+        "search_depth": _mean([decision.depth for decision in decisions]),
+        "seconds_per_step": _mean([step.seconds for step in steps]),
+        "true_type_probability": beliefs,
+        "action_distance": distances,
+    }
+
+
+def _action_distance(predicted: Array, step: Step) -> float | None:
+    """The Wasserstein distance over action indices, averaged over the others that are playing."""
+    distances = []
+    for agent, chances in step.chances.items():
+        if predicted[agent].any():
+            true = np.bincount(list(chances), list(chances.values()), predicted.shape[1])
+            distances.append(float(np.abs(np.cumsum(predicted[agent] - true)).sum()))
+    return _mean(distances)
+
+
+def _mean(values: list[Any]) -> float | None:
+    return float(f"{np.mean(values):.5g}") if values else None

@@ -1,0 +1,168 @@
+"""Running a study: check it, find what is missing, and play that."""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from coplayer.checks import whole_number
+from coplayer.errors import InputError
+from coplayer.experiments import store
+from coplayer.experiments.conditions import Condition, Design
+from coplayer.experiments.playing import Job, pack, referee_for
+from coplayer.experiments.study import MOST_EPISODES, Study, read_study
+from coplayer.experiments.workers import connect, on_dask, on_processes
+from coplayer.native.compiler import source_digest
+from coplayer.parallel import Progress, core_count
+from coplayer.population.types import label
+from coplayer.settings import DEFAULT_PAYOFF_EPISODES
+from coplayer.version import VERSION
+
+PathLike = str | os.PathLike[str]
+_BLOCK = 50  # Episodes of one condition in a row. Every condition gets a block before any gets another.
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """What `run_experiment` did. `load_results(folder)` gives the episodes."""
+
+    folder: Path
+    conditions: int
+    episodes: int
+    """How many the study has, with those that failed."""
+    played: int
+    """How many of them this run played. The rest were stored already."""
+    failures: tuple[dict[str, Any], ...]
+    """The `task`, `settings`, `seed`, `episode` and `error` of each. The next run tries them again."""
+
+
+def run_experiment(
+    study: PathLike | Mapping[str, Any],
+    out: PathLike,
+    *,
+    profile: str | None = None,
+    populations: PathLike | None = None,
+    episodes: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    payoff_progress: Progress | None = None,
+) -> Experiment:
+    """Play the episodes of a study that the folder `out` does not have yet.
+
+    `study` is a TOML file, or a dict with the same keys, in which games and populations may be objects. `populations`
+    is a folder for the tasks' imported populations, and `episodes` replaces every grid's count. The episodes run on
+    `workers` local processes, one a core by default, or on the Dask `scheduler` at that address.
+    """
+    read = read_study(study if isinstance(study, Mapping) else Path(study).expanduser(), profile)
+    if episodes is not None:
+        episodes = whole_number("episodes", episodes, 1, MOST_EPISODES)
+        read = read._replace(grids=[grid._replace(episodes=episodes) for grid in read.grids])
+    if not read.grids:
+        raise InputError("The study has no grid. Name a game in it, or include another file.")
+    workers = workers if workers is None else whole_number("workers", workers, 1)
+    design = Design(read, None if populations is None else Path(populations).expanduser().absolute())
+    folder = Path(out).expanduser().absolute()
+
+    with contextlib.ExitStack() as stack:
+        client = scheduler and stack.enter_context(connect(scheduler))
+        stack.enter_context(store.locked(folder))
+        _note_changes(folder, design)
+        conditions = {row.condition.key: row.condition for row in design.rows}
+        wanted = {row.condition.key: row.episodes for row in sorted(design.rows, key=lambda row: row.episodes)}
+        stored: dict[str, set[int]] = {key: set() for key in conditions}
+        for record in store.read_records(folder):
+            if "error" not in record and record["episode"] < wanted.get(record["condition"], 0):
+                stored[record["condition"]].add(record["episode"])
+        unfinished = [condition for key, condition in conditions.items() if len(stored[key]) < wanted[key]]
+
+        payoffs = _payoffs(read, design, unfinished, workers, payoff_progress)
+        arenas = {key: pack(design.arenas[key]) for key in dict.fromkeys(each.arena for each in unfinished)}
+        store.write_manifest(folder, _manifest(read, design, profile) | {"payoffs": payoffs})
+
+        jobs = _jobs(sorted(unfinished, key=lambda each: list(arenas).index(each.arena)), wanted, stored)
+        records = on_dask(jobs, arenas, client) if client else on_processes(jobs, arenas, workers or core_count())
+        tasks, failures = {row.condition.key: row.task for row in design.rows}, []
+        total, before, played = sum(wanted.values()), sum(map(len, stored.values())), 0
+        report = progress or (lambda *_: None)
+        report(before, total)
+        with store.appender(folder) as append, contextlib.closing(records):
+            for played, record in enumerate(records, 1):
+                append(record | {"task": tasks[record["condition"]]})
+                if "error" in record:
+                    facts = {key: record[key] for key in ("settings", "seed", "episode", "error")}
+                    failures.append({"task": tasks[record["condition"]], **facts})
+                report(before + played, total)
+    return Experiment(folder, len(conditions), total, played, tuple(failures))
+
+
+def _jobs(conditions: list[Condition], wanted: Mapping[str, int], stored: Mapping[str, set[int]]) -> Iterator[Job]:
+    for first in range(0, max(wanted.values()), _BLOCK):
+        for condition in conditions:
+            block = range(first, min(first + _BLOCK, wanted[condition.key]))
+            yield from (Job(condition, episode) for episode in block if episode not in stored[condition.key])
+
+
+def _note_changes(folder: Path, design: Design) -> None:
+    if not (folder / store.MANIFEST_NAME).exists():
+        return
+    manifest = store.read_manifest(folder)
+    before, now = {row["condition"] for row in manifest["rows"]}, {row.condition.key for row in design.rows}
+    if before & now and manifest.get("source") != source_digest():
+        cause = f"coplayer's source has changed since the last run in {folder}, though its version has not."
+        warnings.warn(f"{cause} The stored episodes are kept: for a clean comparison, use a new folder.", stacklevel=3)
+    if before != now:
+        warnings.warn(
+            f"The study, its files or coplayer's version have changed since the last run in {folder}. Conditions that "
+            f"are the same and keep their episodes: {len(before & now)}. New: {len(now - before)}. Set aside, and left "
+            f"out of the results: {len(before - now)}.",
+            stacklevel=3,
+        )
+
+
+def _payoffs(
+    study: Study, design: Design, unfinished: list[Condition], workers: int | None, progress: Progress | None
+) -> list[dict[str, Any]]:
+    """Estimate here what every worker would otherwise estimate for itself. Returns the tables for the report."""
+    for condition in unfinished:
+        with contextlib.suppress(Exception):  # The workers will meet the same error, and record it.
+            referee_for(design.arenas[condition.arena], condition, workers, progress)
+    wanted = {grid.name for grid in study.grids if "payoffs" in grid.figures}
+    tables: dict[tuple[str, str], dict[str, Any] | None] = {}
+    for row in design.rows:
+        population, agent = design.arenas[row.condition.arena].population, row.condition.agent
+        if row.grid not in wanted or (row.grid, row.task) in tables:
+            continue
+        tables[row.grid, row.task] = None
+        if population._guides_search and population._own_names(agent):
+            episodes = row.condition.settings.get("payoff_episodes", DEFAULT_PAYOFF_EPISODES)
+            try:
+                payoffs = population.payoffs(agent, episodes=episodes, workers=workers, progress=progress)
+            except Exception as error:
+                warnings.warn(f"The report will have no payoffs for {row.task}: {error!r}", stacklevel=3)
+                continue
+            table = {"grid": row.grid, "task": row.task, "policies": payoffs.policies}
+            table |= {"types": list(map(label, payoffs.types)), "mean_returns": payoffs.mean_returns.tolist()}
+            tables[row.grid, row.task] = table | {"ci95": payoffs.ci95.tolist()}
+    return list(filter(None, tables.values()))
+
+
+def _manifest(study: Study, design: Design, profile: str | None) -> dict[str, Any]:
+    grids = [{key: getattr(grid, key) for key in ("name", "title", "figures", "published")} for grid in study.grids]
+    rows = [
+        {"grid": row.grid, "task": row.task, "condition": row.condition.key, "episodes": row.episodes}
+        | {"arena": row.condition.arena, "agent": row.condition.agent, "sources": row.sources}
+        | {"seed": row.condition.seed, "settings": row.condition.settings}
+        for row in design.rows
+    ]
+    return {
+        "coplayer": VERSION,
+        "source": source_digest(),
+        "title": study.title,
+        "profile": profile,
+        "grids": grids,
+        "rows": rows,
+    }

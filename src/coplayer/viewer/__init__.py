@@ -1,0 +1,1 @@
+"""One episode as a web page."""

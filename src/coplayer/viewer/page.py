@@ -1,0 +1,79 @@
+"""A replay: recording an episode, and the page that shows it."""
+
+import html
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from coplayer.checks import whole_number
+from coplayer.evaluation.episode import Guest, Referee, Step
+from coplayer.files import write_bytes
+from coplayer.games.base import Game
+from coplayer.population.population import Population
+from coplayer.population.types import label
+from coplayer.viewer.frames import Frame, has_board, state_frame, step_frame
+
+_FORMAT, _VERSION = "coplayer-replay", 1
+_FOLDER = Path(__file__).parent
+
+
+class Replay:
+    """An episode as one offline web page. `coplayer.replay` makes it, and a notebook shows it."""
+
+    def __init__(self, referee: Referee, method: str) -> None:
+        self._referee, game = referee, referee.game
+        self._frames: list[Frame] = []
+        self._data: dict[str, Any] = {
+            "format": _FORMAT,
+            "version": _VERSION,
+            "game": game._game_identity(),
+            "agent": referee.agent,
+            "method": method,
+            "hasBoard": has_board(game),
+            "actionNames": [list(game._names_of_actions(agent)) for agent in range(len(game.action_counts))],
+        }
+
+    @property
+    def html(self) -> str:
+        # In JSON these escapes mean the same, and no user's text can then end the script.
+        data = json.dumps(self._data | {"frames": self._frames}, separators=(",", ":")).replace("<", "\\u003c")
+        page, style, script = ((_FOLDER / f"replay.{kind}").read_text("utf-8") for kind in ("html", "css", "js"))
+        return page.replace("/*STYLE*/", style).replace("/*SCRIPT*/", script).replace("/*DATA*/", data)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        write_bytes(Path(path).expanduser(), self.html.encode())
+
+    def _repr_html_(self) -> str:
+        """In a frame, so that the page and the notebook keep their own styles and keys."""
+        attributes = 'title="Replay" sandbox="allow-scripts" style="width: 100%; height: 860px; border: 0"'
+        return f'<iframe {attributes} srcdoc="{html.escape(self.html)}"></iframe>'
+
+    def _record(self, episode: int, guest: Guest | None = None) -> Iterator[Step]:
+        """If the episode is broken off, the page has its steps so far."""
+        referee = self._referee
+        del self._referee  # With its planner, which is large.
+        for step in referee.play(episode, guest):
+            self._frames[-1:] = step_frame(referee, step), state_frame(referee.game, referee.agent, step.next_state)
+            self._data["trueType"] = None if guest else label(step.true_type)
+            yield step
+
+
+def replay(
+    game: Game,
+    population: Population | None = None,
+    *,
+    agent: int = 0,
+    others: Population | None = None,
+    seed: int = 0,
+    episode: int = 0,
+    **settings: Any,
+) -> Replay:
+    """Play one episode, and return its page. It has the start and type of that `episode` of `evaluate` or a study."""
+    options = {"agent": agent, "others": others, "seed": seed, "settings": settings}
+    referee = Referee(game, population, workers=None, payoff_progress=None, **options)  # type: ignore[arg-type]
+    page = Replay(referee, settings.get("method", "default"))
+    for _ in page._record(whole_number("episode", episode, 0)):
+        pass
+    return page

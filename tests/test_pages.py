@@ -1,0 +1,145 @@
+"""The replay and the report, in headless Chromium."""
+
+import csv
+import os
+import re
+import shutil
+
+import pytest
+from hazards import NAME, write_study
+from playwright.sync_api import expect, sync_playwright
+from toys import Fixed, Guessing
+
+import coplayer as cp
+
+pytestmark = pytest.mark.slow
+BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, BROWSERS)), None)
+    if path is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs chromium on PATH")
+    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=path, args=QUIET) as browser:
+        yield browser
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a file. Afterwards, the page must have raised no error and asked for nothing else."""
+    page, problems, requests = browser.new_page(), [], []
+    page.on("console", lambda message: message.type in ("error", "warning") and problems.append(message.text))
+    page.on("pageerror", lambda error: problems.append(error.message))
+    page.on("request", lambda request: request.url.startswith(("data:", "about:")) or requests.append(request.url))
+    page.clock.install()
+
+    def open_file(path):
+        page.goto(path.as_uri())
+        return page
+
+    yield open_file
+    page.close()
+    assert problems == [] and len(requests) == 1
+
+
+def test_a_replay_shows_the_episode_and_answers_its_controls(visit, tmp_path):
+    game, run = cp.make("pursuit-evasion"), {"agent": 1, "seed": 4, "simulations": 300}
+    replay = cp.replay(game, episode=1, **run)
+    replay.save(tmp_path / "replay.html")
+    page, last = visit(tmp_path / "replay.html"), len(replay._frames) - 1
+    status = page.locator("#status")
+    expect(status).to_have_text(f"Step 0 of {last}, return 0")
+    assert page.locator("#world .heat").count() == 1  # The pursuer is told where the evader starts.
+    assert (
+        page.locator("#types tr").all_inner_texts()[0].endswith("25%") and page.locator("#chart polyline").count() == 4
+    )
+    visits = page.locator("#actions td:nth-child(3)").all_inner_texts()
+    assert len(visits) == 4 and sum(map(int, visits)) == 300
+
+    page.locator("#tree > details > summary").first.click()
+    expect(page.locator("#tree details details details > summary").first).to_be_visible()
+    for key, step in [("ArrowRight", 1), ("ArrowRight", 2), ("ArrowLeft", 1), ("End", last), ("ArrowRight", last)]:
+        page.keyboard.press(key)
+        expect(status).to_contain_text(f"Step {step} of")
+    expected = cp.evaluate(game, episodes=2, **run).returns[1]
+    assert float(status.inner_text().split()[-1]) == pytest.approx(expected, abs=1e-3)
+
+    page.locator("#slider").fill("0")
+    assert page.locator("#world .other").count() == 2 and "(true)" in page.locator("#types").inner_text()
+    page.locator("#truth").uncheck()
+    assert page.locator("#world .other").count() == 0 and page.locator("#world .own").count() == 1
+    assert not re.search(r"\(true\)|agent 0:", page.locator("main").inner_text())
+
+    page.clock.pause_at(page.evaluate("Date.now()") / 1000 + 60)
+    page.locator("#play").click()
+    page.clock.run_for(1000)
+    page.get_by_text("Pause", exact=True).click()
+    page.clock.run_for(5000)
+    expect(status).to_contain_text("Step 2 of")
+
+
+@pytest.mark.parametrize("in_notebook", [False, True])
+def test_a_game_without_a_drawing_shows_text_and_names_stay_text(visit, tmp_path, in_notebook):
+    game = Guessing(max_steps=3)
+    population = cp.Population(game, {NAME: Fixed(1, 0), "</script><!--/*DATA*/": Fixed(0, 1)})
+    replay = cp.replay(game, population, simulations=50, payoff_episodes=5)
+    (tmp_path / "page.html").write_text(replay._repr_html_() if in_notebook else replay.html, "utf-8")
+    page = visit(tmp_path / "page.html")
+    view = page.frame_locator("iframe") if in_notebook else page
+    for name in population.policies:
+        expect(view.locator("#types")).to_contain_text(name)
+    assert view.locator("#types b, #chart b").count() == 0
+    expect(view.locator("#observation")).to_have_text("start")
+    view.locator("#tree > details > summary").first.click()
+    expect(view.locator("#tree")).to_contain_text("sees (1,)")
+    view.locator("#slider").fill("2")
+    expect(view.locator("#world")).to_have_text("2")
+    view.locator("#truth").uncheck()
+    expect(view.locator("#world")).to_have_text("The true state is hidden.")
+
+
+@pytest.mark.parametrize(("name", "method"), [("driving", "meta-policy"), ("predator-prey-4", "potmmcp")])
+def test_other_games_and_methods_replay_to_their_end(visit, tmp_path, name, method):
+    game = cp.make(name, max_steps=4)
+    replay = cp.replay(game, method=method, simulations=20, payoff_episodes=3)
+    replay.save(tmp_path / "replay.html")
+    page = visit(tmp_path / "replay.html")
+    page.keyboard.press("End")
+    expect(page.locator("#status")).to_contain_text("Step 4 of 4")
+    assert page.locator("#world .own").count() >= 1
+    if method == "potmmcp":  # There are three others, wherever they are.
+        assert [sum(cell[2] for cell in frame["heat"]) for frame in replay._frames[:-1]] == pytest.approx(
+            [3] * 4, abs=0.02
+        )
+
+
+def test_the_report_is_one_page_with_its_figures_and_names_stay_text(visit, tmp_path):
+    lines = ['population = "coins.py:types"', f"title = '{NAME}'", "episodes = 6", "simulations = [5, 20]"]
+    lines += [
+        "max_steps = [2, 3]",
+        'search_policy = "*"',
+        'figures = ["returns", "average", "depth", "beliefs", "payoffs"]',
+    ]
+    out = tmp_path / "out"
+    cp.run_experiment(write_study(tmp_path, *lines), out, workers=1)
+    (tmp_path / "p.csv").write_text(
+        'task,method,search_policy,simulations,mean_return\n"coins.py:Coins, max_steps 2",default,=$tails$,50,1.25\n'
+    )
+    alone = shutil.copy(cp.write_report(out, published=tmp_path / "p.csv"), tmp_path / "alone.html")
+    page = visit(alone)
+    assert page.locator("h1").inner_text() == page.title() == NAME and page.locator("b").count() == 0
+    assert page.locator("td").all_text_contents().count(NAME) == 8
+    assert page.evaluate("[...document.images].map((image) => image.naturalWidth > 500)") == [True] * 5
+
+    for kind in ("returns", "average", "depth", "beliefs", "payoffs"):
+        assert (out / f"figures/study-{kind}.png").read_bytes().startswith(b"\x89PNG")
+        assert (out / f"figures/study-{kind}.pdf").read_bytes().startswith(b"%PDF")
+    with (out / "figures/study-payoffs.csv").open() as file:
+        assert {row["policy"] for row in csv.DictReader(file)} == {NAME, "'=$tails$"}
+    with (out / "figures/study-returns.csv").open() as file:
+        *measured, published = csv.DictReader(file)
+    means = cp.load_results(out).groupby(["task", "simulations", "search_policy"], sort=False)["return"].mean()
+    assert [float(row["mean"]) for row in measured] == pytest.approx(means.tolist())
+    assert (published["source"], published["mean"]) == ("published", "1.25")
