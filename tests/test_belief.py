@@ -112,7 +112,7 @@ def test_an_impossible_first_observation_is_a_surprise_and_planning_goes_on():
 
 @pytest.mark.parametrize("name", ["driving", "pursuit-evasion", "predator-prey-2"])
 def test_in_play_the_true_type_gains_probability_and_nothing_is_a_surprise(name):
-    game, population = cp.make(name), cp.load_population(name)
+    game, population = cp.make(name), cp.load_population(f"{name}-scripted")
     planner, gains = cp.Planner(game, population, **{**FEW, "particles": 2000}), []
     for seed in range(6):
         for _ in play(game, population, planner, seed, steps=25):

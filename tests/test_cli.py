@@ -51,7 +51,8 @@ def test_evaluate_prints_one_json_object_and_its_progress_elsewhere(coplayer):
 @pytest.mark.parametrize("name", paper.GAMES)
 def test_play_draws_the_board_and_the_belief(coplayer, name):
     code, output, _ = coplayer("play", name, "--max-steps", 3, *QUICK)
-    assert code == 0 and output.count("Who is it facing?") == 3 and " 25%" in output and ". . ." in output
+    prior = " 20%" if name.startswith("predator") else " 25%"
+    assert code == 0 and output.count("Who is it facing?") == 3 and prior in output and ". . ." in output
     record = json.loads(coplayer("play", name, "--max-steps", 3, "--json", *QUICK)[1])
     assert record["true_type"] in record["steps"][0]["type_probabilities"]
     assert f"Return {record['return']:.2f} after 3 steps" in output
@@ -60,7 +61,7 @@ def test_play_draws_the_board_and_the_belief(coplayer, name):
 def test_payoffs_shows_the_table_and_the_meta_policy(coplayer):
     words = "payoffs", "pursuit-evasion", "--agent", 1, "--episodes", 20, "--meta-policy", "greedy"
     table = json.loads(coplayer(*words, "--json")[1])
-    assert table["policies"][0] == "hunter" and table["types"][-1] == "late"
+    assert table["policies"][0] == "level-0-agent-1" and table["types"][-1] == "level-3-agent-0"
     assert [row[-1] for row in table["meta_policy"]] == [1, 0, 0, 0]
     assert f"{table['mean_returns'][0][-1]:.2f} ± {table['ci95'][0][-1]:.2f}" in coplayer(*words)[1]
 

@@ -116,7 +116,13 @@ def test_other_games_and_methods_replay_to_their_end(visit, tmp_path, name, meth
 
 
 def test_the_report_is_one_page_with_its_figures_and_names_stay_text(visit, tmp_path):
-    lines = ['population = "coins.py:types"', f"title = '{NAME}'", "episodes = 6", "simulations = [5, 20]"]
+    lines = [
+        'population = "coins.py:types"',
+        f"title = '{NAME}'",
+        "episodes = 6",
+        'method = ["default", "meta-policy"]',
+        "simulations = [5, 20]",
+    ]
     lines += [
         "max_steps = [2, 3]",
         'search_policy = "*"',
@@ -140,6 +146,6 @@ def test_the_report_is_one_page_with_its_figures_and_names_stay_text(visit, tmp_
         assert {row["policy"] for row in csv.DictReader(file)} == {NAME, "'=$tails$"}
     with (out / "figures/study-returns.csv").open() as file:
         *measured, published = csv.DictReader(file)
-    means = cp.load_results(out).groupby(["task", "simulations", "search_policy"], sort=False)["return"].mean()
+    means = cp.load_results(out).groupby("condition", sort=False)["return"].mean()
     assert [float(row["mean"]) for row in measured] == pytest.approx(means.tolist())
     assert (published["source"], published["mean"]) == ("published", "1.25")

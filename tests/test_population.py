@@ -76,7 +76,7 @@ def test_a_wrong_prior_names_its_cause(prior, message):
 
 
 def test_one_population_serves_both_roles_of_an_asymmetric_game():
-    game, population = cp.make("pursuit-evasion"), cp.load_population("pursuit-evasion")
+    game, population = cp.make("pursuit-evasion"), cp.load_population("pursuit-evasion-scripted")
     evader, pursuer = (population.payoffs(agent, episodes=50, seed=5) for agent in (0, 1))
     assert (evader.policies, evader.types) == (pursuer.types, pursuer.policies)
     assert pursuer.played == 0 and evader.mean_returns == pytest.approx(-pursuer.mean_returns.T)

@@ -9,6 +9,7 @@ const types = Object.keys(steps[0].belief ?? {});
 const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7f62b3", "#6b6b6b"];
 const [OWN, OTHER, PREY, HEAT, SIGHT, WALL] = ["#0072b2", "#b3261e", "#00805c", "#f28500", "#cfe6f7", "#46505e"];
 const TURNS = { "^": 0, ">": 90, v: 180, "<": 270 };
+const SVG = byId("chart").namespaceURI;
 const MOST_TYPES = 8;
 let timer = null;
 
@@ -19,7 +20,7 @@ function filled(node, attributes, children) {
 }
 const element = (tag, attributes, ...children) => filled(document.createElement(tag), attributes, children);
 const shape = (tag, attributes, ...children) =>
-  filled(document.createElementNS(byId("chart").namespaceURI, tag), attributes, children);
+  filled(document.createElementNS(SVG, tag), attributes, children);
 const percent = (share) => `${Math.round(100 * share)}%`;
 const number = (value) => String(Number(value.toPrecision(3)));
 const count = (value) => value.toLocaleString("en");
@@ -135,7 +136,7 @@ function branches(node) {
   return tried.sort((a, b) => b.visits - a.visits).map((edge) => {
     const figures = `: ${count(edge.visits)} visits, value ${number(edge.value)}, prior ${percent(edge.prior)}`;
     const children = edge.children.map((child, place) => {
-      const seen = child.observation === null ? `observation ${place + 1} of ${edge.branches}` : child.observation;
+      const seen = child.observation ?? (edge.branches === 1 ? "always the same" : `observation ${place + 1} of ${edge.branches}`);
       const summary = element("summary", {}, `sees ${seen} (${percent(child.visits / edge.visits)})`);
       return element("details", edge.children.length === 1 ? { open: "" } : {}, summary, ...branches(child));
     });
