@@ -93,7 +93,7 @@ def test_a_bad_study_is_refused_before_anything_starts(tmp_path, more, message):
 def test_the_papers_studies_are_valid_on_the_shipped_populations(profile):
     rows = rows_of(STUDIES / "paper.toml", profile)
     assert {row.grid for row in rows} == {path.stem for path in STUDIES.glob("*.toml")} - {"paper", "common"}
-    assert {row.episodes for row in rows} == {400 if profile is None else 40}
+    assert {row.episodes for row in rows} == ({400, 1000} if profile is None else {40})
 
 
 def test_the_papers_studies_are_valid_on_the_authors_networks(imported):

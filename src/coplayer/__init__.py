@@ -37,7 +37,8 @@ if TYPE_CHECKING:
     from coplayer.population.payoffs import Payoffs
     from coplayer.population.population import Population
     from coplayer.search.search import Decision
-    from coplayer.training.api import Training, imitate, train
+    from coplayer.training.api import imitate, train
+    from coplayer.training.job import Training
     from coplayer.viewer.page import Replay, replay
 
 __version__ = _VERSION
@@ -98,7 +99,7 @@ _MODULES = {
     "Replay": "viewer.page",
     "Solution": "exact.solver",
     "TorchPolicy": "policies.foreign",
-    "Training": "training.api",
+    "Training": "training.job",
     "check_game": "conformance",
     "check_policy": "conformance",
     "evaluate": "evaluation.summary",

@@ -16,7 +16,8 @@ from coplayer.cli import views
 from coplayer.cli.terminal import messages, output, printable, progress_bar
 from coplayer.errors import InputError
 from coplayer.sources import find_game, find_population
-from coplayer.training.api import Training, imitate, train
+from coplayer.training.api import imitate, train
+from coplayer.training.job import Training
 from coplayer.training.settings import Report, settings_of
 
 _BLOCKS = "▁▂▃▄▅▆▇█"

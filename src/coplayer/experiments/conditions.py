@@ -91,13 +91,14 @@ class Design:
             plans = settings["method"] in PLANNING_METHODS
             if settings["method"] == "best-response" and not (arena.others or arena.population)._own_names(agent):
                 raise InputError(f"best-response needs a policy that can play agent {agent}. Add one, or leave it out.")
+            episodes = grid.episodes if plans else grid.baseline_episodes
             facts = arena.key, agent, grid.seed, settings, plans and "beliefs" in grid.figures
             yield Row(
                 grid.name,
                 point.task_name or sources["game"],
                 Condition(_hash(VERSION, *facts), *facts),
                 sources,
-                grid.episodes,
+                episodes,
             )
 
     def _located(self, given: dict[str, Any], folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:

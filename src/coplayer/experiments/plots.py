@@ -130,6 +130,7 @@ def _dots(table: Table, budget: str, quantity: str) -> Any:
             look = _look(place, _is_published(row)) | {"linestyle": "none"}
             axes.errorbar(row["mean"], series.index(row["series"]) + 0.16 * place, xerr=row["ci95"] or 0, **look)
         axes.set_yticks(range(len(series)), [textwrap.shorten(name, 60) for name in series])
+        axes.xaxis.set_major_locator(MaxNLocator(5))
         axes.set(title=_wrapped(task), xlabel=quantity, ylim=(len(series) - 0.3, -0.6))
     unit = "s" if budget == "seconds" else budget
     names = [f"{size:g} {unit} a step" for size in shown]

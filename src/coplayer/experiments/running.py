@@ -60,7 +60,9 @@ def run_experiment(
     read = read_study(study if isinstance(study, Mapping) else Path(study).expanduser(), profile)
     if episodes is not None:
         episodes = whole_number("episodes", episodes, 1, MOST_EPISODES)
-        read = read._replace(grids=[grid._replace(episodes=episodes) for grid in read.grids])
+        read = read._replace(
+            grids=[grid._replace(episodes=episodes, baseline_episodes=episodes) for grid in read.grids]
+        )
     if not read.grids:
         raise InputError("The study has no grid. Name a game in it, or include another file.")
     workers = workers if workers is None else whole_number("workers", workers, 1)

@@ -23,7 +23,7 @@ BUDGETS = ("seconds", "simulations")
 MOST_CONDITIONS, MOST_EPISODES = 10_000, 10**7
 _IMPORTED_KEYS = ("imported_population", "imported_others")
 _AXES = ("task", *TASK_KEYS, *_IMPORTED_KEYS, *SETTING_KEYS)
-_GRID_KEYS = ("name", "title", "episodes", "seed", "figures", "published", *_AXES)
+_GRID_KEYS = ("name", "title", "episodes", "baseline_episodes", "seed", "figures", "published", *_AXES)
 _FILE_KEYS = ("format", "version", "extends", "include", "tasks", "profiles", "grids")
 _BESIDE_INCLUDE = ("format", "version", "title", "include")
 _FORMAT, _VERSION = "coplayer-study", 1
@@ -41,6 +41,7 @@ class Grid(NamedTuple):
     name: str
     title: str
     episodes: int
+    baseline_episodes: int  # Of the methods that do not plan.
     seed: int
     figures: list[str]
     published: str  # The rows of a file of published results that go with it.
@@ -148,6 +149,9 @@ class _Reader:
             name=name,
             title=_text("title", keys.get("title", name)),
             episodes=whole_number("episodes", keys["episodes"], 1, MOST_EPISODES),
+            baseline_episodes=whole_number(
+                "baseline_episodes", keys.get("baseline_episodes", keys["episodes"]), 1, MOST_EPISODES
+            ),
             seed=whole_number("seed", keys["seed"], 0),
             figures=[one_of("figure", figure, FIGURES) for figure in _as_list(keys["figures"])],
             published=_text("published", keys.get("published", name)),

@@ -1,0 +1,118 @@
+"""What `train` and `imitate` share: from their learners to a population folder."""
+
+import hashlib
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from coplayer.checks import import_extra, whole_number
+from coplayer.errors import InputError
+from coplayer.files import read_bytes, write_bytes, write_versioned
+from coplayer.games.base import Game, check_attributes
+from coplayer.games.observations import parts
+from coplayer.games.simulator import is_compiled
+from coplayer.parallel import core_count
+from coplayer.policies import compiled
+from coplayer.policies.base import Policy
+from coplayer.population import storage
+from coplayer.population.population import Population
+from coplayer.population.types import TypeKey
+from coplayer.training.features import Features
+from coplayer.training.settings import Report, TrainingSettings
+from coplayer.version import VERSION
+
+if TYPE_CHECKING:
+    from coplayer.training.learner import Learner, Setup
+
+_FORMAT, _VERSION = "coplayer-training", 1
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """What `train` or `imitate` made."""
+
+    population: Population
+    folder: Path
+    results: dict[str, dict[str, float]]
+    """By policy, on fresh or held-out episodes: `mean_return` and `ci95`, or `agreement` and `kl`; `value_error`."""
+    curves: list[dict[str, Any]]
+    """The rows of curves.csv."""
+    seconds: float
+    """Of learning, over all the runs that it took."""
+
+
+class Job:
+    """The arguments that `train` and `imitate` share."""
+
+    def __init__(
+        self, game: Game, out: PathLike, settings: TrainingSettings, seed: int, workers: int | None, device: str | None
+    ) -> None:
+        check_attributes(game)
+        if not isinstance(out, str | os.PathLike):
+            raise InputError(f"out must be the path of a folder, not {out!r}.")
+        self._game, self._folder, self.settings = game, Path(out).expanduser().absolute(), settings
+        self._seed, self._device = whole_number("seed", seed, 0), device
+        self._workers = workers if workers is None else whole_number("workers", workers, 1)
+        import_extra("torch", "train")
+
+    def setup(self, features: Features, population: Population | None) -> "Setup":
+        from coplayer.training.learner import Setup
+        from coplayer.training.run import find_device
+
+        device, policies = find_device(self._device), population.policies.values() if population else ()
+        # A user's Python code need not be safe for threads, and only the main one hears Ctrl-C.
+        if device.type == "mps" or not (is_compiled(self._game) and all(map(compiled.is_compiled, policies))):
+            self._workers = 1
+        return Setup(self._game, features, self.settings, self._seed, device)
+
+    def run(
+        self,
+        setup: "Setup",
+        learners: "Sequence[Learner]",
+        identity: dict[str, Any],
+        given: Mapping[str, Policy],
+        prior: Mapping[TypeKey, float],
+        progress: Report | None,
+        command: str | None,
+    ) -> Training:
+        from coplayer.training.run import Run
+
+        game, folder, settings, vocabulary = self._game, self._folder, self.settings, setup.features.vocabulary
+        rules: dict[str, Any] = {"name": game._game_identity(), "settings": game._rule_settings()}
+        rules |= {"steps": int(game.max_steps or 0)}
+        rules |= {"actions": list(map(int, game.action_counts)), "discount": float(game.discount)}
+        rules |= {"observations": digest_of(setup.features.sizes if vocabulary is None else vocabulary.fields)}
+        network = {name: getattr(settings, name) for name in ("layers", "lstm", "reads_actions")}
+        identity = {"game": rules, **identity, "seed": self._seed, **network}
+        run = Run(folder, learners, identity, settings, command)
+        finished = run.complete(self._workers or core_count(), progress)
+
+        population = Population(game, {**given, **{name: policy for name, (policy, _) in finished.items()}}, prior)
+        population._ledger.fingerprints = {}
+        _save_beside_earlier(population, folder)
+        for agent in range(len(game.action_counts)):
+            if population._own_names(agent) and population._has_types(agent):
+                population.payoffs(agent, episodes=settings.payoff_episodes, workers=1)
+        results = {name: figures for name, (_, figures) in finished.items()}
+        record = {"coplayer": VERSION, "identity": run.good.identity, "runs": run.good.runs, "results": results}
+        write_versioned(folder / storage.TRAINING_FILE_NAME, _FORMAT, _VERSION, record)
+        return Training(population, folder, results, run.good.curves, sum(each["seconds"] for each in run.good.runs))
+
+
+def digest_of(value: Any) -> str:
+    return hashlib.sha256(ascii(list(parts(value))).encode()).hexdigest()[:16]
+
+
+def _save_beside_earlier(population: Population, folder: Path) -> None:
+    """An earlier population.json may have been edited by hand, so a copy of it stays, with its weights."""
+    path = folder / storage.FILE_NAME
+    earlier = read_bytes(path) if path.exists() else None
+    if earlier is not None:
+        copy = folder / f"earlier-{hashlib.sha256(earlier).hexdigest()[:8]}.json"
+        write_bytes(copy, earlier)
+    population.save(folder)
+    if earlier == read_bytes(path):
+        copy.unlink()
