@@ -187,5 +187,7 @@ def test_a_person_takes_a_seat_and_sees_the_belief_change(coplayer, monkeypatch,
     assert second > first and f"{first:.0%}" in messages and f"{second:.0%}" in messages
     assert "'dance' is not one of those" in messages and "coplayer-replay" in (tmp_path / "game.html").read_text()
 
-    assert "left before its end" in coplayer(*words, "--human", 1)[2]
+    assert "The input ended" in coplayer(*words, "--human", 1)[2]
+    monkeypatch.setattr(sys, "stdin", io.StringIO("0\nq\n"))
+    assert coplayer(*words, "--human", 1, "--html", tmp_path / "half.html")[0] == 0 and (tmp_path / "half.html").exists()
     assert "The planner is agent 0" in coplayer(*words, "--human", 0)[2]

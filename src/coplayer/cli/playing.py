@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
 
+import typer
 from rich.live import Live
 
 from coplayer.checks import real_number, whole_number
@@ -95,8 +96,10 @@ def _guest(referee: Referee, seat: int | None) -> Guest | None:
             line = sys.stdin.readline()
             if (answer := line.strip().lower()) in answers:
                 return answers[answer]
-            if not line or answer in ("q", "quit"):
-                raise CoplayerError("The episode was left before its end. Answer every prompt to finish one.")
+            if answer in ("q", "quit"):
+                raise typer.Exit
+            if not line:
+                raise CoplayerError("The input ended before the episode did. Give an action for every step.")
             messages.print(printable(f"{answer!r} is not one of those. Type its number or its name."))
 
     return Guest(seat, choose)
