@@ -4,16 +4,21 @@ import argparse
 import contextlib
 import tempfile
 import time
+from typing import Any
 
 from distributed import LocalCluster
 from tasks import print_heading, print_row
 
 import coplayer as cp
 
-STUDY = {"game": "driving", "simulations": 1000, "figures": "returns"}  # So that every run does the same work.
+RUNS = {
+    "local": ("Local processes, 1,000 simulations", False, {"simulations": 1000, "episodes": 300}),
+    "dask": ("Dask, 1,000 simulations", True, {"simulations": 1000, "episodes": 300}),
+    "timed": ("Dask, 0.1 s", True, {"seconds": 0.1, "episodes": 50}),
+}
 
 
-def seconds(episodes: int, workers: int, uses_dask: bool) -> float:
+def seconds(study: dict[str, Any], workers: int, uses_dask: bool) -> float:
     """Of the whole call, with loading and the workers' first steps. The cluster is running already."""
     with contextlib.ExitStack() as stack:
         options = {"workers": workers}
@@ -26,19 +31,21 @@ def seconds(episodes: int, workers: int, uses_dask: bool) -> float:
             cluster = stack.enter_context(LocalCluster(n_workers=workers, threads_per_worker=1, **local))
             options = {"scheduler": cluster.scheduler_address}
         started = time.perf_counter()
-        cp.run_experiment(STUDY, stack.enter_context(tempfile.TemporaryDirectory()), episodes=episodes, **options)
+        cp.run_experiment({"game": "driving", **study}, stack.enter_context(tempfile.TemporaryDirectory()), **options)
         return time.perf_counter() - started
 
 
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--episodes", type=int, default=300)
-    episodes = arguments.parse_args().episodes
-    seconds(1, 1, uses_dask=False)  # Compiles.
-    print_heading(f"Seconds for {episodes} episodes", "", "One worker", "Two", "Ratio")
-    for name, uses_dask in (("Local", False), ("Dask", True)):
-        one, two = (seconds(episodes, workers, uses_dask) for workers in (1, 2))
-        print_row(name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
+    arguments.add_argument("--runs", nargs="+", default=list(RUNS), choices=list(RUNS))
+    arguments.add_argument("--episodes", type=int, help="in place of each run's own")
+    options = arguments.parse_args()
+    seconds({"episodes": 1, "simulations": 1}, 1, uses_dask=False)  # Compiles.
+    print_heading("Seconds for a study", "", "Episodes", "One worker", "Two", "Ratio")
+    for name, uses_dask, study in map(RUNS.get, options.runs):
+        study = study | {"episodes": options.episodes or study["episodes"]}
+        one, two = (seconds(study, workers, uses_dask) for workers in (1, 2))
+        print_row(name, study["episodes"], f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
 
 
 if __name__ == "__main__":

@@ -189,5 +189,7 @@ def test_a_person_takes_a_seat_and_sees_the_belief_change(coplayer, monkeypatch,
 
     assert "The input ended" in coplayer(*words, "--human", 1)[2]
     monkeypatch.setattr(sys, "stdin", io.StringIO("0\nq\n"))
-    assert coplayer(*words, "--human", 1, "--html", tmp_path / "half.html")[0] == 0 and (tmp_path / "half.html").exists()
+    assert (
+        coplayer(*words, "--human", 1, "--html", tmp_path / "half.html")[0] == 0 and (tmp_path / "half.html").exists()
+    )
     assert "The planner is agent 0" in coplayer(*words, "--human", 0)[2]

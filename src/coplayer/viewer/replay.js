@@ -136,7 +136,7 @@ function branches(node) {
   return tried.sort((a, b) => b.visits - a.visits).map((edge) => {
     const figures = `: ${count(edge.visits)} visits, value ${number(edge.value)}, prior ${percent(edge.prior)}`;
     const children = edge.children.map((child, place) => {
-      const seen = child.observation ?? (edge.branches === 1 ? "always the same" : `observation ${place + 1} of ${edge.branches}`);
+      const seen = child.observation ?? `observation ${place + 1} of ${edge.branches}`;
       const summary = element("summary", {}, `sees ${seen} (${percent(child.visits / edge.visits)})`);
       return element("details", edge.children.length === 1 ? { open: "" } : {}, summary, ...branches(child));
     });
