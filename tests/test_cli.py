@@ -62,7 +62,7 @@ def test_payoffs_shows_the_table_and_the_meta_policy(coplayer):
     words = "payoffs", "pursuit-evasion", "--agent", 1, "--episodes", 20, "--meta-policy", "greedy"
     table = json.loads(coplayer(*words, "--json")[1])
     assert table["policies"][0] == "level-0-agent-1" and table["types"][-1] == "level-3-agent-0"
-    assert [row[-1] for row in table["meta_policy"]] == [1, 0, 0, 0]
+    assert [row[-1] for row in table["meta_policy"]] == [0, 0, 0, 0, 1]
     assert f"{table['mean_returns'][0][-1]:.2f} ± {table['ci95'][0][-1]:.2f}" in coplayer(*words)[1]
 
 
