@@ -24,7 +24,7 @@ TABLES: dict[str, tuple[float, dict[str, tuple[Changes, Changes]]]] = {
         },
     ),
     "ablations": (
-        0.1,
+        0.02,
         {
             "default": ({}, {}),
             "one lane": ({}, {"most_lanes": 1}),
@@ -45,6 +45,7 @@ def main() -> None:
     arguments.add_argument("--tables", nargs="+", default=list(TABLES), choices=list(TABLES))
     arguments.add_argument("--rows", nargs="+", help="only these")
     arguments.add_argument("--episodes", type=int, help="400, or 2 if quick")
+    arguments.add_argument("--seconds", type=float, help="in place of the table's own")
     arguments.add_argument("--rounds", type=int, help="of forks.py, in place of episodes where the game allows it")
     options = arguments.parse_args()
     count = options.episodes or (2 if options.quick else 400)
@@ -65,7 +66,9 @@ def main() -> None:
         print_heading(f"{table.capitalize()}: mean return (episodes)", "", *tasks)
         for row, (settings, recipe) in rows.items():
             if options.rows is None or row in options.rows:
-                print_row(row, *(cell(task, {"seconds": seconds} | settings, recipe) for task in tasks))
+                print_row(
+                    row, *(cell(task, {"seconds": options.seconds or seconds} | settings, recipe) for task in tasks)
+                )
 
 
 if __name__ == "__main__":

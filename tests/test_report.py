@@ -56,7 +56,7 @@ def test_the_papers_rows_go_with_the_right_series():
 @pytest.mark.parametrize(
     "text",
     [
-        "task,method,seconds,mean_return\na,potmmcp,0.5,-1.5\n",
+        'task,method,seconds,mean_return,episodes\na,potmmcp,0.5,-1.5,"1,600"\n',
         "\ufeffOur results\r\n\r\nTask; Method; Seconds; Mean return\r\nA; POTMMCP; 0,5; -1,5\r\n;;;\r\n",
         'mean_return\tseconds\tmethod\ttask\tnote\n"-1.5"\t.5\tpotmmcp\ta\n',
     ],
@@ -64,7 +64,7 @@ def test_the_papers_rows_go_with_the_right_series():
 def test_published_results_read_alike_however_they_were_saved(tmp_path, text):
     (tmp_path / "p.csv").write_text(text, "utf-8", newline="")
     (row,) = matching(read_published(tmp_path / "p.csv"), "any", cells(("a", guided(), [0])))
-    assert (row["budget"], row["mean"]) == (0.5, -1.5)
+    assert (row["budget"], row["mean"]) == (0.5, -1.5) and row["episodes"] in (None, 1600)
 
 
 @pytest.mark.parametrize(
@@ -73,6 +73,7 @@ def test_published_results_read_alike_however_they_were_saved(tmp_path, text):
         ("task,method\n", "no header with the columns"),
         ("task,method,mean_return\na,b,high", "line 2: mean_return is 'high'"),
         ("task,method,mean_return\na,b,1,5", "line 2 has more cells"),
+        ('task,method,mean_return\na,b,"1,500"', "line 2: mean_return is '1,500'"),
         ("task,method,mean_return\na,b", "line 2 has no mean_return"),
     ],
 )

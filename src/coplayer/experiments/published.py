@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from coplayer.settings import DEFAULT_EXPLORATION_MIX, META_POLICIES, RANDOM_POL
 
 _NEEDED = ("task", "method", "mean_return")
 _NUMBERS = ("mean_return", "ci95", "seconds", "simulations", "exploration_mix", "episodes")
+_COUNTS = ("simulations", "episodes")
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}([,.\s]\d{3})+")
 _MOST_BYTES = 16 << 20
 
 
@@ -26,7 +29,11 @@ def read_published(path: Path) -> Table:
             for _, cells in lines:  # A title may stand above the header.
                 header = [_word(cell) for cell in cells]
                 if set(_NEEDED) <= set(header):
-                    return [_row(path, n, header, row) for n, row in lines if any(c.strip("\x1a \t") for c in row)]
+                    return [
+                        _row(path, n, header, row, delimiter)
+                        for n, row in lines
+                        if any(c.strip("\x1a \t") for c in row)
+                    ]
     except csv.Error as error:
         raise FileError(f"{path} is not valid CSV: {error}. Save it again as CSV.") from error
     raise FileError(f"{path} has no header with the columns {', '.join(_NEEDED)}. Add them.")
@@ -60,7 +67,7 @@ def _is_same(row: dict[str, Any], cell: Cell) -> bool:
     return row["task"] == _word(cell.task) and method == _word(settings["method"]) and is_guide and is_mix
 
 
-def _row(path: Path, line: int, header: list[str], cells: list[str]) -> dict[str, Any]:
+def _row(path: Path, line: int, header: list[str], cells: list[str], delimiter: str) -> dict[str, Any]:
     row: dict[str, Any] = dict.fromkeys(header)
     if any(cell.strip() for cell in cells[len(header) :]):
         raise FileError(f"{path}, line {line} has more cells than the header. Put quotes around cells with commas.")
@@ -68,10 +75,7 @@ def _row(path: Path, line: int, header: list[str], cells: list[str]) -> dict[str
         if key not in _NUMBERS:
             row[key] = _word(cell) or None
         elif cell.strip().lower() not in ("", "na", "n/a", "nan", "null", "-"):
-            try:
-                row[key] = float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
-            except ValueError:
-                row[key] = math.nan
+            row[key] = _number(cell.strip(), key in _COUNTS, delimiter)
             if not math.isfinite(row[key]):
                 raise FileError(f"{path}, line {line}: {key} is {cell!r:.40}. Write a plain number, like 0.25.")
     if (row.get("ci95") or 0) < 0 or any(row.get(key) is not None and row[key] <= 0 for key in BUDGETS):
@@ -81,6 +85,19 @@ def _row(path: Path, line: int, header: list[str], cells: list[str]) -> dict[str
     if missing := [key for key in _NEEDED if row[key] is None]:
         raise FileError(f"{path}, line {line} has no {missing[0]}. Fill it in, or remove the line.")
     return row
+
+
+def _number(text: str, is_count: bool, delimiter: str) -> float:
+    """NaN if it is none, or if its comma could mark either thousands or decimals."""
+    if _THOUSANDS.fullmatch(text):
+        if is_count and not text.startswith("-"):
+            return float(re.sub(r"\D", "", text))
+        if "," in text and delimiter != ";":
+            return math.nan
+    try:
+        return float(text.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        return math.nan
 
 
 def _word(text: str) -> str:
