@@ -38,7 +38,7 @@ def _set_up(parent: int) -> None:
 
     sys.stdout = sys.stderr  # What a user's game prints must not mix with the caller's own output.
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C.
-    if os.getppid() == parent:  # On Windows a launcher may stand between them.
+    if os.name == "posix":  # On Windows a launcher may stand between them. Here the parent may be dead already.
         threading.Thread(target=end_with_parent, daemon=True).start()
 
 
