@@ -13,7 +13,6 @@ import numpy as np
 from tasks import TASKS, print_heading, print_row
 
 import coplayer as cp
-from coplayer.games.registry import GAMES
 from coplayer.population.loading import SHIPPED
 from coplayer.training.features import Features
 from coplayer.training.rollouts import Cast, Recorder
@@ -71,7 +70,7 @@ def main() -> None:
         columns = "Game", "Environment steps a second", "Learning, default", "Learning, paper", "Minutes", "Command"
         print_heading("Training", *columns)
         scale = 1 if options.quick else 10
-        for name in GAMES:
+        for name in dict.fromkeys(task.game for task in TASKS.values()):
             speeds = [environment_speed(name, 40_000 * scale), learning_speed(name, "default", 10_000 * scale)]
             speeds.append(learning_speed(name, "paper", 4096))
             command, taken = minutes(name, options.retrain)

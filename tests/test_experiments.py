@@ -93,7 +93,7 @@ def test_after_a_kill_or_ctrl_c_the_study_goes_on_with_no_episode_lost_or_repeat
         with subprocess.Popen([*COMMAND, "experiment", study, "--out", out], stderr=subprocess.PIPE, text=True) as run:
             wait_for(lambda enough=enough: len(logged(out)) >= enough)
             run.send_signal(ending)
-            assert "Traceback" not in run.stderr.read()  # It ends only when the workers have ended too.
+            assert "Traceback" not in run.communicate(timeout=60)[1]  # It ends only when the workers have ended too.
         with (out / "episodes.jsonl").open("a") as log:
             log.write('{"format": "coplayer-epi')
     stored = len(logged(out))
@@ -101,6 +101,11 @@ def test_after_a_kill_or_ctrl_c_the_study_goes_on_with_no_episode_lost_or_repeat
     (tmp_path / "slow").unlink()
     assert cp.run_experiment(study, out, workers=1).played == 300 - stored
     assert sorted(line["episode"] for line in logged(out)) == list(range(300))
+
+
+def test_a_worker_whose_parent_died_before_it_started_ends_at_once():
+    program = "import time; from coplayer.experiments.workers import _set_up; _set_up(-1); time.sleep(50)"
+    assert subprocess.run([sys.executable, "-c", program], timeout=60).returncode == 1
 
 
 def test_a_changed_study_or_game_never_gets_the_old_episodes(tmp_path):

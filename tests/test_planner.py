@@ -72,6 +72,20 @@ def test_one_simulation_takes_a_value_or_a_rollout_and_stops_at_the_end_or_the_c
     assert planner.plan().values == (value,)
 
 
+@pytest.mark.parametrize("method", ["default", "potmmcp"])
+def test_with_an_automatic_temperature_the_units_of_reward_change_no_decision(method):
+    def visits(scale, **settings):
+        game = Guessing(scale=scale)
+        population = coins(game, heads=3, tails=1)
+        planner = cp.Planner(game, population, method=method, simulations=300, payoff_episodes=50, seed=0, **settings)
+        return [decision.visits for decision in play(game, population, planner)]
+
+    # A power of two scales every float exactly.
+    assert visits(128, temperature="auto") == visits(1, temperature="auto")
+    assert visits(128, temperature=2) == visits(1, temperature=2 / 128) != visits(1, temperature=2)
+    assert visits(128) == visits(128, temperature="auto" if method == "default" else 0.25)
+
+
 def test_a_fixed_search_policy_sets_the_prior():
     game = Guessing(scale=0)
     for name, share in (("heads", 0.65), ("tails", 0.4), ("random", 0.5)):  # Half its own, half uniform.
@@ -114,7 +128,7 @@ def test_the_seed_fixes_every_decision_and_evicting_memories_changes_none(settin
 
     def decisions(seed, slots=None):
         planner = cp.Planner(game, population, **QUICK | {"seed": seed, "simulations": 300} | settings)
-        for cache in [searcher.cache for searcher in planner._search._searchers] if slots else []:
+        for cache in [searcher.cache for searcher in planner._engine.search._searchers] if slots else []:
             cache._slot_limit, cache._node_limit = cache.node_count + slots, nodes or cache._node_limit
             histories = cache.histories
             cache.histories = histories._replace(
@@ -130,7 +144,9 @@ def test_at_its_memory_limit_the_search_goes_on_without_growing():
     population = network_population(game)
     planner = cp.Planner(game, population, **QUICK | {"simulations": 3000, "memory_mb": 0.2})
     assert [decision.simulations for decision in play(game, population, planner)] == [3000] * 6
-    assert planner._search._searchers[0].tree.edges.nbytes + planner._cache.histories.memories.nbytes < 0.2e6
+    assert (
+        planner._engine.search._searchers[0].tree.edges.nbytes + planner._engine.cache.histories.memories.nbytes < 0.2e6
+    )
 
 
 def test_growing_the_arrays_changes_no_decision(monkeypatch):

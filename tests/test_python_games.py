@@ -204,7 +204,7 @@ def test_states_memories_and_trees_are_freed():
     for _ in range(60):
         planner.plan()
         planner.update(1, (0,))
-    tree = planner._search._searchers[0].tree
+    tree = planner._engine.search._searchers[0].tree
     assert len(alive) < 500 and tree.totals["nodes"] < 200  # 6,000 simulations made 12,000.
     planner.reset("start")
     assert len(alive) == 0
@@ -233,7 +233,10 @@ def test_stepping_a_python_game_leaks_no_reference():
         planner.plan()
         planner.reset(observation)
         counts.append(
-            [sys.getrefcount(thing) for thing in (state, observation, reward, game, planner._simulator._python._rng)]
+            [
+                sys.getrefcount(thing)
+                for thing in (state, observation, reward, game, planner._engine.simulator._python._rng)
+            ]
         )
     assert counts[0] == counts[1] == counts[2]
 

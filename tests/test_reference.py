@@ -26,7 +26,7 @@ def compiled_step(game, stream):
 
 def plain_particles(planner, population, agent):
     """The planner's belief, with each memory worked out afresh from its history."""
-    histories, particles = planner._cache.histories, planner.belief._particles
+    histories, particles = planner._engine.cache.histories, planner.belief._particles
     types = population._types(agent)
 
     def memory(policy, node):
@@ -81,7 +81,7 @@ def test_given_the_same_random_numbers_both_build_the_same_tree(name, agent, kin
     memories = [policy.start(observation) for policy, observation in zip(real, observations, strict=True)]
     kept_visits = 0
     for _ in range(5):
-        stream[:] = planner._simulator.world.stream
+        stream[:] = planner._engine.simulator.world.stream
         root = reference.search(*plain_particles(planner, population, agent), own, meta_policy, 200)
         decision = planner.plan()
         assert decision.visits == tuple(root.action_visits.get(action, 0) for action in reference.actions)

@@ -11,6 +11,7 @@ from coplayer.experiments.conditions import Design
 from coplayer.experiments.study import read_study
 
 STUDIES = Path(__file__).parents[1] / "studies"
+BEYOND = {"unknown_types": 12, "meetings": 3, "continuous": 12, "temperature": 15}  # With their counts of conditions.
 PLAIN = 'title = "Café"\ngame = "driving"\nmethod = ["potmmcp", "meta-policy"]\nseconds = [0.1, 1]\n'
 
 
@@ -92,8 +93,13 @@ def test_a_bad_study_is_refused_before_anything_starts(tmp_path, more, message):
 @pytest.mark.parametrize("profile", [None, "quick"])
 def test_the_papers_studies_are_valid_on_the_shipped_populations(profile):
     rows = rows_of(STUDIES / "paper.toml", profile)
-    assert {row.grid for row in rows} == {path.stem for path in STUDIES.glob("*.toml")} - {"paper", "common"}
+    assert {row.grid for row in rows} == {path.stem for path in STUDIES.glob("*.toml")} - {"paper", "common", *BEYOND}
     assert {row.episodes for row in rows} == ({400, 1000} if profile is None else {40})
+
+
+@pytest.mark.parametrize("name", BEYOND)
+def test_the_studies_beyond_the_paper_are_valid(name):
+    assert len({row.condition.key for row in rows_of(STUDIES / f"{name}.toml")}) == BEYOND[name]
 
 
 def test_the_papers_studies_are_valid_on_the_authors_networks(imported):

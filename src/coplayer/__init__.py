@@ -20,6 +20,7 @@ from coplayer.version import VERSION as _VERSION
 if TYPE_CHECKING:
     from coplayer.adapters.paper import import_paper
     from coplayer.adapters.pettingzoo_import import from_pettingzoo
+    from coplayer.belief.acquaintance import Acquaintance
     from coplayer.catalogue import make, to_pettingzoo
     from coplayer.conformance import check_game, check_policy
     from coplayer.evaluation.summary import Evaluation, evaluate
@@ -29,14 +30,16 @@ if TYPE_CHECKING:
     from coplayer.experiments.report import write_report
     from coplayer.experiments.running import Experiment, run_experiment
     from coplayer.games.base import Game
+    from coplayer.games.continuous import ContinuousGame
     from coplayer.planner import Planner
     from coplayer.policies.base import Policy
+    from coplayer.policies.continuous import ContinuousPolicy
     from coplayer.policies.foreign import OnnxPolicy, TorchPolicy
     from coplayer.policies.network import Network
     from coplayer.population.loading import load_population
     from coplayer.population.payoffs import Payoffs
     from coplayer.population.population import Population
-    from coplayer.search.search import Decision
+    from coplayer.search.decision import Decision
     from coplayer.training.api import imitate, train
     from coplayer.training.job import Training
     from coplayer.viewer.page import Replay, replay
@@ -44,6 +47,9 @@ if TYPE_CHECKING:
 __version__ = _VERSION
 
 __all__ = [
+    "Acquaintance",
+    "ContinuousGame",
+    "ContinuousPolicy",
     "CoplayerError",
     "Decision",
     "EpisodeError",
@@ -85,7 +91,10 @@ __all__ = [
 
 # Imported on first use, so that `coplayer --help` does not wait for Numba.
 _MODULES = {
-    "Decision": "search.search",
+    "Acquaintance": "belief.acquaintance",
+    "ContinuousGame": "games.continuous",
+    "ContinuousPolicy": "policies.continuous",
+    "Decision": "search.decision",
     "Evaluation": "evaluation.summary",
     "ExactBelief": "exact.belief",
     "Experiment": "experiments.running",

@@ -14,9 +14,9 @@ from coplayer.games.registry import GAMES, built_in_game
 
 
 def make(name: str | os.PathLike[str], /, **settings: Any) -> Any:
-    """A game: driving, pursuit-evasion, predator-prey-2, predator-prey-4, a .pomdp or .dpomdp file, or posggym:ID.
+    """A game: driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, a model file, or posggym:ID.
 
-    All take `max_steps`. Built-in games default to the paper's set-ups, and take `map` and `agent_count`;
+    All take `max_steps`. The paper's four games default to its set-ups, and take `map` and `agent_count`;
     predator-prey also takes `prey_count` and `strength`. The others take `discount`, and POSGGym's own settings.
     """
     source = os.fspath(name) if isinstance(name, os.PathLike) else str(name)

@@ -54,6 +54,18 @@ def fields_in_range(what: str, values: Any, sizes: Sequence[int]) -> tuple[int, 
     return fields
 
 
+def real_numbers(what: str, values: Any, count: int) -> tuple[float, ...]:
+    """`values` as a tuple of `count` finite floats. A lone one may be a bare number."""
+    try:
+        listed = values.tolist() if hasattr(values, "tolist") else values
+        listed = (listed,) if isinstance(listed, Real) else tuple(listed)
+        if len(listed) == count and all(map(math.isfinite, listed)):
+            return tuple(map(float, listed))
+    except (TypeError, OverflowError):
+        pass
+    raise InputError(f"{what} must be {count} finite number{'s' * (count > 1)}, not {reprlib.repr(values)}.")
+
+
 def one_of(what: str, value: Any, choices: Collection[str]) -> str:
     """`value`, if it is one of `choices`. The error names the nearest one."""
     if isinstance(value, str) and value in choices:

@@ -17,13 +17,15 @@ from coplayer.games.base import (
     Game,
     check_attributes,
     checked_initial,
-    checked_legal,
     checked_step,
     episode_length,
     overrides,
 )
+from coplayer.games.chance import refuse_continuous_observations
+from coplayer.games.continuous import ContinuousGame, action_bounds, checked_log_likelihood, is_continuous
 from coplayer.games.observations import ObservationCodes, as_policies_see, frozen
 from coplayer.policies.base import checked_probabilities, checked_value
+from coplayer.policies.continuous import ContinuousPolicy, checked_act
 from coplayer.population.population import Population
 
 _MOST_STEPS = 60
@@ -35,7 +37,7 @@ class _Turn(NamedTuple):
     state: Any
     observations: Sequence[Any]
     playing: list[int]
-    actions: tuple[int, ...]
+    actions: tuple[Any, ...]
     is_first: bool
 
 
@@ -46,12 +48,14 @@ def check_game(game: Game, *, episodes: int = 20, seed: int = 0) -> None:
     lists_outcomes = overrides(game, Game, "outcomes")
     if lists_outcomes != overrides(game, Game, "initial_outcomes"):
         raise InputError(f"{name} has only one of initial_outcomes and outcomes. Define both, or neither.")
+    for agent in () if is_continuous(game) else range(len(game.action_counts)):
+        refuse_continuous_observations(game, agent)
     for _ in range(episodes):
         _check_repeatable(f"{name}.initial", lambda rng: checked_initial(game, rng), rng)
     if lists_outcomes:
         _check_outcomes(f"{name}.initial_outcomes", game.initial_outcomes(), game.initial, _FREQUENCY_DRAWS, rng)
 
-    def check_turn(state: Any, actions: tuple[int, ...], draws: int) -> None:
+    def check_turn(state: Any, actions: tuple[Any, ...], draws: int) -> None:
         before = _snapshot(state)
 
         def step(rng: np.random.Generator) -> Any:
@@ -65,7 +69,11 @@ def check_game(game: Game, *, episodes: int = 20, seed: int = 0) -> None:
         if lists_outcomes:
             _check_outcomes(f"{name}.outcomes", game.outcomes(state, actions), step, draws, rng)
 
+    actions = None
     for number, turn in enumerate(_turns(game, episodes, rng)):
+        if is_continuous(game):
+            _check_likelihoods(game, turn, None if turn.is_first else actions)
+        actions = turn.actions
         for agent, observation in enumerate(turn.observations):
             if frozen(copy.deepcopy(observation)) != frozen(observation):
                 raise InputError(
@@ -93,10 +101,14 @@ def check_member(population: Population, name: str, episodes: int, seed: int) ->
 
     def outputs(agent: int, memory: Any) -> list[float]:
         value = [checked_value(policy, memory)] if policy._has_value() else []
+        if isinstance(policy, ContinuousPolicy) and isinstance(game, ContinuousGame):
+            return [*checked_act(policy, memory, action_bounds(game)[agent], np.random.default_rng(seed)), *value]
         return checked_probabilities(policy, memory, game.action_counts[agent]) + value
 
+    sampling = "Return probabilities and leave the sampling to the planner"
+    sampling = "Draw every random number in act, from rng" if isinstance(policy, ContinuousPolicy) else sampling
     memories: dict[int, Any] = {}
-    actions: tuple[int, ...] = ()
+    actions: tuple[Any, ...] = ()
     for turn in _turns(game, episodes, _generator(seed, episodes)):
         for agent in sorted(set(agents) & set(turn.playing)):
             observation = as_policies_see(game, turn.observations[agent])
@@ -110,11 +122,23 @@ def check_member(population: Population, name: str, episodes: int, seed: int) ->
                     raise InputError(f"Policy {name!r} changes the memory that advance is given. Return a new one.")
             if not np.allclose(outputs(agent, memory), outputs(agent, again), atol=1e-6):
                 raise InputError(
-                    f"Policy {name!r} gives different answers to one history. Return probabilities and leave the "
-                    "sampling to the planner, and keep all that it remembers in its memory."
+                    f"Policy {name!r} gives different answers to one history. {sampling}, and keep all that it "
+                    "remembers in its memory."
                 )
             memories[agent] = memory
         actions = turn.actions
+
+
+def _check_likelihoods(game: Game, turn: _Turn, actions: Any) -> None:
+    for agent in turn.playing:
+        first, again = (
+            checked_log_likelihood(game, turn.state, actions, agent, turn.observations[agent]) for _ in "12"
+        )
+        what = f"{game._game_identity()}.observation_log_likelihood"
+        if first == -math.inf:
+            raise InputError(f"{what} rules out an observation that the game gave in that state. Make the two agree.")
+        if first != again:
+            raise InputError(f"{what} gives different answers to one question. It must draw no random number.")
 
 
 def _generator(seed: int, episodes: int) -> np.random.Generator:
@@ -128,7 +152,9 @@ def _turns(game: Game, episodes: int, rng: np.random.Generator) -> Iterator[_Tur
     for _ in range(episodes):
         (state, observations), playing = checked_initial(game, rng), list(agents)
         for step in range(min(episode_length(game), _MOST_STEPS)):
-            actions = tuple(int(rng.choice(checked_legal(game, state, a))) if a in playing else 0 for a in agents)
+            actions = tuple(
+                game._random_action(state, a, rng) if a in playing else game._idle_action(a) for a in agents
+            )
             yield _Turn(state, observations, playing, actions, step == 0)
             state, observations, _, done = checked_step(game, state, actions, rng)
             if not (playing := [agent for agent in playing if not done[agent]]):

@@ -6,24 +6,27 @@ import functools
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from coplayer.assembly import assemble
+from coplayer.belief.acquaintance import Acquaintance
 from coplayer.belief.belief import Belief
-from coplayer.belief.kernels import EITHER, ENDED, GOES_ON, Evidence
+from coplayer.belief.kernels import EITHER, ENDED, GOES_ON
 from coplayer.checks import whole_number
+from coplayer.engines.base import Engine
+from coplayer.engines.continuous import ContinuousEngine
+from coplayer.engines.discrete import DiscreteEngine
 from coplayer.errors import EpisodeError, InputError, SurpriseError, SurpriseWarning
 from coplayer.games.base import Game
+from coplayer.games.continuous import ContinuousGame, is_continuous, require_discrete_actions
 from coplayer.pacing import Clock
 from coplayer.policies.base import Policy
-from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.planning import PlanningPolicy
 from coplayer.population.defaults import checked_population
 from coplayer.population.population import Population
 from coplayer.population.types import TypeKey
-from coplayer.search.search import Decision
+from coplayer.search.decision import Decision
 from coplayer.search.searcher import Budget
 from coplayer.settings import PLANNING_METHODS, Settings
 
@@ -65,7 +68,9 @@ class Planner:
         self._rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
         self._clock, self._action_count = clock, int(game.action_counts[agent])
         self._max_steps = None if game.max_steps is None else int(game.max_steps)
-        self._simulator, self._cache, self._belief, self._search = assemble(game, population, agent, chosen, clock)
+        kind = ContinuousEngine if is_continuous(game) else DiscreteEngine
+        self._engine: Engine = kind(game, population, agent, chosen, clock)
+        self._belief, self._acquaintance = self._engine.belief, cast(Acquaintance | None, None)
         self._phase, self._steps, self._seconds_owed, self._reported_surprises = _Phase.NEW, 0, 0.0, 0
         self._recipe = functools.partial(Planner, game, population, agent, **settings)
         self._seed, self._game = seed or 0, game
@@ -74,19 +79,22 @@ class Planner:
     def belief(self) -> Belief:
         return self._belief
 
-    def reset(self, observation: Any, *, seed: int | None = None) -> None:
-        """Begin an episode with the agent's first observation. With `seed`, earlier episodes have no effect on it."""
+    def reset(self, observation: Any, *, seed: int | None = None, acquaintance: Acquaintance | None = None) -> None:
+        """Begin an episode with the agent's first observation. With `seed`, earlier episodes have no effect on it.
+
+        With `acquaintance`, it starts from what that knows of the partner, and keeps it up to date.
+        """
         started = self._clock()
-        self._simulator.codes.encode(self._agent, observation)  # A bad one must not end the current episode.
+        checked = self._engine.checked(observation)  # A bad argument must not end the current episode.
+        if not isinstance(acquaintance, Acquaintance | None):
+            raise InputError(f"acquaintance must be a coplayer.Acquaintance, not {acquaintance!r}. Make or load one.")
+        prior = acquaintance._prior_for(self._belief) if acquaintance else self._belief._usual_prior
         if seed is not None:
             self._rng = np.random.default_rng(whole_number("seed", seed, 0))
-        self._steps, self._reported_surprises = 0, 0
+        self._steps, self._reported_surprises, self._acquaintance = 0, 0, acquaintance
         with self._changing():
-            self._simulator.restart(self._rng)
-            self._cache.clear()
-            evidence = self._evidence(NO_ACTION, observation, GOES_ON)
-            self._belief._start(evidence, self._rng, started)
-            self._search.start(evidence.observation, self._rng)
+            self._engine.start(checked, prior, self._rng, started)
+            self._tell_acquaintance(is_new_meeting=True)
         self._seconds_owed = self._clock() - started
 
     def plan(self, *, legal: Iterable[int] | None = None) -> Decision:
@@ -96,9 +104,11 @@ class Planner:
         """
         started = self._clock()
         self._require_episode()
+        if legal is not None and isinstance(self._game, ContinuousGame):
+            raise InputError("legal is for discrete actions, and this game's are continuous. Leave it out.")
         last = self._action_count - 1
-        allowed = range(last + 1) if legal is None else [whole_number("Each legal action", a, 0, last) for a in legal]
-        if not allowed:
+        allowed = None if legal is None else [whole_number("Each legal action", a, 0, last) for a in legal]
+        if allowed == []:
             raise InputError("legal has no action. Give at least one.")
         if self._settings.simulations is not None:
             budget = Budget(self._clock, simulations=int(self._settings.simulations))
@@ -109,28 +119,25 @@ class Planner:
         self._seconds_owed = 0.0
         steps_left = None if self._max_steps is None else self._max_steps - self._steps
         with self._changing():
-            return self._search.decide(self._belief._particles, steps_left, budget, allowed)
+            return self._engine.decide(steps_left, budget, allowed)
 
-    def update(self, action: int, observation: Any, *, done: bool | None = None) -> None:
+    def update(self, action: Any, observation: Any, *, done: bool | None = None) -> None:
         """Take in the action that the agent really took, and what it then saw.
 
         Pass the agent's `done` flag if you have it: not every game's observations show that the episode has ended.
         """
         started = self._clock()
         self._require_episode()
-        action = whole_number("The action", action, 0, self._action_count - 1)
+        action = self._game._checked_action(self._agent, action)
         if done is not None and np.ndim(done) != 0:
             raise InputError(f"done is this agent's own flag, not {done!r}. Pass done[{self._agent}].")
         is_last = self._steps + 1 == self._max_steps
-        evidence = self._evidence(action, observation, EITHER if is_last else ENDED if done else GOES_ON)
+        checked, ending = self._engine.checked(observation), EITHER if is_last else ENDED if done else GOES_ON
         with self._changing():
-            if self._cache.is_crowded:
-                self._belief._free_unreachable(self._search.own_nodes, keep_futures=False)
-            was_legal = self._belief._update(evidence, may_have_ended=done is None, started=started)
+            was_legal = self._engine.update(action, checked, ending, done is None, started)
             if was_legal:
                 self._steps += 1
-                self._search.advance(action, evidence.observation)
-                self._belief._free_unreachable(self._search.own_nodes)
+                self._tell_acquaintance()
                 if is_last or done:
                     self._phase = _Phase.OVER
         if not was_legal:
@@ -145,24 +152,24 @@ class Planner:
         The others' histories stay as they are believed to be. The tree is dropped: it was built on the old belief.
         """
         self._require_episode()
-        self._belief._set(types, states)
-        self._search.drop_tree()
+        self._engine.set_belief(types, states)
+        self._tell_acquaintance()
 
     def _as_policy(self) -> Policy:
+        require_discrete_actions(self._game, "A planner that is a type")
         if self._settings.simulations is None:
             raise InputError("A planner that is a type must answer alike every time. Give it simulations, not seconds.")
         agents = None if self._game.symmetric else [self._agent]
         return PlanningPolicy(self._recipe, self._seed, self._action_count, self._max_steps, agents)
 
-    def _evidence(self, action: int, observation: Any, ending: int) -> Evidence:
-        return Evidence(
-            self._agent, action, np.array(self._simulator.codes.encode(self._agent, observation), np.int32), ending
-        )
+    def _tell_acquaintance(self, *, is_new_meeting: bool = False) -> None:
+        if self._acquaintance:
+            self._acquaintance._learn(self._belief, is_new_meeting=is_new_meeting)
 
     def _require_episode(self) -> None:
-        if self._phase is _Phase.PLAYING and self._belief._has_presumed_end:
+        if self._phase is _Phase.PLAYING and self._engine.has_presumed_end:
             with self._changing():
-                if not self._belief._resume():
+                if not self._engine.resume():
                     self._phase = _Phase.OVER
         if self._phase is not _Phase.PLAYING:
             raise EpisodeError(self._phase.value)
@@ -181,6 +188,6 @@ class Planner:
         remedy = "Add the missing behaviour to the population, or use more particles."
         if self._settings.strict:
             raise SurpriseError(f"{cause} {remedy}")
-        if earlier == 0:
+        if earlier == 0 and not self._settings.robust:
             going_on = "The planner goes on from its best guess, and counts such observations in belief.surprises."
             warnings.warn(f"{cause} {going_on} {remedy}", SurpriseWarning, stacklevel=4)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 from coplayer.checks import one_of, real_number, whole_number
 from coplayer.errors import InputError
@@ -13,6 +13,7 @@ METHODS = (*PLANNING_METHODS, "meta-policy", "best-response")
 META_POLICIES = ("softmax", "greedy", "uniform")
 MODELS = ("actual", "greedy", "sampling")
 RANDOM_POLICY = "random"
+AUTO = "auto"
 
 DEFAULT_SECONDS = 0.1
 DEFAULT_TEMPERATURE = 0.25
@@ -30,7 +31,13 @@ class Recipe(NamedTuple):
     most_boost: float = 8.0  # Of exploration, while simulations find nothing new.
     guides: int = 4  # How many own networks serve one decision.
     caution: float | None = 0.5  # The final action has the best value less this many spans over √visits.
-    temperature: float = 0.15  # As a share of the range of the payoffs.
+    unknown_prior: float = 0.5  # The rest are for `robust`.
+    habits: tuple[tuple[float, float], ...] = (
+        (0.05, 1.0),
+        (0.2, 2.0),
+    )  # The noise and softness of each kind of stranger.
+    stranger_share: float = 0.02  # Of the particles.
+    distrust: float = 1.0  # Of a policy's value, as a multiple of the mean regret in the payoffs.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +48,7 @@ class Settings:
     seconds: float | None = None
     simulations: int | None = None
     meta_policy: str = "softmax"
-    temperature: float | None = None
+    temperature: float | str | None = None
     search_policy: str | None = None
     model_others: str = "actual"
     exploration: float | None = None
@@ -54,11 +61,13 @@ class Settings:
     strict: bool = False
     threads: int = 1
     lookahead: int | None = None
+    robust: bool = False
+    grid: int | None = None
 
     recipe: ClassVar[Recipe] = Recipe()
 
     @classmethod
-    def checked(cls, given: dict[str, Any]) -> "Settings":
+    def checked(cls, given: dict[str, Any]) -> Self:
         for name in given:
             one_of("setting", name, [field.name for field in dataclasses.fields(cls)])
         return cls(**given)
@@ -80,7 +89,9 @@ class Settings:
         if self.patience is not None:
             real_number("patience", self.patience, 0)
         if self.temperature is not None:
-            real_number("temperature", self.temperature, 0)
+            checked_temperature(self.temperature)
+        if self.grid is not None:
+            whole_number("grid", self.grid, 2, 10**6)
         if self.lookahead is not None:
             whole_number("lookahead", self.lookahead, 1, 10**9)
             if self.method != "default":
@@ -103,11 +114,15 @@ class Settings:
         wanted = max(8, self.step_seconds * 480) if self.simulations is None else self.simulations / threads / 8
         return max(1, min(int(wanted), self.recipe.most_lanes)) if gains_from_batches else 1
 
-    def temperature_for(self, payoff_range: float) -> float:
-        """The default method takes its scale from the payoffs, so that the units of reward do not matter."""
+    @property
+    def chosen_temperature(self) -> float | str:
         if self.temperature is not None:
-            return float(self.temperature)
-        return self.recipe.temperature * payoff_range if self.method == "default" else DEFAULT_TEMPERATURE
+            return self.temperature
+        return AUTO if self.method == "default" else DEFAULT_TEMPERATURE
+
+    @property
+    def unknown_prior(self) -> float:
+        return self.recipe.unknown_prior if self.robust else 0.0
 
     def selection_rule(self, has_search_policy: bool) -> tuple[bool, float]:
         """Whether to use UCB in place of PUCT, and the exploration constant."""
@@ -122,6 +137,10 @@ class Settings:
     @property
     def step_seconds(self) -> float:
         return DEFAULT_SECONDS if self.seconds is None else float(self.seconds)
+
+    @property
+    def deadline_seconds(self) -> float:
+        return math.inf if self.simulations else self.step_seconds
 
     @property
     def recovery_seconds(self) -> float | None:
@@ -141,3 +160,29 @@ class Settings:
         else:
             count = max(1000, self.step_seconds * (10_000 if is_python_game else 200_000))
         return int(min(count, 60_000)) // (10 if is_slow_game else 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrialSettings(Settings):
+    """With the settings that only `evaluate` and studies take. Each of their episodes is then a series of meetings."""
+
+    meetings: int = 1
+    partner_changes_after: int | None = None
+    forgetting: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number("meetings", self.meetings, 1, 10_000)
+        real_number("forgetting", self.forgetting, 0, 1)
+        if self.meetings == 1 and (self.forgetting or self.partner_changes_after is not None):
+            raise InputError("forgetting and partner_changes_after are for repeated meetings. Set meetings above 1.")
+        if self.partner_changes_after is not None:
+            whole_number("partner_changes_after", self.partner_changes_after, 1, self.meetings - 1)
+
+
+def checked_temperature(temperature: Any) -> float | str:
+    if not isinstance(temperature, str):
+        return real_number("temperature", temperature, 0)
+    if temperature != AUTO:
+        raise InputError(f'temperature must be a finite number of at least 0, or "auto", not {temperature!r:.60}.')
+    return temperature

@@ -18,6 +18,7 @@ from coplayer.games.base import (
     episode_length,
     overrides,
 )
+from coplayer.games.continuous import require_discrete_actions
 
 
 class _Anything(spaces.Space):  # type: ignore[misc]
@@ -28,6 +29,7 @@ class _Anything(spaces.Space):  # type: ignore[misc]
 class GameEnv(ParallelEnv):  # type: ignore[misc]
     def __init__(self, game: Game, observation_spaces: Sequence[Any] | None) -> None:
         check_attributes(game)
+        require_discrete_actions(game, "to_pettingzoo")
         self._game, self._rng = game, np.random.default_rng()
         self.metadata = {"name": game._game_identity(), "render_modes": ["ansi"]}
         self.render_mode = "ansi"

@@ -13,26 +13,29 @@ from coplayer.native.compiler import Array
 from coplayer.population.types import TypeKey
 
 
-def with_type_weights(particles: Particles, given: Mapping[TypeKey, float], keys: Sequence[TypeKey]) -> Particles:
+def type_factors(given: Mapping[TypeKey, float], keys: Sequence[TypeKey], held: Array) -> Array:
+    """[type]: what the weights that are `held` must be multiplied by."""
     if not isinstance(given, Mapping) or not set(given) <= set(keys):
         raise InputError(f"types must map some of {list(keys)} to weights, not {given!r}.")
     wanted = _checked_weights("type", [given.get(key, 0) for key in keys])
-    held = np.bincount(particles.types, particles.weights, len(keys))
     if lost := [key for key, weight, total in zip(keys, wanted, held, strict=True) if weight and not total]:
         raise InputError(f"The prior or this episode rules out the type {lost[0]!r}, so it has no history. Give it 0.")
-    kept = Particles(*(array[wanted[particles.types] > 0] for array in particles))
-    return normalised(kept._replace(weights=kept.weights / held[kept.types] * wanted[kept.types]))
+    return np.asarray(wanted / np.where(held > 0, held, 1))
+
+
+def checked_states(given: Iterable[tuple[float, Any]]) -> tuple[Array, list[Any]]:
+    try:
+        pairs = [(weight, state) for weight, state in given]
+    except (TypeError, ValueError):
+        raise InputError("states must be a list of (weight, state).") from None
+    return _checked_weights("state", [weight for weight, _ in pairs]), [state for _, state in pairs]
 
 
 def with_states(
     particles: Particles, given: Iterable[tuple[float, Any]], simulator: Simulator, count: int, rng: np.random.Generator
 ) -> Particles:
-    try:
-        pairs = [(weight, state) for weight, state in given]
-    except (TypeError, ValueError):
-        raise InputError("states must be a list of (weight, state).") from None
-    weights = _checked_weights("state", [weight for weight, _ in pairs])
-    states = np.array([simulator.encode_state(state) for _, state in pairs], np.int32)[weights > 0]
+    weights, listed = checked_states(given)
+    states = np.array([simulator.encode_state(state) for state in listed], np.int32)[weights > 0]
     minds, positions = np.unique(np.column_stack([particles.types, particles.seats]), axis=0, return_inverse=True)
     rows, columns, products = cross(np.bincount(positions.ravel(), particles.weights), weights[weights > 0], count, rng)
     return normalised(Particles(states[columns], minds[rows, 0], minds[rows, 1:].copy(), products))

@@ -1,5 +1,6 @@
 """The particle filter: the paper's initial belief and belief update, by sampling. Either can stop at any time."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from coplayer.belief.kernels import (
     sample_starts,
 )
 from coplayer.belief.particles import (
+    SMALLEST_WEIGHT,
     Collector,
     Particles,
     collected,
@@ -39,17 +41,27 @@ class Outcome(NamedTuple):
     particles: Particles | None  # None if no draw fitted.
     action_may_be_legal: bool
     fits_other_ending: bool
+    log_likelihood: float  # Of the evidence, given the earlier particles.
 
 
 class ParticleFilter:
     rng: np.random.Generator
 
     def __init__(
-        self, simulator: Simulator, cache: HistoryCache, type_policies: Array, prior: Array, is_slow: bool, clock: Clock
+        self,
+        simulator: Simulator,
+        cache: HistoryCache,
+        type_policies: Array,
+        habits: Array,
+        is_slow: bool,
+        clock: Clock,
     ) -> None:
-        """`type_policies` is [type, agent]: each agent's policy in the cache, or NONE for the planning agent."""
+        """`type_policies` is [type, agent]: each agent's policy in the cache, or NONE for the planning agent.
+
+        `habits` is [type, noise or softness].
+        """
         self.simulator, self.cache, self.clock = simulator, cache, clock
-        self._type_policies, self._prior = type_policies, prior
+        self._type_policies, self.habits = type_policies, habits
         self._state_size, self._agent_count = len(simulator.world.state), type_policies.shape[1]
         self._rare_share = _SLOW_GAME_SHARE if is_slow else 1.0
         self._first_slice = 1 if simulator.world.is_python or cache.calls_python else _FIRST_SLICE
@@ -61,12 +73,23 @@ class ParticleFilter:
         prepare(sample_starts, world, evidence, 0, collector)
         prepare(open_histories, histories, grid, grid[None], grid)
         picks, draws = collector.size, new_draws(1, 1)
-        prepare(propagate, world, histories, collector.particles, picks, evidence, self._seats, collector, draws)
+        prepare(
+            propagate,
+            world,
+            histories,
+            collector.particles,
+            picks,
+            evidence,
+            self.habits,
+            self._seats,
+            collector,
+            draws,
+        )
 
-    def start(self, evidence: Evidence, count: int, window: Window) -> Particles | None:
+    def start(self, evidence: Evidence, prior: Array, count: int, window: Window) -> Particles | None:
         """About `count` particles given the first observation, or None if no first state fits it."""
         world = self.simulator.world
-        wanted = max(RARE_FITS, count // int(np.count_nonzero(self._prior)))
+        wanted = max(RARE_FITS, count // int(np.count_nonzero(prior)))
         collector = new_collector(wanted, self._state_size, world.observations.size)
         effort = Effort(count, FIRST_DRAWS, window, self.clock, self._rare_share)
         draws = fits = 0
@@ -84,7 +107,7 @@ class ParticleFilter:
         if starts is None:
             return None
 
-        types, rows, weights = cross(self._prior, starts.weights, count, self.rng)
+        types, rows, weights = cross(prior, starts.weights, count, self.rng)
         seats = np.empty((len(rows), self._agent_count), np.int32)
         observations = starts.seats.reshape(-1, *world.observations.shape)
         self.cache.make_room(seats.size)
@@ -95,7 +118,7 @@ class ParticleFilter:
         self, particles: Particles, evidence: Evidence, count: int, window: Window, *, persists: bool = False
     ) -> Outcome:
         """Step each particle once, the most important first. Those whose step is random then share further draws."""
-        capacity = count + len(self._prior) + RARE_FITS
+        capacity = count + len(self._type_policies) + RARE_FITS
         collector = new_collector(capacity, self._state_size, self._agent_count)
         draws = new_draws(len(particles.weights), 3 * capacity)
         tally, job = draws.tally[0], (particles, evidence, collector, draws)
@@ -124,7 +147,13 @@ class ParticleFilter:
             picks = spread(shares[random], effort.next_round(len(random)), self.rng)
             self._draw(random[picks], effort.deadline, *job)
         collector.particles.weights[: collector.size[0]] = np.bincount(draws.successors[:links], link_weights)
-        return Outcome(collected(collector), tally["legal"] > 0 or taken < len(order), tally["wrong_endings"] > 0)
+        may_be_legal = tally["legal"] > 0 or taken < len(order)
+        return Outcome(
+            collected(collector),
+            may_be_legal,
+            tally["wrong_endings"] > 0,
+            math.log(max(link_weights.sum(), SMALLEST_WEIGHT)),
+        )
 
     def _draw(
         self, picks: Array, deadline: float, particles: Particles, evidence: Evidence, into: Collector, draws: Draws
@@ -135,7 +164,7 @@ class ParticleFilter:
             part = picks[done : done + size]
             self.cache.make_room(len(part) * self._agent_count)
             world, histories = self.simulator.world, self.cache.histories
-            made = propagate(world, histories, particles, part, evidence, self._seats, into, draws)
+            made = propagate(world, histories, particles, part, evidence, self.habits, self._seats, into, draws)
             done += made
             if done == len(picks) or made < len(part):
                 break

@@ -8,7 +8,7 @@ from coplayer.belief.particles import Collector, Particles, collect
 from coplayer.games.simulator import World, draw_initial, keep_state, load_state, refresh_legal
 from coplayer.native.compiler import Array, as_int, helper, kernel
 from coplayer.native.table import copy
-from coplayer.policies.acting import play_step
+from coplayer.policies.acting import Habit, play_step
 from coplayer.policies.batches import batch_policy, evaluate_seats
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.histories import NONE, Histories, evaluate, find_or_add
@@ -99,6 +99,7 @@ def propagate(
     particles: Particles,
     picks: Array,
     evidence: Evidence,
+    habits: Array,
     seats: Array,
     successors: Collector,
     draws: Draws,
@@ -121,7 +122,8 @@ def propagate(
                 evaluate_seats(histories, particles.seats, picks[done:], batch_policy(histories, node))
         world.actions[evidence.agent] = evidence.action
         stream_before = world.stream[0]
-        play_step(world, histories, seats, evidence.agent, evidence.noise)
+        noise, softness = habits[particles.types[particle], 0], habits[particles.types[particle], 1]
+        play_step(world, histories, seats, evidence.agent, Habit(evidence.agent, max(noise, evidence.noise), softness))
         draws.is_random[particle] = world.stream[0] != stream_before
 
         likelihood = _likelihood(world, evidence)

@@ -7,7 +7,7 @@ import numpy as np
 from coplayer.native.compiler import Array, as_int, helper
 from coplayer.native.table import EMPTY, FIRST_KEY, copy, locate, new_table, with_value, with_values
 
-_SMALLEST_WEIGHT = 1e-200  # An explanation can become unlikely, but underflow never rules it out.
+SMALLEST_WEIGHT = 1e-200  # An explanation can become unlikely, but underflow never rules it out.
 
 
 class Particles(NamedTuple):
@@ -62,7 +62,7 @@ def collected(collector: Collector) -> Particles | None:
 
 
 def normalised(particles: Particles) -> Particles:
-    return particles._replace(weights=np.maximum(particles.weights / particles.weights.sum(), _SMALLEST_WEIGHT))
+    return particles._replace(weights=np.maximum(particles.weights / particles.weights.sum(), SMALLEST_WEIGHT))
 
 
 def cross(first: Array, second: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -101,6 +101,27 @@ def priority_order(shares: Array, rng: np.random.Generator) -> tuple[Array, Arra
     priorities = shares / (1 - rng.random(len(shares)))
     order = np.argsort(-priorities)
     return order, priorities[order]
+
+
+def even_shares(types: Array, weights: Array) -> Array:
+    """Half by weight, and half evenly among the types."""
+    type_weights = np.bincount(types, weights)
+    return np.asarray((weights / weights.sum() + weights / type_weights[types] / np.count_nonzero(type_weights)) / 2)
+
+
+def thinning(types: Array, weights: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The rows and new weights of an unbiased sample of at most `count`. The heaviest of each type stay as they are."""
+    if len(weights) <= count:
+        return np.arange(len(weights)), weights
+    shares = even_shares(types, weights)
+    order, priorities = priority_order(shares, rng)
+    rows = np.sort(order[:count])
+    return rows, weights[rows] * np.maximum(1, priorities[count] / shares[rows])
+
+
+def thinned(particles: Particles, count: int, rng: np.random.Generator) -> Particles:
+    rows, weights = thinning(particles.types, particles.weights, count, rng)
+    return normalised(Particles(*(array.take(rows, axis=0) for array in particles[:-1]), weights))  # type: ignore[call-arg]
 
 
 def spread(shares: Array, count: int, rng: np.random.Generator) -> Array:

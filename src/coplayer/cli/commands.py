@@ -1,5 +1,6 @@
 """What each command does. `main` holds only their signatures, so that --help need not import Numba."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +21,7 @@ from coplayer.exact.solver import solve
 from coplayer.games.base import Game
 from coplayer.games.tabular import TabularGame
 from coplayer.population.types import label
-from coplayer.settings import Settings
+from coplayer.settings import Settings, TrialSettings
 from coplayer.sources import find_game, find_population
 
 
@@ -48,8 +49,12 @@ def run(command: str, options: dict[str, Any]) -> None:
 
 
 def _settings(options: SimpleNamespace) -> dict[str, Any]:
-    names = [field.name for field in dataclasses.fields(Settings)]
-    return {name: getattr(options, name) for name in names if hasattr(options, name)}
+    names = [field.name for field in dataclasses.fields(TrialSettings if hasattr(options, "meetings") else Settings)]
+    given = {name: value for name in names if (value := getattr(options, name, None)) is not None}
+    if "temperature" in given:
+        with contextlib.suppress(ValueError):
+            given["temperature"] = float(given["temperature"])
+    return given
 
 
 def _game(options: SimpleNamespace) -> Game:
@@ -98,9 +103,9 @@ def _payoffs(options: SimpleNamespace) -> dict[str, Any]:
         payoffs = population.payoffs(
             options.agent, episodes=options.episodes, seed=options.seed, workers=options.workers, progress=progress
         )
-    meta_policy = payoffs.meta_policy(settings.meta_policy, options.temperature)
+    meta_policy = payoffs.meta_policy(settings.meta_policy, settings.chosen_temperature)
     if not options.as_json:
-        detail = f", temperature {options.temperature:g}" if settings.meta_policy == "softmax" else ""
+        detail = f", temperature {options.temperature}" if settings.meta_policy == "softmax" else ""
         output.print(views.payoffs_view(payoffs, meta_policy, f"Meta-policy ({settings.meta_policy}{detail})"))
     return {
         "game": options.game,

@@ -58,6 +58,9 @@ def _episode_options(
     patience: shared.Patience = None,
     payoff_episodes: shared.PayoffEpisodes = DEFAULT_PAYOFF_EPISODES,
     strict: shared.Strict = False,
+    robust: shared.Robust = False,
+    grid: shared.Grid = None,
+    forgetting: shared.Forgetting = None,
     map_file: shared.MapFile = None,
     agent_count: shared.AgentCount = None,
     max_steps: shared.MaxSteps = None,
@@ -104,17 +107,26 @@ def play(
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a replay as one offline web page.")] = None,
     human: Annotated[int | None, typer.Option(metavar="AGENT", help="Play this other agent yourself.")] = None,
     episode: Annotated[int, typer.Option(help="Which of the seed's episodes, as `evaluate` and studies count.")] = 0,
+    remember: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Start from what this file knows of the partner, and update it.")
+    ] = None,
     **options: Any,
 ) -> None:
     """Watch one episode: the board, the belief over types, and the decision."""
-    _run("play", {"pause": pause, "html": html, "human": human, "episode": episode, **options})
+    _run("play", {"pause": pause, "html": html, "human": human, "episode": episode, "remember": remember, **options})
 
 
 @app.command()
 @_with_episode_options
-def evaluate(episodes: Annotated[int, typer.Option(help="How many episodes to play.")] = 100, **options: Any) -> None:
+def evaluate(
+    episodes: Annotated[int, typer.Option(help="How many episodes to play.")] = 100,
+    meetings: Annotated[int, typer.Option(help="Make each episode this many games with one partner.")] = 1,
+    partner_changes_after: Annotated[int | None, typer.Option(help="After this meeting, it is another type.")] = None,
+    **options: Any,
+) -> None:
     """Measure a method's mean return over many episodes."""
-    _run("evaluate", {"episodes": episodes, **options})
+    series = {"meetings": meetings, "partner_changes_after": partner_changes_after}
+    _run("evaluate", {"episodes": episodes, **series, **options})
 
 
 @app.command()
@@ -127,7 +139,9 @@ def payoffs(
     workers: shared.Workers = None,
     as_json: shared.AsJson = False,
     meta_policy: shared.MetaPolicy = "softmax",
-    temperature: Annotated[float, typer.Option(help="Of the softmax meta-policy.")] = DEFAULT_TEMPERATURE,
+    temperature: Annotated[str, typer.Option(help="Of the softmax, in units of return, or auto.")] = str(
+        DEFAULT_TEMPERATURE
+    ),
     map_file: shared.MapFile = None,
     agent_count: shared.AgentCount = None,
     max_steps: shared.MaxSteps = None,

@@ -16,8 +16,8 @@ GameName = Annotated[
     str,
     Argument(
         metavar="GAME",
-        help="driving, pursuit-evasion, predator-prey-2, predator-prey-4, a .pomdp or .dpomdp file, file.py:name, "
-        "module:name or posggym:ID.",
+        help="driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, a .pomdp or .dpomdp file, "
+        "file.py:name, module:name or posggym:ID.",
     ),
 ]
 PopulationName = Annotated[
@@ -45,9 +45,10 @@ Seconds = Annotated[
 Simulations = Annotated[int | None, Option(help="The budget of a step, in place of seconds.", rich_help_panel=_PLANNER)]
 MetaPolicy = Annotated[str, Option(help=f"One of: {', '.join(META_POLICIES)}.", rich_help_panel=_PLANNER)]
 Temperature = Annotated[
-    float | None,
+    str | None,
     Option(
-        help="Of the softmax: 0.25, or for the default method 0.15 of the payoffs' range.", rich_help_panel=_PLANNER
+        help="Of the softmax, in units of return, or auto. The default method has auto, and the others 0.25.",
+        rich_help_panel=_PLANNER,
     ),
 ]
 SearchPolicy = Annotated[
@@ -72,6 +73,14 @@ Patience = Annotated[
 ]
 PayoffEpisodes = Annotated[int, Option(help="Episodes a pairing for the meta-policy.", rich_help_panel=_PLANNER)]
 Strict = Annotated[bool, Option("--strict", help="Stop at an observation that fits no type.", rich_help_panel=_PLANNER)]
+Robust = Annotated[
+    bool, Option("--robust", help="Allow that the others are of no known type.", rich_help_panel=_PLANNER)
+]
+Grid = Annotated[
+    int | None,
+    Option(help="A baseline for continuous games: this many points on each axis.", rich_help_panel=_PLANNER),
+]
+Forgetting = Annotated[float | None, Option(help="The probability that the partner is new at each meeting.")]
 
 TrainingFolder = Annotated[Path, Option(help="The population's folder. A run that was stopped there goes on.")]
 Preset = Annotated[str, Option(help=f"Other defaults: {', '.join(PRESETS)}.", rich_help_panel=_LEARNING)]

@@ -8,6 +8,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from coplayer.belief.belief import Belief
 from coplayer.cli.terminal import printable
 from coplayer.evaluation.episode import Step
 from coplayer.evaluation.summary import Evaluation
@@ -36,28 +37,29 @@ def step_view(game: Game, agent: int, number: int, step: Step, total_reward: flo
     """The board, and beside it what the agent believed and decided there."""
     side: list[RenderableType] = [Text(f"Step {number}: agent {agent}, return so far {total_reward:.2f}", "bold")]
     if step.belief is not None:
-        side += [Text(), Text("Who is it facing?", "bold"), _belief(step.belief, step.true_type)]
+        side += [Text(), Text("Who is it facing?", "bold"), _belief(step.belief, step.unknown, step.true_type)]
         if step.surprises:
             side.append(Text(f"Observations that fit no type: {step.surprises}", "yellow"))
-    names = [printable(name) for name in game._names_of_actions(agent)]
-    side += [Text(), Text(f"Action: {names[step.actions[agent]]}", "bold")]
+    side += [Text(), Text(printable(f"Action: {game._action_name(agent, step.actions[agent])}"), "bold")]
     if decision := step.decision:
-        actions = Table.grid(padding=(0, 1))
-        for action in sorted(sorted(range(len(names)), key=lambda action: -decision.visits[action])[:_MOST_ROWS]):
-            visits = decision.visits[action]
-            value = f"value {decision.values[action]:5.2f}" if visits else "untried"
-            style = "green" if action == decision.action else ""
-            actions.add_row(Text(names[action]), _bar(visits / sum(decision.visits)), value, style=style)
+        actions, tried = Table.grid(padding=(0, 1)), decision.candidates or range(len(decision.visits))
+        for place in sorted(sorted(range(len(tried)), key=lambda place: -decision.visits[place])[:_MOST_ROWS]):
+            visits, name = decision.visits[place], Text(printable(game._action_name(agent, tried[place])))
+            value = f"value {decision.values[place]:5.2f}" if visits else "untried"
+            style = "green" if tried[place] == decision.action else ""
+            actions.add_row(name, _bar(visits / sum(decision.visits)), value, style=style)
         side += [actions, Text(f"{decision.simulations:,} simulations, depth {decision.depth}", "dim")]
     return _beside_board(game, step.state, agent, side)
 
 
-def guest_view(game: Game, seat: int, state: object, belief: tuple[dict[TypeKey, float], int] | None) -> RenderableType:
-    """The board for a person in `seat`, and the planner's belief with its count of surprises."""
+def guest_view(game: Game, seat: int, state: object, belief: Belief | None) -> RenderableType:
+    """The board for a person in `seat`, and the planner's belief about them."""
     side: list[RenderableType] = [Text(f"You are agent {seat}", "bold")]
     if belief is not None:
-        side += [Text(), Text("Who does the planner take you for?", "bold"), _belief(belief[0], None)]
-        side += [Text(f"Observations that fit no type: {belief[1]}", "yellow")] if belief[1] else []
+        unknown = belief.unknown_probability if belief._prior.unknown else None
+        side += [Text(), Text("Who does the planner take you for?", "bold")]
+        side += [_belief(belief.type_probabilities(), unknown, None)]
+        side += [Text(f"Observations that fit no type: {belief.surprises}", "yellow")] if belief.surprises else []
     return _beside_board(game, state, seat, side)
 
 
@@ -68,7 +70,7 @@ def ending_view(
     if true_type is not None:
         side.append(Text.assemble("The true type: ", _name(true_type)))
     if last.belief is not None:
-        side += [Text(), Text("The belief at the last step", "bold"), _belief(last.belief, true_type)]
+        side += [Text(), Text("The belief at the last step", "bold"), _belief(last.belief, last.unknown, true_type)]
     return _beside_board(game, last.next_state, agent, side)
 
 
@@ -78,7 +80,7 @@ def _beside_board(game: Game, state: object, agent: int, side: list[RenderableTy
     return layout
 
 
-def _belief(probabilities: dict[TypeKey, float], true_type: TypeKey | None) -> Table:
+def _belief(probabilities: dict[TypeKey, float], unknown: float | None, true_type: TypeKey | None) -> Table:
     shown = sorted(probabilities, key=lambda key: (key != true_type, -probabilities[key]))[:_MOST_ROWS]
     table = Table.grid(padding=(0, 1))
     for key, probability in probabilities.items():
@@ -86,6 +88,8 @@ def _belief(probabilities: dict[TypeKey, float], true_type: TypeKey | None) -> T
             table.add_row(_name(key), _bar(probability), f"{probability:4.0%}", "true" if key == true_type else "")
     if hidden := [probability for key, probability in probabilities.items() if key not in shown]:
         table.add_row(f"{len(hidden)} more", _bar(sum(hidden)), f"{sum(hidden):4.0%}")
+    if unknown is not None:
+        table.add_row(Text("that none fits", "italic"), _bar(unknown), f"{unknown:4.0%}")
     return table
 
 
@@ -107,6 +111,10 @@ def evaluation_view(title: str, result: Evaluation) -> RenderableType:
         table.add_row("Simulations a second", f"{result.simulations_per_second:,.0f}")
         table.add_row("Search depth", f"{result.search_depth:.1f}")
         table.add_row("Surprises a step", f"{result.surprises_per_step:.4f}")
+    if result.unknown_probability is not None:
+        table.add_row("That no type fits, at the end", f"{result.unknown_probability:.0%}")
+    for number, (mean, half) in enumerate(zip(result.meeting_returns, result.meeting_ci95, strict=True), 1):
+        table.add_row(f"Meeting {number}", f"{mean:.3f} ± {half:.3f}")
     return Group(Text(printable(title), "bold"), table)
 
 

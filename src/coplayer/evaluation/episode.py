@@ -7,19 +7,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coplayer.belief.acquaintance import Acquaintance
 from coplayer.checks import whole_number
 from coplayer.errors import SurpriseWarning
 from coplayer.games.base import Game, checked_initial, checked_legal, checked_step, episode_length
+from coplayer.games.continuous import ContinuousGame, action_bounds
 from coplayer.games.observations import as_policies_see
 from coplayer.parallel import Progress
 from coplayer.planner import Planner
 from coplayer.policies.base import Policy, action_probabilities
+from coplayer.policies.continuous import ContinuousPolicy, checked_act
 from coplayer.population.defaults import checked_population
 from coplayer.population.guidance import guidance
 from coplayer.population.population import Population
 from coplayer.population.types import TypeKey
-from coplayer.search.search import Decision
-from coplayer.settings import PLANNING_METHODS, Settings
+from coplayer.search.decision import Decision
+from coplayer.settings import PLANNING_METHODS, Settings, TrialSettings
 
 
 class Step(NamedTuple):
@@ -27,7 +30,7 @@ class Step(NamedTuple):
     state: Any
     belief: dict[TypeKey, float] | None  # None for a method that has no belief or search.
     decision: Decision | None
-    actions: tuple[int, ...]
+    actions: tuple[Any, ...]
     reward: float
     next_state: Any
     surprises: int  # So far in this episode.
@@ -35,32 +38,40 @@ class Step(NamedTuple):
     search_seconds: float
     observation: Any
     chances: dict[int, dict[int, float]]  # The true action probabilities of each other agent that is playing.
+    unknown: float | None  # The belief's probability that no known type fits, if it is robust.
+    meeting: int
 
 
 class Guest(NamedTuple):
     """Someone who takes another agent's seat."""
 
     seat: int
-    choose: Callable[[Any, Any, list[int]], int]  # An action, from the state, the observation and the legal ones.
+    choose: Callable[[Any, Any], Any]  # An action, from the state and the observation.
 
 
 class _Actor:
     """An agent that follows one policy, or without one, acts at random."""
 
-    def __init__(self, policy: Policy | None, action_count: int, rng: np.random.Generator) -> None:
-        self._policy, self._action_count, self._rng = policy, action_count, rng
+    def __init__(self, policy: Policy | None, game: Game, agent: int, rng: np.random.Generator) -> None:
+        self._policy, self._game, self._agent, self._rng = policy, game, agent, rng
         self._memory: Any = None
         self.chances: dict[int, float] = {}
 
-    def observe(self, action: int | None, observation: Any) -> None:
+    def observe(self, action: Any, observation: Any) -> None:
         if self._policy is not None:
             policy = self._policy
             self._memory = (
                 policy.start(observation) if action is None else policy.advance(self._memory, action, observation)
             )
 
-    def act(self, legal: Sequence[int]) -> int:
-        self.chances = chances = action_probabilities(self._policy, self._memory, self._action_count, legal)
+    def act(self, state: Any) -> Any:
+        game, agent, policy = self._game, self._agent, self._policy
+        if isinstance(game, ContinuousGame):
+            if isinstance(policy, ContinuousPolicy):
+                return checked_act(policy, self._memory, action_bounds(game)[agent], self._rng)
+            return game._random_action(state, agent, self._rng)
+        legal = checked_legal(game, state, agent)
+        self.chances = chances = action_probabilities(policy, self._memory, game.action_counts[agent], legal)
         return list(chances)[self._rng.choice(len(chances), p=list(chances.values()))]
 
 
@@ -79,14 +90,15 @@ class Referee:
         workers: int | None,
         payoff_progress: Progress | None,
     ) -> None:
-        chosen = Settings.checked(settings)
+        self.settings = chosen = TrialSettings.checked(settings)
         self.game, self._population = game, checked_population(population, game)._that_has(chosen.search_policy)
         self._others = self._population if others is None else checked_population(others, game)
         self.agent, self._seed = (
             whole_number("agent", agent, 0, len(game.action_counts) - 1),
             whole_number("seed", seed, 0),
         )
-        self._settings, self._plans = settings, chosen.method in PLANNING_METHODS
+        self._planner_settings = {key: value for key, value in settings.items() if key in Settings.__annotations__}
+        self._plans = chosen.method in PLANNING_METHODS
         self._types = self._others._types(agent)
         self._planner: Planner | None = None
 
@@ -108,56 +120,105 @@ class Referee:
 
     def prepare(self) -> Planner | None:
         if self._plans and self._planner is None:
-            self._planner = Planner(self.game, self._population, self.agent, **self._settings)
+            self._planner = Planner(self.game, self._population, self.agent, **self._planner_settings)
         return self._planner
 
-    def play(self, episode: int, guest: Guest | None = None) -> Iterator[Step]:
-        """While a step is yielded, the planner still has the belief and the tree from which it decided."""
-        game, agent, planner = self.game, self.agent, self.prepare()
-        agents = range(len(game.action_counts))
-        world_rng, type_rng, *rngs = np.random.default_rng([self._seed, episode]).spawn(2 + len(agents))
-        type_index = type_rng.choice(len(self._types), p=[joint.probability for joint in self._types])
-        true_type = self._types[type_index]
-        policies: list[Policy | None] = [self._others.policies[name] for name in true_type.names]
-        policies.insert(agent, None)
+    def play(
+        self, episode: int, guest: Guest | None = None, acquaintance: Acquaintance | None = None
+    ) -> Iterator[Step]:
+        """While a step is yielded, the planner still has the belief and the tree from which it decided.
+
+        With several meetings, the episode is that many games in a row.
+        """
+        if self.settings.meetings > 1:
+            acquaintance = Acquaintance(forgetting=self.settings.forgetting)
+        prior, type_index = np.array([joint.probability for joint in self._types]), 0
+        for meeting in range(self.settings.meetings):
+            source = np.random.default_rng([self._seed, episode, meeting] if meeting else [self._seed, episode])
+            world_rng, type_rng, *rngs = source.spawn(2 + len(self.game.action_counts))
+            if meeting == self.settings.partner_changes_after and np.count_nonzero(prior) > 1:
+                prior[type_index] = 0
+                prior /= prior.sum()
+            if meeting in (0, self.settings.partner_changes_after):
+                type_index = type_rng.choice(len(prior), p=prior)
+            yield from self._meet(meeting, type_index, world_rng, rngs, guest, acquaintance)
+
+    def _actors(self, type_index: int, rngs: list[np.random.Generator], guest: Guest | None) -> dict[int, _Actor]:
+        policies: list[Policy | None] = [self._others.policies[name] for name in self._types[type_index].names]
+        policies.insert(self.agent, None)
         if guest:
             policies[guest.seat] = None
-        if planner is None and self._candidates:
-            policies[agent] = self._candidates[rngs[agent].choice(len(self._choice), p=self._choice[:, type_index])]
-        actors = {seat: _Actor(policies[seat], game.action_counts[seat], rngs[seat]) for seat in agents}
+        if not self._plans and self._candidates:
+            choice = rngs[self.agent].choice(len(self._choice), p=self._choice[:, type_index])
+            policies[self.agent] = self._candidates[choice]
+        return {seat: _Actor(policy, self.game, seat, rngs[seat]) for seat, policy in enumerate(policies)}
 
+    def _meet(
+        self,
+        meeting: int,
+        type_index: int,
+        world_rng: np.random.Generator,
+        rngs: list[np.random.Generator],
+        guest: Guest | None,
+        acquaintance: Acquaintance | None,
+    ) -> Iterator[Step]:
+        game, agent, planner, actors = self.game, self.agent, self.prepare(), self._actors(type_index, rngs, guest)
         state, observations = checked_initial(game, world_rng)
-        actions: tuple[int, ...] = ()
+        actions: tuple[Any, ...] = ()
         for _ in range(episode_length(game)):
             started = time.perf_counter()
             if planner is not None:
-                with warnings.catch_warnings(action="ignore", category=SurpriseWarning):  # They are counted instead.
+                with _without_surprise_warnings():
                     if actions:
                         planner.update(actions[agent], observations[agent], done=False)
                     else:
-                        planner.reset(observations[agent], seed=int(rngs[agent].integers(2**63)))
+                        seed = int(rngs[agent].integers(2**63))
+                        planner.reset(observations[agent], seed=seed, acquaintance=acquaintance)
             search_started = time.perf_counter()
-            decision = None if planner is None else planner.plan(legal=checked_legal(game, state, agent))
+            legal = None if isinstance(game, ContinuousGame) else checked_legal(game, state, agent)
+            decision = None if planner is None else planner.plan(legal=legal)
             chosen = {}
             for seat in sorted(actors, key=lambda seat: seat != agent):
                 actors[seat].observe(actions[seat] if actions else None, as_policies_see(game, observations[seat]))
-                legal = checked_legal(game, state, seat)
                 if guest and seat == guest.seat:
-                    chosen[seat] = guest.choose(state, observations[seat], legal)
+                    chosen[seat] = guest.choose(state, observations[seat])
                 else:
-                    chosen[seat] = decision.action if decision and seat == agent else actors[seat].act(legal)
+                    chosen[seat] = decision.action if decision and seat == agent else actors[seat].act(state)
                 if seat == agent:
                     finished = time.perf_counter()
 
-            actions = tuple(chosen.get(seat, 0) for seat in agents)
-            seen = observations[agent], {seat: actors[seat].chances for seat in actors if seat != agent}
+            actions = tuple(chosen[seat] if seat in chosen else game._idle_action(seat) for seat in range(len(rngs)))
+            observation = observations[agent]
             next_state, observations, rewards, done = checked_step(game, state, actions, world_rng)
-            belief = None if planner is None else planner.belief.type_probabilities()
-            surprises = 0 if planner is None else planner.belief.surprises
-            counts = surprises, finished - started, finished - search_started
             yield Step(
-                true_type.key, state, belief, decision, actions, float(rewards[agent]), next_state, *counts, *seen
+                true_type=self._types[type_index].key,
+                state=state,
+                belief=None if planner is None else planner.belief.type_probabilities(),
+                decision=decision,
+                actions=actions,
+                reward=float(rewards[agent]),
+                next_state=next_state,
+                surprises=0 if planner is None else planner.belief.surprises,
+                seconds=finished - started,
+                search_seconds=finished - search_started,
+                observation=observation,
+                chances={seat: actors[seat].chances for seat in actors if seat != agent},
+                unknown=planner.belief.unknown_probability if planner and self.settings.robust else None,
+                meeting=meeting,
             )
             if done[agent]:
-                return
+                break
             state, actors = next_state, {seat: actor for seat, actor in actors.items() if not done[seat]}
+        if planner is not None and acquaintance is not None:  # How it ended often tells the most.
+            with _without_surprise_warnings():
+                planner.update(actions[agent], observations[agent], done=bool(done[agent]))
+
+
+def _without_surprise_warnings() -> Any:
+    return warnings.catch_warnings(action="ignore", category=SurpriseWarning)  # They are counted instead.
+
+
+def totals(steps: Sequence[Step]) -> tuple[list[float], int]:
+    """Each meeting's return, and the surprises of all of them."""
+    returns = np.bincount([step.meeting for step in steps], [step.reward for step in steps])
+    return returns.tolist(), sum({step.meeting: step.surprises for step in steps}.values())

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.checks import whole_number
-from coplayer.evaluation.episode import Referee
+from coplayer.evaluation.episode import Referee, totals
 from coplayer.games.base import Game
 from coplayer.parallel import Progress, run_jobs
 from coplayer.population.matches import half_width
@@ -32,11 +32,17 @@ class Evaluation:
     surprises_per_step: float
     returns: tuple[float, ...] = field(repr=False)
     """Each episode's. With one seed, all methods meet the same starts and types, so these can be paired."""
+    meeting_returns: tuple[float, ...] = field(default=(), repr=False)
+    """With several `meetings`, the mean return of each. An episode's return is then the mean over its meetings."""
+    meeting_ci95: tuple[float, ...] = field(default=(), repr=False)
+    unknown_probability: float | None = None
+    """If it is robust: the mean, at an episode's last decision, of the probability that no known type fits."""
 
 
 class _Record(NamedTuple):
-    total_reward: float
+    meeting_returns: list[float]
     surprises: int
+    unknown: float | None
     steps: list[tuple[float, float, int, int]]  # Seconds, search seconds, simulations and depth.
 
 
@@ -54,8 +60,9 @@ def evaluate(
 ) -> Evaluation:
     """Play `episodes` episodes against types drawn from the prior of `others`, or of `population` itself.
 
-    `settings` are those of `Planner`, and `method` may also be "meta-policy" or "best-response". With a budget of
-    `simulations`, the returns do not depend on `workers`. `progress(done, total)` counts episodes.
+    `settings` are those of `Planner`, and `method` may also be "meta-policy" or "best-response". With
+    `meetings`, each episode is that many games with one partner, and takes `forgetting` and `partner_changes_after`.
+    With a budget of `simulations`, the returns do not depend on `workers`. `progress(done, total)` counts episodes.
     """
     episodes, workers = whole_number("episodes", episodes, 1, 10**7), whole_number("workers", workers, 1)
     referee = Referee(
@@ -81,7 +88,9 @@ def summarise(referee: Referee, episodes: int, workers: int, progress: Progress 
         if progress:
             progress(len(records), episodes)
 
-    returns = np.array([record.total_reward for record in records])
+    by_meeting = np.array([record.meeting_returns for record in records]).T
+    returns, repeated = by_meeting.mean(axis=0), by_meeting if len(by_meeting) > 1 else ()
+    unknown = [record.unknown for record in records if record.unknown is not None]
     seconds, search_seconds, simulations, depths = np.array([step for record in records for step in record.steps]).T
     return Evaluation(
         episodes=episodes,
@@ -94,13 +103,14 @@ def summarise(referee: Referee, episodes: int, workers: int, progress: Progress 
         p99_seconds_per_step=float(np.percentile(seconds, 99)),
         surprises_per_step=sum(record.surprises for record in records) / len(seconds),
         returns=tuple(returns.tolist()),
+        meeting_returns=tuple(float(each.mean()) for each in repeated),
+        meeting_ci95=tuple(map(half_width, repeated)),
+        unknown_probability=float(np.mean(unknown)) if unknown else None,
     )
 
 
 def _play(referee: Referee, episode: int) -> _Record:
-    total_reward, surprises, steps = 0.0, 0, []
-    for step in referee.play(episode):
-        total_reward, surprises = total_reward + step.reward, step.surprises
-        search = (step.decision.simulations, step.decision.depth) if step.decision else (0, 0)
-        steps.append((step.seconds, step.search_seconds, *search))
-    return _Record(total_reward, surprises, steps)
+    steps = list(referee.play(episode))
+    searches = [(step.decision.simulations, step.decision.depth) if step.decision else (0, 0) for step in steps]
+    counts = [(step.seconds, step.search_seconds, *search) for step, search in zip(steps, searches, strict=True)]
+    return _Record(*totals(steps), steps[-1].unknown, counts)

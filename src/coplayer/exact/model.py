@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from coplayer.checks import whole_number
 from coplayer.errors import InputError
 from coplayer.games.base import Game, checked_legal, overrides
+from coplayer.games.continuous import require_discrete_actions
 from coplayer.games.observations import as_policies_see, frozen
 from coplayer.policies.base import Policy, action_probabilities
 from coplayer.population.defaults import checked_population
@@ -51,6 +52,7 @@ class _Numbering:
 class ExactModel:
     def __init__(self, game: Game, population: Population | None, agent: int) -> None:
         self._population = checked_population(population, game)
+        require_discrete_actions(game, "An exact answer")
         if not (overrides(game, Game, "outcomes") and overrides(game, Game, "initial_outcomes")):
             raise InputError(
                 f"{game._game_identity()} does not list its outcomes, so it has no exact answers. "

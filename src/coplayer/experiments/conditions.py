@@ -16,17 +16,18 @@ from coplayer.games.base import Game, check_attributes, episode_length
 from coplayer.games.fingerprint import contents
 from coplayer.population.defaults import checked_population
 from coplayer.population.population import Population
-from coplayer.settings import PLANNING_METHODS, RANDOM_POLICY, Settings
+from coplayer.settings import PLANNING_METHODS, RANDOM_POLICY, TrialSettings
 from coplayer.sources import code_of, find_game, find_population, relative_to
 from coplayer.version import VERSION
 
 EVERY_POLICY = "*"
 _UNION = " + "
+_OF_EVERY_METHOD = "method", "payoff_episodes", "meetings", "partner_changes_after"
 _WITHOUT_SEARCH = {
-    "best-response": ("method", "payoff_episodes"),
-    "meta-policy": ("method", "payoff_episodes", "meta_policy", "temperature", "search_policy"),
+    "best-response": _OF_EVERY_METHOD,
+    "meta-policy": (*_OF_EVERY_METHOD, "meta_policy", "temperature", "search_policy"),
 }
-_SETTING_DEFAULTS = dataclasses.asdict(Settings())
+_SETTING_DEFAULTS = dataclasses.asdict(TrialSettings())
 
 
 class Arena(NamedTuple):
@@ -166,7 +167,9 @@ def _essential(given: dict[str, Any]) -> dict[str, Any]:
     method = given.get("method", "default")
     if method != "default":
         given = {key: value for key, value in given.items() if key != "lookahead"}
-    chosen = Settings.checked(given)
+    if given.get("meetings", 1) == 1 and "meetings" in given:
+        given = {key: value for key, value in given.items() if key not in ("forgetting", "partner_changes_after")}
+    chosen = TrialSettings.checked(given)
     settings = {key: value for key, value in given.items() if value != _SETTING_DEFAULTS[key]} | {"method": method}
     if not any(budget in settings for budget in BUDGETS):
         settings["seconds"] = chosen.step_seconds
@@ -180,10 +183,12 @@ def _essential(given: dict[str, Any]) -> dict[str, Any]:
 
 def _plain(key: str, value: Any) -> Any:
     """1 and 1.0 are the same condition, and JSON cannot hold NumPy's numbers."""
-    kind = str(Settings.__annotations__[key])
+    kind = str(TrialSettings.__dataclass_fields__[key].type)
     if ("bool" in kind) != isinstance(value, bool):
         raise InputError(f"{key} cannot be {value!r}. Give it {'true or false' if 'bool' in kind else 'a number'}.")
-    return float(value) if "float" in kind else int(value) if "int" in kind else value
+    return (
+        value if isinstance(value, str) else float(value) if "float" in kind else int(value) if "int" in kind else value
+    )
 
 
 def _labelled(rows: list[Row]) -> list[Row]:

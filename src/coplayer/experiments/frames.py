@@ -9,10 +9,10 @@ from typing import Any
 
 from coplayer.checks import import_extra
 from coplayer.experiments import store
-from coplayer.settings import Settings
+from coplayer.settings import TrialSettings
 
 _OUTCOMES = ("true_type", "return", "steps", "surprises", "simulations_per_step", "search_depth", "seconds_per_step")
-_LISTS = ("true_type_probability", "action_distance")
+_LISTS = ("true_type_probability", "action_distance", "unknown_probability", "meeting_returns")
 
 
 def episodes_by_row(folder: Path, manifest: dict[str, Any]) -> Iterator[tuple[dict[str, Any], list[store.Record]]]:
@@ -29,7 +29,7 @@ def episodes_by_row(folder: Path, manifest: dict[str, Any]) -> Iterator[tuple[di
 def load_results(folder: str | os.PathLike[str]) -> Any:
     """A pandas data frame with a row for each episode of each grid. One that failed has an `error` and no `return`."""
     pandas, path = import_extra("pandas", "report"), Path(folder).expanduser()
-    manifest, defaults = store.read_manifest(path), dataclasses.asdict(Settings())
+    manifest, defaults = store.read_manifest(path), dataclasses.asdict(TrialSettings())
     used = {key for row in manifest["rows"] for key in row["settings"]} | {"seconds", "simulations"}
     settings = {key: value for key, value in defaults.items() if key in used}
     sources = {"game": None, "population": None, "others": None, "agent": 0}

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
+from coplayer.belief.tracked import TrackedBelief
 from coplayer.errors import InputError
-from coplayer.evaluation.episode import Referee, Step
+from coplayer.evaluation.episode import Referee, Step, totals
 from coplayer.experiments.conditions import Arena, Condition
+from coplayer.games.base import Game, overrides
 from coplayer.native.compiler import Array
 from coplayer.parallel import Progress
 from coplayer.population.types import label
@@ -88,23 +90,27 @@ def _unpack(packed: bytes) -> Any:
 
 def _outcome(referee: Referee, job: Job) -> Record:
     planner, distances = referee.prepare(), []
+    belief = planner.belief if planner and job.condition.measures_actions else None
     steps: list[Step] = []
     for step in referee.play(job.episode):
         steps.append(step)
-        if planner is not None and job.condition.measures_actions and not planner._simulator.world.is_restricted:
-            distances.append(_action_distance(planner.belief._predicted_actions(), step))
+        if isinstance(belief, TrackedBelief) and not overrides(referee.game, Game, "legal_actions"):
+            distances.append(_action_distance(belief._predicted_actions(), step))
+    returns, surprises = totals(steps)
     decisions = [step.decision for step in steps if step.decision]
     beliefs = [round(step.belief[step.true_type], 4) for step in steps if step.true_type in (step.belief or ())]  # type: ignore[index]
     return {
         "true_type": label(step.true_type),
-        "return": sum(step.reward for step in steps),
+        "return": sum(returns) / len(returns),
         "steps": len(steps),
-        "surprises": step.surprises,
+        "surprises": surprises,
         "simulations_per_step": _mean([decision.simulations for decision in decisions]),
         "search_depth": _mean([decision.depth for decision in decisions]),
         "seconds_per_step": _mean([step.seconds for step in steps]),
         "true_type_probability": beliefs,
         "action_distance": distances,
+        "unknown_probability": [round(step.unknown, 4) for step in steps if step.unknown is not None],
+        "meeting_returns": returns if len(returns) > 1 else [],
     }
 
 

@@ -39,7 +39,11 @@ _STYLE = {
 }
 _COLUMNS, _PANEL = 3, (3.6, 2.7)
 _MOST_NUMBERED_CELLS = 64
-_MEASURES = {"true_type_probability": "Probability of the true type", "action_distance": "Wasserstein distance"}
+_MEASURES = {
+    "true_type_probability": "Probability of the true type",
+    "action_distance": "Wasserstein distance",
+    "unknown_probability": "Probability that no type fits",
+}
 
 
 def render(draw: Callable[[], Any]) -> dict[str, bytes]:
@@ -74,8 +78,7 @@ def against_budget(table: Table, budget: str, quantity: str) -> Any:
 
 
 def beliefs(table: Table, budget: str) -> Any:
-    unit = "s" if budget == "seconds" else budget
-    table = [row | {"series": f"{row['series']}, {row['budget']:g} {unit}"} for row in table]
+    table = [_named_with_budget(row, budget) for row in table]
     tasks, series, measures = (_distinct(table, key) for key in ("task", "series", "measure"))
     figure = Figure(
         (max(2.5 * len(tasks), 7), 2.4 * len(measures) + 0.25 * len(series) / 3 + 0.3), layout="constrained"
@@ -89,6 +92,21 @@ def beliefs(table: Table, budget: str) -> Any:
         axes.set(title="" if down else _wrapped(task), xlabel="Step", ylabel="" if across else _MEASURES[measure])
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     _legend(figure, series, False, marker=None)
+    return figure
+
+
+def meetings(table: Table, budget: str) -> Any:
+    if len({row["budget"] for row in table} - {None}) > 1:
+        table = [_named_with_budget(row, budget) for row in table]
+    tasks, series = _distinct(table, "task"), _distinct(table, "series")
+    figure, panels = _panels(len(tasks), len(series), (4.6, 3.0))
+    for task, axes in zip(tasks, panels, strict=True):
+        for index, name in enumerate(series):
+            rows = [row for row in table if (row["task"], row["series"]) == (task, name)]
+            _curve(axes, rows, "meeting", _look(index, False))
+        axes.set(title=_wrapped(task), xlabel="Meeting", ylabel="Mean return")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    _legend(figure, series, False)
     return figure
 
 
@@ -190,6 +208,11 @@ def _legend(figure: Any, series: list[str], has_published: bool, **changes: Any)
     names = [f" {_wrapped(name, 60)}" for name in [*series, "published"][: len(handles)]]
     columns = max(1, int(figure.get_figwidth() / (0.6 + 0.065 * min(60, max(map(len, names))))))
     figure.legend(handles, names, loc="outside lower center", ncols=columns, frameon=False)
+
+
+def _named_with_budget(row: dict[str, Any], budget: str) -> dict[str, Any]:
+    unit = "s" if budget == "seconds" else budget
+    return row if row["budget"] is None else row | {"series": f"{row['series']}, {row['budget']:g} {unit}"}
 
 
 def _is_published(row: dict[str, Any]) -> bool:

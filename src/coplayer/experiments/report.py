@@ -27,6 +27,7 @@ _CAPTIONS = {
     "depth": "The depth of the deepest simulation, averaged over the steps of an episode.",
     "beliefs": "The belief's probability on the true type, and the distance from its prediction of the others' "
     "actions to their true probabilities. Each step counts the episodes that last that long.",
+    "meetings": "Mean return in each of a series of meetings, through which the belief over types is carried.",
     "payoffs": "The mean return of each own policy against each type.",
     "differences": "Paired differences in return: both series met the same starts and types.",
 }
@@ -109,6 +110,7 @@ def _exhibits(
         ),
         "depth": (tables.depth(cells), partial(plots.against_budget, budget=budget, quantity="Search depth")),
         "beliefs": (tables.beliefs(cells), partial(plots.beliefs, budget=budget)),
+        "meetings": (tables.meetings(cells), partial(plots.meetings, budget=budget)),
         "payoffs": (payoffs, plots.payoffs),
     }
     for kind, (table, draw) in drawings.items():

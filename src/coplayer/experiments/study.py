@@ -14,11 +14,11 @@ import numpy as np
 from coplayer.checks import one_of, whole_number
 from coplayer.errors import FileError, InputError
 from coplayer.files import check_version, decode_text, read_bytes
-from coplayer.settings import Settings
+from coplayer.settings import TrialSettings
 
-FIGURES = ("returns", "average", "depth", "beliefs", "payoffs")
+FIGURES = ("returns", "average", "depth", "beliefs", "meetings", "payoffs")
 TASK_KEYS = ("game", "population", "others", "agent", "map", "agent_count", "max_steps")
-SETTING_KEYS = tuple(field.name for field in dataclasses.fields(Settings))
+SETTING_KEYS = tuple(field.name for field in dataclasses.fields(TrialSettings))
 BUDGETS = ("seconds", "simulations")
 MOST_CONDITIONS, MOST_EPISODES = 10_000, 10**7
 _IMPORTED_KEYS = ("imported_population", "imported_others")

@@ -73,12 +73,22 @@ def depth(cells: Sequence[Cell]) -> Table:
 def beliefs(cells: Sequence[Cell]) -> Table:
     """Each step counts the episodes that last that long."""
     table = []
-    for cell, measure in itertools.product(cells, ("true_type_probability", "action_distance")):
-        for step, values in enumerate(itertools.zip_longest(*(episode[measure] for episode in cell.episodes))):
+    for cell, measure in itertools.product(cells, ("true_type_probability", "action_distance", "unknown_probability")):
+        for step, values in enumerate(itertools.zip_longest(*(episode.get(measure, ()) for episode in cell.episodes))):
             known = [value for value in values if value is not None]
             if len(known) >= min(_LEAST_EPISODES_AT_A_STEP, len(values)):
                 table.append(_row(cell) | {"measure": measure, "step": step} | _estimate(known))
     return table
+
+
+def meetings(cells: Sequence[Cell]) -> Table:
+    return [
+        _row(cell) | {"meeting": number} | _estimate(samples)
+        for cell in cells
+        for number, samples in enumerate(
+            zip(*(each.get("meeting_returns", ()) for each in cell.episodes), strict=True), 1
+        )
+    ]
 
 
 def average(cells: Sequence[Cell], whole_study: Sequence[Cell]) -> Table:

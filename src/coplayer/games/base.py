@@ -42,7 +42,7 @@ class Game(ABC):
 
     @abstractmethod
     def step(
-        self, state: Any, actions: Sequence[int], rng: np.random.Generator
+        self, state: Any, actions: Sequence[Any], rng: np.random.Generator
     ) -> tuple[Any, Sequence[Any], Sequence[float], Sequence[bool]]:
         """The next state, observations, rewards and done flags. An agent that is done is given action 0."""
 
@@ -57,6 +57,13 @@ class Game(ABC):
     def legal_actions(self, state: Any, agent: int) -> Sequence[int]:
         """Optional: the actions that `agent` may take. It should be able to tell them from what it has seen."""
         return range(self.action_counts[agent])
+
+    def observation_log_likelihood(self, state: Any, actions: Any, agent: int, observation: Any) -> float:
+        """For continuous observations: the log of the density of `agent` seeing this, once `actions` led to `state`.
+
+        At the first observation `actions` is None. Defining it selects the continuous planner.
+        """
+        raise NotImplementedError
 
     def draw(self, state: Any) -> str:
         """Optional: the state as text, for `coplayer play`."""
@@ -73,6 +80,23 @@ class Game(ABC):
     def _names_of_actions(self, agent: int) -> Sequence[str]:
         return [str(action) for action in range(self.action_counts[agent])]
 
+    def _action_name(self, agent: int, action: Any) -> str:
+        return self._names_of_actions(agent)[int(action)]
+
+    def _checked_action(self, agent: int, action: Any) -> Any:
+        return whole_number("The action", action, 0, self.action_counts[agent] - 1)
+
+    def _idle_action(self, agent: int) -> Any:
+        """For an agent that is done."""
+        return 0
+
+    def _random_action(self, state: Any, agent: int, rng: np.random.Generator) -> Any:
+        legal = checked_legal(self, state, agent)
+        return legal[rng.integers(len(legal))]
+
+    def _check_own_attributes(self) -> None:  # noqa: B027
+        """Whatever `check_attributes` must check for one kind of game."""
+
     def _game_identity(self) -> str:
         """The name by which a population knows its game."""
         return type(self).__name__
@@ -85,6 +109,7 @@ class Game(ABC):
 def check_attributes(game: Any) -> None:
     if not isinstance(game, Game):
         raise InputError(f"Expected a game, not {game!r}. Call coplayer.make, or instantiate a coplayer.Game subclass.")
+    game._check_own_attributes()
     sizes_of(f"{game._game_identity()}.action_counts", getattr(game, "action_counts", None), 100_000)
     real_number("discount", game.discount, 0, 1)
     if game.max_steps is not None:

@@ -1,14 +1,20 @@
 """Random play, and how much of a game is left to chance."""
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from coplayer.games.base import Game, checked_initial, checked_legal, checked_step, episode_length
+from coplayer.errors import InputError
+from coplayer.games.base import Game, checked_initial, checked_step, episode_length
+from coplayer.games.continuous import LIKELIHOOD_REMEDY
+from coplayer.games.observations import parts
 from coplayer.games.simulator import is_compiled
 
 _STEPS, _NEGLIGIBLE_SHARE = 300, 0.05
+_REDRAWS, _REDRAWN_STEPS = 400, 30
 
 
 class Seen(NamedTuple):
@@ -24,10 +30,8 @@ def random_play(game: Game, steps: int) -> Iterator[Seen]:
             state, observations = checked_initial(game, rng)
             playing, steps_left = list(range(len(observations))), episode_length(game)
             yield Seen(observations, ())
-        actions = [0] * len(observations)
-        for agent in playing:
-            legal = checked_legal(game, state, agent)
-            actions[agent] = legal[rng.integers(len(legal))]
+        agents = range(len(observations))
+        actions = [game._random_action(state, a, rng) if a in playing else game._idle_action(a) for a in agents]
         state, observations, rewards, done = checked_step(game, state, tuple(actions), rng)
         yield Seen(observations, [rewards[agent] for agent in playing])
         playing, steps_left = [agent for agent in playing if not done[agent]], steps_left - 1
@@ -49,3 +53,36 @@ def is_nearly_deterministic(game: Game) -> bool:
         differing += result != game.step(state, actions, rng)
         state, steps_left = result[0], 0 if any(result[3]) else steps_left - 1
     return differing <= _NEGLIGIBLE_SHARE * _STEPS
+
+
+def fractions(observation: Any) -> dict[str, float]:
+    """The numbers in it that are not whole, by their place."""
+    return {place: part for place, part in parts(observation) if isinstance(part, float) and part % 1}
+
+
+def refuse_continuous_observations(game: Game, agent: int) -> None:
+    """They are continuous if a start or a step, made again and again, keeps giving new values of some number."""
+    rng, agents = np.random.default_rng(0), range(len(game.action_counts))
+
+    def refuse_if_new(observe: Callable[[], Any]) -> None:
+        seen: dict[str, set[float]] = defaultdict(set)
+        for draw in range(_REDRAWS):
+            for place, part in fractions(observe()[1][agent]).items():
+                seen[place].add(part)
+            # A number that is clipped, or is there only at times, is new in fewer than all the draws.
+            if max(map(len, seen.values()), default=0) < draw * 0.6 - 5:
+                return
+        raise InputError(
+            f"{game._game_identity()} gives agent {agent} continuous observations, which no particle would ever "
+            f"match. {LIKELIHOOD_REMEDY} Or round the observations."
+        )
+
+    refuse_if_new(partial(checked_initial, game, rng))
+    steps_left = 0
+    for _ in range(_REDRAWN_STEPS):
+        if steps_left == 0:
+            state, steps_left = checked_initial(game, rng)[0], episode_length(game)
+        step = partial(checked_step, game, state, tuple(game._random_action(state, a, rng) for a in agents), rng)
+        refuse_if_new(step)
+        state, _, _, done = step()
+        steps_left = 0 if any(done) else steps_left - 1

@@ -9,7 +9,7 @@ from array import array
 from collections import deque
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Set
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -53,6 +53,10 @@ class ObservationCodes:
 
     def decode(self, code: list[int]) -> Any:
         return self._observations[code[0]] if self._sizes is None else from_fields(code)
+
+    def latest(self) -> list[Any]:
+        """The last few that were given a number."""
+        return self._observations[-len(self.known) :]
 
     def clear(self) -> None:
         for known in self.known:
@@ -116,7 +120,7 @@ def frozen(value: Any) -> Hashable:
     if isinstance(value, Hashable):
         return value
     if hasattr(value, "__dict__"):
-        return type(value), frozen(vars(value))
+        return cast(Hashable, (type(value), frozen(vars(value))))
     raise InputError(
         f"{reprlib.repr(value)} cannot be compared with others of its kind. "
         "Build it from numbers, strings, tuples, lists, dicts and arrays, or make it hashable."

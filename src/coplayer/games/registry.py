@@ -8,19 +8,20 @@ from typing import Any
 from coplayer.checks import one_of
 from coplayer.games.base import Game
 from coplayer.games.driving import Driving
-from coplayer.games.grid import GridGame
+from coplayer.games.intercept import Intercept
 from coplayer.games.predator_prey import PredatorPrey
 from coplayer.games.pursuit_evasion import PursuitEvasion
 
-GAMES: dict[str, Callable[..., GridGame]] = {
+GAMES: dict[str, Callable[..., Game]] = {
     "driving": Driving,
     "pursuit-evasion": PursuitEvasion,
     "predator-prey-2": PredatorPrey,
     "predator-prey-4": functools.partial(PredatorPrey, agent_count=4),
+    "intercept": Intercept,
 }
 
 
-def built_in_game(name: str, /, **settings: Any) -> GridGame:
+def built_in_game(name: str, /, **settings: Any) -> Any:
     build = GAMES[one_of("game", name, GAMES)]
     for setting in settings:
         one_of(f"{name} setting", setting, list(inspect.signature(build).parameters)[1:])
@@ -30,4 +31,4 @@ def built_in_game(name: str, /, **settings: Any) -> GridGame:
 def has_usual_rules(game: Game) -> bool:
     """Whether it is a built-in game as the paper has it, but for the step limit."""
     usual = built_in_game(game._game_identity(), **({"max_steps": game.max_steps} if game.max_steps else {}))
-    return game._rule_settings() == usual._rule_settings()
+    return bool(game._rule_settings() == usual._rule_settings())

@@ -1,10 +1,14 @@
 """Random numbers for compiled code: SplitMix64 (Steele, Lea and Flood 2014). A stream is an array of one uint64."""
 
+from math import log
+
 import numpy as np
 
 from coplayer.native.compiler import Array, as_int, helper
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+# Multiples of these two spread evenly over the unit square (Roberts's R2 sequence).
+PARTICLE_STRIDE, POLICY_STRIDE = 0.7548776662466927, 0.5698402909980532
 
 
 def new_stream(rng: np.random.Generator) -> Array:
@@ -24,6 +28,17 @@ def uniform(stream: Array) -> float:
     """A number in [0, 1)."""
     stream[0] += _GOLDEN_GAMMA
     return float(as_int(scramble(stream[0]) >> np.uint64(11))) * 2.0**-53
+
+
+@helper
+def normal(stream: Array) -> float:
+    """A standard normal number, by a ratio of uniforms. Leva's bounds (1992) nearly always spare the logarithm."""
+    while True:
+        base, height = 1 - uniform(stream), 1.7156 * (uniform(stream) - 0.5)
+        x, y = base - 0.449871, abs(height) + 0.386595
+        distance = x * x + y * (0.196 * y - 0.25472 * x)
+        if distance < 0.27597 or (distance < 0.27846 and height**2 < -4 * base**2 * log(base)):
+            return height / base
 
 
 @helper

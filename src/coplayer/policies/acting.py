@@ -3,10 +3,23 @@
 `seats[agent]` is the node of that agent's history, or NONE once the agent is done.
 """
 
+from typing import NamedTuple
+
 from coplayer.games.simulator import World, refresh_legal, step_world
-from coplayer.native.compiler import Array, as_int, helper
+from coplayer.native.compiler import Array, as_int, helper, shared_helper
 from coplayer.native.random import below, uniform
 from coplayer.policies.histories import NONE, Histories, evaluate, follow
+
+
+class Habit(NamedTuple):
+    """How the others stray from their policies."""
+
+    own_agent: int  # It never does.
+    noise: float  # The chance of an action at random. At 0 they do not stray at all.
+    softness: float  # Otherwise, if above 0, they draw by their probabilities to the power 1 / softness.
+
+
+FAITHFUL = Habit(NONE, 0.0, 0.0)
 
 
 @helper
@@ -47,9 +60,24 @@ def _draw_action(histories: Histories, node: int, legal: Array, stream: Array) -
     return best
 
 
+@shared_helper
+def _stray(histories: Histories, node: int, legal: Array, stream: Array, habit: Habit) -> int:
+    if uniform(stream) < habit.noise:
+        return _draw_any(legal, stream)
+    if habit.softness == 0:
+        return _draw_action(histories, node, legal, stream)
+    chosen, total = NONE, 0.0
+    for action in range(histories.policies[histories.nodes[node].policy].action_count):
+        weight = legal[action] * float(histories.outputs[node, action]) ** (1 / habit.softness)
+        total += weight
+        if uniform(stream) * total < weight:
+            chosen = action
+    return _draw_any(legal, stream) if chosen == NONE else chosen
+
+
 @helper
-def play_step(world: World, histories: Histories, seats: Array, decided: int, noise: float) -> None:
-    """Step the world. Agent `decided` has its action set; the rest act on their policies, or at random by `noise`."""
+def play_step(world: World, histories: Histories, seats: Array, decided: int, habit: Habit) -> None:
+    """Step the world. Agent `decided` has its action set, and the rest act on their policies."""
     for agent in range(len(seats)):
         if agent == decided:
             continue
@@ -57,8 +85,8 @@ def play_step(world: World, histories: Histories, seats: Array, decided: int, no
         if seats[agent] != NONE:
             evaluate(histories, seats[agent])
             refresh_legal(world, agent)
-            if noise > 0 and uniform(world.stream) < noise:
-                world.actions[agent] = _draw_any(world.legal[agent], world.stream)
+            if habit.noise > 0 and agent != habit.own_agent:
+                world.actions[agent] = _stray(histories, seats[agent], world.legal[agent], world.stream, habit)
             else:
                 world.actions[agent] = _draw_action(histories, seats[agent], world.legal[agent], world.stream)
     step_world(world)

@@ -29,7 +29,7 @@ class Policy(ABC):
         """The memory after the first observation."""
 
     @abstractmethod
-    def advance(self, memory: Any, action: int, observation: Any) -> Any:
+    def advance(self, memory: Any, action: Any, observation: Any) -> Any:
         """The memory after taking `action` and seeing `observation`."""
 
     @abstractmethod

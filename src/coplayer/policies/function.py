@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from coplayer.checks import whole_number
+from coplayer.games.base import Game
+from coplayer.games.continuous import ContinuousGame
 from coplayer.policies.base import Policy
+from coplayer.policies.continuous import ContinuousFunction
 
 
 class FunctionPolicy(Policy):
@@ -15,6 +18,9 @@ class FunctionPolicy(Policy):
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self._function = function
+
+    def _for_game(self, game: Game) -> Policy:
+        return ContinuousFunction(self._function) if isinstance(game, ContinuousGame) else self
 
     def start(self, observation: Any) -> Any:
         answer = self._function(observation)

@@ -2,7 +2,10 @@
 
 from coplayer.errors import InputError
 from coplayer.games.base import Game, check_attributes
+from coplayer.games.continuous import ContinuousGame, action_bounds
 from coplayer.games.grid import GridGame
+from coplayer.games.intercept import Intercept
+from coplayer.policies.continuous import Uniform
 from coplayer.policies.stationary import Stationary
 from coplayer.population.loading import load_population
 from coplayer.population.population import Population
@@ -13,14 +16,18 @@ def checked_population(population: object, game: Game) -> Population:
     """`population` made ready for `game`. For None, the game's built-in population, or else the default one."""
     check_attributes(game)
     if population is None:
-        return load_population(game._game_identity(), game) if isinstance(game, GridGame) else _default(game)
+        if isinstance(game, GridGame | Intercept):
+            return load_population(game._game_identity(), game)
+        population = _at_random(game) if isinstance(game, ContinuousGame) else _default(game)
+        population._guides_search = False  # They are too poor for that.
+        return population
     if not isinstance(population, Population):
         raise InputError(f"Expected a population, not {population!r}. Call load_population, or build a Population.")
     return population._for_game(game)
 
 
 def _default(game: Game) -> Population:
-    """Equally likely types: uniform random, and one for each constant action. They are too poor to guide a search."""
+    """Equally likely types: uniform random, and one for each constant action."""
     counts = [int(count) for count in game.action_counts]
     policies: dict[str, Stationary] = {}
 
@@ -38,6 +45,11 @@ def _default(game: Game) -> Population:
         for action in (None, *range(max(others))) if others else ():
             names = tuple(member(count, action) for count in others)
             prior[names[0] if len(set(names)) == 1 else names] = 1.0
-    population = Population(game, policies, prior)
-    population._guides_search = False
-    return population
+    return Population(game, policies, prior)
+
+
+def _at_random(game: ContinuousGame) -> Population:
+    """One type, in which every other agent takes any action within its bounds."""
+    policies = {f"random-{agent}": Uniform(bounds) for agent, bounds in enumerate(action_bounds(game))}
+    prior: dict[TypeKey, float] = {tuple(name for name in policies if name != own): 1.0 for own in policies}
+    return Population(game, policies, prior, agents={name: [agent] for agent, name in enumerate(policies)})

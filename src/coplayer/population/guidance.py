@@ -30,6 +30,13 @@ def guidance(
     if count == 1 or settings.meta_policy == "uniform":
         return names, np.full((count, type_count), 1 / count)
     payoffs = population.payoffs(agent, episodes=settings.payoff_episodes, workers=workers, progress=progress)
-    return names, payoffs.meta_policy(
-        settings.meta_policy, settings.temperature_for(float(np.ptp(payoffs.mean_returns)))
-    )
+    return names, payoffs.meta_policy(settings.meta_policy, settings.chosen_temperature)
+
+
+def mean_regret(population: Population, agent: int, settings: Settings) -> float:
+    """How much less an own policy earns against a type than the best one does. 0 if no value head would be read."""
+    names = population._own_names(agent)
+    if len(names) < 2 or not population._guides_search or not any(population.policies[n]._has_value() for n in names):
+        return 0.0
+    returns = population.payoffs(agent, episodes=settings.payoff_episodes).mean_returns
+    return float((returns.max(axis=0) - returns).mean())

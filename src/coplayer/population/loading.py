@@ -30,7 +30,7 @@ def load_population(source: str | os.PathLike[str], game: Game | None = None) ->
     if isinstance(source, str) and source in BUILT_IN:
         name = BUILT_IN[source]
         population = _scripted(game if game is not None and game._game_identity() == name else built_in_game(name))
-        if source == name and has_usual_rules(population.game):
+        if source == name and (SHIPPED / name).is_dir() and has_usual_rules(population.game):
             population = _trained(population)
     else:
         population = _stored(Path(source).expanduser(), game)
@@ -51,7 +51,7 @@ def _cached_payoffs(game: Game) -> Path:
 
 def _scripted(game: Game) -> Population:
     policy_class = scripted_class(game)
-    policies = {style: policy_class(game, style) for style in policy_class.styles}  # type: ignore[arg-type]
+    policies = {style: policy_class(game, style) for style in policy_class.styles}
     prior: dict[TypeKey, float] = dict.fromkeys(policies, 1.0)
     if isinstance(game, PursuitEvasion) and (allies := len(game.action_counts) - 2):
         # A pursuer's others are an evader and more pursuers, so no one policy fits them all.

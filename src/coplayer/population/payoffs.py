@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coplayer.checks import one_of, real_number
+from coplayer.checks import one_of
 from coplayer.native.compiler import Array
 from coplayer.population.types import TypeKey
-from coplayer.settings import DEFAULT_TEMPERATURE, META_POLICIES
+from coplayer.settings import AUTO, DEFAULT_TEMPERATURE, META_POLICIES, checked_temperature
+
+_AUTO_SHARE = 0.15  # Of the payoffs' range.
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +26,14 @@ class Payoffs:
     played: int
     """How many pairings were played for this table. The rest were already known."""
 
-    def meta_policy(self, kind: str = "softmax", temperature: float = DEFAULT_TEMPERATURE) -> Array:
-        """[policy, type]: how likely each policy is to be chosen against each type. Greedy shares ties equally."""
+    def meta_policy(self, kind: str = "softmax", temperature: float | str = DEFAULT_TEMPERATURE) -> Array:
+        """[policy, type]: how likely each policy is to be chosen against each type. Greedy shares ties equally.
+
+        The temperature is in units of return. "auto" takes it from the range of this table.
+        """
         one_of("meta-policy", kind, META_POLICIES)
-        temperature = real_number("temperature", temperature, 0)
+        if (temperature := checked_temperature(temperature)) == AUTO:
+            temperature = _AUTO_SHARE * float(np.ptp(self.mean_returns))
         shortfall = self.mean_returns - self.mean_returns.max(axis=0)
         if kind == "uniform":
             weights = np.ones_like(shortfall)
@@ -35,5 +41,5 @@ class Payoffs:
             weights = (shortfall == 0).astype(float)
         else:
             with np.errstate(over="ignore"):
-                weights = np.exp(shortfall / temperature)
+                weights = np.exp(shortfall / float(temperature))
         return np.asarray(weights / weights.sum(axis=0))

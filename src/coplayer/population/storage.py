@@ -18,6 +18,7 @@ from coplayer.policies.base import Policy
 from coplayer.policies.compiled import is_compiled
 from coplayer.policies.network import Network
 from coplayer.policies.scripted.base import ScriptedPolicy
+from coplayer.policies.scripted.interceptors import Interceptor
 from coplayer.policies.scripted.registry import scripted_class
 from coplayer.policies.vocabulary import Vocabulary, VocabularyNetwork
 from coplayer.population.types import TypeKey
@@ -35,8 +36,10 @@ class Contents(NamedTuple):
 
 
 def can_hold(policy: Policy) -> bool:
-    return isinstance(policy, VocabularyNetwork) or (
-        isinstance(policy, Network | ScriptedPolicy) and is_compiled(policy)
+    return (
+        isinstance(policy, VocabularyNetwork)
+        or type(policy) is Interceptor
+        or (isinstance(policy, Network | ScriptedPolicy) and is_compiled(policy))
     )
 
 
@@ -85,7 +88,7 @@ def read_folder(folder: Path, game: Game | None) -> Contents:
 
 def _write_policy(folder: Path, name: str, policy: Any) -> dict[str, Any]:
     entry: dict[str, Any] = {"greedy": bool(policy.greedy)}
-    if isinstance(policy, ScriptedPolicy):
+    if isinstance(policy, ScriptedPolicy | Interceptor):
         return {"kind": "scripted", "style": policy.style, **entry}
     is_worded = isinstance(policy, VocabularyNetwork)
     network = policy.network if is_worded else policy
@@ -110,7 +113,7 @@ def _read_policy(folder: Path, game: Any, entry: dict[str, Any]) -> Policy:
     greedy = _entry(entry, "greedy", bool)
     if one_of("kind of policy", entry["kind"], ("network", "scripted")) == "scripted":
         _check_keys(entry, "kind", "greedy", "style")
-        policy = scripted_class(game)(game, entry["style"])
+        policy: Policy = scripted_class(game)(game, entry["style"])
         policy.greedy = greedy
         return policy
 

@@ -1,7 +1,7 @@
 """Types, and which agents each policy can play."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +9,11 @@ import numpy as np
 from coplayer.checks import one_of, real_number, whole_number
 from coplayer.errors import InputError
 from coplayer.games.base import Game, checked_initial
+from coplayer.games.continuous import ContinuousGame
 from coplayer.games.observations import as_policies_see
 from coplayer.policies.base import Policy
 from coplayer.policies.compiled import CompiledPolicy
+from coplayer.policies.continuous import ContinuousPolicy
 
 TypeKey = str | tuple[str, ...]
 """A policy's name (all the others use it), or one name for each other agent."""
@@ -59,22 +61,22 @@ def refusals(game: Game, name: str, policy: Policy) -> dict[int, str]:
 
     reasons = {agent: f"it is limited to agents {allowed}" for agent in agents if agent not in allowed}
     failure = None
+    if isinstance(game, ContinuousGame) and not isinstance(policy, ContinuousPolicy):
+        raise InputError(f"Policy {name!r} has actions 0..n-1, and the game's are continuous. Use a ContinuousPolicy.")
     observations = () if isinstance(policy, CompiledPolicy) else checked_initial(game, np.random.default_rng(0))[1]
     for agent in sorted(set(agents) & set(allowed)):
         try:
-            if isinstance(policy, CompiledPolicy):
-                count = policy._action_count
-            else:
-                count = len(
-                    policy._probabilities_for(
-                        policy.start(as_policies_see(game, observations[agent])), game.action_counts[agent]
-                    )
-                )
+            count = _answer_length(game, policy, agent, observations)
         except Exception as error:  # In an asymmetric game, another role's observation may make no sense to it.
             reasons[agent], failure = f"it raised {error!r} on that agent's first observation", error
             continue
         if count != game.action_counts[agent]:
-            reasons[agent] = f"it gives {count} probabilities for {game.action_counts[agent]} actions"
+            wording = (
+                "{} numbers for an action of {}"
+                if isinstance(game, ContinuousGame)
+                else "{} probabilities for {} actions"
+            )
+            reasons[agent] = "it gives " + wording.format(count, game.action_counts[agent])
     if len(reasons) == len(agents):
         causes = "; ".join(f"agent {agent}: {reasons[agent]}" for agent in agents)
         raise failure or InputError(f"Policy {name!r} can play no agent of {game._game_identity()} ({causes}).")
@@ -85,6 +87,15 @@ def refusals(game: Game, name: str, policy: Policy) -> dict[int, str]:
             stacklevel=4,
         )
     return reasons
+
+
+def _answer_length(game: Game, policy: Policy, agent: int, observations: Sequence[Any]) -> int:
+    if isinstance(policy, CompiledPolicy):
+        return policy._action_count
+    memory = policy.start(as_policies_see(game, observations[agent]))
+    if isinstance(policy, ContinuousPolicy):
+        return np.size(policy.act(memory, np.random.default_rng(0)))
+    return len(policy._probabilities_for(memory, game.action_counts[agent]))
 
 
 def joint_types(

@@ -10,12 +10,12 @@ import numpy as np
 
 from coplayer.games.simulator import World, load_state, refresh_legal
 from coplayer.native.compiler import Array, as_int, helper, kernel, shared_helper
-from coplayer.native.random import index_at, scramble, uniform
+from coplayer.native.random import PARTICLE_STRIDE, POLICY_STRIDE, index_at, scramble, uniform
 from coplayer.native.table import EMPTY, FIRST_KEY, copy
-from coplayer.policies.acting import follow_step, play_step
+from coplayer.policies.acting import Habit, follow_step, play_step
 from coplayer.policies.batches import batch_policy, evaluate_seats
 from coplayer.policies.histories import NONE, Histories, evaluate
-from coplayer.search.simulation import Roots, Rules, select_action
+from coplayer.search.simulation import Roots, Rules, habit_of, select_action
 from coplayer.search.tree import ROOT, Tree, add_node, child_key, find_node
 
 IDLE, IN_TREE, ROLLING_OUT = range(3)
@@ -27,6 +27,7 @@ LANE = np.dtype(
         ("depth", np.intp),  # In the tree.
         ("steps", np.intp),  # With the rollout.
         ("streak", np.intp),  # Simulations begun since the last batch.
+        ("particle", np.intp),
         ("seed", np.uint64),
         ("gained", np.float64),  # The rollout's discounted rewards.
         ("weight", np.float64),  # The discount of its next one.
@@ -47,8 +48,6 @@ TALLY = np.dtype(
 _LONGEST_STREAK = 4  # A lane that finds everything cached must not keep the others waiting.
 _BOOST_RATE = 0.005
 _BATCH_WORK = 16  # Loading a network's weights takes about as long as this many rows.
-# Multiples of these two spread evenly over the unit square (Roberts's R2 sequence).
-_PARTICLE_STRIDE, _POLICY_STRIDE = 0.7548776662466927, 0.5698402909980532
 
 
 class Lanes(NamedTuple):
@@ -126,16 +125,16 @@ def _begin(
         lane.action = _choose(world, tree, ROOT, rules, tally.boost)
         scenario = lanes.scenarios[lane.action]
         lanes.scenarios[lane.action] += 1
-    particle = index_at(roots.cumulative_weights, (tally.particle_offset + scenario * _PARTICLE_STRIDE) % 1)
+    particle = index_at(roots.cumulative_weights, (tally.particle_offset + scenario * PARTICLE_STRIDE) % 1)
     meta_policy = roots.cumulative_meta_policy[roots.particles.types[particle]]
-    own_node = roots.own_nodes[index_at(meta_policy, (tally.policy_offset + scenario * _POLICY_STRIDE) % 1)]
+    own_node = roots.own_nodes[index_at(meta_policy, (tally.policy_offset + scenario * POLICY_STRIDE) % 1)]
     if is_first:  # The other lanes choose their actions before this one runs.
         evaluate(histories, own_node)
         _blend_prior(tree, ROOT, histories.outputs[own_node])
     copy(roots.particles.states[particle], lanes.states[index])
     copy(roots.particles.seats[particle], lanes.seats[index])
     lanes.seats[index, rules.agent] = own_node
-    lane.phase, lane.node, lane.depth, lane.steps = IN_TREE, ROOT, 0, 0
+    lane.phase, lane.node, lane.depth, lane.steps, lane.particle = IN_TREE, ROOT, 0, 0, particle
     lane.seed, lane.gained, lane.weight, lane.estimate = scramble(tally.seed + np.uint64(scenario)), 0.0, 1.0, np.nan
     lane.streak += 1
     tally.started += 1
@@ -161,7 +160,7 @@ def _descend(world: World, tree: Tree, lanes: Lanes, index: int, rules: Rules) -
 
 
 @helper
-def _run(world: World, histories: Histories, tree: Tree, lanes: Lanes, index: int, rules: Rules) -> bool:
+def _run(world: World, histories: Histories, tree: Tree, lanes: Lanes, index: int, rules: Rules, habit: Habit) -> bool:
     """Go on with a lane's simulation. Returns whether it ended, with its leaf's value in `estimate`."""
     lane, seats, tally, agent = lanes.records[index], lanes.seats[index], lanes.tally[0], rules.agent
     policy = histories.policies[histories.nodes[seats[agent]].policy]
@@ -179,12 +178,12 @@ def _run(world: World, histories: Histories, tree: Tree, lanes: Lanes, index: in
         else:
             lane.node = EMPTY
             if policy.has_value:
-                lane.estimate = lane.gained + lane.weight * outputs[policy.action_count]
+                lane.estimate = lane.gained + lane.weight * (outputs[policy.action_count] - rules.leaf_cost)
                 if lane.steps >= rules.lookahead:
                     return True
 
         world.stream[0] = scramble(lane.seed + np.uint64(lane.steps))  # Keeps equal scenarios in step.
-        play_step(world, histories, seats, decided, 0.0)
+        play_step(world, histories, seats, decided, habit)
         lane.steps += 1
         if lane.phase == IN_TREE:
             lanes.rewards[index, lane.depth] = world.rewards[agent]
@@ -279,7 +278,7 @@ def run_lanes(
                 continue
             _begin(world, histories, tree, roots, lanes, index, rules)
         work -= 1
-        if _run(world, histories, tree, lanes, index, rules):
+        if _run(world, histories, tree, lanes, index, rules, habit_of(roots, lane.particle, rules.agent)):
             _finish(tree, lanes, index, rules)
         else:
             tally.ready -= 1

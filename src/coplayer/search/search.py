@@ -1,10 +1,8 @@
 """One decision: what its simulations start from, the threads that make them, and the action that they choose."""
 
-import math
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,35 +11,30 @@ from coplayer.native.compiler import Array
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.histories import NONE
 from coplayer.search import tree as trees
+from coplayer.search.decision import Decision, best_of
 from coplayer.search.searcher import Budget, Searcher
 from coplayer.search.simulation import Roots, Rules
-
-
-@dataclass(frozen=True)
-class Decision:
-    action: int
-    values: tuple[float, ...]
-    """Each action's estimated discounted return. 0 for one that was never tried."""
-    visits: tuple[int, ...]
-    """How often each action was tried, counting the visits that were kept from earlier steps."""
-    simulations: int
-    """How many simulations this call made."""
-    depth: int
-    """How deep in the tree the deepest of them went."""
 
 
 class Search:
     """Each thread grows a tree of its own, and their roots are pooled. The first one's cache is the belief's too."""
 
     def __init__(
-        self, searchers: Sequence[Searcher], rules: Rules, meta_policy: Array, guides: int, caution: float | None
+        self,
+        searchers: Sequence[Searcher],
+        rules: Rules,
+        meta_policy: Array,
+        habits: Array,
+        guides: int,
+        caution: float | None,
     ) -> None:
         """`meta_policy` is [own policy, type], and the own policies come first in the cache.
 
         At most `guides` of them serve one decision. Without `caution`, the most visited action is taken.
         """
-        self._searchers, self._cache, self._rules = searchers, searchers[0].cache, rules
-        self._meta_policy, self._guides, self._caution = meta_policy, guides, caution
+        self._searchers, self._rules = searchers, rules
+        self.simulator, self.cache = searchers[0].simulator, searchers[0].cache
+        self._meta_policy, self._habits, self._guides, self._caution = meta_policy, habits, guides, caution
         self._own_policies = np.arange(len(meta_policy), dtype=np.int32)
         self.own_nodes = np.full(len(meta_policy), NONE, np.int32)
 
@@ -60,31 +53,33 @@ class Search:
             searcher.simulator.restart(rng)
             searcher.cache.clear()
         self.own_nodes[:] = NONE
-        self._cache.record(self._own_policies, self.own_nodes, NO_ACTION, observation)
+        self.cache.record(self._own_policies, self.own_nodes, NO_ACTION, observation)
 
     def advance(self, action: int, observation: Array) -> None:
         for searcher in self._searchers:
             searcher.advance(action, observation)
-        self._cache.record(self._own_policies, self.own_nodes, action, observation)
+        self.cache.record(self._own_policies, self.own_nodes, action, observation)
 
-    def decide(self, particles: Particles, steps_left: int | None, budget: Budget, allowed: Sequence[int]) -> Decision:
+    def decide(
+        self, particles: Particles, leaf_cost: float, steps_left: int | None, budget: Budget, allowed: Sequence[int]
+    ) -> Decision:
         meta_policy = self._meta_policy
         if self._guides < len(meta_policy):
             belief = np.bincount(particles.types, particles.weights, meta_policy.shape[1])
             meta_policy = focused(meta_policy, belief, self._guides)
-        roots = Roots(particles, np.cumsum(particles.weights), np.cumsum(meta_policy, axis=0).T.copy(), self.own_nodes)
-        rules = self._rules
+        roots = Roots(
+            particles,
+            np.cumsum(particles.weights),
+            np.cumsum(meta_policy, axis=0).T.copy(),
+            self.own_nodes,
+            self._habits,
+        )
+        rules = self._rules._replace(leaf_cost=leaf_cost)
         if steps_left is not None and steps_left < rules.depth_limit:
             rules = rules._replace(depth_limit=steps_left)
         counts, depths = zip(*self._run(roots, rules, budget), strict=True)
         visits, values, span = self._pooled_roots()
-
-        def merit(action: int) -> tuple[float, float]:
-            if self._caution is None:
-                return visits[action], values[action]
-            return values[action] - self._caution * span / math.sqrt(max(1, visits[action])), 0
-
-        action = max([action for action in allowed if visits[action]] or allowed, key=merit)
+        action = best_of(allowed, visits, values, self._caution, span)
         return Decision(action, tuple(values), tuple(visits), sum(counts), max(depths))
 
     def _run(self, roots: Roots, rules: Rules, budget: Budget) -> list[tuple[int, int]]:

@@ -64,7 +64,7 @@ class Searcher:
         else:
             self._space = new_path(rules.depth_limit, action_count, len(world.actions))
 
-        roots = Roots(new_collector(1, 1, 1).particles, np.ones(1), np.ones((1, 1)), nodes)
+        roots = Roots(new_collector(1, 1, 1).particles, np.ones(1), np.ones((1, 1)), nodes, np.ones((1, 1)))
         arguments = world, cache.histories, self.tree, roots, self._space, rules, 0
         prepare(self._kernel, *arguments)
         prepare(trees.keep_subtree, self.tree, 0, nodes, nodes)

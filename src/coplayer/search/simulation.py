@@ -10,7 +10,7 @@ from coplayer.games.simulator import World, load_state, refresh_legal
 from coplayer.native.compiler import Array, as_int, helper, kernel
 from coplayer.native.random import draw_cumulative
 from coplayer.native.table import EMPTY, FIRST_KEY, copy
-from coplayer.policies.acting import follow_step, play_step
+from coplayer.policies.acting import Habit, follow_step, play_step
 from coplayer.policies.histories import NONE, Histories, evaluate
 from coplayer.search.tree import ROOT, Tree, add_node, child_key, find_node
 
@@ -27,6 +27,7 @@ class Rules(NamedTuple):
     sharpness: int
     shares_scenarios: bool
     most_boost: float
+    leaf_cost: float = 0.0  # Taken off a policy's value.
 
 
 class Roots(NamedTuple):
@@ -36,6 +37,7 @@ class Roots(NamedTuple):
     cumulative_weights: Array  # [particle]
     cumulative_meta_policy: Array  # [type, own policy]
     own_nodes: Array  # [own policy]: the real history, as each of them has it.
+    habits: Array  # [type, noise or softness]
 
 
 class Path(NamedTuple):
@@ -56,6 +58,12 @@ def new_path(depth_limit: int, action_count: int, agent_count: int) -> Path:
         priors=np.empty((depth_limit, action_count), np.float32),
         seats=np.empty(agent_count, np.int32),
     )
+
+
+@helper
+def habit_of(roots: Roots, particle: int, agent: int) -> Habit:
+    kind = roots.particles.types[particle]
+    return Habit(agent, roots.habits[kind, 0], roots.habits[kind, 1])
 
 
 @helper
@@ -90,7 +98,7 @@ def expand(tree: Tree, parent: int, key: np.uint64, action: int, observation: Ar
 
 
 @helper
-def leaf_value(world: World, histories: Histories, seats: Array, depth: int, rules: Rules) -> float:
+def leaf_value(world: World, histories: Histories, seats: Array, depth: int, rules: Rules, habit: Habit) -> float:
     """The own policy's value, or without one, the return of a rollout."""
     own_node = seats[rules.agent]
     policy = histories.policies[histories.nodes[own_node].policy]
@@ -98,7 +106,7 @@ def leaf_value(world: World, histories: Histories, seats: Array, depth: int, rul
         return float(histories.outputs[own_node, policy.action_count])
     value, weight = 0.0, 1.0
     for _ in range(depth, rules.depth_limit):
-        play_step(world, histories, seats, NONE, 0.0)
+        play_step(world, histories, seats, NONE, habit)
         value += weight * world.rewards[rules.agent]
         weight *= rules.discount
         if world.done[rules.agent]:
@@ -125,7 +133,7 @@ def back_up(tree: Tree, path: Path, depth: int, value: float, discount: float) -
 
 
 @helper
-def simulate(world: World, histories: Histories, tree: Tree, path: Path, rules: Rules) -> int:
+def simulate(world: World, histories: Histories, tree: Tree, path: Path, rules: Rules, habit: Habit) -> int:
     """One simulation from the state in `world` and the histories in `path.seats`. Returns its depth in the tree."""
     node, parent, key = ROOT if tree.totals[0].nodes else EMPTY, EMPTY, FIRST_KEY
     depth, value = 0, 0.0
@@ -135,7 +143,7 @@ def simulate(world: World, histories: Histories, tree: Tree, path: Path, rules: 
         if node == EMPTY:
             expand(tree, parent, key, as_int(world.actions[rules.agent]), world.observations[rules.agent], prior)
             if depth > 0:
-                value = leaf_value(world, histories, path.seats, depth, rules)
+                value = leaf_value(world, histories, path.seats, depth, rules, habit)
                 break
             node = ROOT  # A new root has no edge to take a value, so this simulation goes on through it.
 
@@ -143,7 +151,7 @@ def simulate(world: World, histories: Histories, tree: Tree, path: Path, rules: 
         action = select_action(tree, node, world.legal[rules.agent], rules, rules.exploration)
         world.actions[rules.agent] = action
         copy(prior, path.priors[depth])
-        play_step(world, histories, path.seats, rules.agent, 0.0)
+        play_step(world, histories, path.seats, rules.agent, habit)
         path.nodes[depth], path.actions[depth], path.rewards[depth] = node, action, world.rewards[rules.agent]
         depth += 1
         if world.done[rules.agent] or depth == rules.depth_limit:
@@ -164,5 +172,6 @@ def search(world: World, histories: Histories, tree: Tree, roots: Roots, path: P
         load_state(world, roots.particles.states[particle])
         copy(roots.particles.seats[particle], path.seats)
         path.seats[rules.agent] = roots.own_nodes[own_policy]
-        totals.deepest = max(totals.deepest, simulate(world, histories, tree, path, rules))
+        depth = simulate(world, histories, tree, path, rules, habit_of(roots, particle, rules.agent))
+        totals.deepest = max(totals.deepest, depth)
         totals.simulations += 1

@@ -11,6 +11,7 @@ from coplayer.checks import import_extra, whole_number
 from coplayer.errors import InputError
 from coplayer.files import read_bytes, write_bytes, write_versioned
 from coplayer.games.base import Game, check_attributes
+from coplayer.games.continuous import require_discrete_actions
 from coplayer.games.observations import parts
 from coplayer.games.simulator import is_compiled
 from coplayer.parallel import core_count
@@ -51,6 +52,7 @@ class Job:
         self, game: Game, out: PathLike, settings: TrainingSettings, seed: int, workers: int | None, device: str | None
     ) -> None:
         check_attributes(game)
+        require_discrete_actions(game, "Training")
         if not isinstance(out, str | os.PathLike):
             raise InputError(f"out must be the path of a folder, not {out!r}.")
         self._game, self._folder, self.settings = game, Path(out).expanduser().absolute(), settings

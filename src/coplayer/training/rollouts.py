@@ -12,7 +12,7 @@ from coplayer.games.simulator import Simulator, World, draw_initial, keep_state,
 from coplayer.native.calls import address_of, call_unlocked
 from coplayer.native.compiler import Array, as_int, helper, kernel
 from coplayer.native.table import copy
-from coplayer.policies.acting import follow_step, play_step
+from coplayer.policies.acting import FAITHFUL, follow_step, play_step
 from coplayer.policies.batches import evaluate_seats
 from coplayer.policies.cache import HistoryCache, Model
 from coplayer.policies.compiled import NO_ACTION
@@ -117,7 +117,7 @@ def record_episodes(world: World, histories: Histories, lineups: Array, lanes: _
                     continue
                 is_over = False
                 load_state(world, lanes.states[lane])
-                play_step(world, histories, seats, NONE, 0.0)
+                play_step(world, histories, seats, NONE, FAITHFUL)
                 _note_state(world, record, first + lane, step + 1)
                 copy(world.state, lanes.states[lane])
                 for agent in range(len(seats)):

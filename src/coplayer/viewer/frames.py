@@ -2,10 +2,13 @@
 
 import heapq
 import reprlib
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
+from coplayer.belief.particles import spread
+from coplayer.engines.discrete import DiscreteEngine
 from coplayer.evaluation.episode import Referee, Step
 from coplayer.games.base import Game
 from coplayer.games.grid import GridGame
@@ -15,6 +18,7 @@ from coplayer.search import tree as trees
 
 Frame = dict[str, Any]
 _MOST_NODES, _MOST_BRANCHES, _MOST_STATES = 120, 5, 6
+_MOST_CANDIDATES, _SAMPLED_STATES = 10, 200
 _SHORT = reprlib.Repr()
 _SHORT.maxtuple = _SHORT.maxlist = _SHORT.maxdict = 40
 _SHORT.maxstring = _SHORT.maxother = 300
@@ -29,6 +33,7 @@ def step_frame(referee: Referee, step: Step) -> Frame:
     game, planner = referee.game, referee.prepare()
     frame = state_frame(game, referee.agent, step.state)
     frame |= {"observation": _text(step.observation), "actions": step.actions, "reward": step.reward}
+    frame["moves"] = [game._action_name(agent, action) for agent, action in enumerate(step.actions)]
     if planner is None or step.belief is None or step.decision is None:
         return frame
     frame |= {
@@ -36,17 +41,35 @@ def step_frame(referee: Referee, step: Step) -> Frame:
         "surprises": step.surprises,
         "simulations": step.decision.simulations,
         "depth": step.decision.depth,
-        "tree": _outline(planner),
+        "unknown": step.unknown,
     }
-    # With threads, the decision pools several trees, of which the outline shows one.
+    engine, decision = planner._engine, step.decision
+    tried = decision.candidates or range(len(decision.visits))
     frame["root"] = [
-        {"prior": edge["prior"], "visits": visits, "value": value}
-        for edge, visits, value in zip(frame["tree"]["edges"], step.decision.visits, step.decision.values, strict=True)
+        {"name": game._action_name(referee.agent, action), "isChosen": action == decision.action}
+        | {"visits": visits, "value": value}
+        for action, visits, value in zip(tried, decision.visits, decision.values, strict=True)
     ]
-    if isinstance(game, GridGame) and has_board(game):
-        return frame | {"heat": _heat(game, referee.agent, planner)}
-    states = planner.belief.state_probabilities()[:_MOST_STATES]
-    return frame | {"states": [[round(share, 4), str(game.draw(state))] for share, state in states]}
+    if decision.candidates:
+        frame["root"] = sorted(frame["root"], key=lambda row: (not row["isChosen"], -row["visits"]))[:_MOST_CANDIDATES]
+    if isinstance(engine, DiscreteEngine):
+        # With threads, the decision pools several trees, of which the outline shows one.
+        frame["tree"] = _outline(engine)
+        for row, edge in zip(frame["root"], frame["tree"]["edges"], strict=True):
+            row["prior"] = edge["prior"]
+        if isinstance(game, GridGame) and has_board(game):
+            return frame | {"heat": _heat(game, referee.agent, engine)}
+    return frame | {"states": _likeliest_drawings(game, planner, is_sampled=not isinstance(engine, DiscreteEngine))}
+
+
+def _likeliest_drawings(game: Game, planner: Planner, *, is_sampled: bool) -> list[list[Any]]:
+    """Continuous states are each unlikely, so a sample of them is drawn, and those that look alike are added up."""
+    states = planner.belief.state_probabilities()
+    if not is_sampled:
+        return [[round(share, 4), str(game.draw(state))] for share, state in states[:_MOST_STATES]]
+    picks = spread(np.array([share for share, _ in states]), _SAMPLED_STATES, np.random.default_rng(0))
+    drawings = Counter(str(game.draw(states[pick][1])) for pick in picks)
+    return [[count / _SAMPLED_STATES, drawing] for drawing, count in drawings.most_common(_MOST_STATES // 2)]
 
 
 def state_frame(game: Game, agent: int, state: Any) -> Frame:
@@ -60,20 +83,20 @@ def _text(observation: Any) -> str:
     return observation if isinstance(observation, str) else _SHORT.repr(observation)
 
 
-def _heat(game: GridGame, agent: int, planner: Planner) -> list[tuple[int, int, float]]:
+def _heat(game: GridGame, agent: int, engine: DiscreteEngine) -> list[tuple[int, int, float]]:
     """(x, y, how many of the others are expected there)."""
-    particles, heat = planner.belief._particles, np.zeros((game._map.width, game._map.height))
+    particles, heat = engine.belief._particles, np.zeros((game._map.width, game._map.height))
     states = particles.states
-    if planner._simulator.world.is_python:
-        states = np.array([planner._simulator.decode_state(row) for row in states.tolist()])
+    if engine.simulator.world.is_python:
+        states = np.array([engine.simulator.decode_state(row) for row in states.tolist()])
     for field in (game._x_field(other) for other in range(len(game.action_counts)) if other != agent):
         np.add.at(heat, (states[:, field], states[:, field + 1]), particles.weights / particles.weights.sum())
     return [(x, y, round(heat[x, y], 4)) for x, y in np.argwhere(heat > 1e-4).tolist()]
 
 
-def _outline(planner: Planner) -> Frame:
+def _outline(engine: DiscreteEngine) -> Frame:
     """The most visited part of the tree."""
-    tree, codes = planner._search.tree, planner._simulator.codes
+    tree, codes = engine.search.tree, engine.simulator.codes
     nodes = tree.nodes[: trees.node_count(tree)]
     by_parent = np.lexsort((-nodes["visits"], nodes["parent"]))
     parents = nodes["parent"][by_parent]

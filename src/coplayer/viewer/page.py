@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from coplayer.belief.acquaintance import Acquaintance
 from coplayer.checks import whole_number
 from coplayer.evaluation.episode import Guest, Referee, Step
 from coplayer.files import write_bytes
 from coplayer.games.base import Game
 from coplayer.population.population import Population
 from coplayer.population.types import label
+from coplayer.settings import Settings
 from coplayer.viewer.frames import Frame, has_board, state_frame, step_frame
 
 _FORMAT, _VERSION = "coplayer-replay", 1
@@ -32,7 +34,7 @@ class Replay:
             "agent": referee.agent,
             "method": method,
             "hasBoard": has_board(game),
-            "actionNames": [list(game._names_of_actions(agent)) for agent in range(len(game.action_counts))],
+            "actionNames": list(game._names_of_actions(referee.agent)),
         }
 
     @property
@@ -50,11 +52,13 @@ class Replay:
         attributes = 'title="Replay" sandbox="allow-scripts" style="width: 100%; height: 860px; border: 0"'
         return f'<iframe {attributes} srcdoc="{html.escape(self.html)}"></iframe>'
 
-    def _record(self, episode: int, guest: Guest | None = None) -> Iterator[Step]:
+    def _record(
+        self, episode: int, guest: Guest | None = None, acquaintance: Acquaintance | None = None
+    ) -> Iterator[Step]:
         """If the episode is broken off, the page has its steps so far."""
         referee = self._referee
         del self._referee  # With its planner, which is large.
-        for step in referee.play(episode, guest):
+        for step in referee.play(episode, guest, acquaintance):
             self._frames[-1:] = step_frame(referee, step), state_frame(referee.game, referee.agent, step.next_state)
             self._data["trueType"] = None if guest else label(step.true_type)
             yield step
@@ -71,6 +75,7 @@ def replay(
     **settings: Any,
 ) -> Replay:
     """Play one episode, and return its page. It has the start and type of that `episode` of `evaluate` or a study."""
+    Settings.checked(settings)  # A page shows one meeting.
     options = {"agent": agent, "others": others, "seed": seed, "settings": settings}
     referee = Referee(game, population, workers=None, payoff_progress=None, **options)  # type: ignore[arg-type]
     page = Replay(referee, settings.get("method", "default"))

@@ -4,7 +4,7 @@ const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const steps = data.frames;
 const last = steps.length - 1;
-const names = data.actionNames[data.agent];
+const names = data.actionNames;
 const types = Object.keys(steps[0].belief ?? {});
 const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7f62b3", "#6b6b6b"];
 const [OWN, OTHER, PREY, HEAT, SIGHT, WALL] = ["#0072b2", "#b3261e", "#00805c", "#f28500", "#cfe6f7", "#46505e"];
@@ -75,7 +75,7 @@ function drawWorld(frame) {
   const text = () => [showsTruth() ? element("pre", {}, frame.drawing) : note("The true state is hidden.")];
   byId("world").replaceChildren(...(data.hasBoard ? board(frame) : text()));
   byId("observation").textContent = frame.observation ?? "The episode is over.";
-  const moves = (frame.actions ?? []).map((action, agent) => `agent ${agent}: ${data.actionNames[agent][action]}`);
+  const moves = (frame.moves ?? []).map((move, agent) => `agent ${agent}: ${move}`);
   const shown = moves.filter((_, agent) => showsTruth() || agent === data.agent);
   byId("moves").textContent = shown.length ? `Next, ${shown.join("; ")}. Reward ${number(frame.reward)}.` : "";
   const rows = (frame.states ?? []).map(([share, state]) =>
@@ -107,27 +107,29 @@ function drawTypes(step) {
     element("tr", {}, cell(key(colourOf(type)), type, isTrue(type) ? " (true)" : null), bar(belief[type], colourOf(type)), cell(percent(belief[type]))),
   );
   if (types.length > MOST_TYPES) rows.push(element("tr", {}, cell(`${types.length - MOST_TYPES} less likely types`)));
+  const unknown = steps[step].unknown;
+  if (unknown !== null) rows.push(element("tr", {}, cell(element("i", {}, "That none of them fits")), bar(unknown, WALL), cell(percent(unknown))));
   byId("types").replaceChildren(...rows);
 }
 
 function drawDecision(frame) {
   const total = frame.root.reduce((sum, edge) => sum + edge.visits, 0);
-  const rows = frame.root.map((edge, action) =>
+  const rows = frame.root.map((edge) =>
     element(
       "tr",
-      action === frame.actions[data.agent] ? { class: "chosen" } : {},
-      cell(names[action]),
-      cell(percent(edge.prior)),
+      edge.isChosen ? { class: "chosen" } : {},
+      cell(edge.name),
+      cell("prior" in edge ? percent(edge.prior) : ""),
       cell(count(edge.visits)),
       bar(edge.visits / total, OWN),
       cell(edge.visits ? number(edge.value) : "untried"),
     ),
   );
-  const heading = element("tr", {}, ...["Action", "Prior", "Visits", "", "Value"].map((text) => element("th", {}, text)));
+  const heading = element("tr", {}, ...["Action", frame.tree ? "Prior" : "", "Visits", "", "Value"].map((text) => element("th", {}, text)));
   byId("actions").replaceChildren(heading, ...rows);
   const surprises = frame.surprises ? ` Observations that fit no type so far: ${frame.surprises}.` : "";
   byId("effort").textContent = `${count(frame.simulations)} simulations, depth ${frame.depth}.${surprises}`;
-  byId("tree").replaceChildren(...branches(frame.tree));
+  byId("tree").replaceChildren(...(frame.tree ? branches(frame.tree) : [note("A continuous search is shown only at its root.")]));
 }
 
 function branches(node) {

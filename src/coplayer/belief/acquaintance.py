@@ -1,0 +1,105 @@
+"""What is known of one partner from earlier episodes."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from coplayer.belief.belief import Belief, Prior
+from coplayer.checks import one_of, real_number, whole_number
+from coplayer.errors import FileError, InputError
+from coplayer.files import read_versioned, write_versioned
+from coplayer.population.types import TypeKey, label
+
+_FORMAT, _VERSION = "coplayer-acquaintance", 1
+_KEYS = "format", "version", "forgetting", "meetings", "unknown", "types"
+_LEAST_FORGETTING = 1e-9  # A type that was ruled out can still come back when nothing else explains a partner.
+
+
+class Acquaintance:
+    """The belief over one partner's type, carried from each episode to the next.
+
+    Give it to `Planner.reset`. The episode starts from it, and the planner keeps it up to date. `forgetting` is the
+    probability that the partner has been drawn anew between two episodes.
+    """
+
+    def __init__(self, *, forgetting: float = 0.0) -> None:
+        self.forgetting = forgetting
+        self._types: dict[TypeKey, float] = {}
+        self._unknown, self._meetings = 0.0, 0
+
+    @property
+    def forgetting(self) -> float:
+        return self._forgetting
+
+    @forgetting.setter
+    def forgetting(self, probability: float) -> None:
+        self._forgetting = real_number("forgetting", probability, 0, 1)
+
+    @property
+    def meetings(self) -> int:
+        """How many episodes have begun with it."""
+        return self._meetings
+
+    @property
+    def unknown_probability(self) -> float:
+        return self._unknown
+
+    def type_probabilities(self) -> dict[TypeKey, float]:
+        """As the planner last had them. Empty before the first meeting."""
+        return dict(self._types)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        types = [{"type": key, "probability": probability} for key, probability in self._types.items()]
+        content = {"forgetting": self.forgetting, "meetings": self.meetings, "unknown": self._unknown, "types": types}
+        write_versioned(Path(path).expanduser(), _FORMAT, _VERSION, content)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Acquaintance":
+        path, remedy = Path(path).expanduser(), "Mend it, or begin a new acquaintance in another file."
+        content = read_versioned(path, _FORMAT, _VERSION, remedy)
+        try:
+            for name in content:
+                one_of("key", name, _KEYS)
+            loaded = cls(forgetting=content["forgetting"])
+            loaded._meetings = whole_number("meetings", content["meetings"], 0)
+            loaded._unknown = real_number("unknown", content["unknown"], 0, 1)
+            for entry in content["types"]:
+                key = tuple(entry["type"]) if isinstance(entry["type"], list) else entry["type"]
+                if not all(isinstance(name, str) for name in (key if isinstance(key, tuple) else [key])):
+                    raise InputError(f"A type is a name or a list of names, not {key!r:.60}.")
+                if key in loaded._types:
+                    raise InputError(f"It lists the type {key!r} twice.")
+                loaded._types[key] = real_number(f"The probability of {label(key)!r}", entry["probability"], 0, 1)
+            if loaded._types and not any(loaded._types.values()):
+                raise InputError("It gives no type a probability above 0. Give one, or leave the list empty.")
+        except InputError as error:
+            raise FileError(f"{path} is not valid. {error}") from error
+        except (LookupError, TypeError) as error:
+            raise FileError(f"{path} lacks an entry or has one of the wrong kind ({error!r}). {remedy}") from error
+        return loaded
+
+    def __repr__(self) -> str:
+        return f"<Acquaintance after {self.meetings} meetings: {self._types}>"
+
+    def _prior_for(self, belief: Belief) -> Prior:
+        """A type that it has not heard of keeps the population's prior."""
+        usual = belief._usual_prior
+        if not self._types:
+            return usual
+        is_heard_of = np.array([key in self._types for key in belief._keys])
+        if not is_heard_of.any():
+            raise InputError(
+                f"The acquaintance knows the types {', '.join(map(label, self._types))}, and this planner has none of "
+                "them. Use the population and agent that it was made with, or begin a new one."
+            )
+        held = np.array([self._types.get(key, 0.0) for key in belief._keys])
+        if held.any():
+            held = np.where(is_heard_of, held / held.sum() * usual.types[is_heard_of].sum(), usual.types)
+        anew, unknown = max(self.forgetting, _LEAST_FORGETTING), self._unknown if usual.unknown else 0.0
+        known = (1 - anew) * (1 - unknown) * held + anew * (1 - usual.unknown) * usual.types
+        return Prior(known / known.sum(), (1 - anew) * unknown + anew * usual.unknown)
+
+    def _learn(self, belief: Belief, *, is_new_meeting: bool) -> None:
+        self._types, self._unknown = belief.type_probabilities(), belief.unknown_probability
+        self._meetings += is_new_meeting

@@ -1,0 +1,1 @@
+"""A belief joined to a search, for each kind of game."""

@@ -1,0 +1,192 @@
+"""The engine for games whose observations can be matched: the paper's filter and search, or the lanes."""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from coplayer.belief.belief import Prior
+from coplayer.belief.filter import ParticleFilter
+from coplayer.belief.kernels import GOES_ON, Evidence
+from coplayer.belief.track import Allowance, Track
+from coplayer.belief.tracked import TrackedBelief
+from coplayer.errors import InputError
+from coplayer.games.base import Game, horizon
+from coplayer.games.chance import fractions, is_nearly_deterministic, refuse_continuous_observations
+from coplayer.games.simulator import Simulator, is_compiled
+from coplayer.native.compiler import Array
+from coplayer.pacing import Clock
+from coplayer.policies import compiled
+from coplayer.policies.cache import HistoryCache, Model, steps_in_batches
+from coplayer.policies.compiled import NO_ACTION
+from coplayer.policies.histories import NONE
+from coplayer.policies.stationary import Stationary
+from coplayer.population.guidance import guidance, mean_regret
+from coplayer.population.population import Population
+from coplayer.population.types import JointType, TypeKey
+from coplayer.search.decision import Decision
+from coplayer.search.search import Search
+from coplayer.search.searcher import Budget, Searcher
+from coplayer.search.simulation import Rules
+from coplayer.settings import Settings
+
+# Shares of `memory_mb`. The rest is for the particles, the copy made when an array grows, and Python itself.
+_CACHE_SHARE, _TREE_SHARE = 0.45, 0.1
+_NODES_PER_SECOND = 2.5e6  # More than a step makes. Growing an array would take too long for a deadline.
+_KNOWN_SHARE, _STRANGER_SHARE = 0.7, 0.4  # Of the seconds that a single track would get.
+_LEAST_STRANGERS, _STRANGER_BRANCHING = 100, 4
+
+
+class DiscreteEngine:
+    def __init__(self, game: Game, population: Population, agent: int, settings: Settings, clock: Clock) -> None:
+        if settings.grid:
+            raise InputError("grid is a baseline for continuous games, and this one is discrete. Leave it out.")
+        self._game, self._agent = game, agent
+        self._may_be_continuous = game.observation_sizes is None
+        own_names, meta_policy = guidance(population, agent, settings)
+        models, type_policies = _models(game, population, agent, own_names, settings)
+        # Each type comes once as it is, and then once for each habit of a stranger.
+        kinds = np.array([(0.0, 0.0), *(settings.recipe.habits if settings.robust else ())])
+        habits = np.repeat(kinds, len(type_policies), axis=0)
+        self.search = _search(game, agent, models, np.tile(meta_policy, len(kinds)), habits, bool(own_names), settings)
+        self.simulator, self.cache = self.search.simulator, self.search.cache
+        self.belief = self._new_belief(population._types(agent), type_policies, habits, settings, clock)
+        distrusts = settings.robust and settings.method == "default"
+        self._most_leaf_cost = settings.recipe.distrust * mean_regret(population, agent, settings) if distrusts else 0.0
+
+    @property
+    def has_presumed_end(self) -> bool:
+        return self.belief._has_presumed_end
+
+    def checked(self, observation: Any) -> Any:
+        self.simulator.codes.encode(self._agent, observation)
+        self._check_discrete([observation])
+        return observation
+
+    def start(self, observation: Any, prior: Prior, rng: np.random.Generator, started: float) -> None:
+        self.simulator.restart(rng)
+        self.cache.clear()
+        evidence = self._evidence(NO_ACTION, observation, GOES_ON)
+        self.belief._start(evidence, prior, rng, started)
+        self.search.start(evidence.observation, rng)
+
+    def update(self, action: Any, observation: Any, ending: int, may_have_ended: bool, started: float) -> bool:
+        evidence = self._evidence(action, observation, ending)
+        if self.cache.is_crowded:
+            self.belief._free_unreachable(self.search.own_nodes, keep_futures=False)
+        was_legal = self.belief._update(evidence, may_have_ended, started)
+        if was_legal:
+            self.search.advance(action, evidence.observation)
+            self.belief._free_unreachable(self.search.own_nodes)
+        return was_legal
+
+    def resume(self) -> bool:
+        return self.belief._resume()
+
+    def decide(self, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None) -> Decision:
+        allowed = allowed or range(self._game.action_counts[self._agent])
+        leaf_cost = self._most_leaf_cost * math.sqrt(self.belief.unknown_probability)
+        decision = self.search.decide(self.belief._particles, leaf_cost, steps_left, budget, allowed)
+        self._check_discrete(self.simulator.codes.latest())  # Or it might never choose to look, and so never fail.
+        return decision
+
+    def set_belief(self, types: Mapping[TypeKey, float] | None, states: Iterable[tuple[float, Any]] | None) -> None:
+        self.belief._set(types, states)
+        self.search.drop_tree()
+
+    def _check_discrete(self, observations: Iterable[Any]) -> None:
+        """Only a game that has shown a fraction is tried, because that takes steps."""
+        if self._may_be_continuous and any(map(fractions, observations)):
+            refuse_continuous_observations(self._game, self._agent)
+            self._may_be_continuous = False
+
+    def _evidence(self, action: int, observation: Any, ending: int) -> Evidence:
+        code = np.array(self.simulator.codes.encode(self._agent, observation), np.int32)
+        return Evidence(self._agent, action, code, ending)
+
+    def _new_belief(
+        self, types: list[JointType], type_policies: Array, habits: Array, settings: Settings, clock: Clock
+    ) -> TrackedBelief:
+        def new_filter(habits: Array) -> ParticleFilter:
+            policies = np.tile(type_policies, (len(habits) // len(types), 1))
+            return ParticleFilter(self.simulator, self.cache, policies, habits, self._game._is_slow, clock)
+
+        count = settings.particle_count(self.simulator.world.is_python, self._game._is_slow)
+        usual = Allowance(count, settings.deadline_seconds, settings.recovery_seconds)
+        known_filter = new_filter(habits[: len(types)])
+        known_filter.prepare()
+        if not settings.robust:
+            return TrackedBelief(types, 0.0, Track(known_filter, usual), None)
+        kept = max(_LEAST_STRANGERS, int(settings.recipe.stranger_share * count))
+        known = Track(known_filter, usual._replace(seconds=_KNOWN_SHARE * usual.seconds), may_give_up=True)
+        fewer = usual._replace(particles=_STRANGER_BRANCHING * kept, seconds=_STRANGER_SHARE * usual.seconds, kept=kept)
+        return TrackedBelief(types, settings.unknown_prior, known, Track(new_filter(habits[len(types) :]), fewer))
+
+
+def _search(
+    game: Game, agent: int, models: list[Model], meta_policy: Array, habits: Array, is_guided: bool, settings: Settings
+) -> Search:
+    is_python, recipe = not is_compiled(game), settings.recipe
+    threads = _usable_threads(settings, is_python or not all(compiled.is_compiled(model.policy) for model in models))
+    # A Python game holds one simulated state at a time.
+    lanes = settings.lane_count(not is_python and any(map(steps_in_batches, models)), threads)
+    seconds = settings.deadline_seconds
+    expected_nodes = 0 if settings.simulations else int(min(seconds, 2) * _NODES_PER_SECOND / (10 if is_python else 1))
+    memory = settings.memory_mb * 1e6 / threads
+
+    uses_ucb, exploration = settings.selection_rule(is_guided)
+    rules = Rules(
+        agent=agent,
+        discount=float(game.discount),
+        depth_limit=horizon(game, float(settings.precision)),
+        exploration=exploration,
+        exploration_mix=float(settings.exploration_mix),
+        uses_ucb=uses_ucb,
+        lookahead=_lookahead(game, settings),
+        sharpness=recipe.sharpness,
+        shares_scenarios=recipe.shares_scenarios,
+        most_boost=recipe.most_boost,
+    )
+    searchers = []
+    for _ in range(threads):
+        simulator = Simulator(game)
+        sizes = {"lanes": lanes, "expected_nodes": expected_nodes}
+        cache = HistoryCache(models, simulator.codes, len(game.action_counts), _CACHE_SHARE * memory, **sizes)
+        cache.prepare(is_threaded=threads > 1)
+        limits = {"byte_limit": _TREE_SHARE * memory, "is_threaded": threads > 1}
+        searchers.append(Searcher(simulator, cache, rules, int(game.action_counts[agent]), **sizes, **limits))  # type: ignore[arg-type]
+    has_own_networks = lanes > 0 and any(map(steps_in_batches, models[: len(meta_policy)]))
+    guides = recipe.guides if has_own_networks and settings.meta_policy != "uniform" else len(meta_policy)
+    return Search(searchers, rules, meta_policy, habits, guides, settings.caution)
+
+
+def _models(
+    game: Game, population: Population, agent: int, own_names: list[str], settings: Settings
+) -> tuple[list[Model], Array]:
+    """The cache's policies, own ones first, and [type, agent]: the index of each agent's, or NONE for `agent`."""
+    types, action_count = population._types(agent), int(game.action_counts[agent])
+    others = population._models(dict.fromkeys(name for joint in types for name in joint.names))
+    if settings.model_others != "actual":
+        others = {name: model._replace(greedy=settings.model_others == "greedy") for name, model in others.items()}
+    own = list(population._models(own_names).values())
+    own = own or [Model(Stationary.uniform(action_count), action_count, greedy=False)]
+    indices = {name: len(own) + position for position, name in enumerate(others)}
+    type_policies = np.array([[indices[name] for name in joint.names] for joint in types], np.int32)
+    return [*own, *others.values()], np.insert(type_policies, agent, NONE, axis=1)
+
+
+def _lookahead(game: Game, settings: Settings) -> int:
+    """Without chance, the tree grows deep, and finds ways out where a rollout would blunder. With it, it cannot."""
+    if settings.lookahead is not None:
+        return int(settings.lookahead)
+    return 1 if settings.method != "default" or is_nearly_deterministic(game) else settings.recipe.lookahead
+
+
+def _usable_threads(settings: Settings, calls_python: bool) -> int:
+    if settings.threads > 1 and calls_python:
+        cause = "Python runs one thread at a time, and the game or a type is plain Python"
+        warnings.warn(f"The planner uses one thread: {cause}. Compile them to use more.", stacklevel=5)
+        return 1
+    return int(settings.threads)

@@ -1,0 +1,213 @@
+"""The Python side of `Slots`: it owns the arrays, and the objects of a plain Python game and its policies."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from coplayer.games.base import Game, checked_initial, checked_legal, checked_step, overrides
+from coplayer.games.continuous import CompiledContinuousGame, ContinuousGame, action_bounds, checked_log_likelihood
+from coplayer.games.fast_generator import FastGenerator
+from coplayer.games.observations import as_policies_see
+from coplayer.native.calls import ROUTINE_FIELDS, compiled_routine, python_routine
+from coplayer.native.compiler import Array
+from coplayer.native.random import new_stream
+from coplayer.policies.base import Policy, action_probabilities, checked_value
+from coplayer.policies.continuous import CompiledContinuousPolicy, ContinuousPolicy, checked_act
+from coplayer.policies.histories import NONE
+from coplayer.policies.slots import CURSOR, INITIAL, LIKELIHOOD, RECALL, STEP, Slots
+
+_POLICY = np.dtype([*ROUTINE_FIELDS, ("act_code", np.intp), ("has_value", np.bool_)], align=True)
+_PYTHON_OBJECT_BYTES = 512  # An allowance: the true size of a state or a memory is unknown.
+
+
+def runs_compiled(game: Game, policies: Sequence[Policy]) -> bool:
+    methods = "initial", "step", "observation_log_likelihood"
+    return (isinstance(game, CompiledContinuousGame) and not overrides(game, CompiledContinuousGame, *methods)) and all(
+        isinstance(policy, CompiledContinuousPolicy)
+        and not overrides(policy, CompiledContinuousPolicy, "start", "advance", "act", "value")
+        for policy in policies
+    )
+
+
+def _sizes(game: Any, policies: Sequence[Any]) -> tuple[int, int, int]:
+    """How many floats a state, a memory and an observation take."""
+    if not runs_compiled(game, policies):
+        return 0, 0, 0
+    return game._state_size, max(policy._memory_size for policy in policies), game._observation_size
+
+
+def bytes_per_slot(game: Game, policies: Sequence[Policy]) -> int:
+    """With a row for an observation."""
+    (state, memory, observation), agents = _sizes(game, policies), len(game.action_counts)
+    return 8 * (state + (memory + 1) * agents + observation) if state else _PYTHON_OBJECT_BYTES * (2 + agents)
+
+
+class Pool:
+    def __init__(self, game: Game, policies: Sequence[Policy], noises: Array, capacity: int, rows: int) -> None:
+        """There are `capacity` slots and `rows` for observations. Unused pages cost nothing."""
+        self._game: Any = game
+        self._policies = policies  # The routines point into them.
+        if isinstance(game, ContinuousGame):
+            bounds = action_bounds(game)
+        else:
+            bounds = [np.array([[0.0, count - 1]]) for count in game.action_counts]
+        agents, widest = len(bounds), max(map(len, bounds))
+        state_size, memory_size, observation_size = _sizes(game, policies)
+        self.slots = slots = Slots(
+            states=np.zeros((capacity, state_size)),
+            memories=np.zeros((capacity, agents, memory_size)),
+            seats=np.zeros((capacity, agents), np.int32),
+            types=np.zeros(capacity, np.int32),
+            kept=np.zeros((rows, observation_size)),
+            actions=np.zeros((agents, widest)),
+            observations=np.zeros((agents, observation_size)),
+            rewards=np.zeros(agents),
+            done=np.zeros(agents, bool),
+            bounds=np.array([np.pad(each, [(0, widest - len(each)), (0, 0)]) for each in bounds]),
+            action_sizes=np.array(list(map(len, bounds))),
+            noises=noises,
+            policies=np.zeros(len(policies), _POLICY),
+            routines=np.zeros(RECALL + 1, ROUTINE_FIELDS),
+            result=np.zeros(1),
+            stream=np.zeros(1, np.uint64),
+            is_python=not runs_compiled(game, policies),
+            is_restricted=overrides(game, Game, "legal_actions"),
+        )
+        self._python = PythonSlots(game, policies, slots, bounds)
+        if slots.is_python:
+            slots.routines[:] = [python_routine(callback) for callback in self._python.callbacks]
+            slots.policies["has_value"] = [policy._has_value() for policy in policies]
+        else:
+            self._compile(game, policies)
+
+    def restart(self, rng: np.random.Generator) -> None:
+        self.slots.stream[:] = new_stream(rng)
+        self._python.rng.reseed(int(rng.integers(2**63)))
+
+    def checked_observation(self, observation: Any) -> Any:
+        if isinstance(self._game, CompiledContinuousGame):
+            return tuple(self._game._observation_array(observation).tolist())
+        return copy.deepcopy(as_policies_see(self._game, observation))  # The caller may refill its buffer.
+
+    def keep_observation(self, row: int, checked: Any) -> None:
+        (self._python.kept if self.slots.is_python else self.slots.kept)[row] = checked
+
+    def states(self, indices: Array) -> list[Any]:
+        if self.slots.is_python:
+            return [self._python.states[index] for index in indices.tolist()]
+        return list(map(tuple, self.slots.states[indices].tolist()))
+
+    def checked_state(self, state: Any) -> Any:
+        return state if self.slots.is_python else self._game._state_array(state)
+
+    def set_state(self, slot: int, checked: Any) -> None:
+        (self._python.states if self.slots.is_python else self.slots.states)[slot] = checked
+
+    def seat_alone(self, slot: int, agent: int, policy: int) -> None:
+        """Make the slot hold one agent's blank memory, and no state."""
+        self.slots.seats[slot], self.slots.memories[slot] = NONE, 0.0
+        self.slots.seats[slot, agent] = policy
+        self._python.states[slot], self._python.memories[slot] = None, [None] * len(self.slots.done)
+
+    def action(self, agent: int, numbers: Array) -> Any:
+        """As the game takes it."""
+        return self._python.action(agent, numbers.tolist())
+
+    def _compile(self, game: Any, policies: Sequence[Any]) -> None:
+        slots, floats, kind = self.slots, self.slots.result, type(game)
+        results = slots.stream, slots.observations, slots.rewards, slots.done
+        slots.routines[INITIAL] = compiled_routine(kind.initial_kernel, game._constants, floats, *results[:2])
+        slots.routines[STEP] = compiled_routine(kind.step_kernel, game._constants, floats, slots.actions, *results)
+        weighed = floats, slots.actions, 0, floats, floats
+        slots.routines[LIKELIHOOD] = compiled_routine(kind.likelihood_kernel, game._constants, *weighed)
+        for index, policy in enumerate(policies):
+            advance = compiled_routine(type(policy).advance_kernel, policy._constants, floats, floats, floats)
+            act = compiled_routine(type(policy).act_kernel, policy._constants, floats, slots.stream, floats)
+            slots.policies[index] = *advance, act[0], False
+
+
+class PythonSlots:
+    """What the helpers of `slots` call for a plain Python game or policy."""
+
+    def __init__(self, game: Game, policies: Sequence[Any], slots: Slots, bounds: list[Array]) -> None:
+        self._game, self._policies, self._slots, self._bounds = game, policies, slots, bounds
+        self._is_discrete = not isinstance(game, ContinuousGame)
+        self.rng = FastGenerator(np.random.PCG64(0))
+        self.states: dict[int, Any] = {CURSOR: None}
+        self.kept: dict[int, Any] = {}
+        self.memories: dict[int, list[Any]] = {CURSOR: [None] * len(bounds)}
+        self._observations: list[Any] = [None] * len(bounds)
+        # In the order of the constants in `slots`.
+        self.callbacks: list[Any] = [self._initial, self._step, self._likelihood, self._advance, self._act]
+        self.callbacks += [self._at_random, self._is_legal, self._value, self._copy, self._copy_memory]
+        self.callbacks += [self._keep, self._recall]
+
+    def action(self, agent: int, numbers: list[float]) -> Any:
+        return int(numbers[0]) if self._is_discrete else tuple(numbers[: len(self._bounds[agent])])
+
+    def _actions(self) -> tuple[Any, ...] | None:
+        rows = self._slots.actions.tolist()
+        return None if math.isnan(rows[0][0]) else tuple(map(self.action, range(len(rows)), rows))
+
+    def _policy(self, agent: int) -> Any:
+        return self._policies[self._slots.seats[CURSOR, agent]]
+
+    def _initial(self) -> None:
+        self.states[CURSOR], self._observations[:] = checked_initial(self._game, self.rng)
+
+    def _step(self) -> None:
+        result = checked_step(self._game, self.states[CURSOR], self._actions() or (), self.rng)
+        self.states[CURSOR], self._observations[:], self._slots.rewards[:], self._slots.done[:] = result
+
+    def _likelihood(self, agent: int) -> None:
+        state, seen = self.states[CURSOR], self._observations[agent]
+        self._slots.result[0] = checked_log_likelihood(self._game, state, self._actions(), agent, seen)
+
+    def _advance(self, agent: int) -> None:
+        policy, memories, numbers = self._policy(agent), self.memories[CURSOR], self._slots.actions[agent].tolist()
+        seen = as_policies_see(self._game, self._observations[agent])
+        if math.isnan(numbers[0]):
+            memories[agent] = policy.start(seen)
+        else:
+            memories[agent] = policy.advance(memories[agent], self.action(agent, numbers), seen)
+
+    def _act(self, agent: int) -> None:
+        policy, memory, bounds = self._policy(agent), self.memories[CURSOR][agent], self._bounds[agent]
+        if isinstance(policy, ContinuousPolicy):
+            self._slots.actions[agent, : len(bounds)] = checked_act(policy, memory, bounds, self.rng)
+            return
+        chances = action_probabilities(policy, memory, self._game.action_counts[agent], self._legal(agent))
+        remaining = self.rng.random()
+        for action, chance in chances.items():
+            if chance > 0 <= remaining:
+                self._slots.actions[agent, 0], remaining = action, remaining - chance
+
+    def _at_random(self, agent: int) -> None:
+        action = self._game._random_action(self.states[CURSOR], agent, self.rng)
+        self._slots.actions[agent, : len(self._bounds[agent])] = action
+
+    def _legal(self, agent: int) -> Sequence[int]:
+        if self._slots.is_restricted:
+            return checked_legal(self._game, self.states[CURSOR], agent)
+        return range(self._game.action_counts[agent])
+
+    def _is_legal(self, agent: int) -> None:
+        self._slots.result[0] = int(self._slots.actions[agent, 0]) in self._legal(agent)
+
+    def _value(self, agent: int) -> None:
+        self._slots.result[0] = checked_value(self._policy(agent), self.memories[CURSOR][agent])
+
+    def _copy(self, source: int, target: int) -> None:
+        self.states[target], self.memories[target] = self.states[source], self.memories[source].copy()
+
+    def _copy_memory(self, source: int, target: int, agent: int) -> None:
+        self.memories[target][agent] = self.memories[source][agent]
+
+    def _keep(self, agent: int, row: int) -> None:
+        self.kept[row] = self._observations[agent]
+
+    def _recall(self, agent: int, row: int) -> None:
+        self._observations[agent] = self.kept[row]

@@ -1,0 +1,114 @@
+"""A belief that allows for strangers, against posteriors that are worked out by hand."""
+
+import numpy as np
+import pytest
+from toys import Fixed, Guessing, network_population, play
+
+import coplayer as cp
+from coplayer.belief.particles import thinning
+from coplayer.settings import Recipe
+
+ROBUST = {"simulations": 300, "seed": 0, "meta_policy": "uniform", "robust": True}
+PRIOR = Recipe().unknown_prior
+
+
+def stranger_chances(*probabilities):
+    """[habit, action]"""
+    softened = np.array([np.power(probabilities, 1 / softness) for _, softness in Recipe().habits])
+    noises = np.array([[noise] for noise, _ in Recipe().habits])
+    return (1 - noises) * softened / softened.sum(axis=1, keepdims=True) + noises / len(probabilities)
+
+
+def test_the_probability_that_no_type_fits_follows_bayes_rule_and_leaves_the_known_types_as_they_are():
+    game, policies = (
+        Guessing(accuracy=0.9, max_steps=9),
+        {"mostly": Fixed(0.7, 0.3, greedy=True), "seldom": Fixed(0.2, 0.8)},
+    )
+    planner = cp.Planner(game, cp.Population(game, policies), particles=50_000, **ROBUST)
+    assert planner.belief.unknown_probability == PRIOR
+    planner.reset("start")
+    acts = np.array([[1, 0], [0.2, 0.8]]), np.vstack([stranger_chances(*each.fixed) for each in policies.values()])
+    known, strangers = np.ones(2), np.ones(len(acts[1]))
+    for seen in (0, 1, 0, 0, 1, 0, 0):
+        planner.update(0, (seen,))
+        known, strangers = (held * (0.1 + 0.8 * a[:, seen]) for held, a in zip((known, strangers), acts, strict=True))
+        unknown = PRIOR * strangers.mean() / (PRIOR * strangers.mean() + (1 - PRIOR) * known.mean())
+        # Each step's likelihood rests on 2,000 fits or more, so the log odds have a standard error below 0.05.
+        assert planner.belief.unknown_probability == pytest.approx(unknown, abs=0.04)
+        assert planner.belief.type_probabilities()["mostly"] == pytest.approx(known[0] / known.sum(), abs=0.03)
+    assert abs(unknown - PRIOR) > 0.08 and planner.belief.surprises == 0
+
+
+class Counting(Guessing):
+    """The state is how often the other has chosen 1."""
+
+    def step(self, state, actions, rng):
+        return state + actions[1], *super().step(state, actions, rng)[1:]
+
+
+def test_once_the_known_types_are_ruled_out_it_goes_on_with_strangers_and_without_a_warning():
+    game = Counting(max_steps=9)
+    population = cp.Population(game, {"zero": Fixed(0.9, 0.1, greedy=True), "never": Fixed(1, 0)})
+    planner = cp.Planner(game, population, **ROBUST)
+    planner.reset("start")
+    for seen in (0, 1, 1, 0, 1):
+        planner.update(planner.plan().action, (seen,))
+    belief = planner.belief
+    assert (belief.unknown_probability, belief.surprises, belief.state_probabilities()) == (
+        1,
+        1,
+        [(pytest.approx(1), 3)],
+    )
+    assert belief.type_probabilities()["zero"] > 0.7  # It is the more like this one.
+    with pytest.raises(cp.InputError, match="rules out"):
+        planner.set_belief(types={"zero": 1})
+    planner.set_belief(states=[(1, 7)])
+    assert belief.state_probabilities()[0][1] == 7
+    planner.reset("start")
+    assert (belief.unknown_probability, belief.surprises) == (pytest.approx(PRIOR), 0)
+
+    strict = cp.Planner(game, population, strict=True, **ROBUST)
+    strict.reset("start")
+    with pytest.raises(cp.SurpriseError):
+        strict.update(0, (1,))
+
+
+class Crossing(Guessing):
+    """Going pays 1, unless the other goes too. Waiting pays 0.9."""
+
+    def step(self, state, actions, rng):
+        return state, [0, 0], [0.9 if actions[0] == 0 else 1 - 10 * actions[1], 0], [True, True]
+
+
+@pytest.mark.parametrize("method", ["default", "potmmcp", "ipomcp-random"])
+def test_the_search_weighs_what_a_stranger_might_do(method):
+    game, settings = Crossing(), ROBUST | {"method": method, "simulations": 20_000, "exploration": 50}
+    population = cp.Population(game, {"yields": Fixed(0.9, 0.1, greedy=True)})
+    decisions = []
+    for robust in (False, True):
+        planner = cp.Planner(game, population, **settings | {"robust": robust})
+        planner.reset("start")
+        decisions.append(planner.plan())
+    assert [decision.action for decision in decisions] == [1, 0]
+    risk, tries = PRIOR * stranger_chances(0.9, 0.1)[:, 1].mean(), decisions[1].visits[1]
+    assert decisions[1].values[1] == pytest.approx(1 - 10 * risk, abs=3.5 * 10 * (risk / tries) ** 0.5)
+
+
+@pytest.mark.parametrize("settings", [{}, {"threads": 2}, {"memory_mb": 0.5}])
+def test_with_networks_a_seed_fixes_the_decisions(settings):
+    game = cp.make("predator-prey-2")
+    population = network_population(game)
+    first, again = (
+        list(play(game, population, cp.Planner(game, population, **ROBUST, **settings), steps=6)) for _ in "12"
+    )
+    assert first == again and len(first) == 6
+
+
+def test_thinning_is_unbiased_and_keeps_a_rare_type():
+    rng, types = np.random.default_rng(0), np.repeat([0, 1], [29, 1])
+    weights, totals = np.append(rng.random(29) ** 4, 1e-9), np.zeros(30)
+    for _ in range(4000):
+        rows, kept = thinning(types, weights, 10, rng)
+        assert len(rows) == 10 and rows[-1] == 29
+        totals[rows] += kept / 4000
+    assert totals == pytest.approx(weights, abs=0.015)  # No standard error is above 0.004.
