@@ -38,6 +38,24 @@ def coplayer(monkeypatch, capsys):
     return run
 
 
+def test_play_remembers_a_partner_and_meets_it_again_from_a_new_start(coplayer, tmp_path):
+    words = ["play", "driving", "--max-steps", 12, "--robust", "--temperature", "auto", "--json", *QUICK]
+    runs = [json.loads(coplayer(*words, "--remember", tmp_path / "them.json", "--forgetting", 0.1)[1]) for _ in "12"]
+    saved = json.loads((tmp_path / "them.json").read_text())
+    assert (saved["meetings"], saved["forgetting"], runs[0]["true_type"]) == (2, 0.1, runs[1]["true_type"])
+    first, again = (run["steps"][0] for run in runs)
+    assert first["state"] != again["state"] and first["unknown_probability"] != again["unknown_probability"]
+    code, _, messages = coplayer(*words, "--forgetting", 0.1)
+    assert code == 1 and "Add --remember" in messages
+
+
+def test_a_person_plays_a_continuous_game_by_typing_numbers(coplayer, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.StringIO("left\n2 0\n0.5, -1\n"))
+    code, output, messages = coplayer("play", "intercept", "--human", 1, "--max-steps", 1, *QUICK)
+    assert code == 0 and messages.count("is not one of those") == 2 and "agent 1: (0.5, -1)" in messages
+    assert "C" in output and "clockwise" in output
+
+
 def test_evaluate_prints_one_json_object_and_its_progress_elsewhere(coplayer):
     code, output, messages = coplayer("evaluate", "driving", "--episodes", 3, "--max-steps", 5, "--json", *QUICK)
     result = json.loads(output)

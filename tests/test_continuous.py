@@ -1,5 +1,6 @@
 """Continuous games, against a Kalman filter and values in closed form."""
 
+import itertools
 import math
 import warnings
 
@@ -181,7 +182,7 @@ class Unweighed(Doors):
 class Rounded(Unweighed):
     def step(self, state, actions, rng):
         state, (heard,), *rest = super().step(state, actions, rng)
-        return state, [round(heard, 1)], *rest
+        return state, [round(heard, 2)], *rest
 
     def legal_actions(self, state, agent):
         return [0]
@@ -219,6 +220,35 @@ def test_an_observation_that_nothing_explains_is_a_surprise_and_a_robust_belief_
         assert len(planner.plan().action) == 1
     assert (beliefs[False][0].surprises, beliefs[False][1]) == (1, 1)
     assert beliefs[True][0].unknown_probability > 0.99 and moments(beliefs[True][0])[0][0] == pytest.approx(12, abs=1)
+
+
+class Cliff(Dart):
+    """The episode ends when the target has drifted past 0, which is then seen sharply."""
+
+    max_steps = 5
+
+    def step(self, state, actions, rng):
+        moved = state + rng.normal()
+        return moved, [moved + self.blur * rng.normal()], [0.0], [moved > 0]
+
+
+def test_an_end_that_was_only_presumed_is_taken_back_when_the_episode_goes_on():
+    planner = cp.Planner(Cliff(blur=0.1), simulations=5, particles=300, seed=0)
+    planner.reset(-0.5)
+    planner.update([0], 1.0)
+    assert moments(planner.belief)[0] == pytest.approx(1, abs=0.1) and planner.belief.surprises == 0
+    with pytest.warns(cp.SurpriseWarning):
+        planner.plan()
+    assert max(state for _, state in planner.belief.state_probabilities()) <= 0
+
+
+def test_with_no_time_at_all_every_type_keeps_a_particle():
+    game, clock = Cart(), itertools.count().__next__
+    types = cp.Population(game, {f"type-{n}": Pusher(0, n / 100) for n in range(7)})
+    planner = cp.Planner(game, types, seconds=0.1, clock=clock, **QUICK)
+    planner.reset(0.0)
+    planner.update(planner.plan().action, 0.0)
+    assert min(planner.belief.type_probabilities().values()) > 0
 
 
 def test_the_belief_can_be_set():

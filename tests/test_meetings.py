@@ -58,8 +58,9 @@ def test_a_stranger_is_remembered_as_one():
     usual = planner.belief.unknown_probability
     meet(planner, acquaintance, 0, 1)
     assert acquaintance.unknown_probability == 1
+    meet(cp.Planner(game, sure_types(game), **FEW), acquaintance)  # One that is not robust has no say in it.
     meet(planner, acquaintance)
-    assert planner.belief.unknown_probability == pytest.approx(0.9 + 0.1 * usual)
+    assert planner.belief.unknown_probability == pytest.approx(0.9 * 0.99 + 0.1 * usual)
 
 
 def test_it_is_carried_in_a_continuous_game_too():
@@ -126,3 +127,14 @@ def test_return_rises_with_one_partner_and_with_forgetting_recovers_from_a_chang
     # The exact means are about 0.5, 0.93 and 0.05, and each has a standard error of at most 0.08.
     assert slowly[0] < 0.7 and min(slowly[3:8].mean(), never[3:8].mean(), slowly[11]) > 0.75
     assert max(slowly[8], never[11]) < 0.3
+
+
+@pytest.mark.slow
+def test_a_study_stores_and_draws_each_meeting(tmp_path):
+    study = {"game": cp.make("intercept", max_steps=3), "method": ["default", "meta-policy"], "simulations": 20}
+    study |= {"particles": 200, "meetings": 3, "forgetting": [0, 1], "episodes": 2, "figures": ["meetings"]}
+    assert cp.run_experiment(study, tmp_path, workers=1).conditions == 3
+    frame = cp.load_results(tmp_path)
+    assert frame["meeting_returns"].map(np.mean).tolist() == pytest.approx(frame["return"].tolist())
+    cp.write_report(tmp_path)
+    assert len((tmp_path / "figures/study-meetings.csv").read_text().splitlines()) == 1 + 3 * 3

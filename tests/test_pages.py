@@ -115,6 +115,15 @@ def test_other_games_and_methods_replay_to_their_end(visit, tmp_path, name, meth
         )
 
 
+def test_a_continuous_replay_shows_the_candidates_and_the_doubt(visit, tmp_path):
+    replay = cp.replay(cp.make("intercept"), simulations=300, robust=True)
+    replay.save(tmp_path / "replay.html")
+    page, first = visit(tmp_path / "replay.html"), replay._frames[0]
+    assert page.locator("#actions tr.chosen td").first.inner_text() == first["moves"][0]
+    assert page.locator("#types tr").last.inner_text().split() == ["That", "none", "of", "them", "fits", "50%"]
+    assert page.locator("#states pre").count() == 3 and "R" in page.locator("#world").inner_text()
+
+
 def test_the_report_is_one_page_with_its_figures_and_names_stay_text(visit, tmp_path):
     lines = [
         'population = "coins.py:types"',

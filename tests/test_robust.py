@@ -60,9 +60,8 @@ def test_once_the_known_types_are_ruled_out_it_goes_on_with_strangers_and_withou
         [(pytest.approx(1), 3)],
     )
     assert belief.type_probabilities()["zero"] > 0.7  # It is the more like this one.
-    with pytest.raises(cp.InputError, match="rules out"):
-        planner.set_belief(types={"zero": 1})
-    planner.set_belief(states=[(1, 7)])
+    planner.set_belief(types={"zero": 1}, states=[(1, 7)])
+    assert belief.type_probabilities() == {"zero": 1, "never": 0}
     assert belief.state_probabilities()[0][1] == 7
     planner.reset("start")
     assert (belief.unknown_probability, belief.surprises) == (pytest.approx(PRIOR), 0)
@@ -71,6 +70,39 @@ def test_once_the_known_types_are_ruled_out_it_goes_on_with_strangers_and_withou
     strict.reset("start")
     with pytest.raises(cp.SurpriseError):
         strict.update(0, (1,))
+
+
+class Lottery(Guessing):
+    """One step in 2,000 shows a 1, whoever the other is."""
+
+    def step(self, state, actions, rng):
+        return state, [int(rng.random() < 0.0005), 0], [0, 0], [False, False]
+
+
+def test_an_event_too_rare_for_the_strangers_few_particles_leaves_the_odds_as_they_were():
+    game = Lottery()
+    planner = cp.Planner(game, cp.Population(game, {"zero": Fixed(1, 0)}), particles=5000, **ROBUST)
+    planner.reset("start")
+    planner.update(0, 1)
+    assert (planner.belief.unknown_probability, planner.belief.surprises) == (pytest.approx(PRIOR, abs=0.3), 0)
+    assert sum(planner.plan().visits) == 300
+
+
+class Quitting(Guessing):
+    """It ends, with nothing to see, when the other chooses 0."""
+
+    def step(self, state, actions, rng):
+        return state, [0, 0], [0, 0], [actions[1] == 0] * 2
+
+
+def test_going_on_where_every_known_type_would_have_ended_it_shows_a_stranger():
+    game = Quitting()
+    planner = cp.Planner(game, cp.Population(game, {"quits": Fixed(1, 0)}), **ROBUST)
+    planner.reset("start")
+    planner.update(0, 0)
+    assert planner.belief.unknown_probability < PRIOR and planner.belief.surprises == 0
+    planner.plan()
+    assert (planner.belief.unknown_probability, planner.belief.surprises) == (1, 1)
 
 
 class Crossing(Guessing):

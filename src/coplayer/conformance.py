@@ -5,6 +5,7 @@ import dataclasses
 import math
 import pickle
 import random
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -48,8 +49,8 @@ def check_game(game: Game, *, episodes: int = 20, seed: int = 0) -> None:
     lists_outcomes = overrides(game, Game, "outcomes")
     if lists_outcomes != overrides(game, Game, "initial_outcomes"):
         raise InputError(f"{name} has only one of initial_outcomes and outcomes. Define both, or neither.")
-    for agent in () if is_continuous(game) else range(len(game.action_counts)):
-        refuse_continuous_observations(game, agent)
+    if not is_continuous(game):
+        _check_discrete(game)
     for _ in range(episodes):
         _check_repeatable(f"{name}.initial", lambda rng: checked_initial(game, rng), rng)
     if lists_outcomes:
@@ -127,6 +128,20 @@ def check_member(population: Population, name: str, episodes: int, seed: int) ->
                 )
             memories[agent] = memory
         actions = turn.actions
+
+
+def _check_discrete(game: Game) -> None:
+    """Only the planning agent's observations need to be matched, so it fails only if no agent could plan."""
+    errors = []
+    for agent in range(len(game.action_counts)):
+        try:
+            refuse_continuous_observations(game, agent)
+        except InputError as error:
+            errors.append(error)
+    if len(errors) == len(game.action_counts):
+        raise errors[0]
+    if errors:
+        warnings.warn(f"Not every agent can be the planner. {errors[0]}", stacklevel=3)
 
 
 def _check_likelihoods(game: Game, turn: _Turn, actions: Any) -> None:

@@ -171,6 +171,7 @@ class Planner:
             with self._changing():
                 if not self._engine.resume():
                     self._phase = _Phase.OVER
+                self._tell_acquaintance()
         if self._phase is not _Phase.PLAYING:
             raise EpisodeError(self._phase.value)
 

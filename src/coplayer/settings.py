@@ -96,6 +96,8 @@ class Settings:
             whole_number("lookahead", self.lookahead, 1, 10**9)
             if self.method != "default":
                 raise InputError(f"Only the default method has a lookahead. Leave it out for {self.method}.")
+        if self.robust not in (True, False):
+            raise InputError(f"robust must be True or False, not {self.robust!r:.60}.")
         whole_number("threads", self.threads, 1, 256)
         real_number("exploration_mix", self.exploration_mix, 0, 1)
         real_number("precision", self.precision, 0, 1)

@@ -14,6 +14,7 @@ from coplayer.population.types import TypeKey, label
 _FORMAT, _VERSION = "coplayer-acquaintance", 1
 _KEYS = "format", "version", "forgetting", "meetings", "unknown", "types"
 _LEAST_FORGETTING = 1e-9  # A type that was ruled out can still come back when nothing else explains a partner.
+_LEAST_DOUBT = 0.01  # About whether the partner is a stranger: the known types may have failed only for want of time.
 
 
 class Acquaintance:
@@ -26,7 +27,8 @@ class Acquaintance:
     def __init__(self, *, forgetting: float = 0.0) -> None:
         self.forgetting = forgetting
         self._types: dict[TypeKey, float] = {}
-        self._unknown, self._meetings = 0.0, 0
+        self._unknown: float | None = None
+        self._meetings = 0
 
     @property
     def forgetting(self) -> float:
@@ -42,7 +44,8 @@ class Acquaintance:
         return self._meetings
 
     @property
-    def unknown_probability(self) -> float:
+    def unknown_probability(self) -> float | None:
+        """As a robust planner last had it. None if there has been none."""
         return self._unknown
 
     def type_probabilities(self) -> dict[TypeKey, float]:
@@ -63,7 +66,8 @@ class Acquaintance:
                 one_of("key", name, _KEYS)
             loaded = cls(forgetting=content["forgetting"])
             loaded._meetings = whole_number("meetings", content["meetings"], 0)
-            loaded._unknown = real_number("unknown", content["unknown"], 0, 1)
+            if content["unknown"] is not None:
+                loaded._unknown = real_number("unknown", content["unknown"], 0, 1)
             for entry in content["types"]:
                 key = tuple(entry["type"]) if isinstance(entry["type"], list) else entry["type"]
                 if not all(isinstance(name, str) for name in (key if isinstance(key, tuple) else [key])):
@@ -96,10 +100,13 @@ class Acquaintance:
         held = np.array([self._types.get(key, 0.0) for key in belief._keys])
         if held.any():
             held = np.where(is_heard_of, held / held.sum() * usual.types[is_heard_of].sum(), usual.types)
-        anew, unknown = max(self.forgetting, _LEAST_FORGETTING), self._unknown if usual.unknown else 0.0
-        known = (1 - anew) * (1 - unknown) * held + anew * (1 - usual.unknown) * usual.types
-        return Prior(known / known.sum(), (1 - anew) * unknown + anew * usual.unknown)
+        anew, unknown = max(self.forgetting, _LEAST_FORGETTING), usual.unknown
+        if usual.unknown and self._unknown is not None:
+            unknown = (1 - anew) * min(1 - _LEAST_DOUBT, max(_LEAST_DOUBT, self._unknown)) + anew * usual.unknown
+        types = (1 - anew) * held + anew * usual.types
+        return Prior(types / types.sum(), unknown)
 
     def _learn(self, belief: Belief, *, is_new_meeting: bool) -> None:
-        self._types, self._unknown = belief.type_probabilities(), belief.unknown_probability
+        self._types = belief.type_probabilities()
+        self._unknown = belief.unknown_probability if belief._usual_prior.unknown else self._unknown
         self._meetings += is_new_meeting

@@ -13,14 +13,14 @@ from coplayer.native.compiler import Array
 from coplayer.population.types import TypeKey
 
 
-def type_factors(given: Mapping[TypeKey, float], keys: Sequence[TypeKey], held: Array) -> Array:
-    """[type]: what the weights that are `held` must be multiplied by."""
+def checked_types(given: Mapping[TypeKey, float], keys: Sequence[TypeKey], held: Array) -> Array:
+    """[type]: probabilities. A type that is not `held` cannot get any."""
     if not isinstance(given, Mapping) or not set(given) <= set(keys):
         raise InputError(f"types must map some of {list(keys)} to weights, not {given!r}.")
     wanted = _checked_weights("type", [given.get(key, 0) for key in keys])
     if lost := [key for key, weight, total in zip(keys, wanted, held, strict=True) if weight and not total]:
         raise InputError(f"The prior or this episode rules out the type {lost[0]!r}, so it has no history. Give it 0.")
-    return np.asarray(wanted / np.where(held > 0, held, 1))
+    return wanted
 
 
 def checked_states(given: Iterable[tuple[float, Any]]) -> tuple[Array, list[Any]]:

@@ -1,5 +1,6 @@
 """Weighted particles, and how draws are shared among them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +64,10 @@ def collected(collector: Collector) -> Particles | None:
 
 def normalised(particles: Particles) -> Particles:
     return particles._replace(weights=np.maximum(particles.weights / particles.weights.sum(), SMALLEST_WEIGHT))
+
+
+def joined(parts: Sequence[Particles]) -> Particles:
+    return normalised(Particles(*map(np.concatenate, zip(*parts, strict=True))))
 
 
 def cross(first: Array, second: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from coplayer.belief.effort import Window
 from coplayer.belief.filter import Outcome, ParticleFilter
 from coplayer.belief.kernels import ENDED, GOES_ON, Evidence
-from coplayer.belief.particles import Particles, thinned
+from coplayer.belief.particles import Particles, joined, thinned
 from coplayer.native.compiler import Array
 
 _KEPT_STEPS = 4
@@ -139,6 +139,28 @@ class Track:
             return True
         self._commit(*last)
         return False
+
+    def follow(self, leader: "Track", *, again: bool = False) -> None:
+        """Take in the step that `leader` has just explained. Its types must be the first of this track's.
+
+        If these fewer particles miss it, they start anew from the leader's, and the odds between the two stay.
+        """
+        if again:
+            del self._evidence[-1], self.recent[-1], self._log_likelihoods[-1]
+        evidence, self.has_presumed_end, found = leader._evidence[-1], leader.has_presumed_end, None
+        if self.recent:
+            found, *_, log_likelihood = self._step(
+                self.particles, evidence, self.count, self._start_clock(self._clock())
+            )
+        if found is None:
+            type_count, rng = len(leader.filter.habits), self.filter.rng
+            held = leader.particles
+            copies = [
+                held._replace(types=held.types + first) for first in range(0, len(self.filter.habits), type_count)
+            ]
+            found = thinned(joined(copies), self._kept or self.count, rng)
+            log_likelihood = leader._log_likelihoods[-1]
+        self._commit(evidence, found, log_likelihood)
 
     def give_up(self) -> None:
         self.recent, self.has_presumed_end = [], False

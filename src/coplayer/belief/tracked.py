@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from coplayer.belief.belief import Belief, Prior
-from coplayer.belief.editing import type_factors, with_states
+from coplayer.belief.editing import checked_types, with_states
 from coplayer.belief.kernels import Evidence, predict_actions
-from coplayer.belief.particles import Particles, normalised
+from coplayer.belief.particles import Particles, joined, normalised
 from coplayer.belief.track import Track
 from coplayer.native.compiler import Array
 from coplayer.population.types import JointType, TypeKey
@@ -24,13 +24,10 @@ class TrackedBelief(Belief):
         self._known, self._strangers = known, strangers
         self._all = [known, strangers] if strangers else [known]
         self._filter = known.filter
-        self._excused = 0  # The strangers' own surprises, while a known type still fitted.
 
     @property
     def surprises(self) -> int:
-        if self._strangers and not self._known.recent:
-            return self._known.surprises + self._strangers.surprises - self._excused
-        return self._known.surprises
+        return sum(track.surprises for track in self._all)
 
     @property
     def _tracks(self) -> list[Track]:
@@ -49,10 +46,12 @@ class TrackedBelief(Belief):
         parts = [strangers._replace(types=strangers.types + len(self._keys), weights=unknown * strangers.weights)]
         if self._known.recent:
             parts.insert(0, self._known.particles._replace(weights=(1 - unknown) * self._known.particles.weights))
-        return normalised(Particles(*map(np.concatenate, zip(*parts, strict=True))))
+        return joined(parts)
 
     def _type_weights(self) -> Array:
-        particles = self._tracks[0].particles
+        return self._by_type(self._tracks[0].particles)
+
+    def _by_type(self, particles: Particles) -> Array:
         return np.bincount(particles.types % len(self._keys), particles.weights, len(self._keys))
 
     def _unknown_weight(self) -> float:
@@ -73,13 +72,15 @@ class TrackedBelief(Belief):
         return np.asarray(totals / np.maximum(totals.sum(1, keepdims=True), np.finfo(float).tiny))
 
     def _set(self, types: Mapping[TypeKey, float] | None, states: Iterable[tuple[float, Any]] | None) -> None:
-        """`types` is for the known track alone. Nothing changes unless all of it is valid."""
+        """Nothing changes unless all of it is valid."""
         tracks = {track: track.particles for track in self._tracks}
         if types is not None:
-            factors = type_factors(types, self._keys, self._type_weights() * bool(self._known.recent))
-            particles = self._known.particles
-            kept = Particles(*(array[factors[particles.types] > 0] for array in particles))
-            tracks[self._known] = normalised(kept._replace(weights=kept.weights * factors[kept.types]))
+            wanted = checked_types(types, self._keys, self._type_weights())
+            for track, particles in tracks.items():
+                held, kinds = self._by_type(particles), particles.types % len(self._keys)
+                if (is_kept := wanted[kinds] > 0).any():
+                    particles = particles._replace(weights=particles.weights / held[kinds] * wanted[kinds])
+                    tracks[track] = normalised(Particles(*(array[is_kept] for array in particles)))
         if states is not None:
             given, simulator = list(states) if isinstance(states, Iterable) else states, self._filter.simulator
             tracks = {t: with_states(held, given, simulator, t.count, self._filter.rng) for t, held in tracks.items()}
@@ -87,11 +88,12 @@ class TrackedBelief(Belief):
             track.replace(particles)
 
     def _start(self, evidence: Evidence, prior: Prior, rng: np.random.Generator, started: float) -> None:
-        self._prior, self._excused = prior, 0
+        self._prior, self._has_begun = prior, False
         self._known.start(evidence, prior.types, rng, started)
         if self._strangers:
             habits = len(self._strangers.filter.habits) // len(self._keys)
             self._strangers.start(evidence, np.tile(prior.types / habits, habits), rng, self._filter.clock())
+            self._strangers.surprises = 0  # The first observation does not depend on the type.
         self._has_begun = True
 
     def _update(self, evidence: Evidence, may_have_ended: bool, started: float) -> bool:
@@ -100,16 +102,23 @@ class TrackedBelief(Belief):
         if not leader.update(evidence, may_have_ended, started):
             return False
         for track in followers:
-            track.update(evidence, may_have_ended, self._filter.clock(), is_legal=True)
-            self._excused = track.surprises
+            if leader.recent:
+                track.follow(leader)
+            else:
+                track.update(evidence, may_have_ended, self._filter.clock(), is_legal=True)
         return True
 
     def _resume(self) -> bool:
         """The caller goes on after what looked like the end. Returns whether the episode can have gone on."""
-        goes_on = [not track.has_presumed_end or track.resume() for track in self._tracks]
-        if goes_on == [False, True]:
-            self._known.give_up()
-        return any(goes_on)
+        leader, *followers = self._tracks
+        if leader.resume():
+            for track in followers:
+                track.follow(leader, again=True)
+            return True
+        if followers and followers[0].resume():
+            leader.give_up()
+            return True
+        return False
 
     def _free_unreachable(self, own_nodes: Array, *, keep_futures: bool = True) -> None:
         """Free the states and histories that neither the recent beliefs nor `own_nodes` can reach."""

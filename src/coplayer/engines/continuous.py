@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from coplayer.belief.belief import Prior
-from coplayer.belief.weighted import REAL_ROW, WeightedBelief
+from coplayer.belief.track import Allowance
+from coplayer.belief.weighing import REAL_ROW
+from coplayer.belief.weighted import WeightedBelief
 from coplayer.errors import InputError
 from coplayer.games.base import Game, horizon
 from coplayer.games.chance import random_play
@@ -42,6 +44,8 @@ _STEPS_FOR_RANGES = 2000
 
 class ContinuousEngine:
     def __init__(self, game: Game, population: Population, agent: int, settings: Settings, clock: Clock) -> None:
+        if settings.lookahead is not None:
+            raise InputError("The continuous search has no lookahead. Leave it out.")
         if settings.threads > 1:
             warnings.warn("The planner uses one thread: the continuous search cannot use more.", stacklevel=3)
         types, recipe = population._types(agent), settings.recipe
@@ -69,10 +73,13 @@ class ContinuousEngine:
         )
 
         # After the cursor come the own policies' slots, the belief's two banks, and the tree's.
-        count = max(settings.particle_count(is_python, game._is_slow), 2 * len(noises))
+        count = max(settings.particle_count(is_python, game._is_slow), 4 * len(noises))
         self._own_slots = CURSOR + 1 + np.arange(len(meta_policy))
-        banks = self._own_slots[-1] + 1 + np.arange(2 * count).reshape(2, count)
-        self._first_tree_slot, widest = int(banks.max()) + 1, 1 if self._is_discrete else max(game.action_counts)
+        first_belief_slot = CURSOR + 1 + len(meta_policy)
+        self._first_tree_slot, widest = (
+            first_belief_slot + 2 * count,
+            1 if self._is_discrete else max(game.action_counts),
+        )
         node_bytes = bytes_per_slot(game, policies) + NODE.itemsize + EDGE.itemsize + LINK.itemsize + 8 * widest
         room = max(2, int(min(_TREE_SHARE * settings.memory_mb * 1e6, _MOST_TREE_BYTES) / node_bytes))
         self._pool = Pool(game, policies, noises, self._first_tree_slot + room, room)
@@ -85,15 +92,17 @@ class ContinuousEngine:
             totals=np.zeros(1, TOTALS),
         )
         self._meta_policy = np.tile(np.cumsum(meta_policy, axis=0).T, (copies, 1)).copy()
-        seconds = settings.deadline_seconds
+        allowance = Allowance(count, settings.deadline_seconds, settings.recovery_seconds)
         seats = np.tile(type_policies, (copies, 1))
-        self.belief = WeightedBelief(types, settings.unknown_prior, self._pool, agent, seats, banks, seconds, clock)
+        self.belief = WeightedBelief(
+            types, settings.unknown_prior, self._pool, agent, seats, first_belief_slot, allowance, clock
+        )
         prepare(widening.search, self._pool.slots, self.tree, self._roots(), self._rules, 0)
         prepare(widening.remember, self._pool.slots, self._own_slots, agent, np.zeros(1))
 
     @property
     def has_presumed_end(self) -> bool:
-        return self.belief._has_presumed_end
+        return self.belief._if_it_goes_on is not None
 
     def checked(self, observation: Any) -> Any:
         return self._pool.checked_observation(observation)
@@ -117,7 +126,7 @@ class ContinuousEngine:
         return was_legal
 
     def resume(self) -> bool:
-        return False
+        return self.belief._resume()
 
     def decide(self, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None) -> Decision:
         tree, totals, roots = self.tree, self.tree.totals[0], self._roots()

@@ -35,7 +35,8 @@ from coplayer.settings import Settings
 # Shares of `memory_mb`. The rest is for the particles, the copy made when an array grows, and Python itself.
 _CACHE_SHARE, _TREE_SHARE = 0.45, 0.1
 _NODES_PER_SECOND = 2.5e6  # More than a step makes. Growing an array would take too long for a deadline.
-_KNOWN_SHARE, _STRANGER_SHARE = 0.7, 0.4  # Of the seconds that a single track would get.
+_KNOWN_SHARE, _STRANGER_SHARE = 0.65, 0.35  # Of the seconds that a single track would get.
+_INSPECTIONS = 60  # Of a planner's first observations, real and simulated, for signs that they are continuous.
 _LEAST_STRANGERS, _STRANGER_BRANCHING = 100, 4
 
 
@@ -44,7 +45,7 @@ class DiscreteEngine:
         if settings.grid:
             raise InputError("grid is a baseline for continuous games, and this one is discrete. Leave it out.")
         self._game, self._agent = game, agent
-        self._may_be_continuous = game.observation_sizes is None
+        self._inspections_left = _INSPECTIONS if game.observation_sizes is None else 0
         own_names, meta_policy = guidance(population, agent, settings)
         models, type_policies = _models(game, population, agent, own_names, settings)
         # Each type comes once as it is, and then once for each habit of a stranger.
@@ -54,7 +55,9 @@ class DiscreteEngine:
         self.simulator, self.cache = self.search.simulator, self.search.cache
         self.belief = self._new_belief(population._types(agent), type_policies, habits, settings, clock)
         distrusts = settings.robust and settings.method == "default"
-        self._most_leaf_cost = settings.recipe.distrust * mean_regret(population, agent, settings) if distrusts else 0.0
+        self._most_leaf_cost = (
+            settings.recipe.distrust * mean_regret(population, agent, own_names, settings) if distrusts else 0.0
+        )
 
     @property
     def has_presumed_end(self) -> bool:
@@ -98,9 +101,10 @@ class DiscreteEngine:
 
     def _check_discrete(self, observations: Iterable[Any]) -> None:
         """Only a game that has shown a fraction is tried, because that takes steps."""
-        if self._may_be_continuous and any(map(fractions, observations)):
+        if self._inspections_left and any(map(fractions, observations)):
             refuse_continuous_observations(self._game, self._agent)
-            self._may_be_continuous = False
+            self._inspections_left = 0
+        self._inspections_left = max(0, self._inspections_left - 1)
 
     def _evidence(self, action: int, observation: Any, ending: int) -> Evidence:
         code = np.array(self.simulator.codes.encode(self._agent, observation), np.int32)

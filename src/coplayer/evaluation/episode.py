@@ -132,16 +132,21 @@ class Referee:
         """
         if self.settings.meetings > 1:
             acquaintance = Acquaintance(forgetting=self.settings.forgetting)
+        known_for = acquaintance.meetings if acquaintance else 0  # A partner that is met again gets a new start.
         prior, type_index = np.array([joint.probability for joint in self._types]), 0
         for meeting in range(self.settings.meetings):
-            source = np.random.default_rng([self._seed, episode, meeting] if meeting else [self._seed, episode])
-            world_rng, type_rng, *rngs = source.spawn(2 + len(self.game.action_counts))
             if meeting == self.settings.partner_changes_after and np.count_nonzero(prior) > 1:
                 prior[type_index] = 0
                 prior /= prior.sum()
             if meeting in (0, self.settings.partner_changes_after):
-                type_index = type_rng.choice(len(prior), p=prior)
+                type_index = self._generators(episode, meeting)[1].choice(len(prior), p=prior)
+            world_rng, _, *rngs = self._generators(episode, known_for + meeting)
             yield from self._meet(meeting, type_index, world_rng, rngs, guest, acquaintance)
+
+    def _generators(self, episode: int, meeting: int) -> list[np.random.Generator]:
+        """For the world, for the type, and for each agent."""
+        source = np.random.default_rng([self._seed, episode, meeting] if meeting else [self._seed, episode])
+        return source.spawn(2 + len(self.game.action_counts))
 
     def _actors(self, type_index: int, rngs: list[np.random.Generator], guest: Guest | None) -> dict[int, _Actor]:
         policies: list[Policy | None] = [self._others.policies[name] for name in self._types[type_index].names]

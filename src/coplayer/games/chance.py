@@ -1,5 +1,6 @@
 """Random play, and how much of a game is left to chance."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -14,7 +15,7 @@ from coplayer.games.observations import parts
 from coplayer.games.simulator import is_compiled
 
 _STEPS, _NEGLIGIBLE_SHARE = 300, 0.05
-_REDRAWS, _REDRAWN_STEPS = 400, 30
+_REDRAWS, _REDRAWN_STEPS, _MOST_PARTS = 1000, 30, 200
 
 
 class Seen(NamedTuple):
@@ -56,8 +57,12 @@ def is_nearly_deterministic(game: Game) -> bool:
 
 
 def fractions(observation: Any) -> dict[str, float]:
-    """The numbers in it that are not whole, by their place."""
-    return {place: part for place, part in parts(observation) if isinstance(part, float) and part % 1}
+    """The numbers among its first parts that are not whole, by their place."""
+    try:
+        first = list(itertools.islice(parts(observation), _MOST_PARTS))
+    except RecursionError:  # An object that refers to itself.
+        return {}
+    return {place: part for place, part in first if isinstance(part, float) and part % 1}
 
 
 def refuse_continuous_observations(game: Game, agent: int) -> None:
@@ -66,11 +71,12 @@ def refuse_continuous_observations(game: Game, agent: int) -> None:
 
     def refuse_if_new(observe: Callable[[], Any]) -> None:
         seen: dict[str, set[float]] = defaultdict(set)
+        repeated: dict[str, set[float]] = defaultdict(set)
         for draw in range(_REDRAWS):
             for place, part in fractions(observe()[1][agent]).items():
-                seen[place].add(part)
-            # A number that is clipped, or is there only at times, is new in fewer than all the draws.
-            if max(map(len, seen.values()), default=0) < draw * 0.6 - 5:
+                (repeated if part in seen[place] else seen)[place].add(part)
+            # A number may be clipped at two ends, or be there only at times.
+            if draw > 8 and not any(len(seen[place]) > draw / 3 and len(repeated[place]) <= 2 for place in seen):
                 return
         raise InputError(
             f"{game._game_identity()} gives agent {agent} continuous observations, which no particle would ever "

@@ -23,6 +23,7 @@ LIKELIHOOD_REMEDY = (
     "Add the method observation_log_likelihood(self, state, actions, agent, observation), which returns the log of "
     "the observation's density in that state."
 )
+NOT_A_LIKELIHOOD = "observation_log_likelihood must return one number, or -inf for an impossible observation."
 
 
 class ContinuousGame(Game):
@@ -40,7 +41,8 @@ class ContinuousGame(Game):
         return tuple(map(len, self.action_bounds))
 
     def _check_own_attributes(self) -> None:
-        action_bounds(self)
+        if tuple(map(len, action_bounds(self))) != tuple(self.action_counts):
+            raise InputError("A continuous game has action_bounds in place of action_counts. Remove action_counts.")
         if not overrides(self, Game, "observation_log_likelihood"):
             raise InputError(f"{self._game_identity()} is continuous, and has no likelihood. {LIKELIHOOD_REMEDY}")
         if overrides(self, Game, "legal_actions"):
@@ -71,8 +73,9 @@ class CompiledContinuousGame(ContinuousGame):
         step_kernel(constants, state, actions, stream, observations, rewards, done)
         likelihood_kernel(constants, state, actions, agent, observation, result)
 
-    `actions` is [agent, number], and `observations` [agent, field], of which all must be written. `rewards` and
-    `done` arrive zeroed. `result[0]` takes the log-likelihood, and at the first observation `actions` is all NaN.
+    `actions` is [agent, number], and `observations` [agent, field], of which all must be written. The first `state`,
+    `rewards`, `done` and `result` arrive zeroed. `result[0]` takes the log-likelihood, and at the first observation
+    `actions` is all NaN.
     """
 
     initial_kernel: ClassVar[Callable[..., None]]
@@ -162,7 +165,4 @@ def checked_log_likelihood(game: Game, state: Any, actions: Any, agent: int, obs
     with contextlib.suppress(TypeError, ValueError):
         if (number := float(given)) < math.inf:
             return number
-    raise InputError(
-        f"{game._game_identity()}.observation_log_likelihood must return one number, or -inf for an impossible "
-        f"observation, not {reprlib.repr(given)}."
-    )
+    raise InputError(f"{NOT_A_LIKELIHOOD} For {reprlib.repr(observation)} it gave {reprlib.repr(given)}.")

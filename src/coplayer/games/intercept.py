@@ -66,7 +66,6 @@ def step(
 
 @kernel
 def likelihood(constants: Array, state: Array, actions: Array, agent: int, observation: Array, result: Array) -> None:
-    result[0] = 0.0
     for field in range(4):
         mean, deviation = _reading(state, agent, field)
         result[0] -= (((observation[field] - mean) / deviation) ** 2 + log(2 * pi * deviation**2)) / 2

@@ -101,7 +101,9 @@ class Pool:
         return list(map(tuple, self.slots.states[indices].tolist()))
 
     def checked_state(self, state: Any) -> Any:
-        return state if self.slots.is_python else self._game._state_array(state)
+        return (
+            tuple(self._game._state_array(state).tolist()) if isinstance(self._game, CompiledContinuousGame) else state
+        )
 
     def set_state(self, slot: int, checked: Any) -> None:
         (self._python.states if self.slots.is_python else self.slots.states)[slot] = checked
@@ -207,7 +209,7 @@ class PythonSlots:
         self.memories[target][agent] = self.memories[source][agent]
 
     def _keep(self, agent: int, row: int) -> None:
-        self.kept[row] = self._observations[agent]
+        self.kept[row] = copy.copy(self._observations[agent])  # The game may refill one buffer.
 
     def _recall(self, agent: int, row: int) -> None:
         self._observations[agent] = self.kept[row]

@@ -76,6 +76,7 @@ def recall_observation(slots: Slots, agent: int, row: int) -> None:
 @helper
 def log_likelihood(slots: Slots, agent: int) -> float:
     """Of the agent's latest observation."""
+    slots.result[0] = 0.0
     if slots.is_python:
         call_python(slots.routines[LIKELIHOOD], (agent,))
     else:
@@ -106,8 +107,9 @@ def act(slots: Slots, agent: int, noise: float) -> None:
     """Set the agent's action by its policy, or with probability `noise` at random."""
     action, bounds, policy = slots.actions[agent], slots.bounds[agent], slots.seats[CURSOR, agent]
     is_random = noise > 0 and uniform(slots.stream) < noise
+    action[:] = 0.0
     if policy == NONE:
-        action[:] = 0.0
+        pass
     elif slots.is_python:
         call_python(slots.routines[AT_RANDOM if is_random else ACT], (agent,))
     elif is_random:
@@ -124,7 +126,8 @@ def act(slots: Slots, agent: int, noise: float) -> None:
 def draw_start(slots: Slots, seats: Array) -> None:
     """A first state and its observations, which the memories have yet to `follow`."""
     copy(seats, slots.seats[CURSOR])
-    slots.actions[:], slots.memories[CURSOR][:], slots.done[:] = nan, 0.0, False
+    slots.actions[:], slots.done[:] = nan, False
+    slots.states[CURSOR][:], slots.memories[CURSOR][:] = 0.0, 0.0
     if slots.is_python:
         call_python(slots.routines[INITIAL], ())
     else:

@@ -33,10 +33,9 @@ def guidance(
     return names, payoffs.meta_policy(settings.meta_policy, settings.chosen_temperature)
 
 
-def mean_regret(population: Population, agent: int, settings: Settings) -> float:
-    """How much less an own policy earns against a type than the best one does. 0 if no value head would be read."""
-    names = population._own_names(agent)
-    if len(names) < 2 or not population._guides_search or not any(population.policies[n]._has_value() for n in names):
+def mean_regret(population: Population, agent: int, names: list[str], settings: Settings) -> float:
+    """How much less an own policy earns against a type than the best one. 0 if `guidance` did without payoffs."""
+    if len(names) < 2 or settings.meta_policy == "uniform":
         return 0.0
     returns = population.payoffs(agent, episodes=settings.payoff_episodes).mean_returns
     return float((returns.max(axis=0) - returns).mean())
