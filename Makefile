@@ -3,18 +3,22 @@ BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -n)
 NETWORKS ?= ../shared/paper/networks
 POPULATIONS ?= build/populations
-CORE_TESTS := $(patsubst %,tests/test_%.py,games transitions network reference belief planner lanes deadline python_games model_files rollouts)
 
-.PHONY: demo test lint bench browser
+.PHONY: demo test lint bench browser warm-up
 
 demo: .venv/installed
 	$(BIN)/coplayer play pursuit-evasion --agent 1 --seed 4 --seconds 0.05 --pause 0.1
 	$(BIN)/python examples/compare.py
 
-# The second run checks every array index in compiled code.
-test: .venv/installed-dev browser
-	$(BIN)/pytest -q -n 2 --dist loadfile
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow" $(CORE_TESTS)
+# The tests of the core run beside the rest, with every array index in compiled code checked. Those of the networks run
+# both ways, because the checks turn vector instructions off.
+test: .venv/installed-dev browser warm-up
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -p no:cacheprovider -m bounded & checked=$$!; \
+	$(BIN)/pytest -q -n 2 --dist loadfile -k "not bounded or test_network.py"; rest=$$?; \
+	wait $$checked && exit $$rest
+
+warm-up: .venv/installed
+	$(BIN)/python tests/warm_up.py
 
 # For the tests of the pages. Where it cannot be installed they skip, and with CI set they fail.
 browser:
@@ -47,9 +51,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --editable .
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
 	touch .venv/installed $@

@@ -3,6 +3,16 @@ import pytest
 
 import coplayer as cp
 
+CORE = "games transitions network reference belief planner lanes deadline python_games model_files rollouts"
+CORE += " robust continuous"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.stem.removeprefix("test_") in CORE.split() and not item.get_closest_marker("slow"):
+            item.add_marker("bounded")
+
 
 @pytest.fixture(scope="session")
 def imported(tmp_path_factory):

@@ -331,6 +331,12 @@ def test_a_seed_and_a_budget_of_simulations_fix_the_episodes(settings):
     assert first.returns == again.returns and first.search_depth == again.search_depth >= 1
 
 
+def test_the_grid_baseline_tries_every_point_of_its_grid():
+    planner = cp.Planner(cp.make("intercept"), simulations=50, grid=3, **QUICK)
+    planner.reset((0.5, 0.5, 0.9, 0.9))
+    assert sorted(planner.plan().candidates) == list(itertools.product((-1, 0, 1), repeat=2))
+
+
 @pytest.mark.slow
 def test_in_intercept_the_planner_beats_its_meta_policy():
     game = cp.make("intercept")

@@ -27,7 +27,7 @@ def test_the_planner_has_to_find_out_the_type():
 
 def test_others_may_come_from_a_population_that_the_planner_does_not_know():
     game = Guessing()
-    settings = {"episodes": 3, "simulations": 50, "particles": 20, "payoff_episodes": 2}
+    settings = {"episodes": 3, "simulations": 50, "particles": 20, "payoff_episodes": 2, "patience": 0.2}
     result = cp.evaluate(game, sure_types(game, zero=1), others=sure_types(game, one=1), **settings)
     assert (result.mean_return, result.surprises_per_step) == (0, 4 / 5)  # The first observation shows nothing.
 

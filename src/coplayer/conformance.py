@@ -22,7 +22,7 @@ from coplayer.games.base import (
     episode_length,
     overrides,
 )
-from coplayer.games.chance import refuse_continuous_observations
+from coplayer.games.chance import fractions, refuse_continuous_observations
 from coplayer.games.continuous import ContinuousGame, action_bounds, checked_log_likelihood, is_continuous
 from coplayer.games.observations import ObservationCodes, as_policies_see, frozen
 from coplayer.policies.base import checked_probabilities, checked_value
@@ -49,8 +49,6 @@ def check_game(game: Game, *, episodes: int = 20, seed: int = 0) -> None:
     lists_outcomes = overrides(game, Game, "outcomes")
     if lists_outcomes != overrides(game, Game, "initial_outcomes"):
         raise InputError(f"{name} has only one of initial_outcomes and outcomes. Define both, or neither.")
-    if not is_continuous(game):
-        _check_discrete(game)
     for _ in range(episodes):
         _check_repeatable(f"{name}.initial", lambda rng: checked_initial(game, rng), rng)
     if lists_outcomes:
@@ -70,11 +68,11 @@ def check_game(game: Game, *, episodes: int = 20, seed: int = 0) -> None:
         if lists_outcomes:
             _check_outcomes(f"{name}.outcomes", game.outcomes(state, actions), step, draws, rng)
 
-    actions = None
+    actions, has_fractions = None, False
     for number, turn in enumerate(_turns(game, episodes, rng)):
         if is_continuous(game):
             _check_likelihoods(game, turn, None if turn.is_first else actions)
-        actions = turn.actions
+        actions, has_fractions = turn.actions, has_fractions or any(map(fractions, turn.observations))
         for agent, observation in enumerate(turn.observations):
             if frozen(copy.deepcopy(observation)) != frozen(observation):
                 raise InputError(
@@ -85,6 +83,8 @@ def check_game(game: Game, *, episodes: int = 20, seed: int = 0) -> None:
         check_turn(
             turn.state, turn.actions, _FREQUENCY_DRAWS if number % 5 == 0 and number < 5 * _FREQUENCY_CHECKS else 1
         )
+    if has_fractions and not is_continuous(game):
+        _check_discrete(game)
 
 
 def check_policy(game: Game, policy: Any, *, episodes: int = 20, seed: int = 0) -> None:

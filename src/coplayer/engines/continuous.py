@@ -67,7 +67,7 @@ class ContinuousEngine:
             sharpness=recipe.sharpness if settings.method == "default" else 1,
             actions=_ACTION_WIDENING,
             observations=_OBSERVATION_WIDENING,
-            most_actions=self._action_count if self._is_discrete else sys.maxsize,
+            most_actions=_most_actions(game, agent, settings.grid),
             grid=int(settings.grid or 0),
             cell_sizes=_ranges(game, agent) / settings.grid if settings.grid else np.zeros(0),
         )
@@ -183,6 +183,13 @@ def _policies(
         policies.append(policy)
     type_policies = np.array([[indices[name] for name in joint.names] for joint in types], np.int32)
     return policies, np.insert(type_policies, agent, NONE, axis=1)
+
+
+def _most_actions(game: Game, agent: int, grid: int | None) -> int:
+    if not isinstance(game, ContinuousGame):
+        return int(game.action_counts[agent])
+    axes = int(np.count_nonzero(np.ptp(action_bounds(game)[agent], axis=1)))
+    return int(min(sys.maxsize, int(grid) ** axes)) if grid else sys.maxsize
 
 
 def _ranges(game: Game, agent: int) -> Array:

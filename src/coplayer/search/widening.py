@@ -97,22 +97,42 @@ def _may_widen(count: int, visits: int, rule: Widening) -> bool:
 
 
 @helper
-def _add_candidate(slots: Slots, tree: Tree, index: int, rules: Rules) -> int:
-    """Draw an action from the own policy, or at random. Returns its edge, or EMPTY if the node has that action."""
-    node, action, bounds = tree.nodes[index], slots.actions[rules.agent], slots.bounds[rules.agent]
-    act(slots, rules.agent, rules.exploration_mix if node.edges else 0.0)
-    for part in range(len(action) if rules.grid else 0):
+def _next_on_grid(slots: Slots, tree: Tree, latest_edge: int, rules: Rules) -> None:
+    """The baseline: first the point nearest to the own policy's action, and then every other in turn."""
+    action, bounds, carry = slots.actions[rules.agent], slots.bounds[rules.agent], int(latest_edge != EMPTY)
+    if carry:
+        copy(tree.actions[latest_edge], action)
+    else:
+        act(slots, rules.agent, 0.0)
+    for part in range(len(action)):
         spacing = (bounds[part, 1] - bounds[part, 0]) / (rules.grid - 1)
         if spacing > 0:
-            action[part] = bounds[part, 0] + spacing * floor((action[part] - bounds[part, 0]) / spacing + 0.5)
-    edge = node.first_edge
+            carry, point = divmod(floor((action[part] - bounds[part, 0]) / spacing + 0.5) + carry, rules.grid)
+            action[part] = bounds[part, 0] + spacing * point
+
+
+@helper
+def _has_action(tree: Tree, edge: int, action: Array) -> bool:
     while edge != EMPTY:
         differences = 0
         for part in range(len(action)):
             differences += tree.actions[edge, part] != action[part]
         if differences == 0:
-            return EMPTY
+            return True
         edge = tree.edges[edge].sibling
+    return False
+
+
+@helper
+def _add_candidate(slots: Slots, tree: Tree, index: int, rules: Rules) -> int:
+    """Draw an action from the own policy, or at random. Returns its edge, or EMPTY if the node has that action."""
+    node, action = tree.nodes[index], slots.actions[rules.agent]
+    if rules.grid:
+        _next_on_grid(slots, tree, node.first_edge, rules)
+    else:
+        act(slots, rules.agent, rules.exploration_mix if node.edges else 0.0)
+        if _has_action(tree, node.first_edge, action):
+            return EMPTY
     edge, new = tree.totals[0].edges, tree.edges[tree.totals[0].edges]
     new.visits, new.sibling, new.first_child, new.children, new.mean_return = 0, node.first_edge, EMPTY, 0, 0.0
     copy(action, tree.actions[edge])
@@ -125,7 +145,7 @@ def select_action(slots: Slots, tree: Tree, index: int, rules: Rules) -> int:
     """A new edge if the node may widen, or else the best by UCB. EMPTY if there is neither."""
     node, totals = tree.nodes[index], tree.totals[0]
     has_room = node.edges < rules.most_actions and totals.edges < len(tree.edges)
-    if has_room and _may_widen(node.edges, node.visits, rules.actions):
+    if has_room and (rules.grid or _may_widen(node.edges, node.visits, rules.actions)):
         added = _add_candidate(slots, tree, index, rules)
         if added != EMPTY:
             return added
