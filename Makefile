@@ -1,10 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -n)
-NETWORKS ?= ../shared/paper/networks
+NETWORKS ?= $(firstword $(wildcard potmmcp ../shared/paper/networks))
 POPULATIONS ?= build/populations
 
-.PHONY: demo test lint bench browser warm-up
+.PHONY: demo test install-test lint bench soak fuzz browser warm-up
 
 demo: .venv/installed
 	$(BIN)/coplayer play pursuit-evasion --agent 1 --seed 4 --seconds 0.05 --pause 0.1
@@ -16,6 +16,15 @@ test: .venv/installed-dev browser warm-up
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -p no:cacheprovider -m bounded & checked=$$!; \
 	$(BIN)/pytest -q -n 2 --dist loadfile -k "not bounded or test_network.py"; rest=$$?; \
 	wait $$checked && exit $$rest
+
+install-test:
+	$(PYTHON) tests/install.py
+
+soak: .venv/installed-dev
+	$(BIN)/python benchmarks/soak.py
+
+fuzz: .venv/installed-dev
+	$(BIN)/python tests/fuzz.py 5000
 
 warm-up: .venv/installed
 	$(BIN)/python tests/warm_up.py

@@ -10,7 +10,7 @@ from forks import round_return
 from scipy import stats
 from tasks import ALL_TASKS
 
-from coplayer.native.compiler import source_digest
+from coplayer.native.cache import source_digest
 from coplayer.parallel import run_jobs
 from coplayer.settings import Recipe, Settings
 

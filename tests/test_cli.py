@@ -105,11 +105,17 @@ def test_import_paper_writes_populations_that_play_takes(coplayer, tmp_path):
         ("play driving --seconds 1 --simulations 1", "only one"),
         ("play driving --map nowhere.txt", "Cannot read nowhere.txt"),
         ("evaluate driving --episodes 0", "--episodes must be"),
-        ("evaluate driving --workers 0", "--workers must be"),
+        ("evaluate driving --workers 0", "workers must be"),
         ("evaluate driving --method magic", "Unknown method"),
         ("payoffs driving --agent 7", "from 0 to 1"),
         ("payoffs driving --temperature -1", "temperature"),
         ("play nowhere.py:Game", "no file nowhere.py"),
+        ("play .relative:Game", "Unknown game"),
+        ("play driving --seconds 1e308", "seconds must be"),
+        ("play driving --population mine.py", "like mine.py:types"),
+        ("play driving --html /dev/null/replay.html", "Cannot write"),
+        ("check driving --episodes 0", "--episodes must be"),
+        ("evaluate driving --workers 100000", "from 1 to 1024"),
         ("play nowhere:Game", "Cannot import"),
         ("play toys:Nothing", "defines no 'Nothing'"),
         ("play toys:np", "Expected a game"),
@@ -156,8 +162,8 @@ def test_a_model_file_needs_no_population(coplayer):
     assert all(word in output for word in ("random", "always-2", "open-left", "state: tiger-"))
 
 
-def test_help_does_not_import_numba():
-    code = "import sys, coplayer.cli.main; sys.exit('numba' in sys.modules)"
+def test_help_imports_neither_numba_nor_rich():
+    code = "import sys, coplayer.cli.main; sys.exit('numba' in sys.modules or 'rich' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

@@ -1,7 +1,10 @@
+import pickle
+
 import pytest
 from toys import Fixed, Guessing, coins, network_population
 
 import coplayer as cp
+from coplayer.parallel import packed
 
 
 def sure_types(game, **prior):
@@ -43,3 +46,10 @@ def test_results_do_not_depend_on_the_number_of_workers(game):
         return payoffs.mean_returns.tolist(), result.returns, result.search_depth
 
     assert run(1) == run(2) != run(1, seed=4)
+
+
+def test_a_cached_function_of_a_script_reaches_a_worker():
+    script = {"__name__": "__main__"}
+    exec("import functools\n@functools.cache\ndef down(n):\n    return n and 1 + down(n - 1)", script)
+    sent = pickle.loads(packed(script["down"], ""))
+    assert sent(3) == 3 and sent.cache_info().currsize == 4

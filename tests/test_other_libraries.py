@@ -99,3 +99,19 @@ def test_an_environment_that_cannot_be_copied_or_has_continuous_actions_is_refus
     for env, message in ((locked, "cannot be copied"), (continuous, "Discrete actions"), (3, "parallel")):
         with pytest.raises(cp.InputError, match=message):
             cp.from_pettingzoo(env)
+
+
+def test_posggyms_broadcast_channel_is_symmetric_only_if_its_nodes_are_alike():
+    name = "posggym:MultiAccessBroadcastChannel-v0"
+    assert not cp.make(name).symmetric and cp.make(name, fill_probs=(0.5, 0.5)).symmetric
+
+
+def test_an_exported_observation_of_one_field_lies_in_its_space():
+    class Single(RandomGame):
+        observation_sizes = (2,)
+
+        def initial(self, rng):
+            return 0, [(1,), (0,)]
+
+    env = cp.to_pettingzoo(Single(0))
+    assert all(env.observation_space(agent).contains(seen) for agent, seen in env.reset(seed=0)[0].items())

@@ -283,3 +283,10 @@ def test_a_subclass_that_changes_a_built_in_rule_is_planned_with_that_rule():
     planner.reset(game.initial(np.random.default_rng(0))[1][0])
     decision = planner.plan()
     assert decision.values[decision.action] == 7
+
+
+def test_a_mask_is_not_taken_for_the_legal_actions():
+    planner = cp.Planner(Guessing(), simulations=1)
+    planner.reset("start")
+    with pytest.raises(cp.InputError, match="is a mask"):
+        planner.plan(legal=[False, True])

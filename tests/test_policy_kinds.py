@@ -1,9 +1,13 @@
+import pickle
+
 import numpy as np
+import onnx
 import pytest
 import torch
 from toys import Fixed, Guessing, network_population, play
 
 import coplayer as cp
+from coplayer.games.fingerprint import contents
 
 QUICK = {"simulations": 30, "particles": 100, "seed": 0, "payoff_episodes": 5}
 pytestmark = pytest.mark.filterwarnings(
@@ -158,3 +162,52 @@ def test_what_is_no_policy_is_refused(tmp_path):
     ):
         with pytest.raises(cp.CoplayerError, match=message):
             cp.Population(Guessing(), {"it": thing})
+
+
+def test_an_onnx_policy_keeps_the_weights_that_it_was_made_from_even_in_another_file(tmp_path):
+    path, policies, expected = tmp_path / "m.onnx", {}, []
+    for name in "ab":
+        linear = torch.nn.Linear(1, 2)
+        torch.onnx.export(linear, (torch.zeros(1, 1),), path, dynamo=False)
+        onnx.save(onnx.load(path), path, save_as_external_data=True, location="m.data", size_threshold=0)
+        policies[name] = cp.OnnxPolicy(path)
+        expected += linear(torch.ones(1)).softmax(0).tolist()
+        (tmp_path / "m.data").unlink()
+    assert contents(policies["a"]) != contents(policies["b"])
+    path.unlink()
+    sent = pickle.loads(pickle.dumps(policies)).values()
+    assert [p for policy in sent for p in policy.probabilities(policy.start(1))] == pytest.approx(expected)
+
+
+def test_an_onnx_model_may_take_whole_numbers_of_any_size(tmp_path):
+    class Bytes(torch.nn.Module):
+        def forward(self, features):
+            return features.float()
+
+    torch.onnx.export(Bytes(), (torch.zeros(1, 2, dtype=torch.uint8),), tmp_path / "m.onnx", dynamo=False)
+    policy = cp.OnnxPolicy(tmp_path / "m.onnx", output="probabilities")
+    assert policy.probabilities(policy.start((0, 1))) == (0, 1)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize(
+    "wrap", [torch.nn.DataParallel, lambda module: torch.ao.quantization.quantize_dynamic(torch.nn.Sequential(module))]
+)
+def test_a_wrapped_or_quantised_module_answers_as_the_plain_one_and_its_payoffs_are_kept(wrap):
+    game, linear = cp.make("driving", max_steps=2), torch.nn.Linear(96, 5)
+    population = cp.Population(game, {"plain": linear, "wrapped": wrap(linear)})
+    plain, wrapped = (policy.probabilities(policy.start((0,) * 20)) for policy in population.policies.values())
+    assert wrapped == pytest.approx(plain, abs=0.01) and contents(population.policies["wrapped"])
+    population.payoffs(episodes=1)
+    assert population._for_game(cp.make("driving", max_steps=2)).payoffs(episodes=1).played == 0
+
+
+def test_a_planner_that_joins_its_own_population_does_not_meet_itself_in_a_worker():
+    game = Guessing(max_steps=1)
+    population = cp.Population(game, {"zero": Fixed(1, 0)})
+    planner = cp.Planner(game, population, agent=1, **QUICK)
+    population.add("thinker", planner, weight=1)
+    sent = pickle.loads(pickle.dumps(population)).policies["thinker"]
+    assert sum(sent.probabilities(sent.start("start"))) == 1
+    with pytest.raises(TypeError, match="build one there"):
+        pickle.dumps(planner)

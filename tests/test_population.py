@@ -115,6 +115,7 @@ def test_a_saved_population_comes_back_whole_with_its_payoffs(folder, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["copy", "saved"]
 
 
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
 def test_the_json_may_be_saved_by_any_editor(folder, encoding):
     path = folder / "population.json"
@@ -135,7 +136,7 @@ def test_the_json_may_be_saved_by_any_editor(folder, encoding):
         (lambda m: m["game"].update(name="Chess"), "made for the game 'Chess'"),
         (lambda m: m["game"]["settings"].update(agent_count=10**9), "agent_count"),
         (lambda m: m["policies"]["b"].update(file="../outside"), "not in the population's folder"),
-        (lambda m: m["policies"]["b"].update(file="absent"), "Cannot read"),
+        (lambda m: m["policies"]["b"].update(file="absent"), "not in the population's folder"),
         (lambda m: m["policies"]["b"].update(observation_sizes=[96]), "reads observations of sizes"),
         (lambda m: m["policies"]["b"].update(greedy="no"), "true or false"),
         (lambda m: m["policies"]["b"].update(agent=[0]), "Did you mean 'agents'"),
@@ -180,3 +181,18 @@ def test_python_policies_are_not_saved(tmp_path):
     with pytest.raises(cp.InputError, match="Python code"):
         coins(Guessing()).save(tmp_path / "never")
     assert not (tmp_path / "never").exists()
+
+
+def test_a_limit_on_a_scripted_policy_outlasts_another_game_and_a_folder(tmp_path):
+    scripted = cp.load_population("driving-scripted")
+    first, second, *_ = scripted.policies
+    cp.Population(scripted.game, scripted.policies, agents={first: [1]}).save(tmp_path)
+    moved = cp.load_population(tmp_path, cp.make("driving", max_steps=9))
+    assert (moved.policies[first].agents, moved.policies[second].agents) == ([1], None)
+
+
+def test_a_refused_removal_changes_nothing():
+    population, (scripted, *_) = cp.load_population("driving"), cp.load_population("driving-scripted").policies
+    with pytest.raises(cp.InputError, match="Unknown policy"):
+        population.remove("nobody")
+    assert population.policies[scripted].style == scripted

@@ -29,7 +29,7 @@ def make(name: str | os.PathLike[str], /, **settings: Any) -> Any:
     try:
         one_of("game", source, GAMES)
     except InputError as error:
-        raise InputError(f"{error} Or give a .pomdp or .dpomdp file, or posggym:ID.") from None
+        raise InputError(f"{error} Or give a .pomdp or .dpomdp file, posggym:ID or file.py:name.") from None
     return built_in_game(source, **settings)
 
 

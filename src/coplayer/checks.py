@@ -86,5 +86,5 @@ def import_extra(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        remedy = f'In coplayer\'s folder, run: pip install ".[{extra}]"'
+        remedy = f'Run: pip install "coplayer[{extra}]" (in a clone: pip install ".[{extra}]")'
         raise CoplayerError(f"This needs {module}, which cannot be imported ({error}). {remedy}") from error

@@ -22,9 +22,10 @@ from coplayer.games.base import (
     episode_length,
     overrides,
 )
-from coplayer.games.chance import fractions, refuse_continuous_observations
 from coplayer.games.continuous import ContinuousGame, action_bounds, checked_log_likelihood, is_continuous
-from coplayer.games.observations import ObservationCodes, as_policies_see, frozen
+from coplayer.games.fractions import fractions, refuse_continuous_observations
+from coplayer.games.observations import ObservationCodes, as_policies_see
+from coplayer.games.values import frozen
 from coplayer.policies.base import checked_probabilities, checked_value
 from coplayer.policies.continuous import ContinuousPolicy, checked_act
 from coplayer.population.population import Population
@@ -98,7 +99,7 @@ def check_policy(game: Game, policy: Any, *, episodes: int = 20, seed: int = 0) 
 
 def check_member(population: Population, name: str, episodes: int, seed: int) -> None:
     game, policy = population.game, population.policies[name]
-    agents = [agent for agent in range(len(game.action_counts)) if name in population._own_names(agent)]
+    agents = population._agents_of(name)
 
     def outputs(agent: int, memory: Any) -> list[float]:
         value = [checked_value(policy, memory)] if policy._has_value() else []

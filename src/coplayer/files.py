@@ -5,13 +5,18 @@ import csv
 import io
 import json
 import os
+import re
 import uuid
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from coplayer.errors import FileError
 
+PathLike = str | os.PathLike[str]
+MEGABYTE = 1 << 20
+MOST_JSON_BYTES, MOST_NESTING = 256 * MEGABYTE, 100
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
@@ -19,33 +24,68 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def read_bytes(path: Path, limit: int = 1 << 30) -> bytes:
+def read_bytes(path: Path, limit: int) -> bytes:
+    if "\0" in str(path):
+        raise FileError(f"{str(path)!r} cannot name a file. Check the path.")
     try:
-        if path.stat().st_size > limit:
-            raise FileError(f"{path} is larger than {limit >> 20} MB, the limit for such a file. Check the path.")
-        return path.read_bytes()
+        with path.open("rb") as file:
+            size, data = os.fstat(file.fileno()).st_size, io.BytesIO()
+            # A pipe has no size, and perhaps no end.
+            while size <= limit and (part := file.read(max(size - data.tell(), MEGABYTE))):
+                data.write(part)
+                size = max(size, data.tell())
     except OSError as error:
         raise FileError(f"Cannot read {path}: {error.strerror}. Check the path and its permissions.") from error
+    if size > limit:
+        raise FileError(f"{path} is larger than {limit >> 20:,} MB, the limit for such a file. Check the path.")
+    return data.getvalue()
 
 
-def read_text(path: Path) -> str:
-    return decode_text(read_bytes(path))
+def read_text(path: Path, limit: int, *, comment: str = "") -> str:
+    return decode_text(read_bytes(path, limit), path, comment=comment)
 
 
-def decode_text(data: bytes) -> str:
-    """From UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
+def decode_text(data: bytes, path: Path, *, comment: str = "") -> str:
+    """From UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252, with line feeds for line ends.
+
+    Nothing tells one legacy code page from another, so that guess warns, unless it touches only comments.
+    """
     encoding = next((name for marks, name in _BYTE_ORDER_MARKS if data.startswith(marks)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        return data.decode(encoding)
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+        text, is_guess = data.decode(encoding), False
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8-sig":
+            raise FileError(f"{path} is cut short, or is not text ({error.reason}). Save it as UTF-8.") from error
+        text, is_guess = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), True
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")  # The last is DOS's end of a file.
+    if is_guess and (found := re.search(rf"^[^\n{comment}\x80-\U0010ffff]*+[^\x00-\x7f]", text, re.MULTILINE)):
+        line, start = text.count("\n", 0, found.end()) + 1, max(found.start(), found.end() - 20)
+        sample = text[start : found.end() + 20].partition("\n")[0]
+        cause = f"{path} is not UTF-8, so it is read as Windows-1252, and line {line} as {sample!r}."
+        warnings.warn(f"{cause} If that is wrong, save the file as UTF-8.", stacklevel=2)
+    return text
+
+
+def check_nesting(content: Any, where: object) -> None:
+    """Code that walks a parsed file may then use recursion."""
+    level = [content]
+    for _ in range(MOST_NESTING):
+        inside = (part for each in level for part in (each.values() if isinstance(each, dict) else each))
+        level = [part for part in inside if isinstance(part, dict | list)]
+        if not level:
+            return
+    raise nested_too_deeply(where)
+
+
+def nested_too_deeply(where: object) -> FileError:
+    return FileError(f"{where} has lists or tables over {MOST_NESTING} levels deep. Check the path, or flatten them.")
 
 
 def read_versioned(path: Path, format_name: str, newest_version: int, remedy: str) -> dict[str, Any]:
     """A JSON file in one of our formats. `remedy` says what to do if it is damaged."""
-    return parse_versioned(read_text(path), path, format_name, newest_version, remedy)
+    return parse_versioned(read_text(path, MOST_JSON_BYTES), path, format_name, newest_version, remedy)
 
 
 def parse_versioned(text: str, path: Path, format_name: str, newest_version: int, remedy: str) -> dict[str, Any]:
@@ -59,9 +99,13 @@ def parse_versioned(text: str, path: Path, format_name: str, newest_version: int
 
     try:
         content = json.loads(text, object_pairs_hook=without_repeats)
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise nested_too_deeply(path) from None
+    except ValueError as error:
         raise FileError(f"{path} is not valid JSON: {error}. {remedy}") from error
-    return check_version(content, path, format_name, newest_version, remedy)
+    checked = check_version(content, path, format_name, newest_version, remedy)
+    check_nesting(checked, path)
+    return checked
 
 
 def check_version(content: Any, path: Path, format_name: str, newest_version: int, remedy: str) -> dict[str, Any]:

@@ -1,13 +1,19 @@
 """Running numbered jobs on several processes."""
 
+import functools
+import io
+import multiprocessing
 import os
 import pickle
 import sys
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import Any, TypeVar
 
 import cloudpickle
 
+from coplayer.checks import whole_number
 from coplayer.errors import CoplayerError, InputError
 
 Job = TypeVar("Job")
@@ -15,7 +21,14 @@ Result = TypeVar("Result")
 Progress = Callable[[int, int], None]
 """Told how many jobs are finished, and how many there are."""
 
-_work: Callable[[Any], Any]
+_MOST_WORKERS, _JOBS_AHEAD = 1024, 256
+
+_packed: bytes
+_work: Callable[[Any], Any] | None = None
+
+
+def checked_workers(workers: Any) -> int | None:
+    return None if workers is None else whole_number("workers", workers, 1, _MOST_WORKERS)
 
 
 def core_count() -> int:
@@ -24,33 +37,76 @@ def core_count() -> int:
 
 def run_jobs(work: Callable[[Job], Result], jobs: Sequence[Job], workers: int) -> Iterator[Result]:
     """Yield `work(job)` for each job, in order. A worker receives `work` once, so its caches last between jobs."""
-    if min(workers, len(jobs)) <= 1:
+    workers = min(workers, len(jobs))
+    if workers <= 1 or multiprocessing.current_process().daemon:  # Another pool's worker may start no processes.
         yield from map(work, jobs)
         return
 
-    # Unlike multiprocessing, loky does not run the caller's script again in each worker.
     import loky
 
+    pool = new_pool(workers, _receive, packed(work, "Use 1 worker."))
     try:
-        packed = cloudpickle.dumps(work)
-    except (pickle.PicklingError, TypeError) as error:
-        raise InputError(f"The game or a policy cannot be sent to other processes ({error}). Use 1 worker.") from error
-    pool = loky.ProcessPoolExecutor(min(workers, len(jobs)), initializer=_receive, initargs=(packed,))
-    try:
-        futures = [pool.submit(_run, job) for job in jobs]
-        for future in futures:
-            yield future.result()
+        waiting = (pool.submit(_run, job) for job in jobs)
+        futures = deque(islice(waiting, _JOBS_AHEAD * workers))
+        while futures:
+            yield futures.popleft().result()
+            futures.extend(islice(waiting, 1))
     except loky.BrokenProcessPool as error:
         raise CoplayerError("A worker process died, perhaps for lack of memory. Use fewer workers.") from error
     finally:
         pool.shutdown(kill_workers=True)
 
 
-def _receive(packed: bytes) -> None:
-    global _work
+def new_pool(workers: int, set_up: Callable[[Any], None], argument: Any) -> Any:
+    """Unlike multiprocessing, loky does not run the caller's script again in each worker."""
+    import loky
+
+    lenient = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}  # It would take a growing search tree for a leak.
+    return loky.ProcessPoolExecutor(workers, initializer=set_up, initargs=(argument,), env=lenient)
+
+
+def packed(thing: Any, remedy: str) -> bytes:
+    """For `pickle.loads` in another process."""
+    file = io.BytesIO()
+    try:
+        _Pickler(file).dump(thing)
+    except Exception as error:  # Pickling raises all kinds.
+        raise InputError(f"The game or a policy cannot be sent to other processes ({error}). {remedy}") from error
+    return file.getvalue()
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, thing: Any) -> Any:
+        """A function with `lru_cache` would go by name, even from a script that no worker can import."""
+        if type(thing) is functools._lru_cache_wrapper:
+            module = getattr(thing, "__module__", None)
+            if module == "__main__" or module in cloudpickle.list_registry_pickle_by_value():
+                parameters = thing.cache_parameters()
+                return _forwarder, (parameters,), (thing.__wrapped__,), None, None, _aim
+        return super().reducer_override(thing)
+
+
+def _forwarder(parameters: dict[str, Any]) -> Any:
+    """The function itself comes later, because it may refer to its own wrapper."""
+
+    def forward(*arguments: Any, **keywords: Any) -> Any:
+        return cached.__wrapped__(*arguments, **keywords)
+
+    cached = functools.lru_cache(**parameters)(forward)
+    return cached
+
+
+def _aim(cached: Any, state: tuple[Any]) -> None:
+    (cached.__wrapped__,) = state
+
+
+def _receive(work: bytes) -> None:
+    global _packed
     sys.stdout = sys.stderr  # What a user's game prints must not mix with the caller's own output.
-    _work = cloudpickle.loads(packed)
+    _packed = work
 
 
 def _run(job: Any) -> Any:
+    global _work
+    _work = _work or pickle.loads(_packed)  # Here an error reaches the caller. In `_receive` it would end the worker.
     return _work(job)

@@ -6,7 +6,7 @@ import functools
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from coplayer.engines.base import Engine
 from coplayer.engines.continuous import ContinuousEngine
 from coplayer.engines.discrete import DiscreteEngine
 from coplayer.errors import EpisodeError, InputError, SurpriseError, SurpriseWarning
-from coplayer.games.base import Game
+from coplayer.games.base import Game, listed_actions
 from coplayer.games.continuous import ContinuousGame, is_continuous, require_discrete_actions
 from coplayer.pacing import Clock
 from coplayer.policies.base import Policy
@@ -72,7 +72,7 @@ class Planner:
         self._engine: Engine = kind(game, population, agent, chosen, clock)
         self._belief, self._acquaintance = self._engine.belief, cast(Acquaintance | None, None)
         self._phase, self._steps, self._seconds_owed, self._reported_surprises = _Phase.NEW, 0, 0.0, 0
-        self._recipe = functools.partial(Planner, game, population, agent, **settings)
+        self._recipe = functools.partial(Planner, game, population._snapshot(), agent, **settings)
         self._seed, self._game = seed or 0, game
 
     @property
@@ -106,8 +106,7 @@ class Planner:
         self._require_episode()
         if legal is not None and isinstance(self._game, ContinuousGame):
             raise InputError("legal is for discrete actions, and this game's are continuous. Leave it out.")
-        last = self._action_count - 1
-        allowed = None if legal is None else [whole_number("Each legal action", a, 0, last) for a in legal]
+        allowed = None if legal is None else listed_actions("legal is", legal, self._action_count)
         if allowed == []:
             raise InputError("legal has no action. Give at least one.")
         if self._settings.simulations is not None:
@@ -154,6 +153,10 @@ class Planner:
         self._require_episode()
         self._engine.set_belief(types, states)
         self._tell_acquaintance()
+
+    def __reduce__(self) -> NoReturn:
+        """Its arrays hold addresses of this process."""
+        raise TypeError("A Planner cannot be pickled or copied. Send the game and the population, and build one there.")
 
     def _as_policy(self) -> Policy:
         require_discrete_actions(self._game, "A planner that is a type")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import sys
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -19,6 +20,7 @@ DEFAULT_SECONDS = 0.1
 DEFAULT_TEMPERATURE = 0.25
 DEFAULT_EXPLORATION_MIX = 0.5
 DEFAULT_PAYOFF_EPISODES = 1000
+MOST_EPISODES = 10**7
 
 
 class Recipe(NamedTuple):
@@ -79,9 +81,9 @@ class Settings:
         if self.seconds is not None and self.simulations is not None:
             raise InputError("The budget is seconds or simulations. Give only one of them.")
         if self.seconds is not None:
-            real_number("seconds", self.seconds, 0, above_low=True)
+            real_number("seconds", self.seconds, 0, 1e9, above_low=True)
         if self.simulations is not None:
-            whole_number("simulations", self.simulations, 1)
+            whole_number("simulations", self.simulations, 1, sys.maxsize)
         if self.particles is not None:
             whole_number("particles", self.particles, 1, 10**6)
         if self.exploration is not None:
@@ -101,7 +103,7 @@ class Settings:
         whole_number("threads", self.threads, 1, 256)
         real_number("exploration_mix", self.exploration_mix, 0, 1)
         real_number("precision", self.precision, 0, 1)
-        whole_number("payoff_episodes", self.payoff_episodes, 1, 10**7)
+        whole_number("payoff_episodes", self.payoff_episodes, 1, MOST_EPISODES)
         real_number("memory_mb", self.memory_mb, 0, 10**5, above_low=True)
 
     @property

@@ -5,6 +5,7 @@ import hashlib
 import importlib
 import importlib.util
 import inspect
+import os
 import re
 import sys
 from pathlib import Path
@@ -12,22 +13,23 @@ from types import ModuleType
 from typing import Any
 
 import cloudpickle
+import numba.cloudpickle
 
 from coplayer.adapters.pettingzoo_import import from_pettingzoo
 from coplayer.adapters.posggym import PREFIX
 from coplayer.catalogue import make
 from coplayer.errors import FileError, InputError
-from coplayer.files import read_bytes, read_text
+from coplayer.files import MEGABYTE, read_bytes, read_text
 from coplayer.games.base import Game, check_attributes
 from coplayer.population.defaults import checked_population
 from coplayer.population.loading import BUILT_IN, load_population
 from coplayer.population.population import Population
 
-_REFERENCE = re.compile(r"(?P<place>.+\.py|[\w.]{2,}):(?P<name>\w+)")
+_REFERENCE = re.compile(r"(?P<place>.+\.py|\w[\w.]+):(?P<name>\w+)")
 
 
 def find_game(source: str, map_file: Path | None, agent_count: int | None, max_steps: int | None) -> Game:
-    given = {"map": map_file and read_text(map_file), "agent_count": agent_count, "max_steps": max_steps}
+    given = {"map": map_file and read_text(map_file, MEGABYTE), "agent_count": agent_count, "max_steps": max_steps}
     settings = {name: value for name, value in given.items() if value is not None}
     reference = _REFERENCE.fullmatch(source)
     if not reference or source.startswith(PREFIX):
@@ -50,6 +52,8 @@ def find_population(source: str | None, game: Game) -> Population:
         return checked_population(None, game)
     if reference := _REFERENCE.fullmatch(source):
         return checked_population(_resolve(reference, game), game)
+    if source.endswith(".py") and not os.path.isdir(source):
+        raise InputError(f"Name the population inside the file, like {source}:types.")
     return load_population(source, game)
 
 
@@ -68,7 +72,7 @@ def code_of(source: str) -> str | None:
 
 
 def _digest(path: Path) -> str:
-    return hashlib.sha256(read_bytes(path)).hexdigest()
+    return hashlib.sha256(read_bytes(path, 1024 * MEGABYTE)).hexdigest()
 
 
 def _resolve(reference: re.Match[str], *offered: object) -> Any:
@@ -99,7 +103,7 @@ def _import(place: str) -> ModuleType:
             raise InputError(f"Cannot import {place}: {error}. Install it, or use file.py:name.") from error
 
     path = Path(place).expanduser().resolve()
-    if not path.is_file():
+    if not os.path.isfile(path):
         raise FileError(f"There is no file {place}. Check the path.")
     # A game and its population often share a file, or import each other's. Each file must run only once.
     digest = _digest(path)
@@ -117,5 +121,6 @@ def _import(place: str) -> ModuleType:
     sys.modules[name] = module = importlib.util.module_from_spec(spec)
     vars(module)["_coplayer_digest"] = digest
     spec.loader.exec_module(module)
-    cloudpickle.register_pickle_by_value(module)  # A worker could not import it by this name.
+    for pickler in (cloudpickle, numba.cloudpickle):  # A worker could not import it by this name.
+        pickler.register_pickle_by_value(module)
     return module

@@ -1,20 +1,15 @@
 """Importing the networks of Schwartz, Kurniawati and Hutter (2023) as populations."""
 
-import io
 import os
-import pickle
-import pickletools
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
+from coplayer.adapters.paper_pickles import stored_weights
 from coplayer.errors import FileError, InputError
-from coplayer.files import read_bytes
+from coplayer.files import MEGABYTE, read_bytes
 from coplayer.games.registry import built_in_game
-from coplayer.native.compiler import Array
 from coplayer.parallel import Progress
 from coplayer.policies.network import Network
 from coplayer.population import storage
@@ -74,7 +69,7 @@ def import_paper(
 
 
 def _find_sources(folder: Path) -> dict[str, list[_Source]]:
-    if not folder.is_dir():
+    if not os.path.isdir(folder):
         raise FileError(f"{folder} is not a folder. Give the one that holds the authors' networks.")
     found: dict[str, dict[str, _Source]] = {}
     for path in sorted(folder.absolute().rglob("*.pkl")):
@@ -109,23 +104,18 @@ def _holds_another(target: Path, population: Population) -> bool:
         traits = {name: (policy._fingerprint(), policy.greedy) for name, policy in held.policies.items()}
         return traits, dict(held.prior), held.game._rule_settings()
 
-    if not (target / storage.FILE_NAME).exists():
+    if not os.path.exists(target / storage.FILE_NAME):
         return False
     return summary(load_population(target)) != summary(population)
 
 
 def _read_network(source: _Source, observation_sizes: tuple[int, ...]) -> Network:
-    data = read_bytes(source.path)
+    data = read_bytes(source.path, 256 * MEGABYTE)
     remedy = "Fetch it again from the authors' repository."
     try:
-        for opcode, index, _ in pickletools.genops(data):
-            # Unpickling allocates by the lengths and memo indices that the file claims, so those are checked first.
-            if opcode.name.endswith("PUT") and int(index or 0) > len(data):
-                raise ValueError("its memo is larger than the file")
-        stored = _Unpickler(io.BytesIO(data)).load()["state"]["weights"]
         weights = {
             match.expand(new_name): array.to_numpy()
-            for name, array in stored.items()
+            for name, array in stored_weights(data).items()
             for pattern, new_name in _RENAMES
             if (match := re.fullmatch(pattern, name))
         }
@@ -136,34 +126,3 @@ def _read_network(source: _Source, observation_sizes: tuple[int, ...]) -> Networ
         return Network(weights, observation_sizes, greedy=True, agents=None if source.agent is None else [source.agent])
     except InputError as error:
         raise FileError(f"{source.path} does not fit its game. {error} {remedy}") from error
-
-
-class _StoredDtype:
-    def __init__(self, code: str, *_: object) -> None:
-        self.code, self.byte_order = code, "<"
-
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self.byte_order = state[1]
-
-
-class _StoredArray:
-    def __init__(self, buffer: bytes, dtype: _StoredDtype, shape: tuple[int, ...], order: Any) -> None:
-        self.parts = buffer, dtype, shape, order
-
-    def to_numpy(self) -> Array:
-        buffer, dtype, shape, order = self.parts
-        if dtype.code not in ("f4", "f8") or dtype.byte_order not in ("<", ">", "="):
-            raise ValueError("an array does not hold floats")
-        return np.frombuffer(buffer, dtype.byte_order + dtype.code).reshape(shape, order=order)
-
-
-class _Unpickler(pickle.Unpickler):
-    """Knows two globals, and answers both with inert stand-ins: even NumPy's own accept a forged state."""
-
-    def find_class(self, module: str, name: str) -> Any:
-        # Each call returns a new function, so a pickle has no shared class whose attributes it could set.
-        if (module, name) == ("numpy", "dtype"):
-            return lambda *arguments: _StoredDtype(*arguments)
-        if module in ("numpy.core.numeric", "numpy._core.numeric") and name == "_frombuffer":
-            return lambda *arguments: _StoredArray(*arguments)
-        raise pickle.UnpicklingError(f"it asks for {module}.{name}, which is refused because it could run code")

@@ -87,7 +87,7 @@ class GameEnv(ParallelEnv):  # type: ignore[misc]
     def _observations(self, observations: Sequence[Any]) -> dict[str, Any]:
         numeric = (spaces.Discrete, spaces.MultiDiscrete, spaces.Box)
         return {
-            name: np.array(seen, space.dtype)[()]
+            name: np.array(seen, space.dtype).reshape(space.shape)[()]
             if isinstance(space := self.observation_spaces[name], numeric)
             else seen
             for name, seen in self._by_name(observations).items()

@@ -40,11 +40,13 @@ def from_pettingzoo(env: Any, *, max_steps: int | None = None, discount: float =
 
 class _PettingZooGame(Game):
     _is_slow = True
+    _has_lost_pictures = False
 
     def __init__(self, env: Any, max_steps: int | None, discount: float) -> None:
         self._agents, self._name = list(env.possible_agents), type(env.unwrapped).__name__
         self.action_counts, self._first_actions = discrete_actions([env.action_space(a) for a in self._agents])
-        self.max_steps = getattr(env.unwrapped, "max_cycles", None) if max_steps is None else max_steps
+        inner = env.unwrapped if hasattr(env.unwrapped, "max_cycles") else getattr(env.unwrapped, "env", None)
+        self.max_steps = getattr(inner, "max_cycles", None) if max_steps is None else max_steps
         self.discount = discount
         self._shared: list[Any] = []  # Classes and the like, which snapshots refer to by index.
         self._template = self._freeze(env)
@@ -84,11 +86,12 @@ class _PettingZooGame(Game):
         return _State(self._freeze(env), tuple(legal)), [observations.get(agent) for agent in self._agents]
 
     def _freeze(self, env: Any) -> bytes:
-        file = io.BytesIO()
+        freezer = _Freezer(file := io.BytesIO(), self._shared)
         try:
-            _Freezer(file, self._shared).dump(env)
+            freezer.dump(env)
         except (TypeError, pickle.PicklingError, RecursionError) as error:
             raise InputError(f"{self._name} cannot be copied ({error}). Write its rules as a coplayer.Game.") from error
+        self._has_lost_pictures |= freezer.has_lost_pictures
         return file.getvalue()
 
     @contextlib.contextmanager
@@ -99,6 +102,11 @@ class _PettingZooGame(Game):
         np.random.seed(seed)
         try:
             yield _Thawer(io.BytesIO(snapshot), self._shared, rng).load()
+        except (TypeError, AttributeError, AssertionError) as error:
+            if not self._has_lost_pictures:
+                raise
+            cause = f"{self._name} failed ({error!r}), perhaps because its pygame surfaces cannot be copied."
+            raise InputError(f"{cause} Write its rules as a coplayer.Game.") from error
         finally:
             random.setstate(states[0])
             np.random.set_state(states[1])
@@ -106,6 +114,8 @@ class _PettingZooGame(Game):
 
 class _Freezer(pickle.Pickler):
     """Copies an environment without its random generators. What it writes never leaves this process's memory."""
+
+    has_lost_pictures = False
 
     def __init__(self, file: io.BytesIO, shared: list[Any]) -> None:
         super().__init__(file)
@@ -128,7 +138,8 @@ class _Freezer(pickle.Pickler):
         if "_ezpickle_args" in getattr(thing, "__dict__", ()):
             return object.__new__, (type(thing),), vars(thing), None, None, _restore
         if type(thing).__module__.startswith("pygame") and type(thing).__name__ in ("Surface", "Clock", "Font"):
-            return type(None), ()  # They serve only to draw.
+            self.has_lost_pictures = True
+            return type(None), ()  # Most environments only draw with them.
         return NotImplemented
 
 

@@ -30,7 +30,9 @@ class PosggymGame(Game):
         self._agents = list(self._model.possible_agents)
         self.action_counts, self._first_actions = discrete_actions([self._model.action_spaces[a] for a in self._agents])
         self.max_steps = max_steps if max_steps is not None else env.spec.max_episode_steps or DEFAULT_STEPS
-        self.discount, self.symmetric = discount, bool(self._model.is_symmetric)
+        # The broadcast channel calls itself symmetric even when its nodes fill at different rates.
+        is_even = all(len(set(getattr(self._model, name, ()))) <= 1 for name in ("_fill_probs", "_init_buffer_dist"))
+        self.discount, self.symmetric = discount, bool(self._model.is_symmetric) and is_even
 
     def initial(self, rng: np.random.Generator) -> tuple[Any, list[Any]]:
         self._reseed(rng)

@@ -9,7 +9,7 @@ from coplayer.belief.belief import Belief, Prior
 from coplayer.checks import one_of, real_number, whole_number
 from coplayer.errors import FileError, InputError
 from coplayer.files import read_versioned, write_versioned
-from coplayer.population.types import TypeKey, label
+from coplayer.population.types import TypeKey, label, names_in
 
 _FORMAT, _VERSION = "coplayer-acquaintance", 1
 _KEYS = "format", "version", "forgetting", "meetings", "unknown", "types"
@@ -70,10 +70,10 @@ class Acquaintance:
                 loaded._unknown = real_number("unknown", content["unknown"], 0, 1)
             for entry in content["types"]:
                 key = tuple(entry["type"]) if isinstance(entry["type"], list) else entry["type"]
-                if not all(isinstance(name, str) for name in (key if isinstance(key, tuple) else [key])):
+                if not all(isinstance(name, str) for name in names_in(key)):
                     raise InputError(f"A type is a name or a list of names, not {key!r:.60}.")
                 if key in loaded._types:
-                    raise InputError(f"It lists the type {key!r} twice.")
+                    raise InputError(f"It lists the type {key!r} twice. Keep one entry.")
                 loaded._types[key] = real_number(f"The probability of {label(key)!r}", entry["probability"], 0, 1)
             if loaded._types and not any(loaded._types.values()):
                 raise InputError("It gives no type a probability above 0. Give one, or leave the list empty.")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.errors import EpisodeError
-from coplayer.games.observations import merged_states
+from coplayer.games.values import merged_states
 from coplayer.native.compiler import Array
 from coplayer.population.types import JointType, TypeKey
 

@@ -27,7 +27,7 @@ def checked_states(given: Iterable[tuple[float, Any]]) -> tuple[Array, list[Any]
     try:
         pairs = [(weight, state) for weight, state in given]
     except (TypeError, ValueError):
-        raise InputError("states must be a list of (weight, state).") from None
+        raise InputError(f"states must be a list of (weight, state), not {given!r:.60}.") from None
     return _checked_weights("state", [weight for weight, _ in pairs]), [state for _, state in pairs]
 
 

@@ -7,7 +7,7 @@ from coplayer.pacing import Clock
 # Draws go on until half as many fit as there are particles, and they have stopped finding new ones. If fits are
 # scarce, they go on for longer. These are multiples of the particle count.
 USUAL_DRAWS, FIRST_DRAWS, _DRAWS_IF_SCARCE = 3, 8, 16
-_SCARCE, _SETTLED_NOVELTY = 30, 0.01
+_SCARCE, _SETTLED_NOVELTY, _LEAST_ROUND = 30, 0.01, 128
 # If fits are still scarce then, the observation is a rare one, and it takes far more draws to weigh its explanations.
 RARE_FITS, _RARE_DRAWS, _DRAWS_IF_NONE_FIT = 400, 8_000_000, 300_000
 
@@ -38,7 +38,7 @@ class Effort:
 
     def next_round(self, least: int) -> int:
         """Rounds double, so that judging them costs little."""
-        self._round = min(self._count, max(least, 128, 2 * self._round))
+        self._round = min(max(self._count, _LEAST_ROUND), max(least, _LEAST_ROUND, 2 * self._round))
         return self._round
 
     def is_enough(self, draws: int, fits: int, support: float, distinct: int, *, persists: bool) -> bool:

@@ -28,7 +28,7 @@ class Evidence(NamedTuple):
     tolerance: float = 0.0  # The weight that is left for each field that contradicts the observation.
 
 
-# Counts of draws, of those that fitted but for the ending, and of links.
+# Counts of draws: all, legal, fitting, and fitting but for the ending. Then of links.
 TALLY = np.dtype([(name, np.intp) for name in ("draws", "legal", "fits", "wrong_endings", "links")])
 
 

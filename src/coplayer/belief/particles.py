@@ -59,7 +59,11 @@ def collected(collector: Collector) -> Particles | None:
     if collector.size[0] == 0:
         return None
     order = np.argsort(collector.particles.types[: collector.size[0]], kind="stable")
-    return normalised(Particles(*(array.take(order, axis=0) for array in collector.particles)))
+    return normalised(rows_of(collector.particles, order))
+
+
+def rows_of(particles: Particles, rows: Array) -> Particles:
+    return Particles(*(array.take(rows, axis=0) for array in particles))
 
 
 def normalised(particles: Particles) -> Particles:
@@ -93,9 +97,7 @@ def importance(types: Array, weights: Array) -> Array:
     A quarter follows the weights, a quarter is split evenly among the types, and half evenly among the particles. So
     an unlikely type or particle is still there when it turns out to be the true one.
     """
-    type_weights = np.bincount(types, weights)
-    within_type = weights / type_weights[types] / np.count_nonzero(type_weights)
-    return np.asarray(weights / 4 + within_type / 4 + 0.5 / len(weights))
+    return even_shares(types, weights) / 2 + 0.5 / len(weights)
 
 
 def priority_order(shares: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -126,7 +128,7 @@ def thinning(types: Array, weights: Array, count: int, rng: np.random.Generator)
 
 def thinned(particles: Particles, count: int, rng: np.random.Generator) -> Particles:
     rows, weights = thinning(particles.types, particles.weights, count, rng)
-    return normalised(Particles(*(array.take(rows, axis=0) for array in particles[:-1]), weights))  # type: ignore[call-arg]
+    return normalised(rows_of(particles, rows)._replace(weights=weights))
 
 
 def spread(shares: Array, count: int, rng: np.random.Generator) -> Array:

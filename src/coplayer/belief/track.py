@@ -147,11 +147,8 @@ class Track:
         """
         if again:
             del self._evidence[-1], self.recent[-1], self._log_likelihoods[-1]
-        evidence, self.has_presumed_end, found = leader._evidence[-1], leader.has_presumed_end, None
-        if self.recent:
-            found, *_, log_likelihood = self._step(
-                self.particles, evidence, self.count, self._start_clock(self._clock())
-            )
+        evidence, self.has_presumed_end = leader._evidence[-1], leader.has_presumed_end
+        found, *_, log_likelihood = self._step(self.particles, evidence, self.count, self._start_clock(self._clock()))
         if found is None:
             type_count, rng = len(leader.filter.habits), self.filter.rng
             held = leader.particles

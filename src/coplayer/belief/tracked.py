@@ -9,7 +9,7 @@ import numpy as np
 from coplayer.belief.belief import Belief, Prior
 from coplayer.belief.editing import checked_types, with_states
 from coplayer.belief.kernels import Evidence, predict_actions
-from coplayer.belief.particles import Particles, joined, normalised
+from coplayer.belief.particles import Particles, joined, normalised, rows_of
 from coplayer.belief.track import Track
 from coplayer.native.compiler import Array
 from coplayer.population.types import JointType, TypeKey
@@ -80,7 +80,7 @@ class TrackedBelief(Belief):
                 held, kinds = self._by_type(particles), particles.types % len(self._keys)
                 if (is_kept := wanted[kinds] > 0).any():
                     particles = particles._replace(weights=particles.weights / held[kinds] * wanted[kinds])
-                    tracks[track] = normalised(Particles(*(array[is_kept] for array in particles)))
+                    tracks[track] = normalised(rows_of(particles, np.flatnonzero(is_kept)))
         if states is not None:
             given, simulator = list(states) if isinstance(states, Iterable) else states, self._filter.simulator
             tracks = {t: with_states(held, given, simulator, t.count, self._filter.rng) for t, held in tracks.items()}

@@ -92,10 +92,8 @@ class WeightedBelief(Belief):
     def _start(self, prior: Prior, rng: np.random.Generator, started: float) -> None:
         self._prior, self._rng, self._surprises, self._if_it_goes_on, self._has_begun = prior, rng, 0, None, False
         wanted = np.outer([1 - prior.unknown, prior.unknown], prior.types).ravel()[: len(self._type_policies)]
-        possible, draw = (
-            np.flatnonzero(wanted),
-            partial(sample_starts, self._pool.slots, self._agent, self._type_policies),
-        )
+        possible = np.flatnonzero(wanted)
+        draw = partial(sample_starts, self._pool.slots, self._agent, self._type_policies)
         sample = self._gather(draw, possible, possible, np.ones(len(possible)), GOES_ON, started)
         draws, is_surprise = sample.with_ending(GOES_ON)
         types, weights = self._pool.slots.types[draws["slot"]], _weights(draws)
@@ -107,9 +105,8 @@ class WeightedBelief(Belief):
         """Take in one step. Returns False, with nothing changed, if the action was not legal."""
         draw = partial(propagate, self._pool.slots, self._agent, action)
         sample = self._gather(draw, self._slots, self._types, self._weights, ending, started)
-        if not (
-            len(sample.latest) or len(sample.fitting) or self._surprises
-        ):  # After a surprise, it may be wrong itself.
+        # After a surprise, the belief may itself be wrong about what is legal.
+        if not (len(sample.latest) or len(sample.fitting) or self._surprises):
             return False
         draws, is_surprise = sample.with_ending(ending)
         if is_surprise and may_have_ended and not sample.with_ending(ENDED)[1]:
@@ -135,10 +132,8 @@ class WeightedBelief(Belief):
             slots, weights = slots[weights > 0], weights[weights > 0]
         if states is not None:
             chances, given = checked_states(states)
-            given, shares = (
-                list(map(self._pool.checked_state, given)),
-                even_shares(self._pool.slots.types[slots], weights),
-            )
+            given = list(map(self._pool.checked_state, given))
+            shares = even_shares(self._pool.slots.types[slots], weights)
             picks = spread(shares, len(targets := self._banks[1]), self._rng)
             copy_slots(self._pool.slots, slots[picks], targets)
             for target, index in zip(targets.tolist(), spread(chances, len(targets), self._rng).tolist(), strict=True):

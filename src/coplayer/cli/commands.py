@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from coplayer.adapters import paper
+from coplayer.adapters.model_files.reader import MODEL_FILE
 from coplayer.checks import whole_number
 from coplayer.cli import playing, studies, views
 from coplayer.cli.terminal import compile_notice, json_output, output, printable, progress_bar
@@ -19,9 +20,9 @@ from coplayer.evaluation.episode import Referee
 from coplayer.evaluation.summary import summarise
 from coplayer.exact.solver import solve
 from coplayer.games.base import Game
-from coplayer.games.tabular import TabularGame
+from coplayer.parallel import checked_workers
 from coplayer.population.types import label
-from coplayer.settings import Settings, TrialSettings
+from coplayer.settings import MOST_EPISODES, Settings, TrialSettings
 from coplayer.sources import find_game, find_population
 
 
@@ -39,8 +40,7 @@ def run(command: str, options: dict[str, Any]) -> None:
         "import-paper": _import_paper,
     }
     with json_output(options["as_json"]) as print_json, compile_notice():
-        if options.get("workers") is not None:
-            whole_number("--workers", options["workers"], 1)
+        checked_workers(options.get("workers"))
         result = actions[command](SimpleNamespace(**options))
         if options["as_json"]:
             print_json(result)
@@ -87,7 +87,7 @@ def _play(options: SimpleNamespace) -> dict[str, Any]:
 
 
 def _evaluate(options: SimpleNamespace) -> dict[str, Any]:
-    episodes = whole_number("--episodes", options.episodes, 1, 10**7)
+    episodes = whole_number("--episodes", options.episodes, 1, MOST_EPISODES)
     referee = _referee(options)
     with progress_bar("Episodes") as progress:
         result = summarise(referee, episodes, options.workers or 1, progress)
@@ -121,7 +121,7 @@ def _payoffs(options: SimpleNamespace) -> dict[str, Any]:
 
 def _solve(options: SimpleNamespace) -> dict[str, Any]:
     game = find_game(options.game, None, None, None)
-    if isinstance(game, TabularGame):
+    if MODEL_FILE.fullmatch(Path(options.game).name):
         game.max_steps = None  # The limit of a model file is only a default.
     population = find_population(options.population, game)
     solution = solve(game, population, horizon=options.horizon, agent=options.agent, discount=options.discount)
@@ -131,6 +131,8 @@ def _solve(options: SimpleNamespace) -> dict[str, Any]:
 
 
 def _check(options: SimpleNamespace) -> dict[str, Any]:
+    whole_number("--episodes", options.episodes, 1, MOST_EPISODES)
+    whole_number("--seed", options.seed, 0)
     passed, problems = [], []
 
     def attempt(subject: str, check: Callable[[], object]) -> None:

@@ -9,15 +9,22 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from coplayer.cli import options as shared
-from coplayer.cli.terminal import messages, printable
 from coplayer.errors import CoplayerError
 from coplayer.settings import DEFAULT_EXPLORATION_MIX, DEFAULT_PAYOFF_EPISODES, DEFAULT_TEMPERATURE
 from coplayer.training.settings import DEFAULT_COUNT, DEFAULT_EPISODES, SCHEMES, settings_of
 from coplayer.version import VERSION
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+class _Commands(TyperGroup):
+    def format_help(self, *arguments: Any) -> None:
+        self.rich_markup_mode = None  # Importing Rich would double the time of `coplayer --help`.
+        super().format_help(*arguments)
+
+
+app = typer.Typer(cls=_Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 
 def _print_version(is_wanted: bool) -> None:
@@ -112,7 +119,7 @@ def play(
     ] = None,
     **options: Any,
 ) -> None:
-    """Watch one episode: the board, the belief over types, and the decision."""
+    """Watch one episode, with the belief and the decisions."""
     _run("play", {"pause": pause, "html": html, "human": human, "episode": episode, "remember": remember, **options})
 
 
@@ -146,7 +153,7 @@ def payoffs(
     agent_count: shared.AgentCount = None,
     max_steps: shared.MaxSteps = None,
 ) -> None:
-    """Estimate the empirical game, and show it with its meta-policy."""
+    """Estimate the empirical game and its meta-policy."""
     _run("payoffs", locals())
 
 
@@ -159,7 +166,7 @@ def solve(
     agent: shared.Agent = 0,
     as_json: shared.AsJson = False,
 ) -> None:
-    """Work out the exact Bayes-optimal value and first action of a small game."""
+    """Find a small game's exact optimal value and first action."""
     _run("solve", locals())
 
 
@@ -226,7 +233,7 @@ def experiment(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
     as_json: shared.AsJson = False,
 ) -> None:
-    """Run a study: a grid of games, populations, methods, budgets and settings."""
+    """Run a study: a grid of games, methods and settings."""
     _run("experiment", locals())
 
 
@@ -256,13 +263,22 @@ def _run(command: str, options: dict[str, Any]) -> None:
     commands.run(command, options)
 
 
+def _say(text: str, style: str) -> None:
+    from coplayer.cli.terminal import messages, printable
+
+    messages.print(printable(text), style=style)
+
+
 def main() -> None:
     """Our own errors are one message. An exception in a user's game or policy keeps its traceback."""
-    warnings.showwarning = lambda message, *_: messages.print(printable(f"Warning: {message}"), style="yellow")
+    warnings.showwarning = lambda message, *_: _say(f"Warning: {message}", "yellow")
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # Not every terminal's encoding has the characters of a bar.
     try:
         app(prog_name="coplayer")
     except CoplayerError as error:
-        messages.print(printable(f"Error: {error}"), style="red")
+        _say(f"Error: {error}", "red")
+        sys.exit(1)
+    except MemoryError:
+        _say("Error: There is not enough memory. Use fewer workers or particles, or a smaller game or file.", "red")
         sys.exit(1)

@@ -7,7 +7,7 @@ from typing import Any
 from rich import box
 from rich.table import Table
 
-from coplayer.cli.terminal import messages, output, printable, progress_bar
+from coplayer.cli.terminal import output, printable, progress_bar, resumable
 from coplayer.experiments import store, tables
 from coplayer.experiments.frames import episodes_by_row
 from coplayer.experiments.report import FIGURES_NAME, write_report
@@ -18,20 +18,14 @@ _MOST_ROWS, _MOST_FAILURES = 40, 5
 
 def experiment(options: SimpleNamespace) -> dict[str, Any]:
     names = "profile", "populations", "episodes", "workers", "scheduler"
-    try:
-        with progress_bar("Payoffs") as payoffs, progress_bar("Episodes") as episodes:
-            given = {name: getattr(options, name) for name in names}
-            done = run_experiment(options.file, options.out, progress=episodes, payoff_progress=payoffs, **given)
-    except KeyboardInterrupt:
-        messages.print("Stopped. The same command goes on from here.")
-        raise
+    with resumable(), progress_bar("Payoffs") as payoffs, progress_bar("Episodes") as episodes:
+        given = {name: getattr(options, name) for name in names}
+        done = run_experiment(options.file, options.out, progress=episodes, payoff_progress=payoffs, **given)
 
     manifest = store.read_manifest(done.folder)
-    rows = list(episodes_by_row(done.folder, manifest))
+    cells = tables.cells_by_grid(episodes_by_row(done.folder, manifest, ("return", "error")))
     results = [
-        {"grid": grid["name"], **result}
-        for grid in manifest["grids"]
-        for result in tables.returns(tables.cells_of(rows, grid["name"]))
+        {"grid": grid["name"], **result} for grid in manifest["grids"] for result in tables.returns(cells[grid["name"]])
     ]
     if not options.as_json:
         if len(results) <= _MOST_ROWS:

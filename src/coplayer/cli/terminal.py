@@ -52,6 +52,15 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
 
 
 @contextlib.contextmanager
+def resumable() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        messages.print("Stopped. The same command goes on from here.")
+        raise
+
+
+@contextlib.contextmanager
 def compile_notice() -> Iterator[None]:
     """Say why the first run is slow, as soon as something turns out not to be in the disk cache."""
     from numba.core import event

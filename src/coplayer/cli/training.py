@@ -13,7 +13,7 @@ from rich import box
 from rich.table import Table
 
 from coplayer.cli import views
-from coplayer.cli.terminal import messages, output, printable, progress_bar
+from coplayer.cli.terminal import messages, output, printable, progress_bar, resumable
 from coplayer.errors import InputError
 from coplayer.sources import find_game, find_population
 from coplayer.training.api import imitate, train
@@ -33,21 +33,15 @@ def run_training(options: SimpleNamespace, *, imitates: bool) -> dict[str, Any]:
         arguments["layers"] = _widths(options.layers)
     if options.population is not None:
         arguments["population"] = find_population(options.population, game)
-    try:
-        with _report() as report:
-            command = shlex.join(["coplayer", *sys.argv[1:]])
-            training = (imitate if imitates else train)(
-                game, options.out, progress=report, command=command, **arguments
-            )
-    except KeyboardInterrupt:
-        messages.print("Stopped. The same command goes on from here.")
-        raise
+    with resumable(), _report() as report:
+        command = shlex.join(["coplayer", *sys.argv[1:]])
+        training = (imitate if imitates else train)(game, options.out, progress=report, command=command, **arguments)
 
     if not options.as_json:
         output.print(_results_view(training))
         population = training.population
         for agent in range(1 if game.symmetric else len(game.action_counts)):
-            if population._own_names(agent) and population._has_types(agent):
+            if population._has_payoffs(agent):
                 payoffs = population.payoffs(agent, episodes=1)  # Any that are known will do.
                 output.print(views.payoffs_view(payoffs))
         output.print(printable(f"Wrote {options.out}. Name it to play or evaluate with --population."), soft_wrap=True)
@@ -55,7 +49,7 @@ def run_training(options: SimpleNamespace, *, imitates: bool) -> dict[str, Any]:
 
 
 def _widths(text: str) -> tuple[int, ...]:
-    if not re.fullmatch(r"[0-9,\s]*", text):
+    if not re.fullmatch(r"[0-9,\s]{0,1000}", text):
         raise InputError(f"--layers must be widths with commas between them, like 64,32, not {text!r}.")
     return tuple(map(int, text.replace(",", " ").split()))
 

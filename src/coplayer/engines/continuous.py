@@ -1,6 +1,5 @@
 """The engine for games with an observation likelihood: a weighted filter, and a search that widens."""
 
-import copy
 import math
 import sys
 import threading
@@ -21,15 +20,14 @@ from coplayer.games.continuous import ContinuousGame, action_bounds
 from coplayer.native.compiler import Array, prepare
 from coplayer.native.table import EMPTY, FIRST_KEY
 from coplayer.pacing import Clock
-from coplayer.policies.base import Policy
+from coplayer.policies.base import Policy, with_attribute
 from coplayer.policies.continuous import Uniform
-from coplayer.policies.histories import NONE
 from coplayer.policies.pool import Pool, bytes_per_slot, runs_compiled
 from coplayer.policies.slots import CURSOR
 from coplayer.policies.stationary import Stationary
 from coplayer.population.guidance import guidance
 from coplayer.population.population import Population
-from coplayer.population.types import TypeKey
+from coplayer.population.types import TypeKey, policy_table
 from coplayer.search import widening
 from coplayer.search.decision import Decision, best_of
 from coplayer.search.searcher import Budget
@@ -76,10 +74,8 @@ class ContinuousEngine:
         count = max(settings.particle_count(is_python, game._is_slow), 4 * len(noises))
         self._own_slots = CURSOR + 1 + np.arange(len(meta_policy))
         first_belief_slot = CURSOR + 1 + len(meta_policy)
-        self._first_tree_slot, widest = (
-            first_belief_slot + 2 * count,
-            1 if self._is_discrete else max(game.action_counts),
-        )
+        self._first_tree_slot = first_belief_slot + 2 * count
+        widest = 1 if self._is_discrete else max(game.action_counts)
         node_bytes = bytes_per_slot(game, policies) + NODE.itemsize + EDGE.itemsize + LINK.itemsize + 8 * widest
         room = max(2, int(min(_TREE_SHARE * settings.memory_mb * 1e6, _MOST_TREE_BYTES) / node_bytes))
         self._pool = Pool(game, policies, noises, self._first_tree_slot + room, room)
@@ -170,19 +166,15 @@ def _policies(
     population: Population, agent: int, own_names: list[str], settings: Settings
 ) -> tuple[list[Policy], Array]:
     """The own ones first, and [type, agent]: the index of each agent's, or NONE for `agent`."""
-    game, types = population.game, population._types(agent)
-    policies = [population.policies[name] for name in own_names]
-    if not policies and isinstance(game, ContinuousGame):
-        policies = [Uniform(action_bounds(game)[agent])]
-    policies, indices = policies or [Stationary.uniform(game.action_counts[agent])], {}
-    for name in dict.fromkeys(name for joint in types for name in joint.names):
-        indices[name], policy = len(policies), population.policies[name]
-        if settings.model_others != "actual":
-            policy = copy.copy(policy)
-            object.__setattr__(policy, "greedy", settings.model_others == "greedy")  # It may be a frozen dataclass.
-        policies.append(policy)
-    type_policies = np.array([[indices[name] for name in joint.names] for joint in types], np.int32)
-    return policies, np.insert(type_policies, agent, NONE, axis=1)
+    game, own = population.game, [population.policies[name] for name in own_names]
+    if not own and isinstance(game, ContinuousGame):
+        own = [Uniform(action_bounds(game)[agent])]
+    own = own or [Stationary.uniform(game.action_counts[agent])]
+    names, type_policies = policy_table(population._types(agent), agent, len(own))
+    others = [population.policies[name] for name in names]
+    if settings.model_others != "actual":
+        others = [with_attribute(policy, "greedy", settings.model_others == "greedy") for policy in others]
+    return own + others, type_policies
 
 
 def _most_actions(game: Game, agent: int, grid: int | None) -> int:

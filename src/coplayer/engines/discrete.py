@@ -14,18 +14,18 @@ from coplayer.belief.track import Allowance, Track
 from coplayer.belief.tracked import TrackedBelief
 from coplayer.errors import InputError
 from coplayer.games.base import Game, horizon
-from coplayer.games.chance import fractions, is_nearly_deterministic, refuse_continuous_observations
+from coplayer.games.chance import is_nearly_deterministic
+from coplayer.games.fractions import fractions, refuse_continuous_observations
 from coplayer.games.simulator import Simulator, is_compiled
 from coplayer.native.compiler import Array
 from coplayer.pacing import Clock
 from coplayer.policies import compiled
 from coplayer.policies.cache import HistoryCache, Model, steps_in_batches
 from coplayer.policies.compiled import NO_ACTION
-from coplayer.policies.histories import NONE
 from coplayer.policies.stationary import Stationary
 from coplayer.population.guidance import guidance, mean_regret
 from coplayer.population.population import Population
-from coplayer.population.types import JointType, TypeKey
+from coplayer.population.types import JointType, TypeKey, policy_table
 from coplayer.search.decision import Decision
 from coplayer.search.search import Search
 from coplayer.search.searcher import Budget, Searcher
@@ -170,15 +170,14 @@ def _models(
     game: Game, population: Population, agent: int, own_names: list[str], settings: Settings
 ) -> tuple[list[Model], Array]:
     """The cache's policies, own ones first, and [type, agent]: the index of each agent's, or NONE for `agent`."""
-    types, action_count = population._types(agent), int(game.action_counts[agent])
-    others = population._models(dict.fromkeys(name for joint in types for name in joint.names))
-    if settings.model_others != "actual":
-        others = {name: model._replace(greedy=settings.model_others == "greedy") for name, model in others.items()}
+    action_count = int(game.action_counts[agent])
     own = list(population._models(own_names).values())
     own = own or [Model(Stationary.uniform(action_count), action_count, greedy=False)]
-    indices = {name: len(own) + position for position, name in enumerate(others)}
-    type_policies = np.array([[indices[name] for name in joint.names] for joint in types], np.int32)
-    return [*own, *others.values()], np.insert(type_policies, agent, NONE, axis=1)
+    names, type_policies = policy_table(population._types(agent), agent, len(own))
+    others = list(population._models(names).values())
+    if settings.model_others != "actual":
+        others = [model._replace(greedy=settings.model_others == "greedy") for model in others]
+    return own + others, type_policies
 
 
 def _lookahead(game: Game, settings: Settings) -> int:

@@ -84,19 +84,17 @@ class Referee:
         population: Population | None,
         *,
         agent: int,
-        others: Population | None,
         seed: int,
         settings: dict[str, Any],
-        workers: int | None,
-        payoff_progress: Progress | None,
+        others: Population | None = None,
+        workers: int | None = None,
+        payoff_progress: Progress | None = None,
     ) -> None:
         self.settings = chosen = TrialSettings.checked(settings)
         self.game, self._population = game, checked_population(population, game)._that_has(chosen.search_policy)
         self._others = self._population if others is None else checked_population(others, game)
-        self.agent, self._seed = (
-            whole_number("agent", agent, 0, len(game.action_counts) - 1),
-            whole_number("seed", seed, 0),
-        )
+        self.agent = whole_number("agent", agent, 0, len(game.action_counts) - 1)
+        self._seed = whole_number("seed", seed, 0)
         self._planner_settings = {key: value for key, value in settings.items() if key in Settings.__annotations__}
         self._plans = chosen.method in PLANNING_METHODS
         self._types = self._others._types(agent)

@@ -9,9 +9,11 @@ import numpy as np
 from coplayer.checks import whole_number
 from coplayer.evaluation.episode import Referee, totals
 from coplayer.games.base import Game
-from coplayer.parallel import Progress, run_jobs
+from coplayer.native.compiler import Array
+from coplayer.parallel import Progress, checked_workers, run_jobs
 from coplayer.population.matches import half_width
 from coplayer.population.population import Population
+from coplayer.settings import MOST_EPISODES
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class _Record(NamedTuple):
     meeting_returns: list[float]
     surprises: int
     unknown: float | None
-    steps: list[tuple[float, float, int, int]]  # Seconds, search seconds, simulations and depth.
+    steps: Array  # [step]: seconds, search seconds, simulations and depth.
 
 
 def evaluate(
@@ -64,17 +66,8 @@ def evaluate(
     `meetings`, each episode is that many games with one partner, and takes `forgetting` and `partner_changes_after`.
     With a budget of `simulations`, the returns do not depend on `workers`. `progress(done, total)` counts episodes.
     """
-    episodes, workers = whole_number("episodes", episodes, 1, 10**7), whole_number("workers", workers, 1)
-    referee = Referee(
-        game,
-        population,
-        agent=agent,
-        others=others,
-        seed=seed,
-        settings=settings,
-        workers=workers,
-        payoff_progress=None,
-    )
+    episodes, workers = whole_number("episodes", episodes, 1, MOST_EPISODES), checked_workers(workers) or 1
+    referee = Referee(game, population, agent=agent, others=others, seed=seed, settings=settings, workers=workers)
     return summarise(referee, episodes, workers, progress)
 
 
@@ -91,7 +84,7 @@ def summarise(referee: Referee, episodes: int, workers: int, progress: Progress 
     by_meeting = np.array([record.meeting_returns for record in records]).T
     returns, repeated = by_meeting.mean(axis=0), by_meeting if len(by_meeting) > 1 else ()
     unknown = [record.unknown for record in records if record.unknown is not None]
-    seconds, search_seconds, simulations, depths = np.array([step for record in records for step in record.steps]).T
+    seconds, search_seconds, simulations, depths = np.concatenate([record.steps for record in records]).T
     return Evaluation(
         episodes=episodes,
         mean_return=float(returns.mean()),
@@ -113,4 +106,4 @@ def _play(referee: Referee, episode: int) -> _Record:
     steps = list(referee.play(episode))
     searches = [(step.decision.simulations, step.decision.depth) if step.decision else (0, 0) for step in steps]
     counts = [(step.seconds, step.search_seconds, *search) for step, search in zip(steps, searches, strict=True)]
-    return _Record(*totals(steps), steps[-1].unknown, counts)
+    return _Record(*totals(steps), steps[-1].unknown, np.array(counts))

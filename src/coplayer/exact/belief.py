@@ -7,7 +7,7 @@ from coplayer.checks import whole_number
 from coplayer.errors import EpisodeError, InputError
 from coplayer.exact.model import ExactModel, Weights, normalised
 from coplayer.games.base import Game
-from coplayer.games.observations import frozen, merged_states
+from coplayer.games.values import frozen, merged_states
 from coplayer.population.population import Population
 from coplayer.population.types import TypeKey
 

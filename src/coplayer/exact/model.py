@@ -10,7 +10,8 @@ from coplayer.checks import whole_number
 from coplayer.errors import InputError
 from coplayer.games.base import Game, checked_legal, overrides
 from coplayer.games.continuous import require_discrete_actions
-from coplayer.games.observations import as_policies_see, frozen
+from coplayer.games.observations import as_policies_see
+from coplayer.games.values import frozen
 from coplayer.policies.base import Policy, action_probabilities
 from coplayer.population.defaults import checked_population
 from coplayer.population.population import Population
@@ -76,7 +77,8 @@ class ExactModel:
     def spend(self, work: int) -> None:
         self.work += work
         if self.work > _WORK_LIMIT:
-            raise InputError("This problem is too large for an exact answer. Shorten the horizon, or use fewer types.")
+            remedy = "Use fewer states or types, or to solve it a shorter horizon."
+            raise InputError(f"This problem is too large for an exact answer. {remedy}")
 
     def first_beliefs(self) -> dict[Hashable, Weights]:
         """The joint probability of each first observation and each hidden state."""

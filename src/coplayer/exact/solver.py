@@ -17,7 +17,7 @@ from coplayer.checks import real_number, whole_number
 from coplayer.errors import InputError
 from coplayer.exact.model import ExactModel, Weights, normalised
 from coplayer.games.base import MAX_HORIZON, Game
-from coplayer.games.observations import frozen
+from coplayer.games.values import frozen
 from coplayer.native.compiler import Array
 from coplayer.population.population import Population
 

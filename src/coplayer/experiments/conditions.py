@@ -1,7 +1,5 @@
 """From a study's words to checked games, populations and settings, each known by a hash of its content."""
 
-import dataclasses
-import hashlib
 import itertools
 import json
 from collections import defaultdict
@@ -11,23 +9,19 @@ from typing import Any, NamedTuple
 
 from coplayer.checks import one_of, whole_number
 from coplayer.errors import CoplayerError, FileError, InputError
-from coplayer.experiments.study import BUDGETS, MOST_CONDITIONS, MOST_EPISODES, TASK_KEYS, Grid, Point, Study
+from coplayer.experiments.essentials import essential
+from coplayer.experiments.study import BUDGETS, MOST_CONDITIONS, TASK_KEYS, Grid, Point, Study
 from coplayer.games.base import Game, check_attributes, episode_length
 from coplayer.games.fingerprint import contents
+from coplayer.hashing import short_hash
 from coplayer.population.defaults import checked_population
 from coplayer.population.population import Population
-from coplayer.settings import PLANNING_METHODS, RANDOM_POLICY, TrialSettings
+from coplayer.settings import MOST_EPISODES, PLANNING_METHODS, RANDOM_POLICY
 from coplayer.sources import code_of, find_game, find_population, relative_to
 from coplayer.version import VERSION
 
 EVERY_POLICY = "*"
 _UNION = " + "
-_OF_EVERY_METHOD = "method", "payoff_episodes", "meetings", "partner_changes_after"
-_WITHOUT_SEARCH = {
-    "best-response": _OF_EVERY_METHOD,
-    "meta-policy": (*_OF_EVERY_METHOD, "meta_policy", "temperature", "search_policy"),
-}
-_SETTING_DEFAULTS = dataclasses.asdict(TrialSettings())
 
 
 class Arena(NamedTuple):
@@ -66,13 +60,16 @@ class Design:
         self._loaded: dict[Any, Any] = {}
         self.arenas: dict[str, Arena] = {}
         self.rows: list[Row] = []
+        episodes = 0
         for grid in study.grids:
             try:
                 rows = _labelled([row for point in grid.points for row in self._rows(grid, point)])
             except CoplayerError as error:
                 raise FileError(f"{grid.where}: {error}") from error
-            self.rows += {(row.task, row.condition.key): row for row in rows}.values()
-            if len(self.rows) > MOST_CONDITIONS or sum(row.episodes for row in self.rows) > MOST_EPISODES:
+            distinct = {(row.task, row.condition.key): row for row in rows}.values()
+            self.rows += distinct
+            episodes += sum(row.episodes for row in distinct)
+            if len(self.rows) > MOST_CONDITIONS or episodes > MOST_EPISODES:
                 limits = f"{MOST_CONDITIONS:,} conditions or {MOST_EPISODES:,} episodes"
                 raise FileError(f"{grid.where}: the study has over {limits}. Make it smaller, or split it.")
 
@@ -88,7 +85,7 @@ class Design:
         for name in own_names if guide == EVERY_POLICY else [guide]:
             if name is not None:
                 one_of("search policy", name, [*own_names, RANDOM_POLICY])
-            settings = _essential(point.settings | {"search_policy": name})
+            settings = essential(point.settings | {"search_policy": name})
             plans = settings["method"] in PLANNING_METHODS
             if settings["method"] == "best-response" and not (arena.others or arena.population)._own_names(agent):
                 raise InputError(f"best-response needs a policy that can play agent {agent}. Add one, or leave it out.")
@@ -118,7 +115,9 @@ class Design:
                 task[key] = (str(self._imported / str(given[f"imported_{key}"])),)
                 shown[key] = f"imported {given[f'imported_{key}']}"
         if self._imported is not None and "imported_population" not in given:
-            raise InputError("A task has no imported_population, so there is nothing to take from --populations.")
+            raise InputError(
+                f"The task for {shown['game']} has no imported_population. Add one, or leave out --populations."
+            )
         return task, shown
 
     def _arena(self, task: dict[str, Any]) -> Arena:
@@ -162,35 +161,6 @@ def _population(source: tuple[str, ...] | Population | None, game: Game) -> Popu
     return Population(game, policies, {key: weight for member in members for key, weight in member.prior.items()})
 
 
-def _essential(given: dict[str, Any]) -> dict[str, Any]:
-    """Checked, and without what makes no difference, so that equal conditions are played once."""
-    method = given.get("method", "default")
-    if method != "default":
-        given = {key: value for key, value in given.items() if key != "lookahead"}
-    if given.get("meetings", 1) == 1 and "meetings" in given:
-        given = {key: value for key, value in given.items() if key not in ("forgetting", "partner_changes_after")}
-    chosen = TrialSettings.checked(given)
-    settings = {key: value for key, value in given.items() if value != _SETTING_DEFAULTS[key]} | {"method": method}
-    if not any(budget in settings for budget in BUDGETS):
-        settings["seconds"] = chosen.step_seconds
-    if method == "ipomcp-random":
-        settings.pop("search_policy", None)
-    if "search_policy" in settings or method == "ipomcp-random":
-        settings = {key: value for key, value in settings.items() if key not in ("meta_policy", "temperature")}
-    kept = _WITHOUT_SEARCH.get(method, settings)
-    return {key: _plain(key, value) for key, value in sorted(settings.items()) if key in kept}
-
-
-def _plain(key: str, value: Any) -> Any:
-    """1 and 1.0 are the same condition, and JSON cannot hold NumPy's numbers."""
-    kind = str(TrialSettings.__dataclass_fields__[key].type)
-    if ("bool" in kind) != isinstance(value, bool):
-        raise InputError(f"{key} cannot be {value!r}. Give it {'true or false' if 'bool' in kind else 'a number'}.")
-    return (
-        value if isinstance(value, str) else float(value) if "float" in kind else int(value) if "int" in kind else value
-    )
-
-
 def _labelled(rows: list[Row]) -> list[Row]:
     """Tasks that share a name get whatever tells them apart, or failing that a number."""
     if len({budget for row in rows for budget in BUDGETS if budget in row.condition.settings}) > 1:
@@ -228,4 +198,4 @@ def _sources(source: Any) -> list[str]:
 
 
 def _hash(*content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, default=str).encode()).hexdigest()[:16]
+    return short_hash(json.dumps(content, default=str).encode())

@@ -2,8 +2,7 @@
 
 import dataclasses
 import os
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +11,17 @@ from coplayer.experiments import store
 from coplayer.settings import TrialSettings
 
 _OUTCOMES = ("true_type", "return", "steps", "surprises", "simulations_per_step", "search_depth", "seconds_per_step")
-_LISTS = ("true_type_probability", "action_distance", "unknown_probability", "meeting_returns")
 
 
-def episodes_by_row(folder: Path, manifest: dict[str, Any]) -> Iterator[tuple[dict[str, Any], list[store.Record]]]:
-    """Each row of the study with its episodes in order, each once. A success replaces a failure."""
-    found: dict[str, dict[int, store.Record]] = defaultdict(dict)
+def episodes_by_row(
+    folder: Path, manifest: dict[str, Any], keys: Collection[str] | None = None
+) -> Iterator[tuple[dict[str, Any], list[store.Record]]]:
+    """Each row of the study with its episodes in order, each once, cut to `keys`. A success replaces a failure."""
+    found: dict[str, dict[int, store.Record]] = {row["condition"]: {} for row in manifest["rows"]}
     for record in store.read_records(folder):
-        episodes = found[record["condition"]]
+        episodes = found.get(record["condition"], {})
         if "error" in episodes.get(record["episode"], {"error": None}):
-            episodes[record["episode"]] = record
+            episodes[record["episode"]] = record if keys is None else {k: record[k] for k in keys if k in record}
     for row in manifest["rows"]:
         yield row, [record for number, record in sorted(found[row["condition"]].items()) if number < row["episodes"]]
 
@@ -34,7 +34,7 @@ def load_results(folder: str | os.PathLike[str]) -> Any:
     settings = {key: value for key, value in defaults.items() if key in used}
     sources = {"game": None, "population": None, "others": None, "agent": 0}
     sources |= {key: None for row in manifest["rows"] for key in row["sources"] if key not in sources}
-    outcomes = ("seed", "episode", *_OUTCOMES, *_LISTS, "error", "coplayer", "condition")
+    outcomes = ("seed", "episode", *_OUTCOMES, *store.SERIES, "error", "coplayer", "condition")
     rows = [
         {"grid": row["grid"], "task": row["task"], **sources, **row["sources"], **settings, **row["settings"]}
         | {key: record.get(key) for key in outcomes}

@@ -1,24 +1,24 @@
 """What a worker does: one episode of one condition."""
 
+import pickle
 import threading
 import traceback
 import uuid
 from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 
 from coplayer.belief.tracked import TrackedBelief
 from coplayer.errors import InputError
 from coplayer.evaluation.episode import Referee, Step, totals
 from coplayer.experiments.conditions import Arena, Condition
+from coplayer.experiments.store import Record
 from coplayer.games.base import Game, overrides
 from coplayer.native.compiler import Array
-from coplayer.parallel import Progress
+from coplayer.parallel import Progress, packed
 from coplayer.population.types import label
 from coplayer.version import VERSION
 
-Record = dict[str, Any]
 _latest = threading.local()  # Only the latest arena and planner are kept, because each is large.
 
 
@@ -54,10 +54,8 @@ def pack(arena: Arena) -> Parcel:
     try:
         for ledger in ledgers:
             ledger.path = None
-        return Parcel(uuid.uuid4().hex, cloudpickle.dumps((VERSION, arena)))
-    except Exception as error:  # Pickling raises all kinds.
-        cause = f"The game or a policy cannot be sent to other processes ({error})."
-        raise InputError(f"{cause} Open files and connections only when they are first used.") from error
+        remedy = "Open files and connections only when they are first used."
+        return Parcel(uuid.uuid4().hex, packed((VERSION, arena), remedy))
     finally:
         for ledger, path in zip(ledgers, paths, strict=True):
             ledger.path = path
@@ -81,8 +79,8 @@ def play(job: Job, token: str, content: bytes | None) -> Record | None:
         return job.record(error=message, traceback=trace)
 
 
-def _unpack(packed: bytes) -> Any:
-    version, arena = cloudpickle.loads(packed)
+def _unpack(content: bytes) -> Any:
+    version, arena = pickle.loads(content)
     if version != VERSION:
         raise InputError(f"This worker has coplayer {VERSION}, and the study runs {version}. Install the same one.")
     return arena

@@ -11,7 +11,7 @@ from typing import Any
 from coplayer.errors import FileError
 from coplayer.experiments.study import BUDGETS
 from coplayer.experiments.tables import Cell, Table, budget_name
-from coplayer.files import decode_text, read_bytes
+from coplayer.files import read_text
 from coplayer.settings import DEFAULT_EXPLORATION_MIX, META_POLICIES, RANDOM_POLICY
 
 _NEEDED = ("task", "method", "mean_return")
@@ -22,7 +22,7 @@ _MOST_BYTES = 16 << 20
 
 
 def read_published(path: Path) -> Table:
-    text = decode_text(read_bytes(path, _MOST_BYTES))
+    text = read_text(path, _MOST_BYTES)
     try:
         for delimiter in ",;\t|":
             lines = enumerate(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True), 1)

@@ -3,7 +3,6 @@
 import base64
 import contextlib
 import os
-import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -16,6 +15,7 @@ from coplayer.errors import FileError
 from coplayer.experiments import store, tables
 from coplayer.experiments.frames import episodes_by_row
 from coplayer.experiments.published import matching, read_published
+from coplayer.experiments.study import file_stem
 from coplayer.experiments.tables import Cell, Table
 from coplayer.files import write_bytes, write_csv
 
@@ -58,28 +58,24 @@ def write_report(folder: str | os.PathLike[str], *, published: str | os.PathLike
     """
     import_extra("matplotlib", "report")
     home = Path(folder).expanduser()
-    manifest, others = (
-        store.read_manifest(home),
-        [] if published is None else read_published(Path(published).expanduser()),
-    )
+    manifest = store.read_manifest(home)
+    others = [] if published is None else read_published(Path(published).expanduser())
     rows, sections, overlaid = list(episodes_by_row(home, manifest)), [], 0
     if not any(records for _, records in rows):
         raise FileError(f"{home} has no episodes yet. Run the study first.")
 
-    by_grid = [tables.cells_of(rows, grid["name"]) for grid in manifest["grids"]]
-    for path in (home / FIGURES_NAME).glob("*"):  # An earlier report's must not pass for this one's.
-        if path.suffix in (".png", ".pdf", ".csv") and path.stem.rpartition("-")[2] in _CAPTIONS:
-            with contextlib.suppress(OSError):
-                path.unlink()
-    for number, (grid, cells) in enumerate(zip(manifest["grids"], by_grid, strict=True)):
-        average = tables.average(cells, [cell for each in by_grid for cell in each])
+    by_grid, stems = tables.cells_by_grid(rows), set()
+    means = tables.means_by_problem(cell for cells in by_grid.values() for cell in cells)
+    for number, grid in enumerate(manifest["grids"]):
+        cells = by_grid[grid["name"]]
+        average = tables.average(cells, means)
         overlay = matching(others, grid["published"], cells)
         payoffs = tables.payoffs(table for table in manifest["payoffs"] if table["grid"] == grid["name"])
         sections.append(f'<h2 id="grid-{number}">{escape(grid["title"])}</h2>')
         overlaid += len(overlay)
         for exhibit in _exhibits(grid["figures"], cells, overlay, average, payoffs):
-            stem = re.sub(r"[^\w-]", "_", grid["name"])[:100]
-            sections.append(_publish(exhibit, tables.budget_name(cells), home / FIGURES_NAME, f"{stem}-{exhibit.kind}"))
+            stems.add(stem := f"{file_stem(grid['name'])}-{exhibit.kind}")
+            sections.append(_publish(exhibit, tables.budget_name(cells), home / FIGURES_NAME, stem))
     if published is not None and not overlaid:
         warnings.warn(f"No row of {published} has the task and method of a condition, so none is drawn.", stacklevel=2)
 
@@ -91,7 +87,17 @@ def write_report(folder: str | os.PathLike[str], *, published: str | os.PathLike
         f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head><body>\n{body}\n</body></html>\n'
     )
     write_bytes(path, page.encode(errors="xmlcharrefreplace"))
+    _remove_other_figures(home / FIGURES_NAME, stems)
     return path
+
+
+def _remove_other_figures(folder: Path, stems: set[str]) -> None:
+    """An earlier report's must not pass for this one's. Each has its table, which a user's own picture lacks."""
+    for table in folder.glob("*.csv"):
+        if table.stem not in stems and table.stem.rpartition("-")[2] in _CAPTIONS:
+            for suffix in (".png", ".pdf", ".csv"):
+                with contextlib.suppress(OSError):
+                    table.with_suffix(suffix).unlink()
 
 
 def _exhibits(
@@ -104,10 +110,7 @@ def _exhibits(
     returns = [row | {"source": "measured"} for row in returns] + overlay if overlay else returns
     drawings: dict[str, tuple[Table, Callable[[Table], Any]]] = {
         "returns": (returns, partial(plots.against_budget, budget=budget, quantity="Mean return")),
-        "average": (
-            average,
-            partial(plots.against_budget, budget=budget, quantity="Standardised return"),
-        ),
+        "average": (average, partial(plots.against_budget, budget=budget, quantity="Standardised return")),
         "depth": (tables.depth(cells), partial(plots.against_budget, budget=budget, quantity="Search depth")),
         "beliefs": (tables.beliefs(cells), partial(plots.beliefs, budget=budget)),
         "meetings": (tables.meetings(cells), partial(plots.meetings, budget=budget)),

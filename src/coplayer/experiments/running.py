@@ -1,7 +1,6 @@
 """Running a study: check it, find what is missing, and play that."""
 
 import contextlib
-import os
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -13,15 +12,16 @@ from coplayer.errors import InputError
 from coplayer.experiments import store
 from coplayer.experiments.conditions import Condition, Design
 from coplayer.experiments.playing import Job, pack, referee_for
-from coplayer.experiments.study import MOST_EPISODES, Study, read_study
+from coplayer.experiments.study import Study, read_study
 from coplayer.experiments.workers import connect, on_dask, on_processes
-from coplayer.native.compiler import source_digest
-from coplayer.parallel import Progress, core_count
+from coplayer.files import PathLike
+from coplayer.locking import locked
+from coplayer.native.cache import source_digest
+from coplayer.parallel import Progress, checked_workers, core_count
 from coplayer.population.types import label
-from coplayer.settings import DEFAULT_PAYOFF_EPISODES
+from coplayer.settings import DEFAULT_PAYOFF_EPISODES, MOST_EPISODES
 from coplayer.version import VERSION
 
-PathLike = str | os.PathLike[str]
 _BLOCK = 50  # Episodes of one condition in a row. Every condition gets a block before any gets another.
 
 
@@ -65,13 +65,13 @@ def run_experiment(
         )
     if not read.grids:
         raise InputError("The study has no grid. Name a game in it, or include another file.")
-    workers = workers if workers is None else whole_number("workers", workers, 1)
+    workers = checked_workers(workers)
     design = Design(read, None if populations is None else Path(populations).expanduser().absolute())
     folder = Path(out).expanduser().absolute()
 
     with contextlib.ExitStack() as stack:
         client = scheduler and stack.enter_context(connect(scheduler))
-        stack.enter_context(store.locked(folder))
+        stack.enter_context(locked(folder))
         _note_changes(folder, design)
         conditions = {row.condition.key: row.condition for row in design.rows}
         wanted = {row.condition.key: row.episodes for row in sorted(design.rows, key=lambda row: row.episodes)}
@@ -81,11 +81,15 @@ def run_experiment(
                 stored[record["condition"]].add(record["episode"])
         unfinished = [condition for key, condition in conditions.items() if len(stored[key]) < wanted[key]]
 
-        payoffs = _payoffs(read, design, unfinished, workers, payoff_progress)
+        for condition in unfinished:  # Estimates the payoffs that every worker would otherwise estimate for itself.
+            with contextlib.suppress(Exception):  # The workers will meet the same error, and record it.
+                referee_for(design.arenas[condition.arena], condition, workers, payoff_progress)
+        payoffs = _payoff_tables(read, design, workers, payoff_progress)
         arenas = {key: pack(design.arenas[key]) for key in dict.fromkeys(each.arena for each in unfinished)}
         store.write_manifest(folder, _manifest(read, design, profile) | {"payoffs": payoffs})
 
-        jobs = _jobs(sorted(unfinished, key=lambda each: list(arenas).index(each.arena)), wanted, stored)
+        places = {key: place for place, key in enumerate(arenas)}
+        jobs = _jobs(sorted(unfinished, key=lambda each: places[each.arena]), wanted, stored)
         records = on_dask(jobs, arenas, client) if client else on_processes(jobs, arenas, workers or core_count())
         tasks, failures = {row.condition.key: row.task for row in design.rows}, []
         total, before, played = sum(wanted.values()), sum(map(len, stored.values())), 0
@@ -103,6 +107,7 @@ def run_experiment(
 
 def _jobs(conditions: list[Condition], wanted: Mapping[str, int], stored: Mapping[str, set[int]]) -> Iterator[Job]:
     for first in range(0, max(wanted.values()), _BLOCK):
+        conditions = [condition for condition in conditions if wanted[condition.key] > first]
         for condition in conditions:
             block = range(first, min(first + _BLOCK, wanted[condition.key]))
             yield from (Job(condition, episode) for episode in block if episode not in stored[condition.key])
@@ -125,13 +130,9 @@ def _note_changes(folder: Path, design: Design) -> None:
         )
 
 
-def _payoffs(
-    study: Study, design: Design, unfinished: list[Condition], workers: int | None, progress: Progress | None
+def _payoff_tables(
+    study: Study, design: Design, workers: int | None, progress: Progress | None
 ) -> list[dict[str, Any]]:
-    """Estimate here what every worker would otherwise estimate for itself. Returns the tables for the report."""
-    for condition in unfinished:
-        with contextlib.suppress(Exception):  # The workers will meet the same error, and record it.
-            referee_for(design.arenas[condition.arena], condition, workers, progress)
     wanted = {grid.name for grid in study.grids if "payoffs" in grid.figures}
     tables: dict[tuple[str, str], dict[str, Any] | None] = {}
     for row in design.rows:

@@ -18,16 +18,31 @@ _MANIFEST_FORMAT, _EPISODE_FORMAT, _VERSION = "coplayer-results", "coplayer-epis
 _SECONDS_BETWEEN_SYNCS = 2  # A kill loses nothing that was written. Only a power cut could.
 
 
+_SCALAR = str | int | float | None
+_ROW = {"grid": str, "task": str, "condition": str, "arena": str, "episodes": int, "agent": int, "seed": int}
+_MANIFEST = {
+    "coplayer": str,
+    "title": str,
+    "profile": str | None,
+    "grids": [{"name": str, "title": str, "figures": [str], "published": str}],
+    "rows": [_ROW | {"sources": {str: _SCALAR}, "settings": {"method": str, str: _SCALAR}}],
+    "payoffs": [
+        {"grid": str, "task": str, "policies": [str], "types": [str], "mean_returns": [[float]], "ci95": [[float]]}
+    ],
+}
+SERIES = "true_type_probability", "action_distance", "unknown_probability", "meeting_returns"
+
+
 def write_manifest(folder: Path, content: dict[str, Any]) -> None:
     write_versioned(folder / MANIFEST_NAME, _MANIFEST_FORMAT, _VERSION, content)
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
     path, remedy = folder / MANIFEST_NAME, "Delete it, and run the study into this folder again: its episodes are kept."
-    if not path.exists():
+    if not os.path.exists(path):
         raise FileError(f"{folder} has no {MANIFEST_NAME}. Name the folder that `coplayer experiment` wrote.")
     manifest = read_versioned(path, _MANIFEST_FORMAT, _VERSION, remedy)
-    if not all(isinstance(manifest.get(key), list) for key in ("grids", "rows", "payoffs")):
+    if not (_has_shape(manifest, _MANIFEST) and all(map(_is_rectangular, manifest["payoffs"]))):
         raise FileError(f"{path} is damaged. {remedy}")
     return manifest
 
@@ -40,14 +55,8 @@ def read_records(folder: Path) -> Iterator[Record]:
     try:
         with path.open("rb") as lines:
             for line in filter(bytes.strip, lines):
-                try:
-                    record = json.loads(line)
-                    is_whole = (
-                        record["condition"] and record["episode"] >= 0 and ("error" in record or "return" in record)
-                    )
-                except (ValueError, TypeError, KeyError):
-                    is_whole = False
-                if is_whole:
+                record = _whole_record(line)
+                if record:
                     yield check_version(record, path, _EPISODE_FORMAT, _VERSION, "Remove that line.")
                 else:
                     damaged += line.endswith(b"\n")  # The last may be half written.
@@ -60,25 +69,34 @@ def read_records(folder: Path) -> Iterator[Record]:
         )
 
 
-@contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """The lock ends with its process, however that ends."""
-    import filelock
+def _is_rectangular(payoffs: dict[str, Any]) -> bool:
+    lengths = [len(payoffs["types"])] * len(payoffs["policies"])
+    return all(list(map(len, payoffs[key])) == lengths for key in ("mean_returns", "ci95"))
 
-    lock = filelock.FileLock(folder / ".lock", timeout=0)
+
+def _whole_record(line: bytes) -> Record | None:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout:
-        raise FileError(f"Another study is running in {folder}. Wait for it, or choose another folder.") from None
-    except NotImplementedError:
-        warnings.warn(f"{folder} cannot be locked. Run one study at a time in it.", stacklevel=2)
-    except OSError as error:
-        raise FileError(f"Cannot write in {folder}: {error.strerror}. Choose a writable folder.") from error
-    try:
-        yield
-    finally:
-        lock.release()
+        record = json.loads(line)
+    except (ValueError, RecursionError):
+        return None
+    if not _has_shape(record, {"condition": str, "episode": int}) or record["episode"] < 0:
+        return None
+    optional: dict[str, Any] = {key: [float] for key in SERIES} | {"search_depth": float}
+    optional["action_distance"] = [int | float | None]
+    figures = {"return": float} | {key: shape for key, shape in optional.items() if record.get(key) is not None}
+    return record if _has_shape(record, {"error": str} if "error" in record else figures) else None
+
+
+def _has_shape(value: Any, shape: Any) -> bool:
+    """A shape is a type, a list with the shape of every item, or a dict in which the key `str` stands for all."""
+    if isinstance(shape, list):
+        return isinstance(value, list) and all(_has_shape(item, shape[0]) for item in value)
+    if isinstance(shape, dict):
+        return isinstance(value, dict) and all(
+            _has_shape(list(value.values()), [part]) if key is str else _has_shape(value.get(key, ...), part)
+            for key, part in shape.items()
+        )
+    return isinstance(value, int | float) and abs(value) < 1e150 if shape is float else isinstance(value, shape)
 
 
 @contextlib.contextmanager

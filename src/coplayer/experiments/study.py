@@ -5,6 +5,7 @@ import itertools
 import math
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,14 +14,20 @@ import numpy as np
 
 from coplayer.checks import one_of, whole_number
 from coplayer.errors import FileError, InputError
-from coplayer.files import check_version, decode_text, read_bytes
-from coplayer.settings import TrialSettings
+from coplayer.files import (
+    MOST_NESTING,
+    check_nesting,
+    check_version,
+    nested_too_deeply,
+    read_text,
+)
+from coplayer.settings import MOST_EPISODES, TrialSettings
 
 FIGURES = ("returns", "average", "depth", "beliefs", "meetings", "payoffs")
 TASK_KEYS = ("game", "population", "others", "agent", "map", "agent_count", "max_steps")
 SETTING_KEYS = tuple(field.name for field in dataclasses.fields(TrialSettings))
 BUDGETS = ("seconds", "simulations")
-MOST_CONDITIONS, MOST_EPISODES = 10_000, 10**7
+MOST_CONDITIONS = 10_000
 _IMPORTED_KEYS = ("imported_population", "imported_others")
 _AXES = ("task", *TASK_KEYS, *_IMPORTED_KEYS, *SETTING_KEYS)
 _GRID_KEYS = ("name", "title", "episodes", "baseline_episodes", "seed", "figures", "published", *_AXES)
@@ -28,6 +35,7 @@ _FILE_KEYS = ("format", "version", "extends", "include", "tasks", "profiles", "g
 _BESIDE_INCLUDE = ("format", "version", "title", "include")
 _FORMAT, _VERSION = "coplayer-study", 1
 _MOST_BYTES, _MOST_FILES = 1 << 20, 200
+_LONG_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MOST_NESTING}}}""")
 _DEFAULTS = {"episodes": 100, "seed": 0, "figures": ["returns", "average", "payoffs"]}
 
 
@@ -61,11 +69,15 @@ def read_study(source: Path | Mapping[str, Any], profile: str | None) -> Study:
     grids = list(reader.grids(table, path))
     if profile is not None:
         one_of("profile", profile, sorted(reader.profiles))
-    names = [re.sub(r"\W", "_", grid.name).lower() for grid in grids]  # As they are in the names of files.
-    for grid, name in zip(grids, names, strict=True):
-        if names.count(name) > 1:
+    names = Counter(file_stem(grid.name).lower() for grid in grids)
+    for grid in grids:
+        if names[file_stem(grid.name).lower()] > 1:
             raise FileError(f"{grid.where}: another grid is also named {grid.name!r}. Give each its own name.")
     return Study(str(table.get("title", path.stem)), grids)
+
+
+def file_stem(grid_name: str) -> str:
+    return re.sub(r"[^\w-]", "_", grid_name)[:100]
 
 
 class _Reader:
@@ -77,11 +89,16 @@ class _Reader:
         self._files += 1
         if self._files > _MOST_FILES:
             raise FileError(f"{path}: the study takes in over {_MOST_FILES} files. Does one include or extend itself?")
-        text = decode_text(read_bytes(path, _MOST_BYTES)).replace("\r\n", "\n").replace("\r", "\n")
+        text = read_text(path, _MOST_BYTES, comment="#")
+        if _LONG_KEY.search(text):  # Parsing one takes memory by the square of its length.
+            raise nested_too_deeply(path)
         try:
-            table = tomllib.loads(text.rstrip("\x1a"))
-        except (ValueError, RecursionError) as error:
+            table = tomllib.loads(text)
+        except RecursionError:
+            raise nested_too_deeply(path) from None
+        except ValueError as error:
             raise FileError(f"{path} is not valid TOML: {error}. Mend it; text needs straight quotes.") from error
+        check_nesting(table, path)
         check_version({"format": _FORMAT, "version": 1} | table, path, _FORMAT, _VERSION, "Check the path.")
         return table
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,24 +35,25 @@ class Cell(NamedTuple):
         return [episode["return"] for episode in self.episodes]
 
 
-def cells_of(rows: Sequence[tuple[dict[str, Any], list[Record]]], grid: str) -> list[Cell]:
+def cells_by_grid(rows: Iterable[tuple[dict[str, Any], list[Record]]]) -> dict[str, list[Cell]]:
+    """A grid that has no rows gives an empty list."""
+    grids = defaultdict(list)
+    for row, records in rows:
+        grids[row["grid"]].append((row, records))
+    return defaultdict(list, {name: _cells(alike) for name, alike in grids.items()})
+
+
+def _cells(rows: Sequence[tuple[dict[str, Any], list[Record]]]) -> list[Cell]:
     """A series is named after its method, and the settings in which it differs from the rest of that method."""
-    rows, cells, values = [pair for pair in rows if pair[0]["grid"] == grid], [], defaultdict(set)
+    cells, values = [], defaultdict(set)
     for (row, _), key in itertools.product(rows, SETTING_KEYS):
         values[row["settings"]["method"], key].add(row["settings"].get(key))
     for row, records in rows:
         settings, method = row["settings"], row["settings"]["method"]
         differing = [key for key in settings if key not in BUDGETS and len(values[method, key]) > 1]
         series = ", ".join([method, *(f"{key} {_short(settings[key])}" for key in differing)])
-        cells.append(
-            Cell(
-                row["task"],
-                series,
-                settings,
-                [record for record in records if "error" not in record],
-                (row["arena"], row["agent"]),
-            )
-        )
+        successes = [record for record in records if "error" not in record]
+        cells.append(Cell(row["task"], series, settings, successes, (row["arena"], row["agent"])))
     return [cell for cell in cells if cell.episodes]
 
 
@@ -65,8 +66,8 @@ def returns(cells: Sequence[Cell]) -> Table:
 
 
 def depth(cells: Sequence[Cell]) -> Table:
-    depths = [(cell, [each["search_depth"] for each in cell.episodes]) for cell in cells if cell.budget is not None]
-    table = [_row(cell) | _estimate(samples) for cell, samples in depths]
+    depths = [(cell, [each["search_depth"] for each in cell.episodes if each.get("search_depth")]) for cell in cells]
+    table = [_row(cell) | _estimate(samples) for cell, samples in depths if samples]
     return table + _over_tasks(table)
 
 
@@ -74,7 +75,7 @@ def beliefs(cells: Sequence[Cell]) -> Table:
     """Each step counts the episodes that last that long."""
     table = []
     for cell, measure in itertools.product(cells, ("true_type_probability", "action_distance", "unknown_probability")):
-        for step, values in enumerate(itertools.zip_longest(*(episode.get(measure, ()) for episode in cell.episodes))):
+        for step, values in enumerate(itertools.zip_longest(*(each.get(measure) or () for each in cell.episodes))):
             known = [value for value in values if value is not None]
             if len(known) >= min(_LEAST_EPISODES_AT_A_STEP, len(values)):
                 table.append(_row(cell) | {"measure": measure, "step": step} | _estimate(known))
@@ -86,18 +87,25 @@ def meetings(cells: Sequence[Cell]) -> Table:
         _row(cell) | {"meeting": number} | _estimate(samples)
         for cell in cells
         for number, samples in enumerate(
-            zip(*(each.get("meeting_returns", ()) for each in cell.episodes), strict=True), 1
+            zip(*(each.get("meeting_returns") or () for each in cell.episodes), strict=False), 1
         )
     ]
 
 
-def average(cells: Sequence[Cell], whole_study: Sequence[Cell]) -> Table:
+def means_by_problem(cells: Iterable[Cell]) -> dict[tuple[str, int], list[float]]:
+    means = defaultdict(list)
+    for cell in cells:
+        means[cell.problem].append(float(np.mean(cell.returns)))
+    return means
+
+
+def average(cells: Sequence[Cell], whole_study: Mapping[tuple[str, int], list[float]]) -> Table:
     """Each task is scaled so that its lowest mean in the whole study is 0 and its highest 1."""
     table = []
     for alike in _grouped(cells).values():
-        means = [np.mean(cell.returns) for cell in whole_study if cell.problem == alike[0].problem]
-        if span := np.ptp(means):
-            scaled = [(cell, (np.array(cell.returns) - min(means)) / span) for cell in _with_best_and_worst(alike)]
+        lowest, span = min(whole_study[alike[0].problem]), np.ptp(whole_study[alike[0].problem])
+        if span:
+            scaled = [(cell, (np.array(cell.returns) - lowest) / span) for cell in _with_best_and_worst(alike)]
             table += [_row(cell) | _estimate(samples) for cell, samples in scaled]
     return _over_tasks(table)
 
@@ -157,7 +165,10 @@ def _with_best_and_worst(cells: Sequence[Cell]) -> Iterator[Cell]:
 
 
 def _grouped(cells: Sequence[Cell]) -> dict[str, list[Cell]]:
-    return {task: [cell for cell in cells if cell.task == task] for task in dict.fromkeys(cell.task for cell in cells)}
+    by_task = defaultdict(list)
+    for cell in cells:
+        by_task[cell.task].append(cell)
+    return by_task
 
 
 def _row(cell: Cell) -> dict[str, Any]:

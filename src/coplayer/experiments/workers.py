@@ -13,10 +13,12 @@ from typing import Any
 
 from coplayer.checks import import_extra
 from coplayer.errors import CoplayerError
-from coplayer.experiments.playing import Job, Parcel, Record, play
+from coplayer.experiments.playing import Job, Parcel, play
+from coplayer.experiments.store import Record
+from coplayer.parallel import new_pool
 
 Records = Generator[Record, None, None]
-_DEATH = "The episode ended its worker process more than once, by a crash or for lack of memory."
+_DEATH = "The episode ended its worker twice, by a crash or for lack of memory. Use fewer workers, or lower memory_mb."
 _JOBS_PER_THREAD = 3  # On Dask, so that a worker never waits for the next.
 _POLL_SECONDS = 1.0
 _CONNECT_SECONDS = 20
@@ -24,10 +26,7 @@ _CONNECT_SECONDS = 20
 
 def _new_worker() -> Any:
     """A pool of one process, so that a death names the job at fault and disturbs no other."""
-    import loky
-
-    lenient = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}  # It would take a growing search tree for a leak.
-    return loky.ProcessPoolExecutor(1, initializer=_set_up, initargs=(os.getpid(),), env=lenient)
+    return new_pool(1, _set_up, os.getpid())
 
 
 def _set_up(parent: int) -> None:

@@ -1,6 +1,7 @@
 """The contract between a simulator and the planner."""
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -113,7 +114,7 @@ def check_attributes(game: Any) -> None:
     sizes_of(f"{game._game_identity()}.action_counts", getattr(game, "action_counts", None), 100_000)
     real_number("discount", game.discount, 0, 1)
     if game.max_steps is not None:
-        whole_number("max_steps", game.max_steps, 1)
+        whole_number("max_steps", game.max_steps, 1, sys.maxsize)
     if game.observation_sizes is not None:
         sizes_of("observation_sizes", game.observation_sizes)
 
@@ -129,7 +130,8 @@ def horizon(game: Game, precision: float) -> int:
             cut += 1
         depth = min(depth, cut)
     if depth > MAX_HORIZON:
-        raise InputError(f"The game looks over {MAX_HORIZON:,} steps ahead. Set max_steps, or lower the discount.")
+        remedy = "Set max_steps to at most that, or lower the discount and keep precision above 0."
+        raise InputError(f"The game looks over {MAX_HORIZON:,} steps ahead. {remedy}")
     return int(depth)
 
 
@@ -152,7 +154,8 @@ def checked_initial(game: Game, rng: np.random.Generator) -> tuple[Any, Sequence
     except (TypeError, ValueError):
         pass
     raise InputError(
-        f"{game._game_identity()}.initial must return (state, observations), with one observation an agent."
+        f"{game._game_identity()}.initial must return (state, observations), with one observation an agent. "
+        f"It returned {result!r:.300}."
     )
 
 
@@ -176,11 +179,14 @@ def checked_step_result(game: Game, result: Any) -> tuple[Any, Sequence[Any], Se
 
 
 def checked_legal(game: Game, state: Any, agent: int) -> list[int]:
-    last = game.action_counts[agent] - 1
-    given = list(game.legal_actions(state, agent))
-    if given and isinstance(given[0], bool | np.bool_):
-        raise InputError("legal_actions returned a mask. Return the actions themselves, like numpy.flatnonzero(mask).")
-    legal = [whole_number("Each legal action", action, 0, last) for action in given]
+    legal = listed_actions("legal_actions returned", game.legal_actions(state, agent), game.action_counts[agent])
     if not legal:
         raise InputError(f"legal_actions gave agent {agent} no action. Give it one, or mark the agent done.")
     return legal
+
+
+def listed_actions(source: str, given: Iterable[Any], count: int) -> list[int]:
+    listed = list(given)
+    if listed and isinstance(listed[0], bool | np.bool_):
+        raise InputError(f"{source} a mask. Give the actions themselves, like numpy.flatnonzero(mask).")
+    return [whole_number("Each legal action", action, 0, count - 1) for action in listed]

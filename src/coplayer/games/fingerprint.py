@@ -1,7 +1,6 @@
 """Recognising a user's own code in a later process."""
 
 import functools
-import hashlib
 import inspect
 from collections.abc import Mapping, Set
 from pathlib import Path
@@ -11,7 +10,8 @@ import numpy as np
 
 from coplayer.games.base import Game
 from coplayer.games.chance import random_play
-from coplayer.games.observations import parts
+from coplayer.games.values import parts
+from coplayer.hashing import short_hash
 
 _STEPS, _DEPTH = 500, 5
 
@@ -22,7 +22,7 @@ def fingerprint(game: Game) -> str:
     played = [list(parts(step)) for step in random_play(game, _STEPS)]
     settled = sorted(before & _plain_attributes(game))  # Not a counter, say.
     rules = list(parts([game.action_counts, game.max_steps, game.discount]))
-    return _hash(ascii([rules, settled, played, _source_of(game)]).encode())
+    return short_hash(ascii([rules, settled, played, _source_of(game)]).encode())
 
 
 def contents(thing: Any, depth: int = _DEPTH) -> Any:
@@ -30,13 +30,13 @@ def contents(thing: Any, depth: int = _DEPTH) -> Any:
     if thing is None or isinstance(thing, int | float | str | np.generic | range):
         return ascii(thing)
     if isinstance(thing, Path):
-        return _hash(thing.read_bytes()) if thing.is_file() else thing.name
+        return short_hash(thing.read_bytes()) if thing.is_file() else thing.name
     if isinstance(thing, bytes) or (isinstance(thing, np.ndarray) and thing.dtype.kind != "O"):
-        return _hash(thing if isinstance(thing, bytes) else thing.tobytes())
+        return short_hash(thing if isinstance(thing, bytes) else thing.tobytes())
     if depth == 0 or inspect.ismodule(thing) or inspect.isclass(thing):
         return getattr(thing, "__qualname__", type(thing).__qualname__)
     if hasattr(type(thing), "state_dict"):  # A PyTorch module.
-        thing = [_source_of(thing), *(tensor.cpu().double().numpy() for tensor in thing.state_dict().values())]
+        thing = [_source_of(thing), *map(_numbers, thing.state_dict().values())]
     elif inspect.isfunction(thing):
         code, closure = thing.__code__, inspect.getclosurevars(thing).nonlocals
         thing = [_source_of(thing), code.co_code, code.co_consts, code.co_names, thing.__defaults__, closure]
@@ -47,7 +47,16 @@ def contents(thing: Any, depth: int = _DEPTH) -> Any:
     items = [contents(item, depth - 1) for item in (thing.values() if isinstance(thing, Mapping) else thing)]
     if isinstance(thing, Mapping):
         items = [[contents(key, depth - 1), item] for key, item in zip(thing, items, strict=True)]
-    return _hash(ascii(sorted(items, key=ascii) if isinstance(thing, Set | Mapping) else items).encode())
+    return short_hash(ascii(sorted(items, key=ascii) if isinstance(thing, Set | Mapping) else items).encode())
+
+
+def _numbers(part: Any) -> Any:
+    """A quantised module's state also holds tuples and types."""
+    if isinstance(part, tuple):
+        return list(map(_numbers, part))
+    if not hasattr(part, "is_quantized"):
+        return part
+    return (part.dequantize() if part.is_quantized else part).detach().cpu().double().numpy()
 
 
 def _source_of(thing: object) -> list[str]:
@@ -56,7 +65,7 @@ def _source_of(thing: object) -> list[str]:
     for definition in [thing] if inspect.isfunction(thing) else type(thing).__mro__:
         if not str(definition.__module__).startswith("coplayer."):
             try:
-                hashes.append(_hash(Path(inspect.getfile(definition)).read_bytes()))
+                hashes.append(short_hash(Path(inspect.getfile(definition)).read_bytes()))
             except (OSError, TypeError):
                 continue  # It is built in, or was typed at a prompt.
     return hashes
@@ -68,7 +77,3 @@ def _plain_attributes(thing: object) -> set[tuple[str, str]]:
 
 def _is_plain(value: object) -> bool:
     return all(map(_is_plain, value)) if isinstance(value, tuple) else isinstance(value, int | float | str)
-
-
-def _hash(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:16]

@@ -155,7 +155,7 @@ class Grid(NamedTuple):
     extras: Array  # The game's or policy's own numbers.
     landmarks: Array  # x and y of each, flattened.
     cells: Array  # [y * width + x]: a landmark's index, NO_LANDMARK or _WALL.
-    tables: Array  # [(landmark * height + y) * width + x]
+    tables: Array  # The game's or policy's own. `distance_to` reads them as [landmark, y, x].
 
 
 @helper

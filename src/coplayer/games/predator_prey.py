@@ -274,9 +274,10 @@ class PredatorPrey(GridGame):
         grid = GridMap(map, "+o")
         starts = whole_number("The number of predator starts (+)", len(grid.marked("+")), 1)
         agent_count = whole_number("agent_count, with a start (+) each,", agent_count, 1, starts)
+        prey_starts = whole_number("The number of prey starts (o)", len(grid.marked("o")), 1)
         # The working space of `step` holds this many.
-        most_prey = min(len(grid.marked("o")), agent_count * WINDOW_CELLS // ANIMAL_FIELDS)
-        prey_count = whole_number("prey_count, with a start (o) each,", prey_count, 1, most_prey)
+        most_prey = min(prey_starts, agent_count * WINDOW_CELLS // ANIMAL_FIELDS)
+        prey_count = whole_number("prey_count, with a start (o) each and about 8 a predator,", prey_count, 1, most_prey)
         if strength is None:
             strength = min(agent_count, 2) if agent_count < 4 else 3
         strength = whole_number("strength", strength, 1, min(agent_count, 4))
@@ -290,7 +291,7 @@ class PredatorPrey(GridGame):
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)  # One that an earlier release pickled has no surroundings.
+        self.__dict__.update(state)  # The constants are packed anew, so a pickle does not depend on their layout.
         self._constants = self._map.pack(unpack(self._constants).extras.tolist(), _all_surroundings(self._map))
 
     def shaping_potentials(self, state: State) -> list[float]:

@@ -193,8 +193,8 @@ def step(
 
 
 @functools.lru_cache(MAX_SIDE**2)
-def _distances(grid: GridMap, target: Cell) -> list[list[int]]:
-    return grid.distances(target).tolist()  # type: ignore[no-any-return]
+def _distances(grid: GridMap, target: Cell) -> Array:
+    return grid.distances(target)
 
 
 class PursuitEvasion(GridGame):
@@ -232,7 +232,7 @@ class PursuitEvasion(GridGame):
         """Minus each agent's way to its target. The goal is too far to find by chance, so an evader would only hide."""
         evader, *pursuers = (state[at + X : at + Y + 1] for at in range(SHARED_FIELDS, len(state), AGENT_FIELDS))
         routes = [(evader, state[GOAL_X : GOAL_Y + 1]), *((pursuer, evader) for pursuer in pursuers)]
-        return [-_SHAPING_PER_CELL * _distances(self._map, target)[y][x] for (x, y), target in routes]
+        return [-_SHAPING_PER_CELL * _distances(self._map, target).item(y, x) for (x, y), target in routes]
 
     def draw(self, state: State) -> str:
         named = self.state_to_dict(state)

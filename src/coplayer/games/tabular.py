@@ -120,10 +120,8 @@ class TabularGame(CompiledGame):
         row = first_row + self._checked(state)[0]
         outcomes = []
         for entry in range(tables.transitions.starts[row], tables.transitions.starts[row + 1]):
-            successor, probability = (
-                int(tables.transitions.columns[entry]),
-                float(tables.transitions.probabilities[entry]),
-            )
+            successor = int(tables.transitions.columns[entry])
+            probability = float(tables.transitions.probabilities[entry])
             rewards = tables.rewards[tables.reward_starts[entry] : tables.reward_starts[entry + 1]].tolist()
             for index, (chance, seen) in enumerate(self._sightings(first_row, successor)):
                 reward = rewards[index % len(rewards)]

@@ -34,6 +34,8 @@ def compiled_routine(function: Callable[..., None], constants: Array, *arguments
 def address_of(function: Callable[..., None], *arguments: Any) -> int:
     """Compile `function(*arguments)` for `call_address`."""
     compiled = cast(Any, function).get_compile_result(types.void(*map(numba.typeof, arguments)))
+    if compiled.signature.return_type != types.void:  # Older Numbas do not check, and it would overwrite the stack.
+        raise TypeError(f"it returns {compiled.signature.return_type}")
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 

@@ -1,5 +1,6 @@
 """The contract between a behaviour and the planner."""
 
+import copy
 import math
 import reprlib
 from abc import ABC, abstractmethod
@@ -8,7 +9,7 @@ from typing import Any
 
 from coplayer.errors import InputError
 from coplayer.games.base import Game, overrides
-from coplayer.games.observations import frozen
+from coplayer.games.values import frozen
 
 
 class Policy(ABC):
@@ -58,6 +59,12 @@ class Policy(ABC):
     def _fingerprint(self) -> str | None:
         """Text that changes whenever the probabilities do, so that saved payoffs can be trusted. None if unknown."""
         return None
+
+
+def with_attribute(policy: Policy, name: str, value: Any) -> Policy:
+    changed = copy.copy(policy)
+    object.__setattr__(changed, name, value)  # It may be a frozen dataclass.
+    return changed
 
 
 def checked_probabilities(policy: Policy, memory: Any, action_count: int, fewer: Collection[int] = ()) -> list[float]:

@@ -125,7 +125,7 @@ class HistoryCache:
         histories, nodes, slots = self.histories, self.node_count, int(self._usage["slots"])
         capacity = len(histories.nodes)
         if nodes + needed_nodes > capacity or (4 * nodes > 3 * capacity and capacity < self._node_limit):
-            capacity = max(min(2 * max(capacity, needed_nodes), self._node_limit), nodes + needed_nodes)
+            capacity = max(min(2 * max(capacity, needed_nodes), self._node_limit), 5 * (nodes + needed_nodes) // 4)
             arrays = {name: getattr(histories, name) for name in ("nodes", "keys", "observations", "outputs")}
             longer = {name: grown(array, capacity, nodes) for name, array in arrays.items()}
             self.histories = histories._replace(table=new_table(capacity), **longer)

@@ -1,6 +1,5 @@
 """Policies whose steps are compiled."""
 
-import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 from coplayer.checks import fields_in_range, sizes_of, whole_number
 from coplayer.errors import InputError
 from coplayer.games.base import Game, overrides
+from coplayer.hashing import short_hash
 from coplayer.native.calls import checked_constants, checked_kernel
 from coplayer.native.compiler import Array, helper
 from coplayer.policies.base import Policy
@@ -126,7 +126,7 @@ class CompiledPolicy(Policy):
 
 
 def digest(constants: Array) -> str:
-    return hashlib.sha256(constants.data).hexdigest()[:16]
+    return short_hash(constants.data)
 
 
 def is_compiled(policy: Policy) -> bool:

@@ -1,23 +1,26 @@
 """PyTorch modules and ONNX models, as policies."""
 
+import contextlib
 import inspect
 import os
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from copy import copy
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from coplayer.checks import fields_in_range, import_extra, one_of
-from coplayer.errors import FileError, InputError
+from coplayer.errors import InputError
 from coplayer.games.base import Game, overrides
-from coplayer.games.observations import from_fields, frozen
+from coplayer.games.observations import from_fields
+from coplayer.games.values import frozen
 from coplayer.native.compiler import Array
 from coplayer.policies.base import Policy
 from coplayer.policies.network import Network
+from coplayer.policies.onnx_files import open_session, read_model
 
 
 class _Memory(NamedTuple):
@@ -63,8 +66,11 @@ class _ModelPolicy(Policy):
         return self._gives_value or overrides(self, _ModelPolicy, "value")
 
     def _for_game(self, game: Game) -> Policy:
+        sizes = None if game.observation_sizes is None else tuple(game.observation_sizes)
+        if sizes == self._one_hot_sizes:
+            return self  # Its payoffs are known by its identity.
         bound = copy(self)
-        bound._one_hot_sizes = game.observation_sizes
+        bound._one_hot_sizes = sizes
         return bound
 
     def _step(self, observation: Any, state: Any) -> _Memory:
@@ -125,12 +131,16 @@ class TorchPolicy(_ModelPolicy):
         super().__init__(encode, output, greedy, agents)
         torch = import_extra("torch", "torch")
         if not isinstance(module, torch.nn.Module):
-            raise InputError(f"Expected a torch.nn.Module, not {module!r}.")
-        self._module = module.eval()
-        if isinstance(module, torch.jit.ScriptModule):
-            self._is_recurrent = len(module.forward.schema.arguments) > 2
+            raise InputError(f"Expected a torch.nn.Module, not {module!r}. For a file, use OnnxPolicy.")
+        self._module = module
+        with contextlib.suppress(NotImplementedError):  # An exported program keeps the mode of its export.
+            module.eval()
+        # These wrappers take any arguments.
+        inner = module.module if isinstance(module, torch.nn.DataParallel) else getattr(module, "_orig_mod", module)
+        if isinstance(inner, torch.jit.ScriptModule):
+            self._is_recurrent = len(inner.forward.schema.arguments) > 2
         else:
-            self._is_recurrent = len(inspect.signature(module.forward).parameters) > 1
+            self._is_recurrent = len(inspect.signature(inner.forward).parameters) > 1
 
     def _run(self, features: Array, state: Any) -> tuple[ArrayLike, ArrayLike | None, Any]:
         import torch
@@ -146,7 +156,7 @@ class TorchPolicy(_ModelPolicy):
             raise InputError(
                 f"{type(self._module).__name__}.forward must return scores, [value,] [state]. See TorchPolicy."
             )
-        scores, *value = (result.double().cpu().numpy() for result in results)
+        scores, *value = (result.cpu().double().numpy() for result in results)
         return scores, value[0] if value else None, state
 
     def _for_game(self, game: Game) -> Policy:
@@ -157,7 +167,10 @@ class TorchPolicy(_ModelPolicy):
         """The compiled network with these weights, if the module has our architecture and so answers as it does."""
         if game.observation_sizes is None or type(self) is not TorchPolicy:
             return None
-        weights = {name: tensor.float().cpu().numpy() for name, tensor in self._module.state_dict().items()}
+        held = self._module.state_dict()
+        if not all(getattr(part, "is_quantized", True) is False for part in held.values()):
+            return None
+        weights = {name: tensor.float().cpu().numpy() for name, tensor in held.items()}
         try:
             twin = Network(weights, game.observation_sizes, greedy=self.greedy, agents=self.agents)
         except InputError:
@@ -193,41 +206,20 @@ class OnnxPolicy(_ModelPolicy):
     ) -> None:
         super().__init__(encode, output, greedy, agents)
         self._path = Path(path).expanduser().absolute()
-        self._model: bytes | None = None
-        self._open()
+        self._model, self._weight_files = read_model(self._path)
+        self._session, self._inputs = open_session(self._path, self._model, self._weight_files)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        model = self._path.read_bytes() if self._path.exists() else self._model  # For a worker on another machine.
-        return {name: part for name, part in self.__dict__.items() if name != "_session"} | {"_model": model}
+        return {name: part for name, part in vars(self).items() if name != "_session"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_model": None} | state)
-        self._open()
-
-    def _open(self) -> None:
-        runtime = import_extra("onnxruntime", "onnx")
-        options = runtime.SessionOptions()
-        options.intra_op_num_threads = options.inter_op_num_threads = 1
-        source = self._model if self._model and not self._path.exists() else str(self._path)
-        try:
-            self._session = runtime.InferenceSession(source, options, providers=["CPUExecutionProvider"])
-        except Exception as error:  # Its errors share no narrower base.
-            raise FileError(f"Cannot load {self._path}: {error} Check the path, or export the model again.") from error
-        kinds = {
-            "tensor(float)": "f4",
-            "tensor(double)": "f8",
-            "tensor(float16)": "f2",
-            "tensor(int64)": "i8",
-            "tensor(int32)": "i4",
-        }
-        self._inputs = {
-            given.name: np.zeros([n if isinstance(n, int) else 1 for n in given.shape], kinds.get(given.type, "f4"))
-            for given in self._session.get_inputs()
-        }
-        if not self._inputs or len(self._session.get_outputs()) - len(self._inputs) not in (0, 1):
-            raise FileError(
-                f"{self._path} must have the outputs scores, [value,] and one for each input after the first."
-            )
+        vars(self).update({"_weight_files": {}} | state)
+        self._session, self._inputs = open_session(self._path, self._model, self._weight_files)
 
     def _run(self, features: Array, state: Any) -> tuple[ArrayLike, ArrayLike | None, Any]:
         first, *zeros = self._inputs.values()

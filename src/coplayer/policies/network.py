@@ -188,7 +188,7 @@ class Network(CompiledPolicy):
         return cells[HIDDEN : HIDDEN + 2 * int(self._constants[LSTM_SIZE])]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)  # Pickling loses the alignment, and the packing may be another release's.
+        self.__dict__.update(state)  # The constants are packed anew: a pickle keeps neither layout nor alignment.
         options = {"greedy": self.greedy, "agents": self.agents, "reads_actions": self._uses_actions}
         Network.__init__(self, self._weights, self._observation_sizes, **options)  # type: ignore[arg-type]
 

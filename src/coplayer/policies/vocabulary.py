@@ -1,7 +1,6 @@
 """Networks for a game that has no `observation_sizes`: a vocabulary turns any observation into fields."""
 
 import bisect
-import hashlib
 import json
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -9,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from coplayer.checks import real_numbers
 from coplayer.errors import InputError
-from coplayer.games.observations import parts
+from coplayer.games.values import parts
+from coplayer.hashing import short_hash
 from coplayer.policies.base import Policy
 from coplayer.policies.network import Network
 
@@ -26,7 +27,8 @@ class Vocabulary:
             raise InputError("A vocabulary must have a list of numbers and words for each place.")
         self.fields, self._numbers = {}, {}
         for place, values in sorted(fields.items()):
-            self._numbers[place] = sorted(float(value) for value in values if not isinstance(value, str))
+            numbers = [value for value in values if not isinstance(value, str)]
+            self._numbers[place] = sorted(real_numbers(f"The numbers of {place!r}", numbers, len(numbers)))
             self.fields[place] = [*self._numbers[place], *(value for value in values if isinstance(value, str))]
         self.sizes = tuple(1 + len(values) for values in self.fields.values())
         self._codes = {(place, v): 1 + n for place, values in self.fields.items() for n, v in enumerate(values)}
@@ -91,4 +93,4 @@ class VocabularyNetwork(Policy):
 
     def _fingerprint(self) -> str:
         content = json.dumps([self.network._fingerprint(), self.vocabulary.fields])
-        return hashlib.sha256(content.encode()).hexdigest()[:16]
+        return short_hash(content.encode())

@@ -11,6 +11,8 @@ from coplayer.population.loading import load_population
 from coplayer.population.population import Population
 from coplayer.population.types import TypeKey
 
+_MOST_ACTIONS = 5000  # It takes memory by their square.
+
 
 def checked_population(population: object, game: Game) -> Population:
     """`population` made ready for `game`. For None, the game's built-in population, or else the default one."""
@@ -29,6 +31,9 @@ def checked_population(population: object, game: Game) -> Population:
 def _default(game: Game) -> Population:
     """Equally likely types: uniform random, and one for each constant action."""
     counts = [int(count) for count in game.action_counts]
+    if len(counts) > 1 and max(counts) > _MOST_ACTIONS:
+        cause = f"The default population has a type for each action, and {max(counts):,} are too many."
+        raise InputError(f"{cause} Give a Population, or keep to {_MOST_ACTIONS:,}.")
     policies: dict[str, Stationary] = {}
 
     def member(count: int, action: int | None) -> str:

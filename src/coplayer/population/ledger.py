@@ -1,7 +1,7 @@
 """The scores of the empirical game: what is known, playing what is not, and the file that keeps them."""
 
-import hashlib
 import json
+import os
 import time
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -14,6 +14,7 @@ from coplayer.files import read_versioned, write_versioned
 from coplayer.games.base import Game
 from coplayer.games.fingerprint import fingerprint
 from coplayer.games.simulator import is_compiled
+from coplayer.hashing import short_hash
 from coplayer.parallel import Progress, core_count, run_jobs
 from coplayer.policies import compiled
 from coplayer.policies.cache import Model
@@ -111,7 +112,7 @@ class Ledger:
 
     def attach(self, path: Path) -> None:
         """Keep scores in this file from now on, beginning with those that it already holds."""
-        if path.exists():
+        if os.path.exists(path):
             remedy = "Delete it, and the payoffs will be estimated again."
             content = read_versioned(path, _FORMAT, _VERSION, remedy)
             try:
@@ -137,7 +138,7 @@ class Ledger:
     def _game_print(self, game: Game) -> Hashable:
         if (settings := game._rule_settings()) is not None:
             rules = json.dumps([game._game_identity(), settings], sort_keys=True)
-            return hashlib.sha256(rules.encode()).hexdigest()[:16]
+            return short_hash(rules.encode())
         identity = _Identity(game), game.max_steps, game.discount
         if self.fingerprints is None:
             return identity

@@ -1,5 +1,6 @@
 """Finding a population by name or folder."""
 
+import glob
 import os
 from pathlib import Path
 
@@ -7,7 +8,7 @@ from coplayer.errors import FileError, InputError
 from coplayer.games.base import Game, check_attributes
 from coplayer.games.pursuit_evasion import EVADER, PursuitEvasion
 from coplayer.games.registry import GAMES, built_in_game, has_usual_rules
-from coplayer.native.compiler import cache_folder
+from coplayer.native.cache import cache_folder
 from coplayer.policies.scripted.registry import scripted_class
 from coplayer.population import ledger, storage
 from coplayer.population.population import Population
@@ -39,14 +40,16 @@ def load_population(source: str | os.PathLike[str], game: Game | None = None) ->
 
 def _trained(scripted: Population) -> Population:
     population = _stored(SHIPPED / scripted.game._game_identity(), scripted.game)
-    population._ledger.attach(_cached_payoffs(scripted.game))  # New ones must not go into the package.
+    _cache_payoffs(population)  # New ones must not go into the package.
     population._scripted = scripted
     return population
 
 
-def _cached_payoffs(game: Game) -> Path:
-    """Like machine code, these are valid for as long as the source is unchanged."""
-    return cache_folder(__name__) / f"{game._game_identity()}-{ledger.FILE_NAME}"
+def _cache_payoffs(population: Population) -> None:
+    """Like machine code, they are valid for as long as the source is unchanged."""
+    folder, population._ledger.path = cache_folder(__name__), None
+    if folder is not None:
+        population._ledger.attach(folder / f"{population.game._game_identity()}-{ledger.FILE_NAME}")
 
 
 def _scripted(game: Game) -> Population:
@@ -58,15 +61,15 @@ def _scripted(game: Game) -> Population:
         evaders = [name for name, policy in policies.items() if policy.agents == (EVADER,)]
         prior |= {(evader, *[ally] * allies): 1.0 for evader in evaders for ally in policies if ally not in evaders}
     population = Population(game, policies, prior)
-    population._ledger.attach(_cached_payoffs(game))
+    _cache_payoffs(population)
     return population
 
 
 def _stored(folder: Path, game: Game | None) -> Population:
     if folder.name == storage.FILE_NAME:
         folder = folder.parent
-    if not (folder / storage.FILE_NAME).is_file():
-        inside = sorted(str(path.parent) for path in folder.glob(f"*/{storage.FILE_NAME}"))
+    if not os.path.isfile(folder / storage.FILE_NAME):
+        inside = sorted(map(os.path.dirname, glob.glob(os.path.join(glob.escape(str(folder)), "*", storage.FILE_NAME))))
         choices = f"one of {', '.join(inside)}" if inside else f"a folder with a {storage.FILE_NAME}"
         raise FileError(f"There is no population at {folder}. Name {choices}, or a built-in one: {', '.join(GAMES)}.")
     contents = storage.read_folder(folder, game)

@@ -19,7 +19,7 @@ from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.histories import NONE, Histories, follow
 from coplayer.policies.pool import Pool
 
-_CACHE_BYTES = 160 << 20
+_CACHE_BYTES, _MOST_CODES = 160 << 20, 200_000
 _EPISODES_PER_CALL = 20  # Between calls, Python can grow the cache and answer Ctrl-C.
 
 
@@ -92,7 +92,10 @@ class _Court:
             self._cache.clear()  # Its observation codes have just been forgotten.
 
     def play(self, lineups: Array, steps: int, returns: Array) -> None:
-        if self._cache.is_crowded:
+        if sum(map(len, self._simulator.codes.known)) > _MOST_CODES:
+            self._simulator.codes.clear()
+            self._cache.clear()
+        elif self._cache.is_crowded:
             self._cache.clear()
         self._cache.make_room()
         play_episodes(self._simulator.world, self._cache.histories, lineups, steps, self._seats, returns)
@@ -118,9 +121,8 @@ class Arena:
 
     def __call__(self, match: Match) -> Score:
         if self._court is None:
-            self._court = (_ContinuousCourt if is_continuous(self._game) else _Court)(
-                self._game, [*self._models.values()]
-            )
+            kind = _ContinuousCourt if is_continuous(self._game) else _Court
+            self._court = kind(self._game, [*self._models.values()])
         # Seeded by the lineup alone, so a score does not depend on what else is played, or where.
         rng = np.random.default_rng([match.seed, *hashlib.sha256(ascii(match.lineup).encode()).digest()])
         self._court.restart(rng)

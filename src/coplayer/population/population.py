@@ -13,14 +13,14 @@ from coplayer.checks import one_of, whole_number
 from coplayer.errors import InputError
 from coplayer.games.base import Game, check_attributes
 from coplayer.games.registry import has_usual_rules
-from coplayer.parallel import Progress
-from coplayer.policies.base import Policy
+from coplayer.parallel import Progress, checked_workers
+from coplayer.policies.base import Policy, with_attribute
 from coplayer.policies.cache import Model
 from coplayer.policies.conversion import as_policy
 from coplayer.population import ledger, storage
 from coplayer.population.payoffs import Payoffs
-from coplayer.population.types import JointType, TypeKey, checked_prior, joint_types, refusals
-from coplayer.settings import DEFAULT_PAYOFF_EPISODES
+from coplayer.population.types import JointType, TypeKey, checked_prior, joint_types, names_in, refusals
+from coplayer.settings import DEFAULT_PAYOFF_EPISODES, MOST_EPISODES
 
 
 class _WithSpares(dict[str, Policy]):
@@ -44,7 +44,7 @@ class Population:
     """
 
     _scripted: "Population | None" = None
-    """Of a built-in population. Programs that ask it for a scripted policy by name must keep working."""
+    """Of a built-in population: it serves under other rules, and when a scripted policy is named."""
 
     def __init__(
         self,
@@ -97,10 +97,10 @@ class Population:
 
     def remove(self, name: str) -> None:
         """Remove a policy and every type that uses it."""
-        vars(self).update(vars(self._that_has(name)), _scripted=None)
-        one_of("policy", name, self._policies)
-        kept = {key: w for key, w in self._prior.items() if name not in (key if isinstance(key, tuple) else [key])}
-        self._prior = self._checked_prior(kept, self._policies)
+        source = self._that_has(name)
+        one_of("policy", name, source._policies)
+        kept = {key: weight for key, weight in source._prior.items() if name not in names_in(key)}
+        vars(self).update(vars(source), _scripted=None, _prior=source._checked_prior(kept, source._policies))
         del self._policies[name], self._refusals[name]
 
     def payoffs(
@@ -117,9 +117,9 @@ class Population:
         Without `seed`, a known score of at least `episodes` episodes serves, and new ones use seed 0. Without
         `workers`, compiled games and policies use every core when that pays. `progress(done, total)` counts pairings.
         """
-        episodes = whole_number("episodes", episodes, 1, 10**7)
+        episodes = whole_number("episodes", episodes, 1, MOST_EPISODES)
         seed = seed if seed is None else whole_number("seed", seed, 0)
-        workers = workers if workers is None else whole_number("workers", workers, 1)
+        workers = checked_workers(workers)
         types, own_names = self._types(agent), self._own_names(agent)
         if not own_names:
             raise InputError(f"No policy of the population can play agent {agent}. Add one, or choose another agent.")
@@ -178,9 +178,18 @@ class Population:
         agent_count = len(self._game.action_counts)
         return joint_types(self._prior, self._refusals, whole_number("agent", agent, 0, agent_count - 1), agent_count)
 
-    def _has_types(self, agent: int) -> bool:
+    def _snapshot(self) -> "Population":
+        """A copy that later calls of `add` and `remove` do not reach."""
+        kept = copy.copy(self)
+        kept._policies, kept._refusals, kept._scripted = dict(self._policies), dict(self._refusals), None
+        return kept
+
+    def _agents_of(self, name: str) -> tuple[int, ...]:
+        return tuple(agent for agent in range(len(self._game.action_counts)) if agent not in self._refusals[name])
+
+    def _has_payoffs(self, agent: int) -> bool:
         try:
-            return bool(self._types(agent))
+            return bool(self._own_names(agent) and self._types(agent))
         except InputError:
             return False
 
@@ -191,8 +200,7 @@ class Population:
         """These policies as they really act."""
         models = {}
         for name in names:
-            counts = enumerate(self._game.action_counts)
-            *fewer, most = sorted({int(count) for agent, count in counts if agent not in self._refusals[name]})
+            *fewer, most = sorted({int(self._game.action_counts[agent]) for agent in self._agents_of(name)})
             models[name] = Model(self._policies[name], most, bool(self._policies[name].greedy), tuple(fewer))
         return models
 
@@ -207,8 +215,7 @@ class Population:
                 f"Policy {name!r} does not fit this {self._game._game_identity()}: {error}. Use one made for it."
             ) from error
         if agents is not None:
-            policy = copy.copy(policy)
-            object.__setattr__(policy, "agents", agents)  # It may be a frozen dataclass.
+            policy = with_attribute(policy, "agents", agents)
         self._refusals[name] = refusals(self._game, name, policy)
         self._policies[name] = policy
 

@@ -1,6 +1,7 @@
 """The population folder: one JSON file, and a safetensors file for each network. Reading it runs no code."""
 
 import hashlib
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,13 +12,13 @@ import safetensors.numpy
 
 from coplayer.checks import one_of
 from coplayer.errors import FileError, InputError
-from coplayer.files import read_bytes, read_versioned, write_bytes, write_versioned
+from coplayer.files import MEGABYTE, read_bytes, read_versioned, write_bytes, write_versioned
 from coplayer.games.base import Game
 from coplayer.games.registry import GAMES, built_in_game
 from coplayer.policies.base import Policy
 from coplayer.policies.compiled import is_compiled
 from coplayer.policies.network import Network
-from coplayer.policies.scripted.base import ScriptedPolicy
+from coplayer.policies.scripted.base import Scripted, ScriptedPolicy
 from coplayer.policies.scripted.interceptors import Interceptor
 from coplayer.policies.scripted.registry import scripted_class
 from coplayer.policies.vocabulary import Vocabulary, VocabularyNetwork
@@ -27,6 +28,7 @@ FILE_NAME = "population.json"
 TRAINING_FILE_NAME = "training.json"
 REMEDY = "Mend it, restore it from a copy, or make the population again."
 _FORMAT, _VERSION = "coplayer-population", 1
+_MOST_POLICIES, _MOST_WEIGHT_BYTES = 10_000, 8192 * MEGABYTE
 
 
 class Contents(NamedTuple):
@@ -72,12 +74,13 @@ def read_folder(folder: Path, game: Game | None) -> Contents:
         elif game is None or game._game_identity() != name:
             raise FileError(f"The population in {folder} was made for the game {name!r}. Load it with that game.")
         entries = _entry(manifest, "policies", dict)
+        _check_size(folder, entries)
         policies = {name: _read_policy(folder, game, entry) for name, entry in entries.items()}
         prior: dict[TypeKey, float] = {}
         for entry in _entry(manifest, "prior", list):
             key = tuple(entry["type"]) if isinstance(entry["type"], list) else entry["type"]
             if key in prior:
-                raise InputError(f"The prior lists the type {key!r} twice.")
+                raise InputError(f"The prior lists the type {key!r} twice. Keep one entry.")
             prior[key] = entry["weight"]
     except InputError as error:
         raise FileError(f"{path} is not valid. {error}") from error
@@ -88,15 +91,16 @@ def read_folder(folder: Path, game: Game | None) -> Contents:
 
 def _write_policy(folder: Path, name: str, policy: Any) -> dict[str, Any]:
     entry: dict[str, Any] = {"greedy": bool(policy.greedy)}
-    if isinstance(policy, ScriptedPolicy | Interceptor):
-        return {"kind": "scripted", "style": policy.style, **entry}
+    agents = None if policy.agents is None else sorted(map(int, policy.agents))
+    if isinstance(policy, Scripted):
+        limit = {} if policy.agents == policy._usual_agents else {"agents": agents}
+        return {"kind": "scripted", "style": policy.style, **entry, **limit}
     is_worded = isinstance(policy, VocabularyNetwork)
     network = policy.network if is_worded else policy
     data = safetensors.numpy.save(network._weights)
     digest = hashlib.sha256(data).hexdigest()
     file_name = f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:40]}-{digest[:8]}.safetensors"
     write_bytes(folder / file_name, data)
-    agents = None if policy.agents is None else sorted(map(int, policy.agents))
     return {
         "kind": "network",
         **entry,
@@ -112,22 +116,21 @@ def _write_policy(folder: Path, name: str, policy: Any) -> dict[str, Any]:
 def _read_policy(folder: Path, game: Any, entry: dict[str, Any]) -> Policy:
     greedy = _entry(entry, "greedy", bool)
     if one_of("kind of policy", entry["kind"], ("network", "scripted")) == "scripted":
-        _check_keys(entry, "kind", "greedy", "style")
+        _check_keys(entry, "kind", "greedy", "style", "agents")
         policy: Policy = scripted_class(game)(game, entry["style"])
-        policy.greedy = greedy
+        policy.greedy, policy.agents = greedy, entry.get("agents", policy.agents)
         return policy
 
     _check_keys(entry, "kind", "greedy", "agents", "observation_sizes", "reads_actions", "vocabulary", "file", "sha256")
-    file_name = _entry(entry, "file", str)
-    path = folder / file_name
-    if not file_name.isprintable() or path.resolve().parent != folder.resolve():
-        raise InputError(f"The file {file_name!r} is not in the population's folder. Copy it there.")
-    data = read_bytes(path)
+    path = _weights_path(folder, entry)
+    data = read_bytes(path, _MOST_WEIGHT_BYTES)
     if "sha256" in entry and hashlib.sha256(data).hexdigest() != entry["sha256"]:
         raise FileError(f"{path} is damaged: it does not match its sha256. Restore it, or make the population again.")
     try:
         weights = safetensors.numpy.load(data)
-    except (safetensors.SafetensorError, KeyError, ValueError) as error:
+    except KeyError as error:
+        raise FileError(f"{path} holds {error} numbers. Save them as float32.") from error
+    except (safetensors.SafetensorError, ValueError) as error:
         raise FileError(f"{path} is damaged ({error}). Restore it, or make the population again.") from error
     sizes = _entry(entry, "observation_sizes", list)
     reads_actions = "reads_actions" in entry and _entry(entry, "reads_actions", bool)
@@ -135,6 +138,22 @@ def _read_policy(folder: Path, game: Any, entry: dict[str, Any]) -> Policy:
     if "vocabulary" not in entry:
         return network
     return VocabularyNetwork(network, Vocabulary(_entry(entry, "vocabulary", dict)))
+
+
+def _weights_path(folder: Path, entry: Mapping[str, Any]) -> Path:
+    name = _entry(entry, "file", str)
+    is_inside = name.isprintable() and os.path.dirname(os.path.realpath(folder / name)) == os.path.realpath(folder)
+    if not (is_inside and os.path.isfile(folder / name)):
+        raise InputError(f"The file {name!r} is not in the population's folder. Copy it there.")
+    return folder / str(name)
+
+
+def _check_size(folder: Path, entries: Mapping[str, Any]) -> None:
+    if len(entries) > _MOST_POLICIES:
+        raise InputError(f"It has over {_MOST_POLICIES:,} policies. Split it.")
+    paths = [_weights_path(folder, entry) for entry in entries.values() if "file" in entry]
+    if sum(path.stat().st_size for path in paths) > _MOST_WEIGHT_BYTES:
+        raise InputError(f"Its networks take over {_MOST_WEIGHT_BYTES >> 30} GB. Split it.")
 
 
 def _entry(entries: Mapping[str, Any], key: str, kind: type) -> Any:

@@ -11,9 +11,11 @@ from coplayer.errors import InputError
 from coplayer.games.base import Game, checked_initial
 from coplayer.games.continuous import ContinuousGame
 from coplayer.games.observations import as_policies_see
+from coplayer.native.compiler import Array
 from coplayer.policies.base import Policy
 from coplayer.policies.compiled import CompiledPolicy
 from coplayer.policies.continuous import ContinuousPolicy
+from coplayer.policies.histories import NONE
 
 TypeKey = str | tuple[str, ...]
 """A policy's name (all the others use it), or one name for each other agent."""
@@ -33,13 +35,25 @@ def label(key: TypeKey) -> str:
     return key if isinstance(key, str) else " + ".join(key) or "nobody"
 
 
+def names_in(key: TypeKey) -> tuple[str, ...]:
+    return key if isinstance(key, tuple) else (key,)
+
+
+def policy_table(types: Sequence[JointType], agent: int, first_index: int) -> tuple[list[str], Array]:
+    """The policies that the types use, and [type, agent]: each one's index from `first_index`, or NONE for `agent`."""
+    names = list(dict.fromkeys(name for joint in types for name in joint.names))
+    indices = {name: index for index, name in enumerate(names, first_index)}
+    table = np.array([[indices[name] for name in joint.names] for joint in types], np.int32)
+    return names, np.insert(table, agent, NONE, axis=1)
+
+
 def checked_prior(prior: Any, policies: Mapping[str, Policy], other_count: int) -> dict[TypeKey, float]:
     if not isinstance(prior, Mapping):
         raise InputError(f"The prior must map types to weights, like {{'timid': 0.7, 'bold': 0.3}}, not {prior!r}.")
     for key in prior:
         if isinstance(key, tuple) and len(key) != other_count:
             raise InputError(f"The prior's type {key!r} must name one policy for each of {other_count} other agents.")
-        for name in key if isinstance(key, tuple) else [key]:
+        for name in names_in(key):
             one_of("policy in the prior:", name, policies)
     weights = {
         key: real_number(f"The prior of {label(key)!r}, which cannot be negative,", weight, 0)
@@ -79,7 +93,8 @@ def refusals(game: Game, name: str, policy: Policy) -> dict[int, str]:
             reasons[agent] = "it gives " + wording.format(count, game.action_counts[agent])
     if len(reasons) == len(agents):
         causes = "; ".join(f"agent {agent}: {reasons[agent]}" for agent in agents)
-        raise failure or InputError(f"Policy {name!r} can play no agent of {game._game_identity()} ({causes}).")
+        problem = f"Policy {name!r} can play no agent of {game._game_identity()} ({causes})."
+        raise failure or InputError(f"{problem} Mend it, or change its agents.")
     if failure is not None:
         warnings.warn(
             f"Policy {name!r} is not used for an agent on whose first observation it raised {failure!r}. "

@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 from coplayer.checks import one_of, whole_number
 from coplayer.errors import InputError
+from coplayer.files import PathLike
 from coplayer.games.base import Game
 from coplayer.population import storage
 from coplayer.population.defaults import checked_population
 from coplayer.population.population import Population
+from coplayer.settings import MOST_EPISODES
 from coplayer.training import schemes
 from coplayer.training.features import Features
-from coplayer.training.job import Job, PathLike, Training, digest_of
+from coplayer.training.job import Job, Training, digest_of
 from coplayer.training.logs import LEAST_EPISODES, Log
 from coplayer.training.settings import DEFAULT_COUNT, DEFAULT_EPISODES, SCHEMES, Report, TrainingSettings
 
@@ -61,7 +63,7 @@ def train(
         count = DEFAULT_COUNT if count is None else whole_number("count", count, 1, 1000)
         plan, identity = (schemes.k_level if scheme == "k-level" else schemes.self_play)(game, count), {"count": count}
 
-    setup = job.setup(Features(game), population)
+    setup = job.setup(Features(game), population, len(plan.pupils))
     learners: list[Learner] = [PpoLearner(setup, pupil) for pupil in plan.pupils]
     given = {} if population is None else population.policies
     if population is not None:  # A folder cannot hold Python code, so it gets imitations of those policies.
@@ -102,7 +104,8 @@ def imitate(
             raise InputError("Give a population or policies to imitate, not both.")
         population = Population(game, policies)
     population = population and checked_population(population, game)
-    episodes = whole_number("episodes", episodes, LEAST_EPISODES, 10**7)
+    episodes = whole_number("episodes", episodes, LEAST_EPISODES, MOST_EPISODES)
+    agent = whole_number("agent", agent, 0, len(game.action_counts) - 1)
     read: dict[str, Log] = {}
     for path in map(Path, [logs] if isinstance(logs, str | os.PathLike) else logs):
         if path.stem in read or (population and path.stem in population.policies):
@@ -112,7 +115,7 @@ def imitate(
         raise InputError("There is nothing to imitate. Give a population, or a log of episodes.")
 
     seen = [observation for log in read.values() for episode in log.episodes for observation in episode.observations]
-    setup = job.setup(Features(game, seen), population)
+    setup = job.setup(Features(game, seen), population, len(read) + len(population.policies if population else ()))
     learners = _imitators(setup, population, list(population.policies), episodes) if population else []
     for name, log in read.items():
         learners.append(Imitator(setup, name, schemes.like(game, log.agents), False, log.steps(setup.features)))
@@ -133,7 +136,7 @@ def _imitators(setup: "Setup", population: Population, names: Sequence[str], epi
 
     learners: list[Learner] = []
     for name in names:
-        agents = tuple(agent for agent in range(len(setup.game.action_counts)) if name in population._own_names(agent))
+        agents = population._agents_of(name)
         if len({setup.game.action_counts[agent] for agent in agents}) > 1:
             raise InputError(f"Policy {name!r} plays agents that have different actions. Limit it with agents=.")
         learners.append(PolicyImitator(setup, population, name, agents, episodes))

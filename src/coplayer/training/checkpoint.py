@@ -1,6 +1,7 @@
 """The checkpoint: one safetensors file with every learner's arrays, and a JSON header."""
 
 import json
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,7 +35,7 @@ def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
 
 def read_checkpoint(folder: Path) -> Checkpoint | None:
     path = folder / FILE_NAME
-    if not path.exists():
+    if not os.path.exists(path):
         return None
     data = read_bytes(path, 1 << 33)
     try:

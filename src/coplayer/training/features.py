@@ -9,7 +9,7 @@ from coplayer.checks import fields_in_range, sizes_of
 from coplayer.errors import InputError
 from coplayer.games.base import Game
 from coplayer.games.chance import random_play
-from coplayer.games.observations import parts
+from coplayer.games.values import parts
 from coplayer.policies.base import Policy
 from coplayer.policies.network import Network
 from coplayer.policies.vocabulary import Vocabulary, VocabularyNetwork

@@ -100,7 +100,7 @@ class PolicyImitator(Imitator):
         counts, lineups = tuple(map(int, setup.game.action_counts)), []
         for agent in agents:
             lineups.append((_RANDOM_COMPANY / (1 - _RANDOM_COMPANY), seated([None] * len(counts), agent, name)))
-            lineups += against_types(population, agent, name) if population._has_types(agent) else []
+            lineups += against_types(population, agent, name) if population._has_payoffs(agent) else []
         self._pupil = Pupil(name, agents, counts, lineups)
 
     def improve(self, iteration: int, networks: Mapping[str, Policy]) -> Figures:

@@ -4,17 +4,20 @@ import hashlib
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from coplayer.checks import import_extra, whole_number
 from coplayer.errors import InputError
-from coplayer.files import read_bytes, write_bytes, write_versioned
+from coplayer.files import MOST_JSON_BYTES, PathLike, read_bytes, write_bytes, write_versioned
 from coplayer.games.base import Game, check_attributes
 from coplayer.games.continuous import require_discrete_actions
-from coplayer.games.observations import parts
 from coplayer.games.simulator import is_compiled
-from coplayer.parallel import core_count
+from coplayer.games.values import parts
+from coplayer.hashing import short_hash
+from coplayer.locking import locked
+from coplayer.parallel import checked_workers, core_count
 from coplayer.policies import compiled
 from coplayer.policies.base import Policy
 from coplayer.population import storage
@@ -28,7 +31,7 @@ if TYPE_CHECKING:
     from coplayer.training.learner import Learner, Setup
 
 _FORMAT, _VERSION = "coplayer-training", 1
-PathLike = str | os.PathLike[str]
+_MOST_WEIGHTS = 5 * 10**8  # With their optimisers, they fill the largest checkpoint.
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +60,17 @@ class Job:
             raise InputError(f"out must be the path of a folder, not {out!r}.")
         self._game, self._folder, self.settings = game, Path(out).expanduser().absolute(), settings
         self._seed, self._device = whole_number("seed", seed, 0), device
-        self._workers = workers if workers is None else whole_number("workers", workers, 1)
+        self._workers = checked_workers(workers)
         import_extra("torch", "train")
 
-    def setup(self, features: Features, population: Population | None) -> "Setup":
+    def setup(self, features: Features, population: Population | None, network_count: int) -> "Setup":
         from coplayer.training.learner import Setup
         from coplayer.training.run import find_device
 
+        widths, lstm = [sum(features.sizes), *self.settings.layers], self.settings.lstm
+        weights = sum(inputs * outputs for inputs, outputs in pairwise(widths)) + 4 * lstm * (widths[-1] + lstm)
+        if weights * network_count > _MOST_WEIGHTS:
+            raise InputError(f"The networks would have over {_MOST_WEIGHTS:,} weights. Lower count, lstm or layers.")
         device, policies = find_device(self._device), population.policies.values() if population else ()
         # A user's Python code need not be safe for threads, and only the main one hears Ctrl-C.
         if device.type == "mps" or not (is_compiled(self._game) and all(map(compiled.is_compiled, policies))):
@@ -89,32 +96,33 @@ class Job:
         rules |= {"observations": digest_of(setup.features.sizes if vocabulary is None else vocabulary.fields)}
         network = {name: getattr(settings, name) for name in ("layers", "lstm", "reads_actions")}
         identity = {"game": rules, **identity, "seed": self._seed, **network}
-        run = Run(folder, learners, identity, settings, command)
-        finished = run.complete(self._workers or core_count(), progress)
+        with locked(folder):
+            run = Run(folder, learners, identity, settings, command)
+            finished = run.complete(self._workers or core_count(), progress)
 
-        population = Population(game, {**given, **{name: policy for name, (policy, _) in finished.items()}}, prior)
-        population._ledger.fingerprints = {}
-        _save_beside_earlier(population, folder)
-        for agent in range(len(game.action_counts)):
-            if population._own_names(agent) and population._has_types(agent):
-                population.payoffs(agent, episodes=settings.payoff_episodes, workers=1)
-        results = {name: figures for name, (_, figures) in finished.items()}
-        record = {"coplayer": VERSION, "identity": run.good.identity, "runs": run.good.runs, "results": results}
-        write_versioned(folder / storage.TRAINING_FILE_NAME, _FORMAT, _VERSION, record)
+            population = Population(game, {**given, **{name: policy for name, (policy, _) in finished.items()}}, prior)
+            population._ledger.fingerprints = {}
+            _save_beside_earlier(population, folder)
+            for agent in range(len(game.action_counts)):
+                if population._has_payoffs(agent):
+                    population.payoffs(agent, episodes=settings.payoff_episodes, workers=1)
+            results = {name: figures for name, (_, figures) in finished.items()}
+            record = {"coplayer": VERSION, "identity": run.good.identity, "runs": run.good.runs, "results": results}
+            write_versioned(folder / storage.TRAINING_FILE_NAME, _FORMAT, _VERSION, record)
         return Training(population, folder, results, run.good.curves, sum(each["seconds"] for each in run.good.runs))
 
 
 def digest_of(value: Any) -> str:
-    return hashlib.sha256(ascii(list(parts(value))).encode()).hexdigest()[:16]
+    return short_hash(ascii(list(parts(value))).encode())
 
 
 def _save_beside_earlier(population: Population, folder: Path) -> None:
     """An earlier population.json may have been edited by hand, so a copy of it stays, with its weights."""
     path = folder / storage.FILE_NAME
-    earlier = read_bytes(path) if path.exists() else None
+    earlier = read_bytes(path, MOST_JSON_BYTES) if path.exists() else None
     if earlier is not None:
         copy = folder / f"earlier-{hashlib.sha256(earlier).hexdigest()[:8]}.json"
         write_bytes(copy, earlier)
     population.save(folder)
-    if earlier == read_bytes(path):
+    if earlier == read_bytes(path, MOST_JSON_BYTES):
         copy.unlink()

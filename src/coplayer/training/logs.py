@@ -10,7 +10,7 @@ import numpy as np
 
 from coplayer.checks import one_of, real_number, whole_number
 from coplayer.errors import FileError, InputError
-from coplayer.files import check_version, read_text
+from coplayer.files import MOST_JSON_BYTES, check_nesting, check_version, nested_too_deeply, read_text
 from coplayer.games.base import Game, episode_length
 from coplayer.training.features import Features
 from coplayer.training.rollouts import Steps
@@ -45,7 +45,7 @@ class Log:
             except InputError as error:
                 raise FileError(f"{path}, line {line}: {error}") from error
         if len(self.episodes) < LEAST_EPISODES:
-            raise FileError(f"{path} has {len(self.episodes)} episodes. Imitation needs at least {LEAST_EPISODES}.")
+            raise FileError(f"{path} has {len(self.episodes)} episodes. Log at least {LEAST_EPISODES}.")
         self.agents = tuple(sorted({episode.agent for episode in self.episodes}))
         if len({game.action_counts[agent] for agent in self.agents}) > 1:
             raise FileError(f"{path} mixes agents that have different actions. Give each agent a file of its own.")
@@ -96,16 +96,19 @@ class Log:
 
 def _objects(path: Path) -> Iterator[tuple[int, dict[str, Any]]]:
     """Each with its line, and with its keys in lower case."""
-    text, decoder = read_text(path).replace("\r\n", "\n").replace("\r", "\n"), json.JSONDecoder()
+    text, decoder = read_text(path, MOST_JSON_BYTES), json.JSONDecoder()
     line, start, end = 1, 0, 0
     while (position := _BETWEEN.match(text, end).end()) < len(text):  # type: ignore[union-attr]
         line, start = line + text.count("\n", start, position), position
         try:
             entry, end = decoder.raw_decode(text, position)
-        except (ValueError, RecursionError) as error:
+        except RecursionError:
+            raise nested_too_deeply(f"{path}, line {line},") from None
+        except ValueError as error:
             raise FileError(f"{path}, line {line}: this is not valid JSON ({error}). {_REMEDY}") from error
         if not isinstance(entry, dict):
             raise FileError(f"{path}, line {line}: an episode must be a JSON object, not {entry!r:.40}. {_REMEDY}")
+        check_nesting(entry, f"{path}, line {line},")
         yield line, {key.strip().lower(): value for key, value in entry.items()}
 
 

@@ -35,11 +35,8 @@ class TorchNetwork(torch.nn.Module):  # type: ignore[misc]
             self.layers = torch.nn.ModuleList(torch.nn.Linear(*pair) for pair in pairwise(widths))
             self.lstm = torch.nn.LSTM(widths[-1], settings.lstm)
             self.logits, self.value = torch.nn.Linear(settings.lstm, action_count), torch.nn.Linear(settings.lstm, 1)
-            gains = {
-                "lstm.weight_ih_l0": 3.0,
-                "logits.weight": 0.1,
-                "value.weight": 0.0,
-            }  # The four gates share the first.
+            # The four gates share the first.
+            gains = {"lstm.weight_ih_l0": 3.0, "logits.weight": 0.1, "value.weight": 0.0}
             for name, parameter in self.named_parameters():
                 if "bias" in name:
                     torch.nn.init.zeros_(parameter)
@@ -47,9 +44,8 @@ class TorchNetwork(torch.nn.Module):  # type: ignore[misc]
                     torch.nn.init.orthogonal_(parameter, gains.get(name, 1.0))
             # Only one input a field is on, so the first weights are scaled by the fields and not by the inputs.
             torch.nn.init.normal_(next(self.parameters()), std=len(sizes) ** -0.5)
-        self.lstm.bias_hh_l0.data[settings.lstm : 2 * settings.lstm] = (
-            1  # The forget gate: remember until taught not to.
-        )
+        # The forget gate: remember until taught not to.
+        self.lstm.bias_hh_l0.data[settings.lstm : 2 * settings.lstm] = 1
         self.register_buffer("value_scale", torch.zeros(()))  # 0 until a reward has been seen.
         self._starts, self._input_count = np.cumsum([0, *sizes[:-1]]), sum(sizes)
         self._sequence_length, self._reads_actions = settings.sequence_length, settings.reads_actions

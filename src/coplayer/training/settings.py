@@ -7,7 +7,7 @@ from typing import Any
 
 from coplayer.checks import one_of, real_number, sizes_of, whole_number
 from coplayer.errors import InputError
-from coplayer.settings import DEFAULT_PAYOFF_EPISODES
+from coplayer.settings import DEFAULT_PAYOFF_EPISODES, MOST_EPISODES
 
 SCHEMES = ("k-level", "self-play", "best-response")
 DEFAULT_COUNT = 5
@@ -81,7 +81,7 @@ class TrainingSettings:
             object.__setattr__(self, name, value)  # As plain numbers, which JSON can hold.
 
         most = {"steps": 10**12, "lstm": 4096, "batch_size": 10**7, "minibatch_size": 10**6, "epochs": 1000}
-        for name, high in (most | {"sequence_length": 10**5, "payoff_episodes": 10**7}).items():
+        for name, high in (most | {"sequence_length": 10**5, "payoff_episodes": MOST_EPISODES}).items():
             keep(name, whole_number(name, getattr(self, name), 1, high))
         for name in ("learning_rate", "clip", "kl_target"):
             keep(name, real_number(name, getattr(self, name), 0, 1e9, above_low=True))

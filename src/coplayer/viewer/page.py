@@ -76,8 +76,7 @@ def replay(
 ) -> Replay:
     """Play one episode, and return its page. It has the start and type of that `episode` of `evaluate` or a study."""
     Settings.checked(settings)  # A page shows one meeting.
-    options = {"agent": agent, "others": others, "seed": seed, "settings": settings}
-    referee = Referee(game, population, workers=None, payoff_progress=None, **options)  # type: ignore[arg-type]
+    referee = Referee(game, population, agent=agent, others=others, seed=seed, settings=settings)
     page = Replay(referee, settings.get("method", "default"))
     for _ in page._record(whole_number("episode", episode, 0)):
         pass

@@ -30,6 +30,7 @@ class Layers:
 
     def __init__(self, width: int) -> None:
         self.width, self.write_count = width, 0
+        self.overlap_count = 0  # Single cells that `row` has laid over a base, counting those that others cover.
         self._writes: dict[tuple[int | None, ...], list[_Write]] = {}
         self._patterns: set[tuple[bool, ...]] = set()  # Which axes are wildcards.
 
@@ -57,6 +58,7 @@ class Layers:
                 base, cells = data, {}
             else:
                 cells.update(dict.fromkeys(columns, data))
+                self.overlap_count += len(columns)
         return base, cells, line
 
 

@@ -28,7 +28,7 @@ def read_model(path: Path, *, max_steps: int | None = None, discount: float | No
     """Model files have no step limit. One that is not discounted either is given DEFAULT_STEPS."""
     parts = MODEL_FILE.fullmatch(path.name)
     assert parts
-    tokens = Tokens(str(path), decode_text(_unzipped(path)))
+    tokens = Tokens(str(path), decode_text(_unzipped(path), path, comment="#"))
     header = read_header(tokens, bool(parts["joint"]))
     layers = read_entries(tokens, header, bool(parts["joint"]))
 
@@ -86,8 +86,7 @@ def _distributions(tokens: Tokens, header: Header, kind: str, layers: Layers) ->
         columns.frombytes(nonzero.tobytes())
         probabilities.frombytes(chances.tobytes())
         starts.append(len(columns))
-        work += len(cells)
-        _check_size(tokens, kind, max(work, len(columns)), line)
+        _check_size(tokens, kind, max(work, len(columns)), layers, line)
     return Distributions(np.array(starts), np.array(columns), np.array(probabilities))
 
 
@@ -106,7 +105,7 @@ def _rewards(
                 seen = slice(*sightings.starts[action * state_count + successor :][:2])
                 columns = sightings.columns[seen].tolist() if header.observations else [0]
                 found = [cells.get(column, base if isinstance(base, float) else base[column]) for column in columns]
-                _check_size(tokens, "R", len(rewards), line)
+            _check_size(tokens, "R", len(rewards), layers, line)
             rewards.extend(found)
             counts.append(len(found))
     return np.cumsum(counts), np.array(rewards)
@@ -118,6 +117,8 @@ def _dense(base: float | Array, cells: dict[int, float], width: int) -> Array:
     return dense
 
 
-def _check_size(tokens: Tokens, kind: str, cells: int, line: int) -> None:
+def _check_size(tokens: Tokens, kind: str, cells: int, layers: Layers, line: int) -> None:
+    if layers.overlap_count > _MOST_CELLS:
+        tokens.fail(f"the {kind} entries set over {_MOST_CELLS:,} cells one by one. Write the game in Python", line)
     if cells > _MOST_CELLS:
         tokens.fail(f"the {kind} table has over {_MOST_CELLS:,} cells that are not 0. Write the game in Python", line)

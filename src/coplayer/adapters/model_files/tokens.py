@@ -2,6 +2,7 @@
 
 import math
 import re
+from itertools import islice
 from typing import NoReturn
 
 import numpy as np
@@ -12,6 +13,7 @@ from coplayer.native.compiler import Array
 _WORD = re.compile(r"[:*]|[^\s:*]+")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _MOST_WORDS = 12_000_000
+_TOO_MANY_WORDS = f"the file has over {_MOST_WORDS:,} words. Leave out the entries that are 0"
 END = ""
 
 
@@ -29,13 +31,18 @@ class Tokens:
         self._words: list[str] = []
         self._lines: list[int] = []
         self._position = 0
+        if text.count("\n") > _MOST_WORDS:
+            self.fail(f"the file has over {_MOST_WORDS:,} lines. Leave out the entries that are 0", _MOST_WORDS)
         # Not splitlines: it also breaks at characters that can stand in a comment.
-        for number, line in enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1):
-            words = _WORD.findall(line.partition("#")[0])
+        for number, line in enumerate(text.split("\n"), 1):
+            content = line.partition("#")[0]
+            if len(content) > _MOST_WORDS and next(islice(_WORD.finditer(content), _MOST_WORDS, None), None):
+                self.fail(_TOO_MANY_WORDS, number)
+            words = _WORD.findall(content)
             self._words += words
             self._lines += [number] * len(words)
             if len(self._words) > _MOST_WORDS:
-                self.fail(f"the file has over {_MOST_WORDS:,} words. Leave out the entries that are 0", number)
+                self.fail(_TOO_MANY_WORDS, number)
 
     @property
     def line(self) -> int:

@@ -4,15 +4,13 @@ from collections.abc import Mapping
 from math import copysign, isnan, sqrt
 from typing import ClassVar, NamedTuple
 
-from coplayer.checks import one_of
-from coplayer.errors import InputError
 from coplayer.games.base import Game
 from coplayer.games.intercept import CHASER, OTHER_X, OWN_X, OWN_Y, RUNNER, SPEEDS, Intercept, length
 from coplayer.native.compiler import Array, helper, kernel
 from coplayer.native.random import normal
-from coplayer.policies.base import Policy
 from coplayer.policies.compiled import digest
 from coplayer.policies.continuous import CompiledContinuousPolicy
+from coplayer.policies.scripted.base import Scripted
 
 _PLACE, _VELOCITY, _HEADING, _WISH, _MEMORY_SIZE = range(0, 10, 2)  # Each is an x and a y.
 _PLACE_GAIN, _VELOCITY_GAIN, _FORESIGHT = 0.9, 0.6, 4
@@ -81,7 +79,7 @@ def act(style: Array, memory: Array, stream: Array, action: Array) -> None:
         action[axis] = memory[_WISH + axis] + _WOBBLE * normal(stream)
 
 
-class Interceptor(CompiledContinuousPolicy):
+class Interceptor(Scripted, CompiledContinuousPolicy):
     advance_kernel, act_kernel = advance, act
     game_class = Intercept
     styles: ClassVar[Mapping[str, Style]] = {
@@ -95,14 +93,8 @@ class Interceptor(CompiledContinuousPolicy):
     }
 
     def __init__(self, game: Game, style: str) -> None:
-        self.style = one_of("scripted style", style, self.styles)
-        self.agents = (self.styles[style].agent,)
+        self.agents = self._usual_agents = (self._take_style(style).agent,)
         super().__init__(action_size=2, observation_size=4, memory_size=_MEMORY_SIZE, constants=self.styles[style])
-
-    def _for_game(self, game: Game) -> Policy:
-        if not isinstance(game, Intercept):
-            raise InputError("it is scripted for intercept")
-        return self
 
     def _fingerprint(self) -> str | None:
         return digest(self._constants) if type(self) is Interceptor else None

@@ -1,0 +1,57 @@
+"""A person at the terminal, in another agent's seat."""
+
+import contextlib
+import reprlib
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import typer
+
+from coplayer.checks import whole_number
+from coplayer.cli import views
+from coplayer.cli.terminal import messages, printable
+from coplayer.errors import CoplayerError, InputError
+from coplayer.evaluation.episode import Guest, Referee
+from coplayer.games.base import Game, checked_legal
+from coplayer.games.continuous import ContinuousGame
+from coplayer.games.grid import GridGame
+
+
+def guest_in(referee: Referee, seat: int | None) -> Guest | None:
+    if seat is None:
+        return None
+    game = referee.game
+    if whole_number("--human", seat, 0, len(game.action_counts) - 1) == referee.agent:
+        raise InputError(f"The planner is agent {seat}. Give --human another agent, or move the planner with --agent.")
+    remedy = "numbers with spaces between" if isinstance(game, ContinuousGame) else "its number or its name"
+
+    def choose(state: Any, observation: Any) -> Any:
+        planner = referee.prepare()
+        messages.print(views.guest_view(game, seat, state, planner.belief if planner else None), soft_wrap=False)
+        if not isinstance(game, GridGame):
+            messages.print(printable(f"You see: {reprlib.repr(observation)}"))
+        menu, read = _menu(game, state, seat)
+        while True:
+            messages.print(printable(f"Your action ({menu}, or q to quit): "), end="")
+            line = sys.stdin.readline()
+            answer = line.strip().lower()
+            with contextlib.suppress(KeyError, ValueError, InputError):
+                return read(answer)
+            if answer in ("q", "quit"):
+                raise typer.Exit
+            if not line:
+                raise CoplayerError("The input ended before the episode did. Give an action for every step.")
+            messages.print(printable(f"{answer!r} is not one of those. Type {remedy}."))
+
+    return Guest(seat, choose)
+
+
+def _menu(game: Game, state: Any, seat: int) -> tuple[str, Callable[[str], Any]]:
+    """The choices in words, and how to read an answer."""
+    if isinstance(game, ContinuousGame):
+        ranges = ", then ".join(f"{low:g} to {high:g}" for low, high in game.action_bounds[seat])
+        return ranges, lambda answer: game._checked_action(seat, list(map(float, answer.replace(", ", " ").split())))
+    names, legal = game._names_of_actions(seat), checked_legal(game, state, seat)
+    menu = ", ".join(str(action) if names[action] == str(action) else f"{action} {names[action]}" for action in legal)
+    return menu, {word.lower(): action for action in legal for word in (names[action], str(action))}.__getitem__

@@ -1,0 +1,78 @@
+"""Comparing and taking apart users' own values: states, observations and memories."""
+
+import dataclasses
+import enum
+import math
+import reprlib
+from array import array
+from collections import deque
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Set
+from numbers import Real
+from typing import Any, cast
+
+import numpy as np
+
+from coplayer.errors import InputError
+
+
+def merged_states(weighted: Iterable[tuple[float, Any]]) -> list[tuple[float, Any]]:
+    """(weight, state) with equal states added up, the heaviest first."""
+    merged: dict[Hashable, tuple[float, Any]] = {}
+    for weight, state in weighted:
+        key = frozen(state)
+        merged[key] = weight + merged.get(key, (0.0,))[0], state
+    return sorted(merged.values(), key=lambda entry: -entry[0])
+
+
+def parts(value: Any, place: str = "") -> Iterator[tuple[str, float | str]]:
+    """Each number and word of an observation, with its place. Its form in JSON has the same ones."""
+    if isinstance(value, enum.Enum):
+        yield from parts(value.value, place)
+    elif isinstance(value, str):
+        yield place, str(value)
+    elif isinstance(value, Real):
+        yield place, _number(value)
+    elif isinstance(value, np.ndarray | np.generic):
+        yield from parts(value.tolist(), place)
+    elif isinstance(value, Mapping):
+        for key in sorted(value, key=str):
+            yield from parts(value[key], f"{place}/{key}")
+    elif isinstance(value, Iterable):
+        for index, item in enumerate(sorted(value, key=repr) if isinstance(value, Set) else value):
+            yield from parts(item, f"{place}/{index}")
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        yield from parts({field.name: getattr(value, field.name) for field in dataclasses.fields(value)}, place)
+    elif getattr(value, "__dict__", None):
+        yield from parts(vars(value), place)
+    else:
+        yield place, repr(value)
+
+
+def _number(value: Any) -> float | str:
+    try:
+        return float(value) if math.isfinite(value) else str(float(value))
+    except OverflowError:
+        return str(value)
+
+
+def frozen(value: Any) -> Hashable:
+    """A hashable stand-in, equal for values with equal contents."""
+    if isinstance(value, np.ndarray):
+        contents = value.tolist()
+        return tuple(contents) if value.ndim == 1 and value.dtype.kind != "O" else frozen(contents)
+    if isinstance(value, list | tuple | deque | bytearray | array):
+        return tuple(map(frozen, value))
+    if isinstance(value, Mapping):
+        return frozenset((key, frozen(item)) for key, item in value.items())
+    if isinstance(value, Set):
+        return frozenset(value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return type(value), frozen([getattr(value, field.name) for field in dataclasses.fields(value)])
+    if isinstance(value, Hashable):
+        return value
+    if hasattr(value, "__dict__"):
+        return cast(Hashable, (type(value), frozen(vars(value))))
+    raise InputError(
+        f"{reprlib.repr(value)} cannot be compared with others of its kind. "
+        "Build it from numbers, strings, tuples, lists, dicts and arrays, or make it hashable."
+    )

@@ -1,0 +1,101 @@
+"""The disk cache of machine code.
+
+Numba's own looks only at a function's own file, so it would reuse code after a helper in another file had changed, or
+code without the bounds checks that were asked for. It also fails on a full disk or a damaged file, and two processes
+can race for its index.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import re
+import sys
+import uuid
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+import platformdirs
+from numba.core import serialize
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+
+_PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(r"^from (coplayer[\w.]+) import (.*)", re.MULTILINE)
+_CHECKSUM_BYTES = 32
+
+
+class KernelCache(NullCache):  # type: ignore[misc]
+    """A file for each signature and CPU. One that cannot be read or written only costs a compilation."""
+
+    def __init__(self, function: Any) -> None:
+        self._folder, self._name = cache_folder(function.__module__), f"{function.__module__}.{function.__qualname__}"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        try:
+            data = self._path(signature, context.codegen()).read_bytes()
+            if data[:_CHECKSUM_BYTES] != hashlib.sha256(data[_CHECKSUM_BYTES:]).digest():
+                return None
+            saved_signature, parts = pickle.loads(data[_CHECKSUM_BYTES:])
+        except Exception:  # Also if a class in the signature has been renamed since.
+            return None
+        return CompileResult._rebuild(context, *parts) if saved_signature == signature else None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals:  # It holds addresses of this process.
+            return
+        data = serialize.dumps((signature, result._reduce()))
+        with contextlib.suppress(OSError):
+            path = self._path(signature, result.codegen)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+            try:
+                partial.write_bytes(hashlib.sha256(data).digest() + data)
+                partial.replace(path)
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        if self._folder is None:
+            raise FileNotFoundError
+        key = hashlib.sha256(f"{signature} {codegen.magic_tuple()}".encode()).hexdigest()[:16]
+        return self._folder / f"{self._name}-{key}"
+
+
+@functools.cache
+def cache_folder(module: str) -> Path | None:
+    """A folder named after all that the module's machine code depends on. None for a user without a home."""
+    versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__
+    config = numba.config
+    options = config.BOUNDSCHECK, config.OPT, config.LOOP_VECTORIZE, config.SLP_VECTORIZE, config.DEBUGINFO_DEFAULT
+    digest, modules = hashlib.sha256(repr((versions, options)).encode()), [module]
+    for name in modules:
+        source, imported = _source_and_imports(name)
+        digest.update(source)
+        modules += sorted(imported - set(modules))
+    try:
+        root = Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("coplayer"))
+    except RuntimeError:
+        return None
+    return None if root.parts[:1] == ("~",) else root / digest.hexdigest()[:16]
+
+
+@functools.cache
+def source_digest() -> str:
+    """A hash of the whole package."""
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))).hexdigest()[:12]
+
+
+@functools.cache
+def _source_and_imports(module: str) -> tuple[bytes, set[str]]:
+    source = _PACKAGE.parent.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
+    imported = set()
+    for origin, names in _IMPORT.findall(source.decode()):
+        is_package = _PACKAGE.parent.joinpath(*origin.split(".")).is_dir()
+        imported |= {f"{origin}.{name.split()[0]}" for name in names.split(",")} if is_package else {origin}
+    return source, imported
