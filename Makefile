@@ -50,7 +50,9 @@ bench: .venv/installed-dev | $(POPULATIONS)
 	$(BIN)/python benchmarks/training.py $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/workers.py $(if $(QUICK),--episodes 10)
 	$(BIN)/python benchmarks/returns.py $(POPULATIONS) $(if $(QUICK),--quick)
-	$(BIN)/python benchmarks/variations.py $(POPULATIONS) $(if $(QUICK),--quick,--rounds 6)
+	$(BIN)/python benchmarks/variations.py $(POPULATIONS) $(if $(QUICK),--quick)
+	$(BIN)/python benchmarks/ablations.py $(POPULATIONS) --seed 2 $(if $(QUICK),--quick)
+	$(BIN)/python benchmarks/ablations.py $(POPULATIONS) --seed 2 --only lookahead $(if $(QUICK),--quick)
 
 $(POPULATIONS): | .venv/installed-dev
 	@test -d "$(NETWORKS)" || { echo "Set NETWORKS to the folder of the authors' networks: see docs/games.md."; exit 1; }

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from forks import round_return
 from scipy import stats
 from tasks import ALL_TASKS
 
@@ -22,21 +21,17 @@ class Run(NamedTuple):
     seed: int
     settings: dict[str, Any]
     recipe: dict[str, Any]  # Changes to the default method's.
-    in_rounds: bool = False  # Whether each "episode" is a round of forks.py.
 
 
 class _Player:
     def __init__(self, run: Run, populations: Path) -> None:
         self._run, task = run, ALL_TASKS[run.task]
         Settings.recipe = Recipe(**run.recipe)
-        (_, self._population), self._agent = task.load(populations), task.agent
-        self._referee = task.referee(self._population, run.seed, run.settings, workers=None)
+        _, population = task.load(populations)
+        self._referee = task.referee(population, run.seed, run.settings, workers=None)
 
     def __call__(self, number: int) -> Episode:
         Settings.recipe = Recipe(**self._run.recipe)  # A worker has its own.
-        if self._run.in_rounds:
-            seed = 10**6 * self._run.seed + number
-            return {"return": round_return(self._referee.prepare(), self._population, self._agent, seed)}
         steps = list(self._referee.play(number))
         return {
             "return": sum(step.reward for step in steps),

@@ -19,8 +19,7 @@ class Task(NamedTuple):
         return cp.make(self.game), cp.load_population(populations / self.population)
 
     def referee(self, population: cp.Population, seed: int, settings: dict[str, Any], workers: int | None) -> Referee:
-        options = {"others": None, "seed": seed, "settings": settings, "workers": workers, "payoff_progress": None}
-        return Referee(population.game, population, agent=self.agent, **options)
+        return Referee(population.game, population, agent=self.agent, seed=seed, settings=settings, workers=workers)
 
 
 TASKS = {
