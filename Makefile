@@ -3,6 +3,8 @@ BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -n)
 NETWORKS ?= $(firstword $(wildcard potmmcp ../shared/paper/networks))
 POPULATIONS ?= build/populations
+# pip installs no bytecode here, so Python must keep what it compiles on first use.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test install-test lint bench soak fuzz browser warm-up
 
@@ -46,6 +48,7 @@ bench: .venv/installed-dev | $(POPULATIONS)
 	$(BIN)/python benchmarks/speed.py $(POPULATIONS) $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/scale.py $(POPULATIONS) $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/memory.py $(POPULATIONS) $(if $(QUICK),--quick)
+	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/peer.py $(if $(QUICK),--episodes 2)
 	$(BIN)/python benchmarks/training.py $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/workers.py $(if $(QUICK),--episodes 10)

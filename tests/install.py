@@ -35,7 +35,7 @@ if __name__ == "__main__":
 
 def check(home, from_git):
     def run(*words, code=0):
-        environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+        environment = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
         done = subprocess.run(words, cwd=home, env=environment, capture_output=True, text=True, check=False)
         assert done.returncode == code, f"{words} gave {done.returncode}:\n{done.stdout}{done.stderr}"
         return done

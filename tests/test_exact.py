@@ -35,6 +35,10 @@ class Table(cp.Policy):
         return [float(action == self.actions[memory]) for action in range(self.action_count)]
 
 
+def mirrored(table):
+    return tuple((0, 2, 1)[table[tuple(1 - heard for heard in history)]] for history in table)
+
+
 @pytest.mark.parametrize(
     ("file", "horizon"),
     [
@@ -49,7 +53,10 @@ def test_the_best_response_to_the_best_partner_is_the_published_optimum(file, ho
     histories = [seen for length in range(horizon) for seen in itertools.product(range(2), repeat=length)]
     values = []
     for actions in itertools.product(range(game.action_counts[1]), repeat=len(histories)):
-        partner = Table(dict(zip(histories, actions, strict=True)), game.action_counts[1])
+        table = dict(zip(histories, actions, strict=True))
+        if horizon == 3 and file == "dectiger.dpomdp" and mirrored(table) < actions:
+            continue  # Swapping left and right changes no value.
+        partner = Table(table, game.action_counts[1])
         values.append(cp.solve(game, cp.Population(game, {"partner": partner}), horizon=horizon, discount=1).value)
     assert max(values) == pytest.approx(optimum, abs=1e-6)
 

@@ -111,8 +111,8 @@ def parse_versioned(text: str, path: Path, format_name: str, newest_version: int
 def check_version(content: Any, path: Path, format_name: str, newest_version: int, remedy: str) -> dict[str, Any]:
     if not isinstance(content, dict) or content.get("format") != format_name:
         raise FileError(f'{path} does not have "format": "{format_name}". {remedy}')
-    version = content.get("version")
-    if type(version) is not int or version < 1:
+    version: Any = content.get("version")
+    if type(version) not in (int, float) or not version >= 1 or version % 1:  # Some tools write 1 as 1.0.
         raise FileError(f'{path} has no valid "version". {remedy}')
     if version > newest_version:
         raise FileError(

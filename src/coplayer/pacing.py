@@ -1,10 +1,16 @@
 """Meeting a deadline with work that reads no clock."""
 
+import itertools
+import math
+import sys
+import threading
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 Clock = Callable[[], float]
 
 _LONGEST_SLICE = 0.01  # Between slices, Python also grows the arrays and answers Ctrl-C.
+_FIXED_SLICE = 512
 _LARGEST_SLICE = 8192  # For a clock that does not follow the work.
 
 
@@ -21,3 +27,16 @@ def slices(clock: Clock, deadline: float, first: int = 1) -> Iterator[int]:
             return
         affordable = min((deadline - now) / 3, _LONGEST_SLICE) * size / (now - before) if now > before else 2 * size
         size, before = max(1, int(min(affordable, 4 * size, _LARGEST_SLICE))), now
+
+
+class Budget(NamedTuple):
+    """A deadline or a number of simulations. At least one is made."""
+
+    clock: Clock
+    deadline: float = math.inf
+    simulations: int = sys.maxsize
+
+    def slices(self, stop: threading.Event) -> Iterator[int]:
+        # Without a deadline the clock is never read, so it cannot change a result.
+        sizes = itertools.repeat(_FIXED_SLICE) if math.isinf(self.deadline) else slices(self.clock, self.deadline)
+        return itertools.takewhile(lambda _: not stop.is_set(), sizes)

@@ -20,14 +20,13 @@ from coplayer.engines.discrete import DiscreteEngine
 from coplayer.errors import EpisodeError, InputError, SurpriseError, SurpriseWarning
 from coplayer.games.base import Game, listed_actions
 from coplayer.games.continuous import ContinuousGame, is_continuous, require_discrete_actions
-from coplayer.pacing import Clock
+from coplayer.pacing import Budget, Clock
 from coplayer.policies.base import Policy
 from coplayer.policies.planning import PlanningPolicy
 from coplayer.population.defaults import checked_population
 from coplayer.population.population import Population
 from coplayer.population.types import TypeKey
 from coplayer.search.decision import Decision
-from coplayer.search.searcher import Budget
 from coplayer.settings import PLANNING_METHODS, Settings
 
 _LEAST_SEARCH_SHARE = 0.1  # Of `seconds`, however long the belief update took.

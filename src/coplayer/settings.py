@@ -34,12 +34,8 @@ class Recipe(NamedTuple):
     guides: int = 4  # How many own networks serve one decision.
     caution: float | None = 0.5  # The final action has the best value less this many spans over √visits.
     unknown_prior: float = 0.5  # The rest are for `robust`.
-    habits: tuple[tuple[float, float], ...] = (
-        (0.05, 1.0),
-        (0.2, 2.0),
-    )  # The noise and softness of each kind of stranger.
+    habits: tuple[tuple[float, float], ...] = (0.05, 1.0), (0.2, 2.0)  # Each kind of stranger's noise and softness.
     stranger_share: float = 0.02  # Of the particles.
-    distrust: float = 1.0  # Of a policy's value, as a multiple of the mean regret in the payoffs.
 
 
 @dataclass(frozen=True, kw_only=True)

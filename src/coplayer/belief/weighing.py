@@ -7,6 +7,7 @@ from coplayer.native.compiler import Array, as_int, helper, kernel
 from coplayer.native.table import copy
 from coplayer.policies.slots import (
     CURSOR,
+    REAL_ROW,
     Slots,
     copy_slot,
     draw_start,
@@ -17,8 +18,6 @@ from coplayer.policies.slots import (
     recall_observation,
 )
 
-REAL_ROW = 0
-"""Where the real observation is kept."""
 DRAW = np.dtype(
     [
         ("slot", np.intp),

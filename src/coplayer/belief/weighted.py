@@ -69,6 +69,7 @@ class WeightedBelief(Belief):
         self._if_it_goes_on: Array | None = None  # While an end is presumed, the draws in which there was none.
         arrays = self._slots, np.zeros(1, DRAW), self._weights
         prepare(sample_starts, pool.slots, agent, type_policies, *arrays)
+        prepare(copy_slots, pool.slots, self._slots, self._slots)
         prepare(propagate, pool.slots, agent, self._weights, *arrays)
 
     @property

@@ -11,7 +11,6 @@ import numpy as np
 
 from coplayer.belief.belief import Prior
 from coplayer.belief.track import Allowance
-from coplayer.belief.weighing import REAL_ROW
 from coplayer.belief.weighted import WeightedBelief
 from coplayer.errors import InputError
 from coplayer.games.base import Game, horizon
@@ -19,23 +18,25 @@ from coplayer.games.chance import random_play
 from coplayer.games.continuous import ContinuousGame, action_bounds
 from coplayer.native.compiler import Array, prepare
 from coplayer.native.table import EMPTY, FIRST_KEY
-from coplayer.pacing import Clock
+from coplayer.pacing import Budget, Clock
 from coplayer.policies.base import Policy, with_attribute
 from coplayer.policies.continuous import Uniform
 from coplayer.policies.pool import Pool, bytes_per_slot, runs_compiled
-from coplayer.policies.slots import CURSOR
+from coplayer.policies.slots import CURSOR, REAL_ROW
 from coplayer.policies.stationary import Stationary
 from coplayer.population.guidance import guidance
 from coplayer.population.population import Population
 from coplayer.population.types import TypeKey, policy_table
 from coplayer.search import widening
 from coplayer.search.decision import Decision, best_of
-from coplayer.search.searcher import Budget
 from coplayer.search.widening import EDGE, LINK, NODE, ROOT, STEP, TOTALS, Roots, Rules, Tree, Widening
 from coplayer.settings import Settings
 
 _TREE_SHARE, _MOST_TREE_BYTES = 0.5, 2e9  # Of `memory_mb`. A system may refuse a huge array, even if it is untouched.
-_ACTION_WIDENING, _OBSERVATION_WIDENING, _EXPLORATION = Widening(3.0, 0.45), Widening(3.0, 0.4), 0.3
+_ACTION_WIDENING, _EXPLORATION = Widening(5.0, 0.45), 0.3
+# With discrete actions, a few visits tell a node's best action, so the tree can grow deep. With continuous ones they
+# only tell its random candidates, and more observations with a rollout each are worth more.
+_FEW_OBSERVATIONS, _MANY_OBSERVATIONS = Widening(3.0, 0.4), Widening(12.0, 0.3)
 _STRANGER_NOISE = 0.3
 _STEPS_FOR_RANGES = 2000
 
@@ -64,7 +65,7 @@ class ContinuousEngine:
             exploration_mix=float(settings.exploration_mix),
             sharpness=recipe.sharpness if settings.method == "default" else 1,
             actions=_ACTION_WIDENING,
-            observations=_OBSERVATION_WIDENING,
+            observations=_FEW_OBSERVATIONS if self._is_discrete else _MANY_OBSERVATIONS,
             most_actions=_most_actions(game, agent, settings.grid),
             grid=int(settings.grid or 0),
             cell_sizes=_ranges(game, agent) / settings.grid if settings.grid else np.zeros(0),

@@ -18,9 +18,8 @@ from coplayer.games.chance import is_nearly_deterministic
 from coplayer.games.fractions import fractions, refuse_continuous_observations
 from coplayer.games.simulator import Simulator, is_compiled
 from coplayer.native.compiler import Array
-from coplayer.pacing import Clock
-from coplayer.policies import compiled
-from coplayer.policies.cache import HistoryCache, Model, steps_in_batches
+from coplayer.pacing import Budget, Clock
+from coplayer.policies.cache import HistoryCache, Model, all_compiled, steps_in_batches
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.stationary import Stationary
 from coplayer.population.guidance import guidance, mean_regret
@@ -28,7 +27,7 @@ from coplayer.population.population import Population
 from coplayer.population.types import JointType, TypeKey, policy_table
 from coplayer.search.decision import Decision
 from coplayer.search.search import Search
-from coplayer.search.searcher import Budget, Searcher
+from coplayer.search.searcher import Searcher
 from coplayer.search.simulation import Rules
 from coplayer.settings import Settings
 
@@ -55,9 +54,7 @@ class DiscreteEngine:
         self.simulator, self.cache = self.search.simulator, self.search.cache
         self.belief = self._new_belief(population._types(agent), type_policies, habits, settings, clock)
         distrusts = settings.robust and settings.method == "default"
-        self._most_leaf_cost = (
-            settings.recipe.distrust * mean_regret(population, agent, own_names, settings) if distrusts else 0.0
-        )
+        self._most_leaf_cost = mean_regret(population, agent, own_names, settings) if distrusts else 0.0
 
     @property
     def has_presumed_end(self) -> bool:
@@ -133,7 +130,7 @@ def _search(
     game: Game, agent: int, models: list[Model], meta_policy: Array, habits: Array, is_guided: bool, settings: Settings
 ) -> Search:
     is_python, recipe = not is_compiled(game), settings.recipe
-    threads = _usable_threads(settings, is_python or not all(compiled.is_compiled(model.policy) for model in models))
+    threads = _usable_threads(settings, not all_compiled(game, (model.policy for model in models)))
     # A Python game holds one simulated state at a time.
     lanes = settings.lane_count(not is_python and any(map(steps_in_batches, models)), threads)
     seconds = settings.deadline_seconds
@@ -159,8 +156,8 @@ def _search(
         sizes = {"lanes": lanes, "expected_nodes": expected_nodes}
         cache = HistoryCache(models, simulator.codes, len(game.action_counts), _CACHE_SHARE * memory, **sizes)
         cache.prepare(is_threaded=threads > 1)
-        limits = {"byte_limit": _TREE_SHARE * memory, "is_threaded": threads > 1}
-        searchers.append(Searcher(simulator, cache, rules, int(game.action_counts[agent]), **sizes, **limits))  # type: ignore[arg-type]
+        action_count, tree_bytes = int(game.action_counts[agent]), _TREE_SHARE * memory
+        searchers.append(Searcher(simulator, cache, rules, action_count, tree_bytes, is_threaded=threads > 1, **sizes))
     has_own_networks = lanes > 0 and any(map(steps_in_batches, models[: len(meta_policy)]))
     guides = recipe.guides if has_own_networks and settings.meta_policy != "uniform" else len(meta_policy)
     return Search(searchers, rules, meta_policy, habits, guides, settings.caution)

@@ -10,7 +10,7 @@ import numpy as np
 
 from coplayer.experiments.store import Record
 from coplayer.experiments.study import BUDGETS, SETTING_KEYS
-from coplayer.population.matches import half_width
+from coplayer.intervals import half_width
 from coplayer.settings import RANDOM_POLICY
 
 Table = list[dict[str, Any]]

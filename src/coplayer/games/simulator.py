@@ -1,7 +1,7 @@
 """How compiled code steps a game, whether that is compiled or plain Python."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -77,7 +77,7 @@ def refresh_legal(world: World, agent: int) -> None:
         call_python(world.routines[_LEGAL], (world.state[0], agent))
 
 
-def is_compiled(game: Game) -> bool:
+def is_compiled(game: Game) -> TypeGuard[CompiledGame]:
     return isinstance(game, CompiledGame) and not overrides(game, CompiledGame, "initial", "step", "legal_actions")
 
 
@@ -101,7 +101,7 @@ class Simulator:
             is_restricted=overrides(game, Game, "legal_actions"),
         )
         self._python = PythonBridge(game, world, self.codes)
-        if isinstance(game, CompiledGame) and not world.is_python:
+        if is_compiled(game):
             self.world = world = world._replace(state=np.zeros(len(game._state_sizes), np.int32))
             self._constants = game._constants
             arguments = (world.state, world.actions, world.stream, world.observations, world.rewards, world.done)

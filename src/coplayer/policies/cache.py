@@ -1,17 +1,19 @@
 """The Python side of the history cache: it owns the arrays, grows them and frees them."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from coplayer.games import simulator
+from coplayer.games.base import Game
 from coplayer.games.observations import ObservationCodes
 from coplayer.native.calls import compiled_routine, python_routine
 from coplayer.native.compiler import Array, aligned_empty, prepare
 from coplayer.native.table import grown, index_keys, new_table
 from coplayer.policies.base import Policy, checked_probabilities, checked_value
-from coplayer.policies.compiled import BATCH_STEP, NO_ACTION, CompiledPolicy, is_compiled
+from coplayer.policies.compiled import BATCH_STEP, NO_ACTION, is_compiled
 from coplayer.policies.histories import NODE, NONE, POLICY, USAGE, Histories, record
 from coplayer.policies.stationary import Stationary
 from coplayer.policies.upkeep import PAST, PRESENT, adopt, compact
@@ -32,9 +34,13 @@ class Model(NamedTuple):
     fewer_actions: tuple[int, ...] = ()  # The counts of the other agents that it plays.
 
 
+def all_compiled(game: Game, policies: Iterable[Policy]) -> bool:
+    return simulator.is_compiled(game) and all(map(is_compiled, policies))
+
+
 def steps_in_batches(model: Model) -> bool:
     policy = model.policy
-    return isinstance(policy, CompiledPolicy) and is_compiled(policy) and policy._batch_kernel() is not None
+    return is_compiled(policy) and policy._batch_kernel() is not None
 
 
 class HistoryCache:
@@ -51,7 +57,7 @@ class HistoryCache:
         expected_nodes: int = 0,
     ) -> None:
         """Growing takes time, so there is room for `expected_nodes` from the start. Unused pages cost nothing."""
-        compiled = [policy for policy, *_ in models if isinstance(policy, CompiledPolicy) and is_compiled(policy)]
+        compiled = [policy for policy, *_ in models if is_compiled(policy)]
         self.calls_python = len(compiled) < len(models)
         batches = [policy._batch_kernel() for policy in compiled]
         self._is_batch_only = lanes > 1
@@ -181,7 +187,7 @@ class HistoryCache:
 
     def _describe(self, model: Model) -> tuple[Any, ...]:
         policy, action_count, greedy, _ = model
-        if isinstance(policy, CompiledPolicy) and is_compiled(policy):
+        if is_compiled(policy):
             floats, integers = np.zeros(1, np.float32), np.zeros(1, np.int32)
             kernel, constants = type(policy).advance_kernel, policy._constants
             routine = compiled_routine(kernel, constants, floats, 0, integers, floats, floats)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -129,7 +129,7 @@ def digest(constants: Array) -> str:
     return short_hash(constants.data)
 
 
-def is_compiled(policy: Policy) -> bool:
+def is_compiled(policy: Policy) -> TypeGuard[CompiledPolicy]:
     methods = ("start", "advance", "probabilities", "value")
     return isinstance(policy, CompiledPolicy) and not overrides(policy, CompiledPolicy, *methods)
 

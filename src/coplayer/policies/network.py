@@ -12,7 +12,7 @@ from coplayer.native.compiler import Array, aligned_empty, as_int, helper, kerne
 from coplayer.native.table import copy
 from coplayer.policies.compiled import NO_ACTION, CompiledPolicy, digest, softmax
 from coplayer.policies.layers import add, apply_gates, apply_tanh, dot
-from coplayer.policies.products import add_product, packed, padded
+from coplayer.policies.products import add_product, packed, padded, widened
 
 # The constants start with these sizes, then each input field's, then each layer's. The last layer is the
 # LSTM's input half. From WEIGHTS_START come each layer's bias and weights, the recurrent weights, and the heads.
@@ -165,8 +165,8 @@ class Network(CompiledPolicy):
         # Saved payoffs are filed under this digest, so it must not follow changes to the packing.
         self._digest = digest(_joined(header, *(part for layer in layers for part in layer), recurrent, *heads))
 
-        parts = [_widened(np.vstack(layers[0]))]  # One-hot inputs only pick rows, so these are not packed.
-        parts += [part for bias, matrix in layers[1:] for part in (_widened(bias[None]), packed(matrix))]
+        parts = [widened(np.vstack(layers[0]))]  # One-hot inputs only pick rows, so these are not packed.
+        parts += [part for bias, matrix in layers[1:] for part in (widened(bias[None]), packed(matrix))]
         constants = _joined(header, *parts, packed(recurrent), *heads)
         super().__init__(
             action_count=action_count,
@@ -196,10 +196,6 @@ class Network(CompiledPolicy):
 def _joined(*parts: ArrayLike) -> Array:
     flat = [np.ravel(part) for part in parts]
     return np.concatenate(flat, out=aligned_empty((sum(map(len, flat)),), np.float32))
-
-
-def _widened(rows: Array) -> Array:
-    return np.pad(rows, ((0, 0), (0, padded(rows.shape[1]) - rows.shape[1])))
 
 
 def _layer_count(weights: Mapping[str, Any]) -> int:

@@ -29,11 +29,13 @@ def padded(width: int) -> int:
     return -(-width // _BLOCK) * _BLOCK
 
 
+def widened(rows: Array) -> Array:
+    return np.pad(rows, ((0, 0), (0, padded(rows.shape[1]) - rows.shape[1])))
+
+
 def packed(weights: Array) -> Array:
     """weights[input, output] in the order in which `add_product` reads them: [panel, input, output]."""
-    depth, width = weights.shape
-    wide = np.pad(weights, ((0, 0), (0, padded(width) - width)))
-    return wide.reshape(depth, -1, _PANEL).transpose(1, 0, 2).ravel()
+    return widened(weights).reshape(len(weights), -1, _PANEL).transpose(1, 0, 2).ravel()
 
 
 @shared_helper

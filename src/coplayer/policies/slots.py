@@ -14,6 +14,8 @@ from coplayer.native.table import copy
 from coplayer.policies.histories import NONE
 
 INITIAL, STEP, LIKELIHOOD, ADVANCE, ACT, AT_RANDOM, IS_LEGAL, VALUE, COPY, COPY_MEMORY, KEEP, RECALL = range(12)
+REAL_ROW = 0
+"""Where the real observation is kept."""
 CURSOR = 0
 """The slot that is stepped. Whatever must last is copied from it."""
 

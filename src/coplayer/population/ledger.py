@@ -13,11 +13,9 @@ from coplayer.errors import FileError, InputError
 from coplayer.files import read_versioned, write_versioned
 from coplayer.games.base import Game
 from coplayer.games.fingerprint import fingerprint
-from coplayer.games.simulator import is_compiled
 from coplayer.hashing import short_hash
 from coplayer.parallel import Progress, core_count, run_jobs
-from coplayer.policies import compiled
-from coplayer.policies.cache import Model
+from coplayer.policies.cache import Model, all_compiled
 from coplayer.population.matches import Arena, Match, Score
 
 FILE_NAME = "payoffs.json"
@@ -93,7 +91,7 @@ class Ledger:
         progress: Progress | None,
     ) -> None:
         """Play these pairings. What is finished is saved even if the rest is interrupted."""
-        if workers is None and not (is_compiled(game) and all(compiled.is_compiled(m.policy) for m in models.values())):
+        if workers is None and not all_compiled(game, (model.policy for model in models.values())):
             workers = 1  # A user's own objects go to other processes only on request.
         matches = [Match(pairing.lineup, pairing.rotates, episodes, seed) for pairing in pairings]
         saved_at = time.monotonic()

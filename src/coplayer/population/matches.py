@@ -11,6 +11,7 @@ import numpy as np
 from coplayer.games.base import Game, episode_length
 from coplayer.games.continuous import is_continuous
 from coplayer.games.simulator import Simulator, World, draw_initial
+from coplayer.intervals import half_width
 from coplayer.native.compiler import Array, as_int, kernel
 from coplayer.policies import slots
 from coplayer.policies.acting import FAITHFUL, follow_step, play_step
@@ -35,11 +36,6 @@ class Score(NamedTuple):
 
     mean_returns: list[float]
     ci95: list[float]
-
-
-def half_width(samples: Array) -> float:
-    """Half of the normal 95% interval of the mean. One sample gives 0."""
-    return float(1.96 * np.std(samples, ddof=1) / math.sqrt(len(samples))) if len(samples) > 1 else 0.0
 
 
 @kernel

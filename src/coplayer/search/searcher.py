@@ -1,11 +1,8 @@
 """One thread's tree, and running the compiled search on it within a budget."""
 
-import itertools
-import math
-import sys
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -14,27 +11,13 @@ from coplayer.games.simulator import Simulator
 from coplayer.native.calls import address_of, call_unlocked
 from coplayer.native.compiler import Array, prepare
 from coplayer.native.table import index_keys
-from coplayer.pacing import Clock, slices
+from coplayer.pacing import Budget
 from coplayer.policies.cache import HistoryCache
 from coplayer.search import tree as trees
 from coplayer.search.lanes import close_lanes, new_lanes, open_lanes, run_lanes
 from coplayer.search.simulation import Roots, Rules, new_path, search
 
-_WORK_PER_CALL = 512  # Between calls, Python grows the arrays and answers Ctrl-C.
 _FIRST_NODES = 1 << 14
-
-
-class Budget(NamedTuple):
-    """A deadline or a number of simulations. At least one is made."""
-
-    clock: Clock
-    deadline: float = math.inf
-    simulations: int = sys.maxsize
-
-    def slices(self, stop: threading.Event) -> Iterator[int]:
-        # Without a deadline the clock is never read, so it cannot change a result.
-        sizes = itertools.repeat(_WORK_PER_CALL) if math.isinf(self.deadline) else slices(self.clock, self.deadline)
-        return itertools.takewhile(lambda _: not stop.is_set(), sizes)
 
 
 class Searcher:
@@ -44,9 +27,9 @@ class Searcher:
         cache: HistoryCache,
         rules: Rules,
         action_count: int,
+        byte_limit: float,
         *,
         lanes: int,
-        byte_limit: float,
         expected_nodes: int,
         is_threaded: bool,
     ) -> None:

@@ -15,6 +15,7 @@ from coplayer.native.random import PARTICLE_STRIDE, POLICY_STRIDE, below, index_
 from coplayer.native.table import EMPTY, FIRST_KEY, copy, with_value
 from coplayer.policies.slots import (
     CURSOR,
+    REAL_ROW,
     Slots,
     act,
     copy_memory,
@@ -28,7 +29,7 @@ from coplayer.policies.slots import (
     value,
 )
 
-ROOT = 0
+ROOT = REAL_ROW
 _LARGEST_LOG_WEIGHT = 300.0
 # Siblings form a list. A node's observation is the kept one in the row of the node's own index.
 NODE = np.dtype(

@@ -13,13 +13,12 @@ from coplayer.errors import InputError
 from coplayer.files import MOST_JSON_BYTES, PathLike, read_bytes, write_bytes, write_versioned
 from coplayer.games.base import Game, check_attributes
 from coplayer.games.continuous import require_discrete_actions
-from coplayer.games.simulator import is_compiled
 from coplayer.games.values import parts
 from coplayer.hashing import short_hash
 from coplayer.locking import locked
 from coplayer.parallel import checked_workers, core_count
-from coplayer.policies import compiled
 from coplayer.policies.base import Policy
+from coplayer.policies.cache import all_compiled
 from coplayer.population import storage
 from coplayer.population.population import Population
 from coplayer.population.types import TypeKey
@@ -73,7 +72,7 @@ class Job:
             raise InputError(f"The networks would have over {_MOST_WEIGHTS:,} weights. Lower count, lstm or layers.")
         device, policies = find_device(self._device), population.policies.values() if population else ()
         # A user's Python code need not be safe for threads, and only the main one hears Ctrl-C.
-        if device.type == "mps" or not (is_compiled(self._game) and all(map(compiled.is_compiled, policies))):
+        if device.type == "mps" or not all_compiled(self._game, policies):
             self._workers = 1
         return Setup(self._game, features, self.settings, self._seed, device)
 

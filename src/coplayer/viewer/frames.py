@@ -3,7 +3,7 @@
 import heapq
 import reprlib
 from collections import Counter
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _SHORT.maxtuple = _SHORT.maxlist = _SHORT.maxdict = 40
 _SHORT.maxstring = _SHORT.maxother = 300
 
 
-def has_board(game: Game) -> bool:
+def has_board(game: Game) -> TypeGuard[GridGame]:
     return isinstance(game, GridGame) and type(game).draw.__module__.startswith("coplayer.")
 
 
@@ -57,7 +57,7 @@ def step_frame(referee: Referee, step: Step) -> Frame:
         frame["tree"] = _outline(engine)
         for row, edge in zip(frame["root"], frame["tree"]["edges"], strict=True):
             row["prior"] = edge["prior"]
-        if isinstance(game, GridGame) and has_board(game):
+        if has_board(game):
             return frame | {"heat": _heat(game, referee.agent, engine)}
     return frame | {"states": _likeliest_drawings(game, planner, is_sampled=not isinstance(engine, DiscreteEngine))}
 
@@ -74,7 +74,7 @@ def _likeliest_drawings(game: Game, planner: Planner, *, is_sampled: bool) -> li
 
 def state_frame(game: Game, agent: int, state: Any) -> Frame:
     frame: Frame = {"drawing": str(game.draw(state))}
-    if isinstance(game, GridGame) and has_board(game):
+    if has_board(game):
         frame["sight"] = [cell for cell in game._cells_in_sight(state, agent) if game._map.is_free(*cell)]
     return frame
 
