@@ -163,7 +163,8 @@ def test_a_model_file_needs_no_population(coplayer):
 
 
 def test_help_imports_neither_numba_nor_rich():
-    code = "import sys, coplayer.cli.main; sys.exit('numba' in sys.modules or 'rich' in sys.modules)"
+    code = "import sys; from coplayer.cli.main import app; app(['--help'], standalone_mode=False); "
+    code += "sys.exit('numba' in sys.modules or 'rich' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

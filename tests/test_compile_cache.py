@@ -55,4 +55,4 @@ def test_code_is_reused_only_while_its_helpers_its_options_and_its_file_are_unch
 
 def test_without_a_folder_to_write_in_it_compiles_and_writes_nowhere_else(run, tmp_path):
     (tmp_path / "cache").write_text("A file is in the way.")
-    assert run(1) == ("1", True) and not list(tmp_path.rglob("toy*answer*"))
+    assert run(1) == ("1", True) and not list(tmp_path.rglob("*toy*answer*"))

@@ -73,6 +73,7 @@ def oversized():
     yield name, edited(name, "policies", "level-0", "observation_sizes", to=[10**9] * 20), "is not valid"
     for name in ("lamp.pomdp", "study.toml", "log.jsonl", "map.txt", "published.csv", "trained/payoffs.json"):
         yield name, None, "is larger than"
+    yield "results/episodes.jsonl", None, "a line of over"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on memory")
@@ -94,7 +95,8 @@ def test_a_file_past_a_limit_is_refused_within_2_gb(tmp_path):
 
 
 @pytest.mark.parametrize("name", READERS)
-def test_a_damaged_file_is_read_or_refused(name, tmp_path):
+def test_a_damaged_file_is_read_or_refused(name, stored, tmp_path):
+    READERS[name](stored / name)
     assert list(crashes(name, range(40), tmp_path)) == []
 
 

@@ -115,3 +115,16 @@ def test_an_exported_observation_of_one_field_lies_in_its_space():
 
     env = cp.to_pettingzoo(Single(0))
     assert all(env.observation_space(agent).contains(seen) for agent, seen in env.reset(seed=0)[0].items())
+
+
+def test_an_environment_whose_rules_read_a_pygame_surface_is_refused_by_name():
+    class Painted(Coin):
+        def step(self, actions):
+            assert self.screen.width
+            return super().step(actions)
+
+    env, rng = Painted(), np.random.default_rng(0)
+    env.screen = type("Surface", (), {"__module__": "pygame.surface", "width": 3})()
+    game = cp.from_pettingzoo(env)
+    with pytest.raises(cp.InputError, match="pygame surfaces"):
+        game.step(game.initial(rng)[0], [0], rng)

@@ -171,6 +171,7 @@ def test_an_onnx_policy_keeps_the_weights_that_it_was_made_from_even_in_another_
         torch.onnx.export(linear, (torch.zeros(1, 1),), path, dynamo=False)
         onnx.save(onnx.load(path), path, save_as_external_data=True, location="m.data", size_threshold=0)
         policies[name] = cp.OnnxPolicy(path)
+        assert contents(policies[name]) == contents(cp.OnnxPolicy(path))
         expected += linear(torch.ones(1)).softmax(0).tolist()
         (tmp_path / "m.data").unlink()
     assert contents(policies["a"]) != contents(policies["b"])

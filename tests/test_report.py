@@ -18,7 +18,7 @@ def cells(*specs):
         )
         for task, settings, returns in specs
     ]
-    return tables.cells_of(rows, "")
+    return tables.cells_by_grid(rows)[""]
 
 
 def guided(name=None, seconds=1.0):
@@ -30,7 +30,7 @@ def test_the_average_scales_each_task_and_ranks_its_fixed_policies():
         *[("a", guided(name), returns) for name, returns in [(None, [9, 11]), ("x", [0, 0]), ("y", [5, 5])]],
         *[("b", guided(name), returns) for name, returns in [(None, [-2, -2]), ("u", [-1, -1]), ("v", [-3, -3])]],
     )
-    table = tables.average(found, found)
+    table = tables.average(found, tables.means_by_problem(found))
     best, worst = (f"potmmcp, {rank} fixed search policy" for rank in ("best", "worst"))
     assert {row["series"]: row["mean"] for row in table} == {"potmmcp": 0.75, best: 0.75, worst: 0}
     assert table[0]["ci95"] == pytest.approx(1.96 * 0.1 / 2)

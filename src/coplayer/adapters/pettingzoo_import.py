@@ -40,7 +40,6 @@ def from_pettingzoo(env: Any, *, max_steps: int | None = None, discount: float =
 
 class _PettingZooGame(Game):
     _is_slow = True
-    _has_lost_pictures = False
 
     def __init__(self, env: Any, max_steps: int | None, discount: float) -> None:
         self._agents, self._name = list(env.possible_agents), type(env.unwrapped).__name__
@@ -86,12 +85,11 @@ class _PettingZooGame(Game):
         return _State(self._freeze(env), tuple(legal)), [observations.get(agent) for agent in self._agents]
 
     def _freeze(self, env: Any) -> bytes:
-        freezer = _Freezer(file := io.BytesIO(), self._shared)
+        file = io.BytesIO()
         try:
-            freezer.dump(env)
+            _Freezer(file, self._shared).dump(env)
         except (TypeError, pickle.PicklingError, RecursionError) as error:
             raise InputError(f"{self._name} cannot be copied ({error}). Write its rules as a coplayer.Game.") from error
-        self._has_lost_pictures |= freezer.has_lost_pictures
         return file.getvalue()
 
     @contextlib.contextmanager
@@ -103,7 +101,7 @@ class _PettingZooGame(Game):
         try:
             yield _Thawer(io.BytesIO(snapshot), self._shared, rng).load()
         except (TypeError, AttributeError, AssertionError) as error:
-            if not self._has_lost_pictures:
+            if _no_picture not in self._shared:
                 raise
             cause = f"{self._name} failed ({error!r}), perhaps because its pygame surfaces cannot be copied."
             raise InputError(f"{cause} Write its rules as a coplayer.Game.") from error
@@ -114,8 +112,6 @@ class _PettingZooGame(Game):
 
 class _Freezer(pickle.Pickler):
     """Copies an environment without its random generators. What it writes never leaves this process's memory."""
-
-    has_lost_pictures = False
 
     def __init__(self, file: io.BytesIO, shared: list[Any]) -> None:
         super().__init__(file)
@@ -138,9 +134,12 @@ class _Freezer(pickle.Pickler):
         if "_ezpickle_args" in getattr(thing, "__dict__", ()):
             return object.__new__, (type(thing),), vars(thing), None, None, _restore
         if type(thing).__module__.startswith("pygame") and type(thing).__name__ in ("Surface", "Clock", "Font"):
-            self.has_lost_pictures = True
-            return type(None), ()  # Most environments only draw with them.
+            return _no_picture, ()
         return NotImplemented
+
+
+def _no_picture() -> None:
+    """Stands for one of pygame's objects, with which most environments only draw."""
 
 
 def _restore(thing: Any, attributes: dict[str, Any]) -> None:

@@ -7,10 +7,10 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from coplayer.errors import FileError
-from coplayer.files import check_version, read_versioned, write_versioned
+from coplayer.files import MOST_JSON_BYTES, check_version, read_versioned, write_versioned
 
 Record = dict[str, Any]
 MANIFEST_NAME, LOG_NAME = "study.json", "episodes.jsonl"
@@ -53,8 +53,8 @@ def read_records(folder: Path) -> Iterator[Record]:
     if not path.exists():
         return
     try:
-        with path.open("rb") as lines:
-            for line in filter(bytes.strip, lines):
+        with path.open("rb") as file:
+            for line in filter(bytes.strip, _lines(file, path)):
                 record = _whole_record(line)
                 if record:
                     yield check_version(record, path, _EPISODE_FORMAT, _VERSION, "Remove that line.")
@@ -67,6 +67,13 @@ def read_records(folder: Path) -> Iterator[Record]:
             f"{path} has {damaged} damaged lines, which are left out. Running the study makes up for them.",
             stacklevel=2,
         )
+
+
+def _lines(file: BinaryIO, path: Path) -> Iterator[bytes]:
+    while line := file.readline(MOST_JSON_BYTES + 1):
+        if len(line) > MOST_JSON_BYTES:
+            raise FileError(f"{path} has a line of over {MOST_JSON_BYTES >> 20} MB. Remove that line.")
+        yield line
 
 
 def _is_rectangular(payoffs: dict[str, Any]) -> bool:
@@ -134,7 +141,7 @@ def _end_last_line(path: Path) -> None:
     """A kill or a full disk may have left half a line."""
     with path.open("a+b") as file:
         file.seek(0)
-        last = next((line for line in file if not line.endswith(b"\n")), b"")
+        last = next((line for line in _lines(file, path) if not line.endswith(b"\n")), b"")
         try:
             json.loads(last)
         except ValueError:

@@ -30,6 +30,8 @@ class _Memory(NamedTuple):
 
 
 class _ModelPolicy(Policy):
+    _is_bound = False  # To a game, by a population.
+
     def __init__(
         self,
         encode: Callable[[Any], ArrayLike] | None,
@@ -67,10 +69,10 @@ class _ModelPolicy(Policy):
 
     def _for_game(self, game: Game) -> Policy:
         sizes = None if game.observation_sizes is None else tuple(game.observation_sizes)
-        if sizes == self._one_hot_sizes:
+        if self._is_bound and sizes == self._one_hot_sizes:
             return self  # Its payoffs are known by its identity.
         bound = copy(self)
-        bound._one_hot_sizes = sizes
+        bound._one_hot_sizes, bound._is_bound = sizes, True
         return bound
 
     def _step(self, observation: Any, state: Any) -> _Memory:
@@ -207,7 +209,7 @@ class OnnxPolicy(_ModelPolicy):
         super().__init__(encode, output, greedy, agents)
         self._path = Path(path).expanduser().absolute()
         self._model, self._weight_files = read_model(self._path)
-        self._session, self._inputs = open_session(self._path, self._model, self._weight_files)
+        self._infer, self._inputs = open_session(self._path, self._model, self._weight_files)
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
@@ -215,11 +217,13 @@ class OnnxPolicy(_ModelPolicy):
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: part for name, part in vars(self).items() if name != "_session"}
+        return {name: part for name, part in vars(self).items() if name != "_infer"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_weight_files": {}} | state)
-        self._session, self._inputs = open_session(self._path, self._model, self._weight_files)
+        if "_weight_files" not in state and self._path.exists():  # A pickle that holds only the graph.
+            self._model, self._weight_files = read_model(self._path)
+        self._infer, self._inputs = open_session(self._path, self._model, self._weight_files)
 
     def _run(self, features: Array, state: Any) -> tuple[ArrayLike, ArrayLike | None, Any]:
         first, *zeros = self._inputs.values()
@@ -228,5 +232,5 @@ class OnnxPolicy(_ModelPolicy):
         elif first.size > 1 and features.ndim == 2 and features.size != first.shape[-1]:
             raise InputError(f"{self._path} takes {first.shape} features, not {features.shape}. Give it encode=.")
         feeds = dict(zip(self._inputs, [features.astype(first.dtype), *(state or zeros)], strict=True))
-        scores, *rest = self._session.run(None, feeds)
+        scores, *rest = self._infer(None, feeds)
         return scores, rest.pop(0) if len(rest) > len(zeros) else None, tuple(rest)

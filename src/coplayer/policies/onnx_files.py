@@ -3,6 +3,7 @@
 import re
 import tempfile
 from collections.abc import Mapping
+from os.path import isfile
 from pathlib import Path
 from typing import Any
 
@@ -28,14 +29,13 @@ def read_model(path: Path) -> tuple[bytes, dict[str, bytes]]:
     for found in _LOCATION.finditer(graph):
         length = sum((byte & 0x7F) << 7 * place for place, byte in enumerate(found[1]))
         names.add(graph[found.end() : found.end() + length].decode(errors="replace"))
-    for name in names:
-        if not name.isprintable() or Path(name).anchor or ".." in Path(name).parts:
-            raise FileError(f"{path} keeps weights in {name!r}, outside its folder. Export the model again.")
-    return graph, {name: read_bytes(path.parent / name, _MOST_BYTES) for name in sorted(names)}
+    # The runtime reports a file that is missing or outside. Other text under that key is only metadata.
+    inside = [name for name in sorted(names) if not Path(name).anchor and ".." not in Path(name).parts]
+    return graph, {name: read_bytes(path.parent / name, _MOST_BYTES) for name in inside if isfile(path.parent / name)}
 
 
 def open_session(path: Path, graph: bytes, weights: Mapping[str, bytes]) -> tuple[Any, dict[str, Array]]:
-    """A session on one thread, and zeros for each of its inputs. `path` is for messages."""
+    """The `run` of a session on one thread, and zeros for each of its inputs. `path` is for messages."""
     runtime = import_extra("onnxruntime", "onnx")
     options = runtime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
@@ -55,4 +55,4 @@ def open_session(path: Path, graph: bytes, weights: Mapping[str, bytes]) -> tupl
         inputs[given.name] = np.zeros([n if isinstance(n, int) else 1 for n in given.shape], _KINDS.get(kind, kind))
     if not inputs or len(session.get_outputs()) - len(inputs) not in (0, 1):
         raise FileError(f"{path} must have the outputs scores, [value,] and one for each input after the first.")
-    return session, inputs
+    return session.run, inputs  # The session names the temporary folder, which no fingerprint may see.

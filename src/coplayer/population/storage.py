@@ -93,7 +93,7 @@ def _write_policy(folder: Path, name: str, policy: Any) -> dict[str, Any]:
     entry: dict[str, Any] = {"greedy": bool(policy.greedy)}
     agents = None if policy.agents is None else sorted(map(int, policy.agents))
     if isinstance(policy, Scripted):
-        limit = {} if policy.agents == policy._usual_agents else {"agents": agents}
+        limit = {} if policy.agents is policy._usual_agents else {"agents": agents}
         return {"kind": "scripted", "style": policy.style, **entry, **limit}
     is_worded = isinstance(policy, VocabularyNetwork)
     network = policy.network if is_worded else policy

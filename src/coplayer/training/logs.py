@@ -10,7 +10,7 @@ import numpy as np
 
 from coplayer.checks import one_of, real_number, whole_number
 from coplayer.errors import FileError, InputError
-from coplayer.files import MOST_JSON_BYTES, check_nesting, check_version, nested_too_deeply, read_text
+from coplayer.files import MEGABYTE, check_nesting, check_version, nested_too_deeply, read_text
 from coplayer.games.base import Game, episode_length
 from coplayer.training.features import Features
 from coplayer.training.rollouts import Steps
@@ -96,7 +96,7 @@ class Log:
 
 def _objects(path: Path) -> Iterator[tuple[int, dict[str, Any]]]:
     """Each with its line, and with its keys in lower case."""
-    text, decoder = read_text(path, MOST_JSON_BYTES), json.JSONDecoder()
+    text, decoder = read_text(path, 1024 * MEGABYTE), json.JSONDecoder()
     line, start, end = 1, 0, 0
     while (position := _BETWEEN.match(text, end).end()) < len(text):  # type: ignore[union-attr]
         line, start = line + text.count("\n", start, position), position

@@ -54,6 +54,6 @@ class ScriptedPolicy(Scripted, CompiledPolicy):
             return self
         rebuilt = type(self)(cast(GridGame, game), self.style)
         rebuilt.greedy = self.greedy
-        if self.agents != self._usual_agents:
+        if self.agents is not self._usual_agents:
             rebuilt.agents = self.agents
         return rebuilt
