@@ -3,10 +3,12 @@ BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -n)
 NETWORKS ?= $(firstword $(wildcard potmmcp ../shared/paper/networks))
 POPULATIONS ?= build/populations
+WARM_UP ?= warm-up
+MAKEFLAGS += --jobs=4 --keep-going
 # pip installs no bytecode here, so Python must keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test install-test lint bench soak fuzz browser warm-up
+.PHONY: demo test test-core test-rest install-test lint bench soak fuzz browser warm-up
 
 demo: .venv/installed
 	$(BIN)/coplayer play pursuit-evasion --agent 1 --seed 4 --seconds 0.05 --pause 0.1
@@ -14,10 +16,13 @@ demo: .venv/installed
 
 # The tests of the core run beside the rest, with every array index in compiled code checked. Those of the networks run
 # both ways, because the checks turn vector instructions off.
-test: .venv/installed-dev browser warm-up
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -p no:cacheprovider -m bounded & checked=$$!; \
-	$(BIN)/pytest -q -n 2 --dist loadfile -k "not bounded or test_network.py"; rest=$$?; \
-	wait $$checked && exit $$rest
+test: test-core test-rest
+
+test-core: .venv/installed-dev
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -p no:cacheprovider -m bounded
+
+test-rest: .venv/installed-dev browser $(WARM_UP)
+	$(BIN)/pytest -q -n 2 --dist loadfile -k "not bounded or test_network.py"
 
 install-test:
 	$(PYTHON) tests/install.py
@@ -28,7 +33,7 @@ soak: .venv/installed-dev
 fuzz: .venv/installed-dev
 	$(BIN)/python tests/fuzz.py 5000
 
-warm-up: .venv/installed
+warm-up: .venv/installed-dev
 	$(BIN)/python tests/warm_up.py
 
 # For the tests of the pages. Where it cannot be installed they skip, and with CI set they fail.

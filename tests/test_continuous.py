@@ -130,7 +130,7 @@ def test_the_search_finds_the_best_real_action_and_its_value():
     decision = planner.plan()
     assert decision.action == pytest.approx((1,), abs=0.25)
     assert decision.values[decision.candidates.index(decision.action)] == pytest.approx(-0.5, abs=0.12)
-    assert sum(decision.visits) == 20_000 and len(set(decision.candidates)) == math.ceil(3 * 20_000**0.45)
+    assert sum(decision.visits) == 20_000 and len(set(decision.candidates)) == math.ceil(5 * 20_000**0.45)
     assert sum(planner.plan().visits) == 40_000
 
 

@@ -105,6 +105,7 @@ def test_held_out_agreement_is_high_for_a_log_with_a_rule_and_chance_for_one_wit
         lambda text: json.dumps([EPISODE] * 3, indent=2).encode(),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 def test_a_log_reads_alike_however_it_was_saved(tmp_path, saved):
     text = "".join(json.dumps(line, ensure_ascii=False) + "\n" for line in [HEADER, *[EPISODE] * 3])
     (tmp_path / "log").write_bytes(saved(text))

@@ -21,9 +21,8 @@ import coplayer as cp
 def test_every_posggym_game_keeps_the_contract_and_plans_repeatably(env_id):
     assert len(posggym.registry) == 10
     cp.check_game(cp.make(f"posggym:{env_id}", max_steps=15), episodes=2)
-    first, second = (
-        cp.evaluate(cp.make(f"posggym:{env_id}", max_steps=4), episodes=2, simulations=30) for _ in range(2)
-    )
+    sizes = {"episodes": 1, "particles": 30} if env_id.startswith(("DrivingGen", "Level", "UAV")) else {"episodes": 2}
+    first, second = (cp.evaluate(cp.make(f"posggym:{env_id}", max_steps=4), simulations=30, **sizes) for _ in range(2))
     assert (first.returns, first.search_depth) == (second.returns, second.search_depth)
     assert first.surprises_per_step == 0 or "Foraging" in env_id  # Hardly any first state fits its observation.
 

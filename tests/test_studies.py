@@ -50,6 +50,7 @@ def test_objects_that_differ_in_any_content_are_different_conditions_and_equal_o
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 def test_a_study_reads_alike_however_it_was_saved(tmp_path, encoding):
     (tmp_path / "s.toml").write_text(PLAIN, "utf-8")
     clean = read_study(tmp_path / "s.toml", None)

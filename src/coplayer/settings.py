@@ -79,7 +79,7 @@ class Settings:
         if self.seconds is not None:
             real_number("seconds", self.seconds, 0, 1e9, above_low=True)
         if self.simulations is not None:
-            whole_number("simulations", self.simulations, 1, sys.maxsize)
+            real_number("simulations", whole_number("simulations", self.simulations, 1), 1, sys.maxsize)
         if self.particles is not None:
             whole_number("particles", self.particles, 1, 10**6)
         if self.exploration is not None:

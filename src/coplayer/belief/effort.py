@@ -31,14 +31,14 @@ class Effort:
 
     def __init__(self, count: int, usual_draws: int, window: Window, clock: Clock, rare_share: float) -> None:
         self._count, self._usual_draws, self._window, self._clock = count, usual_draws * count, window, clock
-        self._rare_share = rare_share
+        self._rare_share, self._largest_round = rare_share, count
         self._fits = self._distinct = self._round = 0
         self.deadline = window.firm
         """For the next round."""
 
     def next_round(self, least: int) -> int:
         """Rounds double, so that judging them costs little."""
-        self._round = min(max(self._count, _LEAST_ROUND), max(least, _LEAST_ROUND, 2 * self._round))
+        self._round = min(self._largest_round, max(least, _LEAST_ROUND, 2 * self._round))
         return self._round
 
     def is_enough(self, draws: int, fits: int, support: float, distinct: int, *, persists: bool) -> bool:
@@ -49,7 +49,7 @@ class Effort:
         if draws > (_DRAWS_IF_SCARCE + 1) * self._count:
             # Below half a draw, the fits are all of unlikely particles, and the likely ones may never fit.
             limit = _RARE_DRAWS if support >= 0.5 else _DRAWS_IF_NONE_FIT if fits or persists else 0
-            self.deadline = last
+            self.deadline, self._largest_round = last, max(self._count, _LEAST_ROUND)
             return support >= RARE_FITS or draws >= limit * self._rare_share or now > last
         if support < min(_SCARCE, self._count / 8) and (fits or persists):
             self.deadline = max(firm, last)

@@ -14,7 +14,7 @@ from coplayer.native.compiler import Array
 Selection = Sequence[int] | None
 """Indices along one axis. None is all of them."""
 
-_MOST_WRITES = 3_000_000
+MOST_CELLS, _MOST_WRITES = 10_000_000, 3_000_000
 _IDENTITY = "identity"
 
 
@@ -68,6 +68,7 @@ def read_entries(tokens: Tokens, header: Header, is_joint: bool) -> dict[str, La
     shapes = {"T": [actions, states, states], "O": [actions, states, observations]}
     shapes["R"] = [actions, states, states, observations]
     tables = {kind: Layers(_size(shape[-1])) for kind, shape in shapes.items()}
+    spelt_out = dict.fromkeys(shapes, 0)
     while tokens.peek() != END:
         if tokens.peek() not in shapes:
             extra = " Does the entry before have too many numbers?" if is_number(tokens.peek()) else ""
@@ -83,9 +84,18 @@ def read_entries(tokens: Tokens, header: Header, is_joint: bool) -> dict[str, La
             tokens.fail(f"{kind} takes {fewest} to {len(shape)} fields before its numbers, not {len(fields)}")
         selections = [_select(tokens, words, axes) for words, axes in zip(fields, shape, strict=False)]
         _read_data(tokens, header, kind, tables[kind], selections, len(shape), line)
+        if kind != "R" and len(selections) == len(shape) and selections[-1] is not None:  # Every row will be read.
+            sizes = [len(chosen) if chosen else _size(axes) for chosen, axes in zip(selections, shape, strict=True)]
+            spelt_out[kind] += math.prod(sizes)
+            if spelt_out[kind] > MOST_CELLS:
+                tokens.fail(too_many_single_cells(kind))
         if tables[kind].write_count > _MOST_WRITES:
             tokens.fail(f"the {kind} entries set over {_MOST_WRITES:,} cells one by one. Use rows or wildcards")
     return tables
+
+
+def too_many_single_cells(kind: str) -> str:
+    return f"with wildcards spelt out, the {kind} entries set over {MOST_CELLS:,} cells one by one. Use rows"
 
 
 def _size(axes: Sequence[Axis]) -> int:

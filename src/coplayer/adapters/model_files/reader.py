@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from coplayer.adapters.model_files.entries import Layers, read_entries
+from coplayer.adapters.model_files.entries import MOST_CELLS, Layers, read_entries, too_many_single_cells
 from coplayer.adapters.model_files.header import Header, normalised, read_header
 from coplayer.adapters.model_files.tokens import Tokens
 from coplayer.errors import FileError
@@ -21,7 +21,6 @@ from coplayer.native.compiler import Array
 
 MODEL_FILE = re.compile(r"(?P<name>.*)\.(?P<joint>d?)pomdp(\.gz)?", re.IGNORECASE | re.DOTALL)
 _MOST_BYTES = 64 << 20
-_MOST_CELLS = 10_000_000
 
 
 def read_model(path: Path, *, max_steps: int | None = None, discount: float | None = None) -> TabularGame:
@@ -86,7 +85,7 @@ def _distributions(tokens: Tokens, header: Header, kind: str, layers: Layers) ->
         columns.frombytes(nonzero.tobytes())
         probabilities.frombytes(chances.tobytes())
         starts.append(len(columns))
-        _check_size(tokens, kind, max(work, len(columns)), layers, line)
+        _check_size(tokens, kind, max(work, len(columns)), line)
     return Distributions(np.array(starts), np.array(columns), np.array(probabilities))
 
 
@@ -105,7 +104,9 @@ def _rewards(
                 seen = slice(*sightings.starts[action * state_count + successor :][:2])
                 columns = sightings.columns[seen].tolist() if header.observations else [0]
                 found = [cells.get(column, base if isinstance(base, float) else base[column]) for column in columns]
-            _check_size(tokens, "R", len(rewards), layers, line)
+            _check_size(tokens, "R", len(rewards), line)
+            if layers.overlap_count > MOST_CELLS:
+                tokens.fail(too_many_single_cells("R"), line)
             rewards.extend(found)
             counts.append(len(found))
     return np.cumsum(counts), np.array(rewards)
@@ -117,8 +118,6 @@ def _dense(base: float | Array, cells: dict[int, float], width: int) -> Array:
     return dense
 
 
-def _check_size(tokens: Tokens, kind: str, cells: int, layers: Layers, line: int) -> None:
-    if layers.overlap_count > _MOST_CELLS:
-        tokens.fail(f"the {kind} entries set over {_MOST_CELLS:,} cells one by one. Write the game in Python", line)
-    if cells > _MOST_CELLS:
-        tokens.fail(f"the {kind} table has over {_MOST_CELLS:,} cells that are not 0. Write the game in Python", line)
+def _check_size(tokens: Tokens, kind: str, cells: int, line: int) -> None:
+    if cells > MOST_CELLS:
+        tokens.fail(f"the {kind} table has over {MOST_CELLS:,} cells that are not 0. Write the game in Python", line)
