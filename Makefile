@@ -3,8 +3,7 @@ BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -n)
 NETWORKS ?= $(firstword $(wildcard potmmcp ../shared/paper/networks))
 POPULATIONS ?= build/populations
-WARM_UP ?= warm-up
-MAKEFLAGS += --jobs=4 --keep-going
+BEFORE_TESTS ?= warm-up
 # pip installs no bytecode here, so Python must keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -16,12 +15,13 @@ demo: .venv/installed
 
 # The tests of the core run beside the rest, with every array index in compiled code checked. Those of the networks run
 # both ways, because the checks turn vector instructions off.
-test: test-core test-rest
+test:
+	$(MAKE) --no-print-directory --jobs=4 --keep-going test-core test-rest
 
 test-core: .venv/installed-dev
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -p no:cacheprovider -m bounded
 
-test-rest: .venv/installed-dev browser $(WARM_UP)
+test-rest: .venv/installed-dev browser $(BEFORE_TESTS)
 	$(BIN)/pytest -q -n 2 --dist loadfile -k "not bounded or test_network.py"
 
 install-test:

@@ -122,9 +122,10 @@ def test_a_huge_number_in_a_log_is_one_more_unknown_word(stored):
         cp.Acquaintance.load("a\0b")
 
 
-def test_an_episode_without_a_return_is_left_out_with_a_warning(stored):
+@pytest.mark.parametrize("change", [('"return": 0.2,', '"return": null,'), ("1.6735", "1e308")])
+def test_an_episode_with_an_impossible_figure_is_left_out_with_a_warning(stored, change):
     path = stored / "results/episodes.jsonl"
-    path.write_text(path.read_text().replace('"return": 0.2,', '"return": null,'))
+    path.write_text(path.read_text().replace(*change))
     with pytest.warns(UserWarning, match="1 damaged lines"):
         assert len(cp.load_results(path.parent)) == 3
 

@@ -89,13 +89,15 @@ def _whole_record(line: bytes) -> Record | None:
     if not _has_shape(record, {"condition": str, "episode": int}) or record["episode"] < 0:
         return None
     optional: dict[str, Any] = {key: [float] for key in SERIES} | {"search_depth": float}
-    optional["action_distance"] = [int | float | None]
+    optional["action_distance"] = [float | None]
     figures = {"return": float} | {key: shape for key, shape in optional.items() if record.get(key) is not None}
     return record if _has_shape(record, {"error": str} if "error" in record else figures) else None
 
 
 def _has_shape(value: Any, shape: Any) -> bool:
     """A shape is a type, a list with the shape of every item, or a dict in which the key `str` stands for all."""
+    if shape == float | None:
+        return value is None or _has_shape(value, float)
     if isinstance(shape, list):
         return isinstance(value, list) and all(_has_shape(item, shape[0]) for item in value)
     if isinstance(shape, dict):
