@@ -105,7 +105,7 @@ def test_import_paper_writes_populations_that_play_takes(coplayer, tmp_path):
         ("play driving --seconds 1 --simulations 1", "only one"),
         ("play driving --map nowhere.txt", "Cannot read nowhere.txt"),
         ("evaluate driving --episodes 0", "--episodes must be"),
-        ("evaluate driving --workers 0", "workers must be"),
+        ("evaluate driving --workers 0", "--workers must be"),
         ("evaluate driving --method magic", "Unknown method"),
         ("payoffs driving --agent 7", "from 0 to 1"),
         ("payoffs driving --temperature -1", "temperature"),

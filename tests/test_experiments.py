@@ -120,7 +120,7 @@ def test_a_changed_study_or_game_never_gets_the_old_episodes(tmp_path):
     with pytest.warns(UserWarning, match="keep their episodes: 0"):
         cp.run_experiment(study, out, workers=1)
     assert (cp.load_results(out)["return"] < -100).all()
-    with locked(out), pytest.raises(cp.FileError, match="Another run"):
+    with locked(out), pytest.raises(cp.FileError, match="Another run is writing"):
         cp.run_experiment(study, out)
 
 

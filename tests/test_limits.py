@@ -130,6 +130,13 @@ def test_an_episode_with_an_impossible_figure_is_left_out_with_a_warning(stored,
         assert len(cp.load_results(path.parent)) == 3
 
 
+def test_episodes_with_unlike_numbers_of_meetings_are_not_cut_to_the_shortest(stored):
+    path = stored / "results/episodes.jsonl"
+    path.write_text(path.read_text().replace('"meeting_returns": []', '"meeting_returns": [0, 1]', 1))
+    with pytest.raises(cp.FileError, match="number of meetings"):
+        READERS["results/episodes.jsonl"](path)
+
+
 @pytest.mark.parametrize("way", ["up", "absolute", "link", "pipe"])
 def test_a_population_reads_only_the_files_in_its_folder(stored, way):
     (weights,) = stored.glob("trained/level-0-*")
@@ -186,7 +193,7 @@ def test_a_kill_during_a_write_leaves_the_earlier_file_whole(tmp_path):
 
 
 def test_training_refuses_a_folder_that_is_in_use_and_networks_that_cannot_fit(tmp_path):
-    with locked(tmp_path), pytest.raises(cp.FileError, match="Another run"):
+    with locked(tmp_path), pytest.raises(cp.FileError, match="Another run is writing"):
         cp.train(cp.make("driving"), tmp_path, count=1)
     with pytest.raises(cp.InputError, match="Lower count, lstm or layers"):
         cp.train(cp.make("driving"), tmp_path, count=100, lstm=4096)

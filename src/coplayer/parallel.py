@@ -27,8 +27,8 @@ _packed: bytes
 _work: Callable[[Any], Any] | None = None
 
 
-def checked_workers(workers: Any) -> int | None:
-    return None if workers is None else whole_number("workers", workers, 1, _MOST_WORKERS)
+def checked_workers(workers: Any, what: str = "workers") -> int | None:
+    return None if workers is None else whole_number(what, workers, 1, _MOST_WORKERS)
 
 
 def core_count() -> int:

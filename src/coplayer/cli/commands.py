@@ -40,7 +40,7 @@ def run(command: str, options: dict[str, Any]) -> None:
         "import-paper": _import_paper,
     }
     with json_output(options["as_json"]) as print_json, compile_notice():
-        checked_workers(options.get("workers"))
+        checked_workers(options.get("workers"), "--workers")
         result = actions[command](SimpleNamespace(**options))
         if options["as_json"]:
             print_json(result)

@@ -17,8 +17,7 @@ MANIFEST_NAME, LOG_NAME = "study.json", "episodes.jsonl"
 _MANIFEST_FORMAT, _EPISODE_FORMAT, _VERSION = "coplayer-results", "coplayer-episode", 1
 _SECONDS_BETWEEN_SYNCS = 2  # A kill loses nothing that was written. Only a power cut could.
 
-
-_SCALAR = str | int | float | None
+_SCALAR, _FLOAT_OR_NONE = str | int | float | None, float | None
 _ROW = {"grid": str, "task": str, "condition": str, "arena": str, "episodes": int, "agent": int, "seed": int}
 _MANIFEST = {
     "coplayer": str,
@@ -31,6 +30,7 @@ _MANIFEST = {
     ],
 }
 SERIES = "true_type_probability", "action_distance", "unknown_probability", "meeting_returns"
+_OPTIONAL = {**{key: [float] for key in SERIES}, "action_distance": [_FLOAT_OR_NONE], "search_depth": float}
 
 
 def write_manifest(folder: Path, content: dict[str, Any]) -> None:
@@ -88,15 +88,13 @@ def _whole_record(line: bytes) -> Record | None:
         return None
     if not _has_shape(record, {"condition": str, "episode": int}) or record["episode"] < 0:
         return None
-    optional: dict[str, Any] = {key: [float] for key in SERIES} | {"search_depth": float}
-    optional["action_distance"] = [float | None]
-    figures = {"return": float} | {key: shape for key, shape in optional.items() if record.get(key) is not None}
+    figures = {"return": float} | {key: shape for key, shape in _OPTIONAL.items() if record.get(key) is not None}
     return record if _has_shape(record, {"error": str} if "error" in record else figures) else None
 
 
 def _has_shape(value: Any, shape: Any) -> bool:
     """A shape is a type, a list with the shape of every item, or a dict in which the key `str` stands for all."""
-    if shape == float | None:
+    if shape is _FLOAT_OR_NONE:
         return value is None or _has_shape(value, float)
     if isinstance(shape, list):
         return isinstance(value, list) and all(_has_shape(item, shape[0]) for item in value)

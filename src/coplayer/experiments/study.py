@@ -14,13 +14,7 @@ import numpy as np
 
 from coplayer.checks import one_of, whole_number
 from coplayer.errors import FileError, InputError
-from coplayer.files import (
-    MOST_NESTING,
-    check_nesting,
-    check_version,
-    nested_too_deeply,
-    read_text,
-)
+from coplayer.files import MOST_NESTING, check_nesting, check_version, nested_too_deeply, read_text
 from coplayer.settings import MOST_EPISODES, TrialSettings
 
 FIGURES = ("returns", "average", "depth", "beliefs", "meetings", "payoffs")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coplayer.errors import FileError
 from coplayer.experiments.store import Record
 from coplayer.experiments.study import BUDGETS, SETTING_KEYS
 from coplayer.intervals import half_width
@@ -83,13 +84,15 @@ def beliefs(cells: Sequence[Cell]) -> Table:
 
 
 def meetings(cells: Sequence[Cell]) -> Table:
-    return [
-        _row(cell) | {"meeting": number} | _estimate(samples)
-        for cell in cells
-        for number, samples in enumerate(
-            zip(*(each.get("meeting_returns") or () for each in cell.episodes), strict=False), 1
-        )
-    ]
+    table = []
+    for cell in cells:
+        series = [each.get("meeting_returns") or () for each in cell.episodes]
+        if len(set(map(len, series))) > 1:
+            cause = f"The stored episodes of {cell.task}, {cell.series} differ in their number of meetings."
+            raise FileError(f"{cause} Remove the damaged lines, and run the study again.")
+        for number, samples in enumerate(zip(*series, strict=True), 1):
+            table.append(_row(cell) | {"meeting": number} | _estimate(samples))
+    return table
 
 
 def means_by_problem(cells: Iterable[Cell]) -> dict[tuple[str, int], list[float]]:
