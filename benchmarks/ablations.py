@@ -21,7 +21,6 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "lanes": {"most_lanes": 1},
     "sharp-backups": {"sharpness": 1},
     "shared-scenarios": {"shares_scenarios": False},
-    "boost": {"most_boost": 1.0},
     "four-guides": {"guides": 10**6},
     "caution": {"caution": None},
 }
@@ -52,7 +51,7 @@ def main() -> None:
     count = options.episodes or (2 if options.quick else 200)
     tasks = options.tasks or (["pursuer"] if options.quick else list(TASKS))
     parts = [options.only] if options.only else [*WITHOUT, COLD]
-    design = hadamard(1 + len(parts))[:, 1:]  # [planner, part]: 1 if it has the part, or else -1.
+    design = hadamard(2 if options.only else 8)[:, 1 : 1 + len(parts)]  # [planner, part]: 1 with it, -1 without.
 
     def gains(task: str) -> np.ndarray:
         """[part, episode]"""

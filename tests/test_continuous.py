@@ -213,7 +213,7 @@ def test_an_observation_that_nothing_explains_is_a_surprise_and_a_robust_belief_
         planner = cp.Planner(game, cp.Population(game, PUSHERS), simulations=5, particles=500, robust=robust, **QUICK)
         planner.reset(0.0)
         planner.update([0], 0.0)
-        assert planner.belief.unknown_probability < 0.6 and planner.belief.surprises == 0
+        assert planner.belief.unknown_probability < 0.075 and planner.belief.surprises == 0
         with warnings.catch_warnings(record=True, action="always") as caught:
             planner.update([0], 12.0)
         beliefs[robust] = planner.belief, len(caught)

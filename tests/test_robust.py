@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import logit
 from toys import Fixed, Guessing, network_population, play
 
 import coplayer as cp
@@ -34,9 +35,9 @@ def test_the_probability_that_no_type_fits_follows_bayes_rule_and_leaves_the_kno
         known, strangers = (held * (0.1 + 0.8 * a[:, seen]) for held, a in zip((known, strangers), acts, strict=True))
         unknown = PRIOR * strangers.mean() / (PRIOR * strangers.mean() + (1 - PRIOR) * known.mean())
         # Each step's likelihood rests on 2,000 fits or more, so the log odds have a standard error below 0.05.
-        assert planner.belief.unknown_probability == pytest.approx(unknown, abs=0.04)
+        assert logit(planner.belief.unknown_probability) == pytest.approx(logit(unknown), abs=0.16)
         assert planner.belief.type_probabilities()["mostly"] == pytest.approx(known[0] / known.sum(), abs=0.03)
-    assert abs(unknown - PRIOR) > 0.08 and planner.belief.surprises == 0
+    assert abs(logit(unknown) - logit(PRIOR)) > 0.32 and planner.belief.surprises == 0
 
 
 class Counting(Guessing):
@@ -84,7 +85,8 @@ def test_an_event_too_rare_for_the_strangers_few_particles_leaves_the_odds_as_th
     planner = cp.Planner(game, cp.Population(game, {"zero": Fixed(1, 0)}), particles=5000, **ROBUST)
     planner.reset("start")
     planner.update(0, 1)
-    assert (planner.belief.unknown_probability, planner.belief.surprises) == (pytest.approx(PRIOR, abs=0.3), 0)
+    assert logit(planner.belief.unknown_probability) == pytest.approx(logit(PRIOR), abs=np.log(4))
+    assert planner.belief.surprises == 0
     assert sum(planner.plan().visits) == 300
 
 
@@ -109,7 +111,7 @@ class Crossing(Guessing):
     """Going pays 1, unless the other goes too. Waiting pays 0.9."""
 
     def step(self, state, actions, rng):
-        return state, [0, 0], [0.9 if actions[0] == 0 else 1 - 10 * actions[1], 0], [True, True]
+        return state, [0, 0], [0.9 if actions[0] == 0 else 1 - 100 * actions[1], 0], [True, True]
 
 
 @pytest.mark.parametrize("method", ["default", "potmmcp", "ipomcp-random"])
@@ -123,7 +125,7 @@ def test_the_search_weighs_what_a_stranger_might_do(method):
         decisions.append(planner.plan())
     assert [decision.action for decision in decisions] == [1, 0]
     risk, tries = PRIOR * stranger_chances(0.9, 0.1)[:, 1].mean(), decisions[1].visits[1]
-    assert decisions[1].values[1] == pytest.approx(1 - 10 * risk, abs=3.5 * 10 * (risk / tries) ** 0.5)
+    assert decisions[1].values[1] == pytest.approx(1 - 100 * risk, abs=3.5 * 100 * (risk / tries) ** 0.5)
 
 
 @pytest.mark.parametrize("settings", [{}, {"threads": 2}, {"memory_mb": 0.5}])

@@ -11,7 +11,7 @@ from coplayer.experiments.conditions import Design
 from coplayer.experiments.study import read_study
 
 STUDIES = Path(__file__).parents[1] / "studies"
-BEYOND = {"unknown_types": 12, "meetings": 3, "continuous": 6, "temperature": 15}  # With their counts of conditions.
+BEYOND = {"unknown_types": 16, "meetings": 3, "continuous": 6, "temperature": 15}  # With their counts of conditions.
 PLAIN = 'title = "Café"\ngame = "driving"\nmethod = ["potmmcp", "meta-policy"]\nseconds = [0.1, 1]\n'
 
 

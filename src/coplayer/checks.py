@@ -5,6 +5,7 @@ import importlib
 import math
 import operator
 import reprlib
+import sys
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -19,7 +20,8 @@ def whole_number(what: str, value: Any, low: int, high: int | None = None) -> in
     except TypeError:
         number = low - 1
     if number < low or (high is not None and number > high):
-        allowed = f"of at least {low}" if high is None else f"from {low} to {high}"
+        is_open = high is None or (high == sys.maxsize and number < low)  # The machine's limit is no help then.
+        allowed = f"of at least {low}" if is_open else f"from {low} to {high}"
         raise InputError(f"{what} must be a whole number {allowed}, not {reprlib.repr(value)}.")
     return number
 

@@ -30,10 +30,9 @@ class Recipe(NamedTuple):
     lookahead: int = 40  # In a game of chance, a rollout follows the tree until this many steps are made.
     sharpness: int = 3  # A node's value weighs each action by its visits to this power.
     shares_scenarios: bool = True  # Whether the root's actions meet the same particles and random numbers.
-    most_boost: float = 8.0  # Of exploration, while simulations find nothing new.
     guides: int = 4  # How many own networks serve one decision.
     caution: float | None = 0.5  # The final action has the best value less this many spans over √visits.
-    unknown_prior: float = 0.5  # The rest are for `robust`.
+    unknown_prior: float = 0.05  # The rest are for `robust`.
     habits: tuple[tuple[float, float], ...] = (0.05, 1.0), (0.2, 2.0)  # Each kind of stranger's noise and softness.
     stranger_share: float = 0.02  # Of the particles.
 
@@ -79,7 +78,7 @@ class Settings:
         if self.seconds is not None:
             real_number("seconds", self.seconds, 0, 1e9, above_low=True)
         if self.simulations is not None:
-            real_number("simulations", whole_number("simulations", self.simulations, 1), 1, sys.maxsize)
+            whole_number("simulations", self.simulations, 1, sys.maxsize)
         if self.particles is not None:
             whole_number("particles", self.particles, 1, 10**6)
         if self.exploration is not None:

@@ -1,6 +1,5 @@
 """The engine for games whose observations can be matched: the paper's filter and search, or the lanes."""
 
-import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -22,7 +21,7 @@ from coplayer.pacing import Budget, Clock
 from coplayer.policies.cache import HistoryCache, Model, all_compiled, steps_in_batches
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.stationary import Stationary
-from coplayer.population.guidance import guidance, mean_regret
+from coplayer.population.guidance import guidance
 from coplayer.population.population import Population
 from coplayer.population.types import JointType, TypeKey, policy_table
 from coplayer.search.decision import Decision
@@ -53,8 +52,6 @@ class DiscreteEngine:
         self.search = _search(game, agent, models, np.tile(meta_policy, len(kinds)), habits, bool(own_names), settings)
         self.simulator, self.cache = self.search.simulator, self.search.cache
         self.belief = self._new_belief(population._types(agent), type_policies, habits, settings, clock)
-        distrusts = settings.robust and settings.method == "default"
-        self._most_leaf_cost = mean_regret(population, agent, own_names, settings) if distrusts else 0.0
 
     @property
     def has_presumed_end(self) -> bool:
@@ -87,8 +84,7 @@ class DiscreteEngine:
 
     def decide(self, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None) -> Decision:
         allowed = allowed or range(self._game.action_counts[self._agent])
-        leaf_cost = self._most_leaf_cost * math.sqrt(self.belief.unknown_probability)
-        decision = self.search.decide(self.belief._particles, leaf_cost, steps_left, budget, allowed)
+        decision = self.search.decide(self.belief._particles, steps_left, budget, allowed)
         self._check_discrete(self.simulator.codes.latest())  # Or it might never choose to look, and so never fail.
         return decision
 
@@ -148,7 +144,6 @@ def _search(
         lookahead=_lookahead(game, settings),
         sharpness=recipe.sharpness,
         shares_scenarios=recipe.shares_scenarios,
-        most_boost=recipe.most_boost,
     )
     searchers = []
     for _ in range(threads):

@@ -31,11 +31,3 @@ def guidance(
         return names, np.full((count, type_count), 1 / count)
     payoffs = population.payoffs(agent, episodes=settings.payoff_episodes, workers=workers, progress=progress)
     return names, payoffs.meta_policy(settings.meta_policy, settings.chosen_temperature)
-
-
-def mean_regret(population: Population, agent: int, names: list[str], settings: Settings) -> float:
-    """How much less an own policy earns against a type than the best one. 0 if `guidance` did without payoffs."""
-    if len(names) < 2 or settings.meta_policy == "uniform":
-        return 0.0
-    returns = population.payoffs(agent, episodes=settings.payoff_episodes).mean_returns
-    return float((returns.max(axis=0) - returns).mean())

@@ -40,13 +40,11 @@ TALLY = np.dtype(
         ("started", np.intp),
         ("most", np.intp),  # How many may be started.
         ("seed", np.uint64),
-        ("boost", np.float64),  # Of the exploration constant.
         ("particle_offset", np.float64),
         ("policy_offset", np.float64),
     ]
 )
 _LONGEST_STREAK = 4  # A lane that finds everything cached must not keep the others waiting.
-_BOOST_RATE = 0.005
 _BATCH_WORK = 16  # Loading a network's weights takes about as long as this many rows.
 
 
@@ -84,7 +82,7 @@ def new_lanes(count: int, world: World, depth_limit: int, policy_count: int, act
 def open_lanes(world: World, lanes: Lanes, most: int) -> None:
     """Begin a decision, of at most `most` simulations."""
     tally = lanes.tally[0]
-    tally.ready, tally.started, tally.most, tally.boost = len(lanes.ready), 0, most, 1.0
+    tally.ready, tally.started, tally.most = len(lanes.ready), 0, most
     tally.particle_offset, tally.policy_offset = uniform(world.stream), uniform(world.stream)
     tally.seed = scramble(world.stream[0])
     lanes.scenarios[:] = 0
@@ -103,9 +101,9 @@ def _blend_prior(tree: Tree, node: int, probabilities: Array) -> None:
 
 
 @helper
-def _choose(world: World, tree: Tree, node: int, rules: Rules, boost: float) -> int:
+def _choose(world: World, tree: Tree, node: int, rules: Rules) -> int:
     refresh_legal(world, rules.agent)
-    action = select_action(tree, node, world.legal[rules.agent], rules, boost * rules.exploration)
+    action = select_action(tree, node, world.legal[rules.agent], rules)
     tree.nodes[node].visits += 1
     tree.edges[node, action].pending += 1
     return action
@@ -122,7 +120,7 @@ def _begin(
     if is_first:
         add_node(tree, EMPTY, FIRST_KEY, NONE, world.observations[rules.agent])
     elif rules.shares_scenarios and not world.is_restricted:  # Which actions are legal may depend on the particle.
-        lane.action = _choose(world, tree, ROOT, rules, tally.boost)
+        lane.action = _choose(world, tree, ROOT, rules)
         scenario = lanes.scenarios[lane.action]
         lanes.scenarios[lane.action] += 1
     particle = index_at(roots.cumulative_weights, (tally.particle_offset + scenario * PARTICLE_STRIDE) % 1)
@@ -162,7 +160,7 @@ def _descend(world: World, tree: Tree, lanes: Lanes, index: int, rules: Rules) -
 @helper
 def _run(world: World, histories: Histories, tree: Tree, lanes: Lanes, index: int, rules: Rules, habit: Habit) -> bool:
     """Go on with a lane's simulation. Returns whether it ended, with its leaf's value in `estimate`."""
-    lane, seats, tally, agent = lanes.records[index], lanes.seats[index], lanes.tally[0], rules.agent
+    lane, seats, agent = lanes.records[index], lanes.seats[index], rules.agent
     policy = histories.policies[histories.nodes[seats[agent]].policy]
     load_state(world, lanes.states[index])
     while not _must_wait(histories, seats):
@@ -172,13 +170,13 @@ def _run(world: World, histories: Histories, tree: Tree, lanes: Lanes, index: in
             _blend_prior(tree, lane.node, outputs)
         decided = agent if lane.phase == IN_TREE else NONE
         if lane.phase == IN_TREE:
-            action = _choose(world, tree, lane.node, rules, tally.boost) if lane.action == NONE else lane.action
+            action = _choose(world, tree, lane.node, rules) if lane.action == NONE else lane.action
             lanes.nodes[index, lane.depth], lanes.actions[index, lane.depth] = lane.node, action
             world.actions[agent], lane.action = action, NONE
         else:
             lane.node = EMPTY
             if policy.has_value:
-                lane.estimate = lane.gained + lane.weight * (outputs[policy.action_count] - rules.leaf_cost)
+                lane.estimate = lane.gained + lane.weight * outputs[policy.action_count]
                 if lane.steps >= rules.lookahead:
                     return True
 
@@ -221,7 +219,7 @@ def _node_total(tree: Tree, node: int, rules: Rules) -> float:
 @shared_helper
 def _finish(tree: Tree, lanes: Lanes, index: int, rules: Rules) -> None:
     """Back up. A node passes on the change in its total, which keeps the edge above at the mean of its children."""
-    lane, totals, tally = lanes.records[index], tree.totals[0], lanes.tally[0]
+    lane, totals = lanes.records[index], tree.totals[0]
     value = lane.estimate
     for level in range(lane.depth - 1, -1, -1):
         node = lanes.nodes[index, level]
@@ -232,9 +230,6 @@ def _finish(tree: Tree, lanes: Lanes, index: int, rules: Rules) -> None:
         total = _node_total(tree, node, rules)
         value, tree.nodes[node].total = total - tree.nodes[node].total, total
     totals.simulations, totals.deepest = totals.simulations + 1, max(totals.deepest, lane.depth)
-    # A simulation that ends inside the tree has found nothing new. While most do, exploration rises.
-    change = 1 + _BOOST_RATE if lane.phase == IN_TREE else 1 - _BOOST_RATE
-    tally.boost = 1.0 if rules.uses_ucb else min(rules.most_boost, max(1.0, tally.boost * change))
     lane.phase = IDLE
     lanes.seats[index][:] = NONE
 

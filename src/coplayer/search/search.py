@@ -61,9 +61,7 @@ class Search:
             searcher.advance(action, observation)
         self.cache.record(self._own_policies, self.own_nodes, action, observation)
 
-    def decide(
-        self, particles: Particles, leaf_cost: float, steps_left: int | None, budget: Budget, allowed: Sequence[int]
-    ) -> Decision:
+    def decide(self, particles: Particles, steps_left: int | None, budget: Budget, allowed: Sequence[int]) -> Decision:
         meta_policy = self._meta_policy
         if self._guides < len(meta_policy):
             belief = np.bincount(particles.types, particles.weights, meta_policy.shape[1])
@@ -75,7 +73,7 @@ class Search:
             self.own_nodes,
             self._habits,
         )
-        rules = self._rules._replace(leaf_cost=leaf_cost)
+        rules = self._rules
         if steps_left is not None and steps_left < rules.depth_limit:
             rules = rules._replace(depth_limit=steps_left)
         counts, depths = zip(*self._run(roots, rules, budget), strict=True)

@@ -26,8 +26,6 @@ class Rules(NamedTuple):
     lookahead: int
     sharpness: int
     shares_scenarios: bool
-    most_boost: float
-    leaf_cost: float = 0.0  # Taken off a policy's value.
 
 
 class Roots(NamedTuple):
@@ -67,13 +65,13 @@ def habit_of(roots: Roots, particle: int, agent: int) -> Habit:
 
 
 @helper
-def select_action(tree: Tree, node: int, legal: Array, rules: Rules, exploration: float) -> int:
+def select_action(tree: Tree, node: int, legal: Array, rules: Rules) -> int:
     lowest, highest, visits = tree.totals[0].lowest, tree.totals[0].highest, tree.nodes[node].visits
     legal_count = 0
     for action in range(tree.edges.shape[1]):
         legal_count += legal[action]
     scale = 1 / (highest - lowest) if highest > lowest else 0.0
-    uniform_share, reach = rules.exploration_mix / legal_count, exploration * sqrt(visits)
+    uniform_share, reach = rules.exploration_mix / legal_count, rules.exploration * sqrt(visits)
 
     best_action, best_score = 0, -inf
     for action in range(tree.edges.shape[1]):
@@ -81,7 +79,7 @@ def select_action(tree: Tree, node: int, legal: Array, rules: Rules, exploration
         value = (edge.mean_return - lowest) * scale if edge.visits > 0 else 0.0
         tries = edge.visits + edge.pending
         if rules.uses_ucb:
-            bonus = exploration * sqrt(log(visits) / tries) if tries > 0 else inf
+            bonus = rules.exploration * sqrt(log(visits) / tries) if tries > 0 else inf
         else:
             bonus = reach * ((1 - rules.exploration_mix) * edge.prior + uniform_share) / (1 + tries)
         if legal[action] and value + bonus > best_score:
@@ -148,7 +146,7 @@ def simulate(world: World, histories: Histories, tree: Tree, path: Path, rules: 
             node = ROOT  # A new root has no edge to take a value, so this simulation goes on through it.
 
         refresh_legal(world, rules.agent)
-        action = select_action(tree, node, world.legal[rules.agent], rules, rules.exploration)
+        action = select_action(tree, node, world.legal[rules.agent], rules)
         world.actions[rules.agent] = action
         copy(prior, path.priors[depth])
         play_step(world, histories, path.seats, rules.agent, habit)
