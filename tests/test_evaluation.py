@@ -1,4 +1,6 @@
 import pickle
+import subprocess
+import sys
 
 import pytest
 from toys import Fixed, Guessing, coins, network_population
@@ -53,3 +55,19 @@ def test_a_cached_function_of_a_script_reaches_a_worker():
     exec("import functools\n@functools.cache\ndef down(n):\n    return n and 1 + down(n - 1)", script)
     sent = pickle.loads(packed(script["down"], ""))
     assert sent(3) == 3 and sent.cache_info().currsize == 4
+
+
+def test_workers_end_when_their_parent_is_killed():
+    program = """
+import os, time
+from coplayer.parallel import run_jobs
+for _ in run_jobs(time.sleep, [0, 100, 100], workers=2):
+    os.kill(os.getpid(), 9)
+"""
+    # The workers hold the pipes too, so this returns only when they have ended.
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=60).returncode == -9
+
+
+def test_a_worker_whose_parent_died_before_it_started_ends_at_once():
+    program = "import time; from coplayer.parallel import _begin_worker; _begin_worker(-1, time.sleep, 50)"
+    assert subprocess.run([sys.executable, "-c", program], timeout=60).returncode == 1

@@ -103,11 +103,6 @@ def test_after_a_kill_or_ctrl_c_the_study_goes_on_with_no_episode_lost_or_repeat
     assert sorted(line["episode"] for line in logged(out)) == list(range(300))
 
 
-def test_a_worker_whose_parent_died_before_it_started_ends_at_once():
-    program = "import time; from coplayer.experiments.workers import _set_up; _set_up(-1); time.sleep(50)"
-    assert subprocess.run([sys.executable, "-c", program], timeout=60).returncode == 1
-
-
 def test_a_changed_study_or_game_never_gets_the_old_episodes(tmp_path):
     out = tmp_path / "out"
     cp.run_experiment(write_study(tmp_path, *UNPLANNED, "episodes = 2", "max_steps = [1, 2]"), out, workers=1)

@@ -6,6 +6,8 @@ import multiprocessing
 import os
 import pickle
 import sys
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
@@ -22,6 +24,7 @@ Progress = Callable[[int, int], None]
 """Told how many jobs are finished, and how many there are."""
 
 _MOST_WORKERS, _JOBS_AHEAD = 1024, 256
+_WATCH_SECONDS = 1.0
 
 _packed: bytes
 _work: Callable[[Any], Any] | None = None
@@ -57,12 +60,25 @@ def run_jobs(work: Callable[[Job], Result], jobs: Sequence[Job], workers: int) -
         pool.shutdown(kill_workers=True)
 
 
-def new_pool(workers: int, set_up: Callable[[Any], None], argument: Any) -> Any:
+def new_pool(workers: int, set_up: Callable[..., object], *arguments: Any) -> Any:
     """Unlike multiprocessing, loky does not run the caller's script again in each worker."""
     import loky
 
     lenient = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}  # It would take a growing search tree for a leak.
-    return loky.ProcessPoolExecutor(workers, initializer=set_up, initargs=(argument,), env=lenient)
+    beginning = os.getpid(), set_up, *arguments
+    return loky.ProcessPoolExecutor(workers, initializer=_begin_worker, initargs=beginning, env=lenient)
+
+
+def _begin_worker(parent: int, set_up: Callable[..., object], *arguments: Any) -> None:
+    def end_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(_WATCH_SECONDS)
+        os._exit(1)
+
+    sys.stdout = sys.stderr  # What a user's game prints must not mix with the caller's own output.
+    if os.name == "posix":  # On Windows a launcher may stand between them. Here the parent may be dead already.
+        threading.Thread(target=end_with_parent, daemon=True).start()
+    set_up(*arguments)
 
 
 def packed(thing: Any, remedy: str) -> bytes:
@@ -102,7 +118,6 @@ def _aim(cached: Any, state: tuple[Any]) -> None:
 
 def _receive(work: bytes) -> None:
     global _packed
-    sys.stdout = sys.stderr  # What a user's game prints must not mix with the caller's own output.
     _packed = work
 
 

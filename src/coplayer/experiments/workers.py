@@ -1,10 +1,7 @@
 """Spreading episodes over local processes or a Dask cluster. Both yield one record a job, as each ends."""
 
 import itertools
-import os
 import signal
-import sys
-import threading
 import time
 import warnings
 from collections.abc import Generator, Iterator, Mapping
@@ -26,19 +23,7 @@ _CONNECT_SECONDS = 20
 
 def _new_worker() -> Any:
     """A pool of one process, so that a death names the job at fault and disturbs no other."""
-    return new_pool(1, _set_up, os.getpid())
-
-
-def _set_up(parent: int) -> None:
-    def end_with_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(_POLL_SECONDS)
-        os._exit(1)
-
-    sys.stdout = sys.stderr  # What a user's game prints must not mix with the caller's own output.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C.
-    if os.name == "posix":  # On Windows a launcher may stand between them. Here the parent may be dead already.
-        threading.Thread(target=end_with_parent, daemon=True).start()
+    return new_pool(1, signal.signal, signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C.
 
 
 def on_processes(jobs: Iterator[Job], parcels: Mapping[str, Parcel], count: int) -> Records:
