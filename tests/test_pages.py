@@ -120,7 +120,7 @@ def test_a_continuous_replay_shows_the_candidates_and_the_doubt(visit, tmp_path)
     replay.save(tmp_path / "replay.html")
     page, first = visit(tmp_path / "replay.html"), replay._frames[0]
     assert page.locator("#actions tr.chosen td").first.inner_text() == first["moves"][0]
-    assert page.locator("#types tr").last.inner_text().split() == ["That", "none", "of", "them", "fits", "50%"]
+    assert page.locator("#types tr").last.inner_text().split() == ["That", "none", "of", "them", "fits", "5%"]
     assert page.locator("#states pre").count() == 3 and "R" in page.locator("#world").inner_text()
 
 
