@@ -32,8 +32,8 @@ def product_seconds() -> float:
         return min(timeit.repeat(lambda: matrix @ vector, number=500, repeat=20)) / 500
 
 
-def thread_ratios(population: cp.Population, agent: int, episodes: int) -> Iterator[float]:
-    """Simulations on two threads over those on one, at each step of episodes that both planners follow."""
+def thread_ratios(population: cp.Population, agent: int, episodes: int) -> Iterator[tuple[float, float]]:
+    """At each step of episodes that both planners follow: simulations on two threads over one, and the cores used."""
     game, rng = population.game, np.random.default_rng(0)
     planners = [cp.Planner(game, population, agent, threads=threads, seed=0) for threads in (1, 2)]
     for joint in population._types(agent)[:episodes]:
@@ -42,8 +42,10 @@ def thread_ratios(population: cp.Population, agent: int, episodes: int) -> Itera
         for planner in planners:
             planner.reset(observations[agent])
         while True:
-            alone, together = (planner.plan() for planner in planners)
-            yield together.simulations / alone.simulations
+            alone = planners[0].plan()
+            started, used = time.perf_counter(), time.process_time()
+            ratio = planners[1].plan().simulations / alone.simulations
+            yield ratio, (time.process_time() - used) / (time.perf_counter() - started)
             actions = [int(np.argmax(other.probabilities(memory))) for memory in memories]
             actions[agent] = alone.action
             state, observations, _, done = game.step(state, actions, rng)
@@ -66,7 +68,7 @@ def main() -> None:
     options = arguments.parse_args()
     episodes, product = options.episodes or (1 if options.quick else 4), product_seconds()
 
-    columns = "Task", "potmmcp", "In one product", "default", "Two threads over one"
+    columns = "Task", "potmmcp", "In one product", "default", "Two threads over one", "Cores they got"
     print_heading(f"Simulations a second. NumPy's product takes {product * 1e6:.1f} microseconds", *columns)
     for name, task in TASKS.items():
         game, population = task.load(options.populations)
@@ -75,8 +77,8 @@ def main() -> None:
             for method in ("potmmcp", "default")
         )
         with warnings.catch_warnings(action="ignore", category=cp.SurpriseWarning):
-            ratio = statistics.median(thread_ratios(population, task.agent, episodes))
-        print_row(name, f"{paper:,.0f}", f"{paper * product:.1f}", f"{default:,.0f}", f"{ratio:.2f}")
+            ratio, cores = np.median(list(thread_ratios(population, task.agent, episodes)), axis=0)
+        print_row(name, f"{paper:,.0f}", f"{paper * product:.1f}", f"{default:,.0f}", f"{ratio:.2f}", f"{cores:.2f}")
 
     starts = [start_seconds(options.populations / "pursuit-evasion") for _ in range(3)]
     print(f"\nA new process reaches its first decision in {statistics.median(starts):.1f} s (median of 3).")
