@@ -171,7 +171,8 @@ def test_help_imports_neither_numba_nor_rich():
 TINY = ["--batch-size", "200", "--lstm", "8", "--layers", "8,4", "--payoff-episodes", "10", "--max-steps", "6"]
 
 
-def test_train_and_imitate_write_folders_that_play_takes(coplayer, tmp_path):
+def test_train_and_imitate_write_folders_that_play_takes(coplayer, tmp_path, monkeypatch):
+    monkeypatch.setattr("coplayer.training.imitation._FITTING_ITERATIONS", 3)  # Other tests check the learning.
     words = "train", "driving", "--out", tmp_path / "trained", "--count", 2, "--steps", 400, "--no-greedy", *TINY
     code, output, messages = coplayer(*words)
     assert code == 0 and "Learning curve" in output and "Mean return of agent 0" in output and "2/2" in messages

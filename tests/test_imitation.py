@@ -33,6 +33,11 @@ class Delayed(cp.Policy):
         return (0.6, 0.4) if memory[0] == 0 else (0.4, 0.6)
 
 
+@pytest.fixture
+def short_fitting(monkeypatch):
+    monkeypatch.setattr("coplayer.training.imitation._FITTING_ITERATIONS", 40)
+
+
 def answers(policy, seen, first="start"):
     memory = policy.start(first)
     for observation in seen:
@@ -40,7 +45,7 @@ def answers(policy, seen, first="start"):
         yield policy.probabilities(memory)
 
 
-def test_a_policy_with_memory_is_copied_and_a_stopped_run_does_not_watch_it_again(tmp_path):
+def test_a_policy_with_memory_is_copied_and_a_stopped_run_does_not_watch_it_again(tmp_path, short_fitting):
     def stop(done, total, latest):
         if done == 25:
             raise KeyboardInterrupt
@@ -58,7 +63,7 @@ def test_a_policy_with_memory_is_copied_and_a_stopped_run_does_not_watch_it_agai
     assert copy.greedy and copy.agents == [1] and "\n'=delayed," in (tmp_path / "curves.csv").read_text()
 
 
-def test_a_sampling_policy_keeps_its_probabilities_its_prior_and_gets_its_value(tmp_path):
+def test_a_sampling_policy_keeps_its_probabilities_its_prior_and_gets_its_value(tmp_path, short_fitting):
     game = Guessing(max_steps=3)
     policies = {"copycat": Copycat(), "guesser": Fixed(0.5, 0.5, agents=[0])}
     policies["copycat"].agents = (1,)

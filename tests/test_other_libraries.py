@@ -18,7 +18,8 @@ import coplayer as cp
 
 
 @pytest.mark.parametrize("env_id", sorted(posggym.registry))
-def test_every_posggym_game_keeps_the_contract_and_plans_repeatably(env_id):
+def test_every_posggym_game_keeps_the_contract_and_plans_repeatably(env_id, monkeypatch):
+    monkeypatch.setattr("coplayer.belief.effort._RARE_DRAWS", 1_000_000)  # Some first observations would use them all.
     assert len(posggym.registry) == 10
     cp.check_game(cp.make(f"posggym:{env_id}", max_steps=15), episodes=2)
     sizes = {"episodes": 1, "particles": 30} if env_id.startswith(("DrivingGen", "Level", "UAV")) else {"episodes": 2}
