@@ -26,7 +26,7 @@ WITHOUT: dict[str, dict[str, Any]] = {
 }
 COLD = "cold-meta-policy"  # No part, but a rival: this share of the payoffs' range, against the paper's temperature.
 LOOKAHEAD = "lookahead"  # Too large an effect to mix with the others. It is set against the other kind of game's.
-_COLD_SHARE, _BLOCK = 0.03, 20
+_COLD_SHARE = 0.03
 
 
 def planner_run(name: str, has: dict[str, bool], options: Any) -> Run:
@@ -53,10 +53,12 @@ def main() -> None:
     parts = [options.only] if options.only else [*WITHOUT, COLD]
     design = hadamard(2 if options.only else 8)[:, 1 : 1 + len(parts)]  # [planner, part]: 1 with it, -1 without.
 
+    block = max(20, round(1 / options.seconds))  # Each starts new workers, which takes seconds.
+
     def gains(task: str) -> np.ndarray:
         """[part, episode]"""
         runs = [planner_run(task, dict(zip(parts, signs > 0, strict=True)), options) for signs in design]
-        for so_far in (*range(_BLOCK, count, _BLOCK), count):  # In turns, because a machine's speed drifts.
+        for so_far in (*range(block, count, block), count):  # In turns, because a machine's speed drifts.
             played = [episodes(run, so_far, options.populations, options.workers) for run in runs]
         return design.T @ np.array([[episode["return"] for episode in row] for row in played]) / (len(design) / 2)
 

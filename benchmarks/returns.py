@@ -4,6 +4,8 @@ import numpy as np
 from runs import Episode, Run, episodes, interval
 from tasks import ALL_TASKS, episode_parser, print_heading, print_row
 
+from coplayer.settings import PLANNING_METHODS
+
 BELIEF_STEPS = (10, 20)
 
 
@@ -22,13 +24,20 @@ def print_task(name: str, played: list[Episode]) -> None:
 def main() -> None:
     arguments = episode_parser(__doc__)
     arguments.add_argument("--episodes", type=int, help="400, or 3 if quick")
+    arguments.add_argument("--method", choices=PLANNING_METHODS)
+    budget = arguments.add_mutually_exclusive_group()
+    budget.add_argument("--seconds", type=float, default=0.1)
+    budget.add_argument("--simulations", type=int)
     options = arguments.parse_args()
+    unit = "simulations" if options.simulations else "seconds"
+    settings = {unit: getattr(options, unit)} | ({"method": options.method} if options.method else {})
     count = options.episodes or (3 if options.quick else 400)
     beliefs = [f"True type at step {step} (paper)" for step in BELIEF_STEPS]
     columns = "Task", "Return", "Paper", "99th percentile, s", "Surprises in 1,000 steps", *beliefs
-    print_heading(f"The default method at 0.1 s a step, over {count} episodes", *columns)
+    title = f"The {options.method or 'default'} method with {settings[unit]} {unit} a step, over {count} episodes"
+    print_heading(title, *columns)
     for task in options.tasks or ALL_TASKS:
-        run = Run(task, options.seed, {"seconds": 0.1}, {})
+        run = Run(task, options.seed, settings, {})
         print_task(task, episodes(run, count, options.populations, options.workers))
 
 
