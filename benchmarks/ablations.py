@@ -51,8 +51,8 @@ def main() -> None:
     count = options.episodes or (2 if options.quick else 200)
     tasks = options.tasks or (["pursuer"] if options.quick else list(TASKS))
     parts = [options.only] if options.only else [*WITHOUT, COLD]
-    design = hadamard(2 if options.only else 8)[:, 1 : 1 + len(parts)]  # [planner, part]: 1 with it, -1 without.
-
+    planners = 2 ** len(parts).bit_length()  # The least power of two above the number of parts.
+    design = hadamard(planners)[:, 1 : 1 + len(parts)]  # [planner, part]: 1 with it, -1 without.
     block = max(20, round(1 / options.seconds))  # Each starts new workers, which takes seconds.
 
     def gains(task: str) -> np.ndarray:
@@ -60,10 +60,10 @@ def main() -> None:
         runs = [planner_run(task, dict(zip(parts, signs > 0, strict=True)), options) for signs in design]
         for so_far in (*range(block, count, block), count):  # In turns, because a machine's speed drifts.
             played = [episodes(run, so_far, options.populations, options.workers) for run in runs]
-        return design.T @ np.array([[episode["return"] for episode in row] for row in played]) / (len(design) / 2)
+        return design.T @ np.array([[episode["return"] for episode in row] for row in played]) / (planners / 2)
 
     by_task = [gains(task) for task in tasks]
-    title = f"Return with each part less that without, over {len(design)} times {count} episodes"
+    title = f"Return with each part less that without, over {planners} times {count} episodes"
     print_heading(title, "Part", *tasks, "Mean")
     for index, part in enumerate(parts):
         print_row(part, *(interval(list(table[index])) for table in [*by_task, np.mean(by_task, axis=0)]))
