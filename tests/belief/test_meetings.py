@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from test_continuous import PUSHERS, Cart
+from planner.test_continuous import PUSHERS, Cart
 from toys import Fixed, Guessing, coins
 
 import coplayer as cp

@@ -10,7 +10,7 @@ import coplayer as cp
 from coplayer.experiments.conditions import Design
 from coplayer.experiments.study import read_study
 
-STUDIES = Path(__file__).parents[1] / "studies"
+STUDIES = Path(__file__).parents[2] / "studies"
 BEYOND = {"unknown_types": 16, "meetings": 3, "continuous": 6, "temperature": 15}  # With their counts of conditions.
 PLAIN = 'title = "Café"\ngame = "driving"\nmethod = ["potmmcp", "meta-policy"]\nseconds = [0.1, 1]\n'
 

@@ -9,7 +9,8 @@ import pytest
 
 from coplayer.cli.main import main
 
-DOORWAY = Path(__file__).parents[1] / "examples/doorway.py"
+TESTS = Path(__file__).parents[1]
+DOORWAY = TESTS.parent / "examples/doorway.py"
 QUICK = ["--simulations", "30", "--payoff-episodes", "10"]
 OWN_GAME = """
 import coplayer as cp
@@ -137,7 +138,7 @@ def test_a_game_in_a_file_runs_on_workers_and_its_names_stay_text(tmp_path):
 
     def run(*words):
         command = [sys.executable, "-m", "coplayer", *words, *source]
-        return subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True, check=True).stdout
+        return subprocess.run(command, cwd=TESTS, capture_output=True, text=True, check=True).stdout
 
     assert json.loads(run("evaluate", "--episodes", "4", "--workers", "2", "--json"))["mean_return"] >= 4
     assert "[bold]zero" in run("play")

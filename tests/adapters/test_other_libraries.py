@@ -9,9 +9,9 @@ import posggym
 import pytest
 from gymnasium import spaces
 from gymnasium.utils import EzPickle
+from model.test_python_games import Rota
 from pettingzoo import ParallelEnv
 from pettingzoo.test import parallel_api_test, parallel_seed_test
-from test_python_games import Rota
 from toys import RandomGame
 
 import coplayer as cp
