@@ -10,8 +10,8 @@ from scipy import stats
 from tasks import ALL_TASKS
 
 from coplayer.native.cache import source_digest
-from coplayer.parallel import run_jobs
 from coplayer.settings import Recipe, Settings
+from coplayer.support.parallel import run_jobs
 
 Episode = dict[str, Any]
 

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coplayer.checks import whole_number
 from coplayer.errors import InputError
 from coplayer.games.base import (
     Game,
@@ -25,10 +24,11 @@ from coplayer.games.base import (
 from coplayer.games.continuous import ContinuousGame, action_bounds, checked_log_likelihood, is_continuous
 from coplayer.games.fractions import fractions, refuse_continuous_observations
 from coplayer.games.observations import ObservationCodes, as_policies_see
-from coplayer.games.values import frozen
 from coplayer.policies.base import checked_probabilities, checked_value
 from coplayer.policies.continuous import ContinuousPolicy, checked_act
 from coplayer.population.population import Population
+from coplayer.support.checks import whole_number
+from coplayer.support.values import frozen
 
 _MOST_STEPS = 60
 _FREQUENCY_CHECKS, _FREQUENCY_DRAWS = 12, 400

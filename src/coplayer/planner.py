@@ -13,14 +13,12 @@ import numpy as np
 from coplayer.belief.acquaintance import Acquaintance
 from coplayer.belief.belief import Belief
 from coplayer.belief.kernels import EITHER, ENDED, GOES_ON
-from coplayer.checks import whole_number
 from coplayer.engines.base import Engine
 from coplayer.engines.continuous import ContinuousEngine
 from coplayer.engines.discrete import DiscreteEngine
 from coplayer.errors import EpisodeError, InputError, SurpriseError, SurpriseWarning
 from coplayer.games.base import Game, listed_actions
 from coplayer.games.continuous import ContinuousGame, is_continuous, require_discrete_actions
-from coplayer.pacing import Budget, Clock
 from coplayer.policies.base import Policy
 from coplayer.policies.planning import PlanningPolicy
 from coplayer.population.defaults import checked_population
@@ -28,6 +26,8 @@ from coplayer.population.population import Population
 from coplayer.population.types import TypeKey
 from coplayer.search.decision import Decision
 from coplayer.settings import PLANNING_METHODS, Settings
+from coplayer.support.checks import whole_number
+from coplayer.support.pacing import Budget, Clock
 
 _LEAST_SEARCH_SHARE = 0.1  # Of `seconds`, however long the belief update took.
 

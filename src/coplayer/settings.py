@@ -6,8 +6,8 @@ import sys
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
-from coplayer.checks import one_of, real_number, whole_number
 from coplayer.errors import InputError
+from coplayer.support.checks import one_of, real_number, whole_number
 
 PLANNING_METHODS = ("default", "potmmcp", "ipomcp-random", "ipomcp-meta")
 METHODS = (*PLANNING_METHODS, "meta-policy", "best-response")

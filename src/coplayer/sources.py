@@ -19,11 +19,11 @@ from coplayer.adapters.pettingzoo_import import from_pettingzoo
 from coplayer.adapters.posggym import PREFIX
 from coplayer.catalogue import make
 from coplayer.errors import FileError, InputError
-from coplayer.files import MEGABYTE, read_bytes, read_text
 from coplayer.games.base import Game, check_attributes
 from coplayer.population.defaults import checked_population
 from coplayer.population.loading import BUILT_IN, load_population
 from coplayer.population.population import Population
+from coplayer.support.files import MEGABYTE, read_bytes, read_text
 
 _REFERENCE = re.compile(r"(?P<place>.+\.py|\w[\w.]+):(?P<name>\w+)")
 

@@ -6,7 +6,7 @@ import pytest
 from toys import Fixed, Guessing, coins, network_population
 
 import coplayer as cp
-from coplayer.parallel import packed
+from coplayer.support.parallel import packed
 
 
 def sure_types(game, **prior):
@@ -60,7 +60,7 @@ def test_a_cached_function_of_a_script_reaches_a_worker():
 def test_workers_end_when_their_parent_is_killed():
     program = """
 import os, time
-from coplayer.parallel import run_jobs
+from coplayer.support.parallel import run_jobs
 for _ in run_jobs(time.sleep, [0, 100, 100], workers=2):
     os.kill(os.getpid(), 9)
 """
@@ -69,5 +69,5 @@ for _ in run_jobs(time.sleep, [0, 100, 100], workers=2):
 
 
 def test_a_worker_whose_parent_died_before_it_started_ends_at_once():
-    program = "import time; from coplayer.parallel import _begin_worker; _begin_worker(-1, time.sleep, 50)"
+    program = "import time; from coplayer.support.parallel import _begin_worker; _begin_worker(-1, time.sleep, 50)"
     assert subprocess.run([sys.executable, "-c", program], timeout=60).returncode == 1

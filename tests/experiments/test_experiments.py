@@ -12,7 +12,7 @@ from scipy.stats import wasserstein_distance
 from toys import Guessing, coins
 
 import coplayer as cp
-from coplayer.locking import locked
+from coplayer.support.locking import locked
 
 pytestmark = pytest.mark.slow
 COMMAND = [sys.executable, "-m", "coplayer"]

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 from coplayer.adapters.paper_pickles import stored_weights
 from coplayer.errors import FileError, InputError
-from coplayer.files import MEGABYTE, read_bytes
 from coplayer.games.registry import built_in_game
-from coplayer.parallel import Progress
 from coplayer.policies.network import Network
 from coplayer.population import storage
 from coplayer.population.loading import load_population
 from coplayer.population.population import Population
+from coplayer.support.files import MEGABYTE, read_bytes
+from coplayer.support.parallel import Progress
 
 # A game's networks lie in a folder of either name, or in its `agents` subfolder.
 _FOLDER_NAMES = {

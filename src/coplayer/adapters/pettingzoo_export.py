@@ -7,7 +7,6 @@ import numpy as np
 from gymnasium import spaces
 from pettingzoo import ParallelEnv
 
-from coplayer.checks import whole_number
 from coplayer.errors import EpisodeError, InputError
 from coplayer.games.base import (
     Game,
@@ -19,6 +18,7 @@ from coplayer.games.base import (
     overrides,
 )
 from coplayer.games.continuous import require_discrete_actions
+from coplayer.support.checks import whole_number
 
 
 class _Anything(spaces.Space):  # type: ignore[misc]

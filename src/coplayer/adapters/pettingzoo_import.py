@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.adapters.spaces import discrete_actions
-from coplayer.checks import import_extra
 from coplayer.errors import InputError
 from coplayer.games.base import Game
+from coplayer.support.checks import import_extra
 
 _GENERATORS = {
     np.random.Generator: np.random.default_rng,

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from coplayer.adapters.spaces import discrete_actions
-from coplayer.checks import import_extra
 from coplayer.errors import InputError
 from coplayer.games.base import DEFAULT_STEPS, Game
+from coplayer.support.checks import import_extra
 
 PREFIX = "posggym:"
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from coplayer.belief.belief import Belief, Prior
-from coplayer.checks import one_of, real_number, whole_number
 from coplayer.errors import FileError, InputError
-from coplayer.files import read_versioned, write_versioned
 from coplayer.population.types import TypeKey, label, names_in
+from coplayer.support.checks import one_of, real_number, whole_number
+from coplayer.support.files import read_versioned, write_versioned
 
 _FORMAT, _VERSION = "coplayer-acquaintance", 1
 _KEYS = "format", "version", "forgetting", "meetings", "unknown", "types"

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.errors import EpisodeError
-from coplayer.games.values import merged_states
 from coplayer.native.compiler import Array
 from coplayer.population.types import JointType, TypeKey
+from coplayer.support.values import merged_states
 
 
 class Prior(NamedTuple):

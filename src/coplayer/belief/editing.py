@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from coplayer.belief.particles import Particles, cross, normalised
-from coplayer.checks import real_number
 from coplayer.errors import InputError
 from coplayer.games.simulator import Simulator
 from coplayer.native.compiler import Array
 from coplayer.population.types import TypeKey
+from coplayer.support.checks import real_number
 
 
 def checked_types(given: Mapping[TypeKey, float], keys: Sequence[TypeKey], held: Array) -> Array:

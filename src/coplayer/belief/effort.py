@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from coplayer.pacing import Clock
+from coplayer.support.pacing import Clock
 
 # Draws go on until half as many fit as there are particles, and they have stopped finding new ones. If fits are
 # scarce, they go on for longer. These are multiples of the particle count.

@@ -30,8 +30,8 @@ from coplayer.belief.particles import (
 )
 from coplayer.games.simulator import Simulator
 from coplayer.native.compiler import Array, prepare
-from coplayer.pacing import Clock, slices
 from coplayer.policies.cache import HistoryCache
+from coplayer.support.pacing import Clock, slices
 
 _SLOW_GAME_SHARE = 0.01
 _FIRST_SLICE = 32  # Of a compiled game's draws.

@@ -15,9 +15,9 @@ from coplayer.belief.weighing import DRAW, ILLEGAL, copy_slots, propagate, sampl
 from coplayer.errors import InputError
 from coplayer.games.continuous import NOT_A_LIKELIHOOD
 from coplayer.native.compiler import Array, prepare
-from coplayer.pacing import Clock, slices
 from coplayer.policies.pool import Pool
 from coplayer.population.types import JointType, TypeKey
+from coplayer.support.pacing import Clock, slices
 
 _USUAL_SHARE, _MOST_SHARE = 0.25, 0.6  # Of a step's seconds: for one round of draws, and for all of them.
 # Rounds go on until the effective sample is this large, or is this share of the particles.

@@ -10,7 +10,6 @@ from typing import Any
 
 from coplayer.adapters import paper
 from coplayer.adapters.model_files.reader import MODEL_FILE
-from coplayer.checks import whole_number
 from coplayer.cli import playing, studies, views
 from coplayer.cli.terminal import compile_notice, json_output, output, printable, progress_bar
 from coplayer.cli.training import run_training
@@ -20,10 +19,11 @@ from coplayer.evaluation.episode import Referee
 from coplayer.evaluation.summary import summarise
 from coplayer.exact.solver import solve
 from coplayer.games.base import Game
-from coplayer.parallel import checked_workers
 from coplayer.population.types import label
 from coplayer.settings import MOST_EPISODES, Settings, TrialSettings
 from coplayer.sources import find_game, find_population
+from coplayer.support.checks import whole_number
+from coplayer.support.parallel import checked_workers
 
 
 def run(command: str, options: dict[str, Any]) -> None:

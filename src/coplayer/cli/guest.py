@@ -8,7 +8,6 @@ from typing import Any
 
 import typer
 
-from coplayer.checks import whole_number
 from coplayer.cli import views
 from coplayer.cli.terminal import messages, printable
 from coplayer.errors import CoplayerError, InputError
@@ -16,6 +15,7 @@ from coplayer.evaluation.episode import Guest, Referee
 from coplayer.games.base import Game, checked_legal
 from coplayer.games.continuous import ContinuousGame
 from coplayer.games.grid import GridGame
+from coplayer.support.checks import whole_number
 
 
 def guest_in(referee: Referee, seat: int | None) -> Guest | None:

@@ -12,7 +12,6 @@ from typing import Any
 from rich.live import Live
 
 from coplayer.belief.acquaintance import Acquaintance
-from coplayer.checks import real_number, whole_number
 from coplayer.cli import views
 from coplayer.cli.guest import guest_in
 from coplayer.cli.terminal import messages, output, printable
@@ -21,6 +20,7 @@ from coplayer.evaluation.episode import Referee, Step
 from coplayer.games.base import Game
 from coplayer.games.grid import GridGame
 from coplayer.population.types import label
+from coplayer.support.checks import real_number, whole_number
 from coplayer.viewer.page import Replay
 
 

@@ -6,9 +6,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from coplayer.belief.belief import Belief, Prior
-from coplayer.pacing import Budget
 from coplayer.population.types import TypeKey
 from coplayer.search.decision import Decision
+from coplayer.support.pacing import Budget
 
 
 class Engine(Protocol):

@@ -18,7 +18,6 @@ from coplayer.games.chance import random_play
 from coplayer.games.continuous import ContinuousGame, action_bounds
 from coplayer.native.compiler import Array, prepare
 from coplayer.native.table import EMPTY, FIRST_KEY
-from coplayer.pacing import Budget, Clock
 from coplayer.policies.base import Policy, with_attribute
 from coplayer.policies.continuous import Uniform
 from coplayer.policies.pool import Pool, bytes_per_slot, runs_compiled
@@ -31,6 +30,7 @@ from coplayer.search import widening
 from coplayer.search.decision import Decision, best_of
 from coplayer.search.widening import EDGE, LINK, NODE, ROOT, STEP, TOTALS, Roots, Rules, Tree, Widening
 from coplayer.settings import Settings
+from coplayer.support.pacing import Budget, Clock
 
 _TREE_SHARE, _MOST_TREE_BYTES = 0.5, 2e9  # Of `memory_mb`. A system may refuse a huge array, even if it is untouched.
 _ACTION_WIDENING, _EXPLORATION = Widening(5.0, 0.45), 0.3

@@ -17,7 +17,6 @@ from coplayer.games.chance import is_nearly_deterministic
 from coplayer.games.fractions import fractions, refuse_continuous_observations
 from coplayer.games.simulator import Simulator, is_compiled
 from coplayer.native.compiler import Array
-from coplayer.pacing import Budget, Clock
 from coplayer.policies.cache import HistoryCache, Model, all_compiled, steps_in_batches
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.stationary import Stationary
@@ -29,6 +28,7 @@ from coplayer.search.search import Search
 from coplayer.search.searcher import Searcher
 from coplayer.search.simulation import Rules
 from coplayer.settings import Settings
+from coplayer.support.pacing import Budget, Clock
 
 # Shares of `memory_mb`. The rest is for the particles, the copy made when an array grows, and Python itself.
 _CACHE_SHARE, _TREE_SHARE = 0.45, 0.1

@@ -8,12 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.belief.acquaintance import Acquaintance
-from coplayer.checks import whole_number
 from coplayer.errors import SurpriseWarning
 from coplayer.games.base import Game, checked_initial, checked_legal, checked_step, episode_length
 from coplayer.games.continuous import ContinuousGame, action_bounds
 from coplayer.games.observations import as_policies_see
-from coplayer.parallel import Progress
 from coplayer.planner import Planner
 from coplayer.policies.base import Policy, action_probabilities
 from coplayer.policies.continuous import ContinuousPolicy, checked_act
@@ -23,6 +21,8 @@ from coplayer.population.population import Population
 from coplayer.population.types import TypeKey
 from coplayer.search.decision import Decision
 from coplayer.settings import PLANNING_METHODS, Settings, TrialSettings
+from coplayer.support.checks import whole_number
+from coplayer.support.parallel import Progress
 
 
 class Step(NamedTuple):

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coplayer.checks import whole_number
 from coplayer.evaluation.episode import Referee, totals
 from coplayer.games.base import Game
-from coplayer.intervals import half_width
 from coplayer.native.compiler import Array
-from coplayer.parallel import Progress, checked_workers, run_jobs
 from coplayer.population.population import Population
 from coplayer.settings import MOST_EPISODES
+from coplayer.support.checks import whole_number
+from coplayer.support.intervals import half_width
+from coplayer.support.parallel import Progress, checked_workers, run_jobs
 
 
 @dataclass(frozen=True)

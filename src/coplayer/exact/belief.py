@@ -3,13 +3,13 @@
 from collections import Counter
 from typing import Any
 
-from coplayer.checks import whole_number
 from coplayer.errors import EpisodeError, InputError
 from coplayer.exact.model import ExactModel, Weights, normalised
 from coplayer.games.base import Game
-from coplayer.games.values import frozen, merged_states
 from coplayer.population.population import Population
 from coplayer.population.types import TypeKey
+from coplayer.support.checks import whole_number
+from coplayer.support.values import frozen, merged_states
 
 _NOTHING = object()
 

@@ -6,15 +6,15 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from coplayer.checks import whole_number
 from coplayer.errors import InputError
 from coplayer.games.base import Game, checked_legal, overrides
 from coplayer.games.continuous import require_discrete_actions
 from coplayer.games.observations import as_policies_see
-from coplayer.games.values import frozen
 from coplayer.policies.base import Policy, action_probabilities
 from coplayer.population.defaults import checked_population
 from coplayer.population.population import Population
+from coplayer.support.checks import whole_number
+from coplayer.support.values import frozen
 
 Weights = dict[int, float]
 """A probability for each hidden state, by its index."""

@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from coplayer.checks import real_number, whole_number
 from coplayer.errors import InputError
 from coplayer.exact.model import ExactModel, Weights, normalised
 from coplayer.games.base import MAX_HORIZON, Game
-from coplayer.games.values import frozen
 from coplayer.native.compiler import Array
 from coplayer.population.population import Population
+from coplayer.support.checks import real_number, whole_number
+from coplayer.support.values import frozen
 
 _ANY = object()
 _DIGITS = 10  # Beliefs whose probabilities agree to this many significant digits are one.

@@ -7,17 +7,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from coplayer.checks import one_of, whole_number
 from coplayer.errors import CoplayerError, FileError, InputError
 from coplayer.experiments.essentials import essential
 from coplayer.experiments.study import BUDGETS, MOST_CONDITIONS, TASK_KEYS, Grid, Point, Study
 from coplayer.games.base import Game, check_attributes, episode_length
 from coplayer.games.fingerprint import contents
-from coplayer.hashing import short_hash
 from coplayer.population.defaults import checked_population
 from coplayer.population.population import Population
 from coplayer.settings import MOST_EPISODES, PLANNING_METHODS, RANDOM_POLICY
 from coplayer.sources import code_of, find_game, find_population, relative_to
+from coplayer.support.checks import one_of, whole_number
+from coplayer.support.hashing import short_hash
 from coplayer.version import VERSION
 
 EVERY_POLICY = "*"

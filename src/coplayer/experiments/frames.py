@@ -6,9 +6,9 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from coplayer.checks import import_extra
 from coplayer.experiments import store
 from coplayer.settings import TrialSettings
+from coplayer.support.checks import import_extra
 
 _OUTCOMES = ("true_type", "return", "steps", "surprises", "simulations_per_step", "search_depth", "seconds_per_step")
 

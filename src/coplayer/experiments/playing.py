@@ -15,8 +15,8 @@ from coplayer.experiments.conditions import Arena, Condition
 from coplayer.experiments.store import Record
 from coplayer.games.base import Game, overrides
 from coplayer.native.compiler import Array
-from coplayer.parallel import Progress, packed
 from coplayer.population.types import label
+from coplayer.support.parallel import Progress, packed
 from coplayer.version import VERSION
 
 _latest = threading.local()  # Only the latest arena and planner are kept, because each is large.

@@ -11,8 +11,8 @@ from typing import Any
 from coplayer.errors import FileError
 from coplayer.experiments.study import BUDGETS
 from coplayer.experiments.tables import Cell, Table, budget_name
-from coplayer.files import read_text
 from coplayer.settings import DEFAULT_EXPLORATION_MIX, META_POLICIES, RANDOM_POLICY
+from coplayer.support.files import read_text
 
 _NEEDED = ("task", "method", "mean_return")
 _NUMBERS = ("mean_return", "ci95", "seconds", "simulations", "exploration_mix", "episodes")

@@ -10,14 +10,14 @@ from html import escape
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from coplayer.checks import import_extra
 from coplayer.errors import FileError
 from coplayer.experiments import store, tables
 from coplayer.experiments.frames import episodes_by_row
 from coplayer.experiments.published import matching, read_published
 from coplayer.experiments.study import file_stem
 from coplayer.experiments.tables import Cell, Table
-from coplayer.files import write_bytes, write_csv
+from coplayer.support.checks import import_extra
+from coplayer.support.files import write_bytes, write_csv
 
 PAGE_NAME, FIGURES_NAME = "report.html", "figures"
 _MOST_SHOWN_ROWS = 2000

@@ -7,19 +7,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from coplayer.checks import whole_number
 from coplayer.errors import InputError
 from coplayer.experiments import store
 from coplayer.experiments.conditions import Condition, Design
 from coplayer.experiments.playing import Job, pack, referee_for
 from coplayer.experiments.study import Study, read_study
 from coplayer.experiments.workers import connect, on_dask, on_processes
-from coplayer.files import PathLike
-from coplayer.locking import locked
 from coplayer.native.cache import source_digest
-from coplayer.parallel import Progress, checked_workers, core_count
 from coplayer.population.types import label
 from coplayer.settings import DEFAULT_PAYOFF_EPISODES, MOST_EPISODES
+from coplayer.support.checks import whole_number
+from coplayer.support.files import PathLike
+from coplayer.support.locking import locked
+from coplayer.support.parallel import Progress, checked_workers, core_count
 from coplayer.version import VERSION
 
 _BLOCK = 50  # Episodes of one condition in a row. Every condition gets a block before any gets another.

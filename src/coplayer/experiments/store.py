@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from coplayer.errors import FileError
-from coplayer.files import MOST_JSON_BYTES, check_version, read_versioned, write_versioned
+from coplayer.support.files import MOST_JSON_BYTES, check_version, read_versioned, write_versioned
 
 Record = dict[str, Any]
 MANIFEST_NAME, LOG_NAME = "study.json", "episodes.jsonl"

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coplayer.checks import one_of, whole_number
 from coplayer.errors import FileError, InputError
-from coplayer.files import MOST_NESTING, check_nesting, check_version, nested_too_deeply, read_text
 from coplayer.settings import MOST_EPISODES, TrialSettings
+from coplayer.support.checks import one_of, whole_number
+from coplayer.support.files import MOST_NESTING, check_nesting, check_version, nested_too_deeply, read_text
 
 FIGURES = ("returns", "average", "depth", "beliefs", "meetings", "payoffs")
 TASK_KEYS = ("game", "population", "others", "agent", "map", "agent_count", "max_steps")

@@ -11,8 +11,8 @@ import numpy as np
 from coplayer.errors import FileError
 from coplayer.experiments.store import Record
 from coplayer.experiments.study import BUDGETS, SETTING_KEYS
-from coplayer.intervals import half_width
 from coplayer.settings import RANDOM_POLICY
+from coplayer.support.intervals import half_width
 
 Table = list[dict[str, Any]]
 _LEAST_EPISODES_AT_A_STEP = 5

@@ -8,11 +8,11 @@ from collections.abc import Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, wait
 from typing import Any
 
-from coplayer.checks import import_extra
 from coplayer.errors import CoplayerError
 from coplayer.experiments.playing import Job, Parcel, play
 from coplayer.experiments.store import Record
-from coplayer.parallel import new_pool
+from coplayer.support.checks import import_extra
+from coplayer.support.parallel import new_pool
 
 Records = Generator[Record, None, None]
 _DEATH = "The episode ended its worker twice, by a crash or for lack of memory. Use fewer workers, or lower memory_mb."

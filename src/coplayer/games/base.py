@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from coplayer.checks import real_number, sizes_of, whole_number
 from coplayer.errors import InputError
+from coplayer.support.checks import real_number, sizes_of, whole_number
 
 MAX_HORIZON = 100_000
 DEFAULT_STEPS = 20

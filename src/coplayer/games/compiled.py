@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coplayer.checks import fields_in_range, sizes_of
 from coplayer.games.base import Game
 from coplayer.games.observations import from_fields
 from coplayer.native.calls import checked_constants, checked_kernel
 from coplayer.native.compiler import Array
 from coplayer.native.random import new_stream
+from coplayer.support.checks import fields_in_range, sizes_of
 
 State = tuple[int, ...]
 

@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coplayer.checks import real_numbers, whole_number
 from coplayer.errors import InputError
 from coplayer.games.base import Game, overrides
 from coplayer.native.calls import checked_constants, checked_kernel
 from coplayer.native.compiler import Array
 from coplayer.native.random import new_stream
+from coplayer.support.checks import real_numbers, whole_number
 
 Numbers = tuple[float, ...]
 Bounds = Sequence[Sequence[tuple[float, float]]]

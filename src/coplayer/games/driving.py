@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from coplayer.checks import whole_number
 from coplayer.games.compiled import State
 from coplayer.games.grid import (
     ARROWS,
@@ -22,6 +21,7 @@ from coplayer.games.grid import (
 )
 from coplayer.native.compiler import Array, helper, kernel, view_helper
 from coplayer.native.random import draw_unused
+from coplayer.support.checks import whole_number
 
 ROUNDABOUT = """
     #-..........-#

@@ -10,8 +10,8 @@ import numpy as np
 
 from coplayer.games.base import Game
 from coplayer.games.chance import random_play
-from coplayer.games.values import parts
-from coplayer.hashing import short_hash
+from coplayer.support.hashing import short_hash
+from coplayer.support.values import parts
 
 _STEPS, _DEPTH = 500, 5
 

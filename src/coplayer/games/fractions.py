@@ -11,7 +11,7 @@ import numpy as np
 from coplayer.errors import InputError
 from coplayer.games.base import Game, checked_initial, checked_step, episode_length
 from coplayer.games.continuous import LIKELIHOOD_REMEDY
-from coplayer.games.values import parts
+from coplayer.support.values import parts
 
 _REDRAWS, _REDRAWN_STEPS, _MOST_PARTS = 1000, 30, 200
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coplayer.checks import whole_number
 from coplayer.errors import InputError
 from coplayer.games.compiled import CompiledGame, State
 from coplayer.native.compiler import Array, as_int, helper
+from coplayer.support.checks import whole_number
 
 Cell = tuple[int, int]
 

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from math import log, pi, sqrt
 from typing import Any
 
-from coplayer.checks import whole_number
 from coplayer.games.continuous import CompiledContinuousGame
 from coplayer.native.compiler import Array, helper, kernel
 from coplayer.native.random import normal, uniform
+from coplayer.support.checks import whole_number
 
 CHASER, RUNNER = range(2)
 OWN_X, OWN_Y, OTHER_X, OTHER_Y = range(4)  # An observation. The state is the chaser's x and y, then the runner's.

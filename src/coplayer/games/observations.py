@@ -4,9 +4,9 @@ import copy
 from collections.abc import Hashable
 from typing import Any
 
-from coplayer.checks import fields_in_range
 from coplayer.games.base import Game
-from coplayer.games.values import frozen
+from coplayer.support.checks import fields_in_range
+from coplayer.support.values import frozen
 
 
 def from_fields(fields: list[int]) -> Any:

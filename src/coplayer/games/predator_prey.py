@@ -7,7 +7,6 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.lib.stride_tricks import sliding_window_view
 
-from coplayer.checks import whole_number
 from coplayer.games.compiled import State
 from coplayer.games.grid import (
     MAX_SIDE,
@@ -25,6 +24,7 @@ from coplayer.games.grid import (
 from coplayer.native.compiler import Array, as_int, helper, keep_scalar, kernel, view_helper
 from coplayer.native.random import draw_unused
 from coplayer.native.table import copy
+from coplayer.support.checks import whole_number
 
 FIELD = """
     +....+...+

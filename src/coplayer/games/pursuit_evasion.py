@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from coplayer.checks import whole_number
 from coplayer.errors import InputError
 from coplayer.games.compiled import State
 from coplayer.games.grid import (
@@ -28,6 +27,7 @@ from coplayer.games.grid import (
 )
 from coplayer.native.compiler import Array, helper, kernel, view_helper
 from coplayer.native.random import below, draw_unused
+from coplayer.support.checks import whole_number
 
 MAZE = """
     ..##.#######.###

@@ -5,12 +5,12 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from coplayer.checks import one_of
 from coplayer.games.base import Game
 from coplayer.games.driving import Driving
 from coplayer.games.intercept import Intercept
 from coplayer.games.predator_prey import PredatorPrey
 from coplayer.games.pursuit_evasion import PursuitEvasion
+from coplayer.support.checks import one_of
 
 GAMES: dict[str, Callable[..., Game]] = {
     "driving": Driving,

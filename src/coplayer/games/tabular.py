@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coplayer.checks import real_number, whole_number
 from coplayer.games.compiled import CompiledGame, State
 from coplayer.native.compiler import Array, helper, kernel
 from coplayer.native.random import draw_cumulative
+from coplayer.support.checks import real_number, whole_number
 
 
 class Distributions(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 
 from coplayer.errors import InputError
 from coplayer.games.base import Game, overrides
-from coplayer.games.values import frozen
+from coplayer.support.values import frozen
 
 
 class Policy(ABC):

@@ -7,13 +7,13 @@ from typing import Any, ClassVar, TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coplayer.checks import fields_in_range, sizes_of, whole_number
 from coplayer.errors import InputError
 from coplayer.games.base import Game, overrides
-from coplayer.hashing import short_hash
 from coplayer.native.calls import checked_constants, checked_kernel
 from coplayer.native.compiler import Array, helper
 from coplayer.policies.base import Policy
+from coplayer.support.checks import fields_in_range, sizes_of, whole_number
+from coplayer.support.hashing import short_hash
 
 NO_ACTION = -1
 # `node` is a row of the observations and outputs. `previous` and `slot` are rows of the memories, or negative.

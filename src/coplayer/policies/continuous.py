@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coplayer.checks import real_numbers, whole_number
 from coplayer.errors import InputError
 from coplayer.games.base import Game
 from coplayer.games.continuous import CompiledContinuousGame, ContinuousGame
@@ -16,6 +15,7 @@ from coplayer.native.calls import checked_constants, checked_kernel
 from coplayer.native.compiler import Array, kernel
 from coplayer.native.random import new_stream, uniform
 from coplayer.policies.base import Policy
+from coplayer.support.checks import real_numbers, whole_number
 
 
 class ContinuousPolicy(Policy):

@@ -12,15 +12,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coplayer.checks import fields_in_range, import_extra, one_of
 from coplayer.errors import InputError
 from coplayer.games.base import Game, overrides
 from coplayer.games.observations import from_fields
-from coplayer.games.values import frozen
 from coplayer.native.compiler import Array
 from coplayer.policies.base import Policy
 from coplayer.policies.network import Network
 from coplayer.policies.onnx_files import open_session, read_model
+from coplayer.support.checks import fields_in_range, import_extra, one_of
+from coplayer.support.values import frozen
 
 
 class _Memory(NamedTuple):

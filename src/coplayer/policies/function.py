@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from coplayer.checks import whole_number
 from coplayer.games.base import Game
 from coplayer.games.continuous import ContinuousGame
 from coplayer.policies.base import Policy
 from coplayer.policies.continuous import ContinuousFunction
+from coplayer.support.checks import whole_number
 
 
 class FunctionPolicy(Policy):

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coplayer.checks import sizes_of, whole_number
 from coplayer.errors import InputError
 from coplayer.native.compiler import Array, aligned_empty, as_int, helper, kernel, shared_helper
 from coplayer.native.table import copy
 from coplayer.policies.compiled import NO_ACTION, CompiledPolicy, digest, softmax
 from coplayer.policies.layers import add, apply_gates, apply_tanh, dot
 from coplayer.policies.products import add_product, packed, padded, widened
+from coplayer.support.checks import sizes_of, whole_number
 
 # The constants start with these sizes, then each input field's, then each layer's. The last layer is the
 # LSTM's input half. From WEIGHTS_START come each layer's bias and weights, the recurrent weights, and the heads.

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from coplayer.checks import import_extra
 from coplayer.errors import FileError
-from coplayer.files import read_bytes
 from coplayer.native.compiler import Array
+from coplayer.support.checks import import_extra
+from coplayer.support.files import read_bytes
 
 _MOST_BYTES = 2 << 30
 # In the graph's protobuf, the key under which a tensor names its file, and then the length of that name.

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from coplayer.checks import real_numbers
 from coplayer.errors import InputError
-from coplayer.games.values import parts
-from coplayer.hashing import short_hash
 from coplayer.policies.base import Policy
 from coplayer.policies.network import Network
+from coplayer.support.checks import real_numbers
+from coplayer.support.hashing import short_hash
+from coplayer.support.values import parts
 
 _MOST_NUMBERS, _MOST_WORDS = 64, 1000  # In one field.
 _UNKNOWN = 0

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from coplayer.checks import one_of
 from coplayer.native.compiler import Array
-from coplayer.parallel import Progress
 from coplayer.population.population import Population
 from coplayer.settings import RANDOM_POLICY, Settings
+from coplayer.support.checks import one_of
+from coplayer.support.parallel import Progress
 
 
 def guidance(

@@ -8,15 +8,15 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from coplayer.checks import real_number, whole_number
 from coplayer.errors import FileError, InputError
-from coplayer.files import read_versioned, write_versioned
 from coplayer.games.base import Game
 from coplayer.games.fingerprint import fingerprint
-from coplayer.hashing import short_hash
-from coplayer.parallel import Progress, core_count, run_jobs
 from coplayer.policies.cache import Model, all_compiled
 from coplayer.population.matches import Arena, Match, Score
+from coplayer.support.checks import real_number, whole_number
+from coplayer.support.files import read_versioned, write_versioned
+from coplayer.support.hashing import short_hash
+from coplayer.support.parallel import Progress, core_count, run_jobs
 
 FILE_NAME = "payoffs.json"
 _FORMAT, _VERSION = "coplayer-payoffs", 1

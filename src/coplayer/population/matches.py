@@ -11,7 +11,6 @@ import numpy as np
 from coplayer.games.base import Game, episode_length
 from coplayer.games.continuous import is_continuous
 from coplayer.games.simulator import Simulator, World, draw_initial
-from coplayer.intervals import half_width
 from coplayer.native.compiler import Array, as_int, kernel
 from coplayer.policies import slots
 from coplayer.policies.acting import FAITHFUL, follow_step, play_step
@@ -19,6 +18,7 @@ from coplayer.policies.cache import HistoryCache, Model
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.histories import NONE, Histories, follow
 from coplayer.policies.pool import Pool
+from coplayer.support.intervals import half_width
 
 _CACHE_BYTES, _MOST_CODES = 160 << 20, 200_000
 _EPISODES_PER_CALL = 20  # Between calls, Python can grow the cache and answer Ctrl-C.

@@ -9,11 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from coplayer.checks import one_of, whole_number
 from coplayer.errors import InputError
 from coplayer.games.base import Game, check_attributes
 from coplayer.games.registry import has_usual_rules
-from coplayer.parallel import Progress, checked_workers
 from coplayer.policies.base import Policy, with_attribute
 from coplayer.policies.cache import Model
 from coplayer.policies.conversion import as_policy
@@ -21,6 +19,8 @@ from coplayer.population import ledger, storage
 from coplayer.population.payoffs import Payoffs
 from coplayer.population.types import JointType, TypeKey, checked_prior, joint_types, names_in, refusals
 from coplayer.settings import DEFAULT_PAYOFF_EPISODES, MOST_EPISODES
+from coplayer.support.checks import one_of, whole_number
+from coplayer.support.parallel import Progress, checked_workers
 
 
 class _WithSpares(dict[str, Policy]):

@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 import safetensors
 import safetensors.numpy
 
-from coplayer.checks import one_of
 from coplayer.errors import FileError, InputError
-from coplayer.files import MEGABYTE, read_bytes, read_versioned, write_bytes, write_versioned
 from coplayer.games.base import Game
 from coplayer.games.registry import GAMES, built_in_game
 from coplayer.policies.base import Policy
@@ -23,6 +21,8 @@ from coplayer.policies.scripted.interceptors import Interceptor
 from coplayer.policies.scripted.registry import scripted_class
 from coplayer.policies.vocabulary import Vocabulary, VocabularyNetwork
 from coplayer.population.types import TypeKey
+from coplayer.support.checks import one_of
+from coplayer.support.files import MEGABYTE, read_bytes, read_versioned, write_bytes, write_versioned
 
 FILE_NAME = "population.json"
 TRAINING_FILE_NAME = "training.json"

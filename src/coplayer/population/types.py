@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coplayer.checks import one_of, real_number, whole_number
 from coplayer.errors import InputError
 from coplayer.games.base import Game, checked_initial
 from coplayer.games.continuous import ContinuousGame
@@ -16,6 +15,7 @@ from coplayer.policies.base import Policy
 from coplayer.policies.compiled import CompiledPolicy
 from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.policies.histories import NONE
+from coplayer.support.checks import one_of, real_number, whole_number
 
 TypeKey = str | tuple[str, ...]
 """A policy's name (all the others use it), or one name for each other agent."""

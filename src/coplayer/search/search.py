@@ -8,13 +8,13 @@ import numpy as np
 
 from coplayer.belief.particles import Particles
 from coplayer.native.compiler import Array
-from coplayer.pacing import Budget
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.histories import NONE
 from coplayer.search import tree as trees
 from coplayer.search.decision import Decision, best_of
 from coplayer.search.searcher import Searcher
 from coplayer.search.simulation import Roots, Rules
+from coplayer.support.pacing import Budget
 
 
 class Search:

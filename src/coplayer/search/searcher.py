@@ -11,11 +11,11 @@ from coplayer.games.simulator import Simulator
 from coplayer.native.calls import address_of, call_unlocked
 from coplayer.native.compiler import Array, prepare
 from coplayer.native.table import index_keys
-from coplayer.pacing import Budget
 from coplayer.policies.cache import HistoryCache
 from coplayer.search import tree as trees
 from coplayer.search.lanes import close_lanes, new_lanes, open_lanes, run_lanes
 from coplayer.search.simulation import Roots, Rules, new_path, search
+from coplayer.support.pacing import Budget
 
 _FIRST_NODES = 1 << 14
 

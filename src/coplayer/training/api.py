@@ -5,14 +5,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from coplayer.checks import one_of, whole_number
 from coplayer.errors import InputError
-from coplayer.files import PathLike
 from coplayer.games.base import Game
 from coplayer.population import storage
 from coplayer.population.defaults import checked_population
 from coplayer.population.population import Population
 from coplayer.settings import MOST_EPISODES
+from coplayer.support.checks import one_of, whole_number
+from coplayer.support.files import PathLike
 from coplayer.training import schemes
 from coplayer.training.features import Features
 from coplayer.training.job import Job, Training, digest_of

@@ -11,8 +11,8 @@ import safetensors
 import safetensors.numpy
 
 from coplayer.errors import FileError
-from coplayer.files import parse_versioned, read_bytes, write_bytes
 from coplayer.native.compiler import Array
+from coplayer.support.files import parse_versioned, read_bytes, write_bytes
 
 FILE_NAME = "checkpoint.safetensors"
 REMEDY = "Restore it from a copy, or train into another folder."

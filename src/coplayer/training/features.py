@@ -5,14 +5,14 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from coplayer.checks import fields_in_range, sizes_of
 from coplayer.errors import InputError
 from coplayer.games.base import Game
 from coplayer.games.chance import random_play
-from coplayer.games.values import parts
 from coplayer.policies.base import Policy
 from coplayer.policies.network import Network
 from coplayer.policies.vocabulary import Vocabulary, VocabularyNetwork
+from coplayer.support.checks import fields_in_range, sizes_of
+from coplayer.support.values import parts
 
 _SAMPLE_STEPS = 20_000
 _MOST_INPUTS = 20_000

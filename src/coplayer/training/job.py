@@ -8,20 +8,20 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from coplayer.checks import import_extra, whole_number
 from coplayer.errors import InputError
-from coplayer.files import MOST_JSON_BYTES, PathLike, read_bytes, write_bytes, write_versioned
 from coplayer.games.base import Game, check_attributes
 from coplayer.games.continuous import require_discrete_actions
-from coplayer.games.values import parts
-from coplayer.hashing import short_hash
-from coplayer.locking import locked
-from coplayer.parallel import checked_workers, core_count
 from coplayer.policies.base import Policy
 from coplayer.policies.cache import all_compiled
 from coplayer.population import storage
 from coplayer.population.population import Population
 from coplayer.population.types import TypeKey
+from coplayer.support.checks import import_extra, whole_number
+from coplayer.support.files import MOST_JSON_BYTES, PathLike, read_bytes, write_bytes, write_versioned
+from coplayer.support.hashing import short_hash
+from coplayer.support.locking import locked
+from coplayer.support.parallel import checked_workers, core_count
+from coplayer.support.values import parts
 from coplayer.training.features import Features
 from coplayer.training.settings import Report, TrainingSettings
 from coplayer.version import VERSION

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from coplayer.errors import TrainingError
-from coplayer.intervals import half_width
 from coplayer.native.compiler import Array
 from coplayer.policies.base import Policy
+from coplayer.support.intervals import half_width
 from coplayer.training.learner import Figures, Learner, Setup
 from coplayer.training.rollouts import Recorder, Steps, lambda_returns
 from coplayer.training.schemes import Pupil

@@ -13,9 +13,9 @@ from typing import Any
 import torch
 
 from coplayer.errors import FileError, InputError, TrainingError
-from coplayer.files import write_csv
 from coplayer.policies.base import Policy
 from coplayer.population import storage
+from coplayer.support.files import write_csv
 from coplayer.training import checkpoint as checkpoints
 from coplayer.training.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from coplayer.training.learner import Figures, Learner

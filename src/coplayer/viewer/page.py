@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from coplayer.belief.acquaintance import Acquaintance
-from coplayer.checks import whole_number
 from coplayer.evaluation.episode import Guest, Referee, Step
-from coplayer.files import write_bytes
 from coplayer.games.base import Game
 from coplayer.population.population import Population
 from coplayer.population.types import label
 from coplayer.settings import Settings
+from coplayer.support.checks import whole_number
+from coplayer.support.files import write_bytes
 from coplayer.viewer.frames import Frame, has_board, state_frame, step_frame
 
 _FORMAT, _VERSION = "coplayer-replay", 1

@@ -14,10 +14,10 @@ from coplayer.adapters.model_files.entries import MOST_CELLS, Layers, read_entri
 from coplayer.adapters.model_files.header import Header, normalised, read_header
 from coplayer.adapters.model_files.tokens import Tokens
 from coplayer.errors import FileError
-from coplayer.files import decode_text, read_bytes
 from coplayer.games.base import DEFAULT_STEPS
 from coplayer.games.tabular import Distributions, Tables, TabularGame
 from coplayer.native.compiler import Array
+from coplayer.support.files import decode_text, read_bytes
 
 MODEL_FILE = re.compile(r"(?P<name>.*)\.(?P<joint>d?)pomdp(\.gz)?", re.IGNORECASE | re.DOTALL)
 _MOST_BYTES = 64 << 20

@@ -4,13 +4,13 @@ from abc import abstractmethod
 from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, cast
 
-from coplayer.checks import one_of
 from coplayer.errors import InputError
 from coplayer.games.base import Game
 from coplayer.games.grid import GridGame
 from coplayer.native.compiler import Array
 from coplayer.policies.base import Policy
 from coplayer.policies.compiled import CompiledPolicy
+from coplayer.support.checks import one_of
 
 
 class Scripted(Policy):

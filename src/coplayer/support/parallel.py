@@ -15,8 +15,8 @@ from typing import Any, TypeVar
 
 import cloudpickle
 
-from coplayer.checks import whole_number
 from coplayer.errors import CoplayerError, InputError
+from coplayer.support.checks import whole_number
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
