@@ -13,7 +13,7 @@ from runs import Run, episodes, interval
 from scipy.linalg import hadamard
 from tasks import ALL_TASKS, TASKS, episode_parser, print_heading, print_row
 
-from coplayer.games.chance import is_nearly_deterministic
+from coplayer.inspection.chance import is_nearly_deterministic
 from coplayer.settings import DEFAULT_TEMPERATURE, Recipe
 
 # The changes to the recipe that take each part away.

@@ -7,6 +7,7 @@ import numpy as np
 from tasks import parser, print_heading, print_row
 
 import coplayer as cp
+from coplayer.networks.network import weights_of
 
 METHODS = ("potmmcp", "default")
 SIMULATIONS = 2000
@@ -28,7 +29,7 @@ def variant(policy: cp.Policy, game: cp.Game, rng: np.random.Generator) -> cp.Po
     """A network gets weights of its own, so that no two types share a place in the CPU's cache."""
     if not isinstance(policy, cp.Network):
         return policy
-    weights = {name: array * rng.normal(1, 0.01, array.shape) for name, array in policy._weights.items()}
+    weights = {name: array * rng.normal(1, 0.01, array.shape) for name, array in weights_of(policy).items()}
     return cp.Network(weights, game.observation_sizes, greedy=True)
 
 

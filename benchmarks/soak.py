@@ -12,6 +12,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from coplayer.population.population import roster_of
+
 os.environ["NUMBA_BOUNDSCHECK"] = "1"
 
 import numpy as np
@@ -19,10 +21,10 @@ import psutil
 from tasks import print_heading, print_row
 
 from coplayer.evaluation.episode import Referee
-from coplayer.games.continuous import is_continuous
-from coplayer.games.registry import GAMES
+from coplayer.inspection.game_traits import is_continuous
 from coplayer.settings import META_POLICIES, MODELS, PLANNING_METHODS
 from coplayer.sources import find_game, find_population
+from coplayer.worlds.registry import GAMES
 
 ROOT = Path(__file__).parents[1]
 OTHER_GAMES = {
@@ -53,7 +55,7 @@ def random_referee(rng: np.random.Generator) -> tuple[str, Referee, dict[str, An
         "meta_policy": pick(*META_POLICIES),
         "model_others": pick("actual", *MODELS),
         "temperature": pick(None, "auto", 0, 5.0),
-        "search_policy": pick(None, None, None, pick("random", *population._own_names(agent))),
+        "search_policy": pick(None, None, None, pick("random", *roster_of(population).own_names(agent))),
         "exploration": pick(None, 0, 10.0),
         "exploration_mix": pick(0, 0.5, 1),
         "precision": pick(0.01, 0.5, 1, 0 if game.max_steps else 0.1),

@@ -14,6 +14,7 @@ from tasks import TASKS, parser, print_heading, print_row
 from threadpoolctl import threadpool_limits
 
 import coplayer as cp
+from coplayer.population.population import roster_of
 
 FIRST_DECISION = """
 import sys, numpy as np, coplayer as cp
@@ -36,7 +37,7 @@ def thread_ratios(population: cp.Population, agent: int, episodes: int) -> Itera
     """At each step of episodes that both planners follow: simulations on two threads over one, and the cores used."""
     game, rng = population.game, np.random.default_rng(0)
     planners = [cp.Planner(game, population, agent, threads=threads, seed=0) for threads in (1, 2)]
-    for joint in population._types(agent)[:episodes]:
+    for joint in roster_of(population).types(agent)[:episodes]:
         other, (state, observations) = population.policies[joint.names[0]], game.initial(rng)
         memories = [other.start(observation) for observation in observations]
         for planner in planners:
@@ -49,7 +50,7 @@ def thread_ratios(population: cp.Population, agent: int, episodes: int) -> Itera
             actions = [int(np.argmax(other.probabilities(memory))) for memory in memories]
             actions[agent] = alone.action
             state, observations, _, done = game.step(state, actions, rng)
-            if any(done) or planners[0]._steps + 1 == game.max_steps:
+            if any(done) or planners[0]._steps + 1 == game.max_steps:  # noqa: SLF001
                 break
             memories = [other.advance(*step) for step in zip(memories, actions, observations, strict=True)]
             for planner in planners:

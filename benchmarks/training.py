@@ -13,9 +13,10 @@ import numpy as np
 from tasks import TASKS, print_heading, print_row
 
 import coplayer as cp
-from coplayer.population.loading import SHIPPED
+from coplayer.population.population import roster_of
 from coplayer.training.features import Features
 from coplayer.training.rollouts import Cast, Recorder
+from coplayer.worlds.registry import SHIPPED
 
 METHODS = ("default", "meta-policy", "best-response")
 
@@ -23,8 +24,9 @@ METHODS = ("default", "meta-policy", "best-response")
 def environment_speed(name: str, steps: int) -> float:
     """Steps of the game a second on one core, with a shipped network in every seat and agent 0 recorded."""
     population = cp.load_population(name)
-    names = population._types(0)[0].lineup(0, population._own_names(0)[0])
-    models = [population._models([each])[each]._replace(greedy=False) for each in names]
+    roster = roster_of(population)
+    names = roster.types(0)[0].lineup(0, roster.own_names(0)[0])
+    models = [roster.models([each])[each]._replace(greedy=False) for each in names]
     cast = Cast(models, np.arange(len(names))[None], np.ones(1))
     recorder = Recorder(population.game, Features(population.game), cast, np.random.default_rng(0))
     recorder.steps(4096)
@@ -48,7 +50,7 @@ def learning_speed(name: str, preset: str, steps: int) -> float:
 
 def minutes(name: str, retrains: bool) -> tuple[str, float]:
     """The command that made a shipped population, and its minutes of learning, then or now."""
-    (run,) = json.loads((SHIPPED / name / "training.json").read_text())["runs"]
+    (run,) = json.loads((SHIPPED[name] / "training.json").read_text())["runs"]
     if retrains:
         with tempfile.TemporaryDirectory() as folder:
             command = [sys.executable, "-m", *shlex.split(run["command"])]

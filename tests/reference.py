@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from coplayer.inspection.policy_traits import has_value
+
 
 @dataclass
 class Node:
@@ -45,7 +47,7 @@ class Reference:
         policy, memory = players[self.agent]
         if history not in self.tree:
             self.tree[history] = Node(list(policy.probabilities(memory)))
-            return policy.value(memory) if policy._has_value() else self.rollout(state, players, depth)
+            return policy.value(memory) if has_value(policy) else self.rollout(state, players, depth)
 
         node = self.tree[history]
         action = max(self.actions, key=lambda action: self.score(node, action))

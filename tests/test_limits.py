@@ -187,7 +187,8 @@ def test_a_full_disk_leaves_the_earlier_population_whole(stored):
 
 def test_a_kill_during_a_write_leaves_the_earlier_file_whole(tmp_path):
     write_bytes(tmp_path / "kept", b"earlier")
-    code = "import os, pathlib; from coplayer.support.files import write_bytes; os.fsync = lambda _: os.kill(os.getpid(), 9); "
+    code = "import os, pathlib; from coplayer.support.files import write_bytes; "
+    code += "os.fsync = lambda _: os.kill(os.getpid(), 9); "
     done = subprocess.run([sys.executable, "-c", code + "write_bytes(pathlib.Path('kept'), b'later')"], cwd=tmp_path)
     assert done.returncode == -signal.SIGKILL and (tmp_path / "kept").read_bytes() == b"earlier"
 

@@ -15,6 +15,7 @@ from coplayer.errors import (
     SurpriseWarning,
     TrainingError,
 )
+from coplayer.old_paths import resolve_moved_modules as _resolve_moved_modules
 from coplayer.version import VERSION as _VERSION
 
 if TYPE_CHECKING:
@@ -29,13 +30,13 @@ if TYPE_CHECKING:
     from coplayer.experiments.frames import load_results
     from coplayer.experiments.report import write_report
     from coplayer.experiments.running import Experiment, run_experiment
-    from coplayer.games.base import Game
     from coplayer.games.continuous import ContinuousGame
+    from coplayer.games.game import Game
+    from coplayer.networks.network import Network
+    from coplayer.networks.torch_and_onnx import OnnxPolicy, TorchPolicy
     from coplayer.planner import Planner
-    from coplayer.policies.base import Policy
     from coplayer.policies.continuous import ContinuousPolicy
-    from coplayer.policies.foreign import OnnxPolicy, TorchPolicy
-    from coplayer.policies.network import Network
+    from coplayer.policies.policy import Policy
     from coplayer.population.loading import load_population
     from coplayer.population.payoffs import Payoffs
     from coplayer.population.population import Population
@@ -45,6 +46,8 @@ if TYPE_CHECKING:
     from coplayer.viewer.page import Replay, replay
 
 __version__ = _VERSION
+
+_resolve_moved_modules()
 
 __all__ = [
     "Acquaintance",
@@ -98,16 +101,16 @@ _MODULES = {
     "Evaluation": "evaluation.summary",
     "ExactBelief": "exact.belief",
     "Experiment": "experiments.running",
-    "Game": "games.base",
-    "Network": "policies.network",
-    "OnnxPolicy": "policies.foreign",
+    "Game": "games.game",
+    "Network": "networks.network",
+    "OnnxPolicy": "networks.torch_and_onnx",
     "Payoffs": "population.payoffs",
     "Planner": "planner",
-    "Policy": "policies.base",
+    "Policy": "policies.policy",
     "Population": "population.population",
     "Replay": "viewer.page",
     "Solution": "exact.solver",
-    "TorchPolicy": "policies.foreign",
+    "TorchPolicy": "networks.torch_and_onnx",
     "Training": "training.job",
     "check_game": "conformance",
     "check_policy": "conformance",

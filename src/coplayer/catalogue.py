@@ -8,9 +8,9 @@ from typing import Any
 from coplayer.adapters.model_files.reader import MODEL_FILE, read_model
 from coplayer.adapters.posggym import PREFIX, PosggymGame
 from coplayer.errors import InputError
-from coplayer.games.base import Game
-from coplayer.games.registry import GAMES, built_in_game
+from coplayer.games.game import Game
 from coplayer.support.checks import import_extra, one_of
+from coplayer.worlds.registry import GAMES, built_in_game
 
 
 def make(name: str | os.PathLike[str], /, **settings: Any) -> Any:

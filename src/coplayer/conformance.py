@@ -13,21 +13,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.errors import InputError
-from coplayer.games.base import (
-    Game,
-    check_attributes,
-    checked_initial,
-    checked_step,
-    episode_length,
-    overrides,
-)
-from coplayer.games.continuous import ContinuousGame, action_bounds, checked_log_likelihood, is_continuous
-from coplayer.games.fractions import fractions, refuse_continuous_observations
-from coplayer.games.observations import ObservationCodes, as_policies_see
-from coplayer.policies.base import checked_probabilities, checked_value
-from coplayer.policies.continuous import ContinuousPolicy, checked_act
-from coplayer.population.population import Population
+from coplayer.games.continuous import ContinuousGame
+from coplayer.games.game import Game, identity
+from coplayer.games.observations import ObservationCodes
+from coplayer.inspection.actions import action_bounds, idle_action, random_action
+from coplayer.inspection.attributes import check_attributes
+from coplayer.inspection.fractions import fractions, refuse_continuous_observations
+from coplayer.inspection.game_calls import as_policies_see, checked_initial, checked_log_likelihood, checked_step
+from coplayer.inspection.game_traits import is_continuous
+from coplayer.inspection.horizon import episode_length
+from coplayer.inspection.policy_calls import checked_act, checked_probabilities, checked_value
+from coplayer.inspection.policy_traits import has_value, memory_key
+from coplayer.policies.continuous import ContinuousPolicy
+from coplayer.population.population import Population, roster_of
 from coplayer.support.checks import whole_number
+from coplayer.support.overriding import overrides
 from coplayer.support.values import frozen
 
 _MOST_STEPS = 60
@@ -46,7 +46,7 @@ class _Turn(NamedTuple):
 def check_game(game: Game, *, episodes: int = 20, seed: int = 0) -> None:
     """Raise InputError for the first breach of the `Game` contract that turns up."""
     check_attributes(game)
-    name, codes, rng = game._game_identity(), ObservationCodes(game), _generator(seed, episodes)
+    name, codes, rng = identity(game), ObservationCodes(game), _generator(seed, episodes)
     lists_outcomes = overrides(game, Game, "outcomes")
     if lists_outcomes != overrides(game, Game, "initial_outcomes"):
         raise InputError(f"{name} has only one of initial_outcomes and outcomes. Define both, or neither.")
@@ -99,10 +99,10 @@ def check_policy(game: Game, policy: Any, *, episodes: int = 20, seed: int = 0) 
 
 def check_member(population: Population, name: str, episodes: int, seed: int) -> None:
     game, policy = population.game, population.policies[name]
-    agents = population._agents_of(name)
+    agents = roster_of(population).agents_of(name)
 
     def outputs(agent: int, memory: Any) -> list[float]:
-        value = [checked_value(policy, memory)] if policy._has_value() else []
+        value = [checked_value(policy, memory)] if has_value(policy) else []
         if isinstance(policy, ContinuousPolicy) and isinstance(game, ContinuousGame):
             return [*checked_act(policy, memory, action_bounds(game)[agent], np.random.default_rng(seed)), *value]
         return checked_probabilities(policy, memory, game.action_counts[agent]) + value
@@ -118,9 +118,9 @@ def check_member(population: Population, name: str, episodes: int, seed: int) ->
                 memory, again = policy.start(observation), policy.start(observation)
             else:
                 old = memories[agent]
-                before = _snapshot(policy._memory_key(old))
+                before = _snapshot(memory_key(policy, old))
                 memory, again = (policy.advance(old, actions[agent], observation) for _ in range(2))
-                if _snapshot(policy._memory_key(old)) != before:
+                if _snapshot(memory_key(policy, old)) != before:
                     raise InputError(f"Policy {name!r} changes the memory that advance is given. Return a new one.")
             if not np.allclose(outputs(agent, memory), outputs(agent, again), atol=1e-6):
                 raise InputError(
@@ -150,7 +150,7 @@ def _check_likelihoods(game: Game, turn: _Turn, actions: Any) -> None:
         first, again = (
             checked_log_likelihood(game, turn.state, actions, agent, turn.observations[agent]) for _ in "12"
         )
-        what = f"{game._game_identity()}.observation_log_likelihood"
+        what = f"{identity(game)}.observation_log_likelihood"
         if first == -math.inf:
             raise InputError(f"{what} rules out an observation that the game gave in that state. Make the two agree.")
         if first != again:
@@ -169,7 +169,7 @@ def _turns(game: Game, episodes: int, rng: np.random.Generator) -> Iterator[_Tur
         (state, observations), playing = checked_initial(game, rng), list(agents)
         for step in range(min(episode_length(game), _MOST_STEPS)):
             actions = tuple(
-                game._random_action(state, a, rng) if a in playing else game._idle_action(a) for a in agents
+                random_action(game, state, a, rng) if a in playing else idle_action(game, a) for a in agents
             )
             yield _Turn(state, observations, playing, actions, step == 0)
             state, observations, _, done = checked_step(game, state, actions, rng)

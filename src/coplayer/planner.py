@@ -17,17 +17,20 @@ from coplayer.engines.base import Engine
 from coplayer.engines.continuous import ContinuousEngine
 from coplayer.engines.discrete import DiscreteEngine
 from coplayer.errors import EpisodeError, InputError, SurpriseError, SurpriseWarning
-from coplayer.games.base import Game, listed_actions
-from coplayer.games.continuous import ContinuousGame, is_continuous, require_discrete_actions
-from coplayer.policies.base import Policy
-from coplayer.policies.planning import PlanningPolicy
+from coplayer.games.continuous import ContinuousGame
+from coplayer.games.game import Game
+from coplayer.inspection.actions import checked_action
+from coplayer.inspection.game_calls import listed_actions
+from coplayer.inspection.game_traits import is_continuous, require_discrete_actions
+from coplayer.policies.policy import Policy
 from coplayer.population.defaults import checked_population
-from coplayer.population.population import Population
+from coplayer.population.population import Population, population_that_has, snapshot_of
 from coplayer.population.types import TypeKey
 from coplayer.search.decision import Decision
 from coplayer.settings import PLANNING_METHODS, Settings
 from coplayer.support.checks import whole_number
 from coplayer.support.pacing import Budget, Clock
+from coplayer.wrappers.planning import PlanningPolicy
 
 _LEAST_SEARCH_SHARE = 0.1  # Of `seconds`, however long the belief update took.
 
@@ -62,7 +65,7 @@ class Planner:
             raise InputError(
                 f"{chosen.method} does not plan. Pass it to evaluate, or use {', '.join(PLANNING_METHODS)}."
             )
-        population = checked_population(population, game)._that_has(chosen.search_policy)
+        population = population_that_has(checked_population(population, game), chosen.search_policy)
         self._agent = agent = whole_number("agent", agent, 0, len(game.action_counts) - 1)
         self._rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
         self._clock, self._action_count = clock, int(game.action_counts[agent])
@@ -71,7 +74,7 @@ class Planner:
         self._engine: Engine = kind(game, population, agent, chosen, clock)
         self._belief, self._acquaintance = self._engine.belief, cast(Acquaintance | None, None)
         self._phase, self._steps, self._seconds_owed, self._reported_surprises = _Phase.NEW, 0, 0.0, 0
-        self._recipe = functools.partial(Planner, game, population._snapshot(), agent, **settings)
+        self._recipe = functools.partial(Planner, game, snapshot_of(population), agent, **settings)
         self._seed, self._game = seed or 0, game
 
     @property
@@ -126,7 +129,7 @@ class Planner:
         """
         started = self._clock()
         self._require_episode()
-        action = self._game._checked_action(self._agent, action)
+        action = checked_action(self._game, self._agent, action)
         if done is not None and np.ndim(done) != 0:
             raise InputError(f"done is this agent's own flag, not {done!r}. Pass done[{self._agent}].")
         is_last = self._steps + 1 == self._max_steps

@@ -19,7 +19,8 @@ from coplayer.adapters.pettingzoo_import import from_pettingzoo
 from coplayer.adapters.posggym import PREFIX
 from coplayer.catalogue import make
 from coplayer.errors import FileError, InputError
-from coplayer.games.base import Game, check_attributes
+from coplayer.games.game import Game
+from coplayer.inspection.attributes import check_attributes
 from coplayer.population.defaults import checked_population
 from coplayer.population.loading import BUILT_IN, load_population
 from coplayer.population.population import Population

@@ -6,13 +6,14 @@ import paper
 import pytest
 
 import coplayer as cp
+from coplayer.population.population import roster_of
 
 
 def test_every_study_has_its_own_policies_and_types(imported):
     sizes = {}
     for folder in imported.iterdir():
         population = cp.load_population(folder)
-        sizes[folder.name] = len(population._own_names(0)), len(population._types(0))
+        sizes[folder.name] = len(roster_of(population).own_names(0)), len(roster_of(population).types(0))
         assert all(policy.greedy for policy in population.policies.values())
         assert not any("k4" in key or (folder.name.endswith("novel") and "seed0" in key) for key in population.prior)
     expected = {"predator-prey-2": (5, 5), "predator-prey-4": (5, 5)}

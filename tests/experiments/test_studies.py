@@ -9,6 +9,7 @@ from toys import Guessing
 import coplayer as cp
 from coplayer.experiments.conditions import Design
 from coplayer.experiments.study import read_study
+from coplayer.population.population import roster_of
 
 STUDIES = Path(__file__).parents[2] / "studies"
 BEYOND = {"unknown_types": 16, "meetings": 3, "continuous": 6, "temperature": 15}  # With their counts of conditions.
@@ -106,5 +107,7 @@ def test_the_studies_beyond_the_paper_are_valid(name):
 def test_the_papers_studies_are_valid_on_the_authors_networks(imported):
     design = Design(read_study(STUDIES / "paper.toml", "quick"), imported)
     arenas = {row.grid: design.arenas[row.condition.arena] for row in design.rows if row.task == "pursuer"}
-    assert [len(arenas[grid].population._types(1)) for grid in ("baselines", "many_types", "novel_types")] == [4, 20, 4]
-    assert len(arenas["novel_types"].others._types(1)) == 16
+    assert [
+        len(roster_of(arenas[grid].population).types(1)) for grid in ("baselines", "many_types", "novel_types")
+    ] == [4, 20, 4]
+    assert len(roster_of(arenas["novel_types"].others).types(1)) == 16

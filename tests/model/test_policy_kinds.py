@@ -7,7 +7,8 @@ import torch
 from toys import Fixed, Guessing, network_population, play
 
 import coplayer as cp
-from coplayer.games.fingerprint import contents
+from coplayer.inspection.fingerprint import contents
+from coplayer.population.population import population_for_game
 
 QUICK = {"simulations": 30, "particles": 100, "seed": 0, "payoff_episodes": 5}
 pytestmark = pytest.mark.filterwarnings(
@@ -200,7 +201,7 @@ def test_a_wrapped_or_quantised_module_answers_as_the_plain_one_and_its_payoffs_
     plain, wrapped = (policy.probabilities(policy.start((0,) * 20)) for policy in population.policies.values())
     assert wrapped == pytest.approx(plain, abs=0.01) and contents(population.policies["wrapped"])
     population.payoffs(episodes=1)
-    assert population._for_game(cp.make("driving", max_steps=2)).payoffs(episodes=1).played == 0
+    assert population_for_game(population, cp.make("driving", max_steps=2)).payoffs(episodes=1).played == 0
 
 
 def test_a_planner_that_joins_its_own_population_does_not_meet_itself_in_a_worker():

@@ -10,7 +10,8 @@ from scipy.special import expit, log_softmax, softmax
 from toys import random_weights
 
 import coplayer as cp
-from coplayer.policies.compiled import BATCH_STEP
+from coplayer.inspection.policy_traits import policy_fingerprint
+from coplayer.policies.compiled import BATCH_STEP, policy_layout
 
 SIZES = (3, 5, 2)
 
@@ -56,11 +57,11 @@ def test_any_layer_sizes_match_float64_numpy(layers, size):
 @pytest.mark.parametrize(("layers", "size"), [((), 1), ((7, 70, 5), 17), ((64, 32), 256)])
 def test_a_batch_of_any_size_gives_the_same_bits_as_single_steps(layers, size):
     network, rng = cp.Network(random_weights(sum(SIZES), 3, layers, size), SIZES), np.random.default_rng(0)
-    kernel, cells = network._batch_kernel()
+    kernel, cells = policy_layout(network).batch_kernel
     for rows in (*range(1, 9), 31):
         firsts, seconds = rng.integers(SIZES, size=(2, rows, 3), dtype=np.int32)
         memories, outputs = np.full((2 * rows, cells), np.nan, np.float32), np.zeros((rows, 4), np.float32)
-        work, steps = np.full(rows * network._memory_size, np.nan, np.float32), np.zeros(rows, BATCH_STEP)
+        work, steps = np.full(rows * policy_layout(network).memory_size, np.nan, np.float32), np.zeros(rows, BATCH_STEP)
         steps["node"], steps["previous"], steps["slot"] = range(rows), -1, range(rows)
         kernel(network._constants, steps, firsts, memories, outputs, work)
         steps["previous"], steps["slot"] = range(rows), range(rows, 2 * rows)
@@ -75,7 +76,7 @@ def test_a_batch_of_any_size_gives_the_same_bits_as_single_steps(layers, size):
 def test_the_product_is_right_on_a_cpu_with_the_fewest_vector_registers():
     code = """
 import numba, numpy as np
-from coplayer.policies.products import add_product, packed
+from coplayer.networks.products import add_product, packed
 multiply, rng = numba.njit(lambda *arguments: add_product(*arguments)), np.random.default_rng(0)
 for rows in range(1, 14):
     weights, inputs, totals = (rng.normal(size=shape).astype("f4") for shape in [(37, 100), (rows, 130), (rows, 130)])
@@ -88,7 +89,7 @@ for rows in range(1, 14):
 
 def test_the_fingerprint_that_files_saved_payoffs_is_that_of_the_first_release():
     weights = {name: np.arange(a.size).reshape(a.shape) / 64 for name, a in random_weights(sum(SIZES), 3).items()}
-    assert cp.Network(weights, SIZES)._fingerprint() == "533a6703cb8dc8cf"
+    assert policy_fingerprint(cp.Network(weights, SIZES)) == "533a6703cb8dc8cf"
 
 
 def test_a_pickle_does_not_depend_on_how_a_release_packs_its_constants():

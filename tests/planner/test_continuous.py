@@ -10,7 +10,7 @@ from scipy import stats
 from toys import Fixed
 
 import coplayer as cp
-from coplayer.policies.scripted.interceptors import Interceptor
+from coplayer.worlds.intercept.interceptors import Interceptor
 
 MOTION = np.array([[1.0, 0.5], [0.0, 0.8]])
 SLIP, WOBBLE, BLUR = 0.1, 0.3, 0.5

@@ -10,7 +10,7 @@ import pytest
 from toys import Guessing, RandomGame, coins, network_population, play, random_types
 
 import coplayer as cp
-from coplayer.games.chance import is_nearly_deterministic
+from coplayer.inspection.chance import is_nearly_deterministic
 from coplayer.search.search import focused
 from coplayer.search.tree import node_count
 

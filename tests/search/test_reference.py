@@ -8,8 +8,10 @@ from scipy import stats
 from toys import Copycat, Fixed, Guessing, network_population
 
 import coplayer as cp
+from coplayer.games.compiled import game_layout
 from coplayer.native import random
 from coplayer.policies.histories import NONE
+from coplayer.population.population import roster_of
 
 uniform = numba.njit(lambda stream: random.uniform(stream))
 
@@ -18,7 +20,9 @@ def compiled_step(game, stream):
     def step(state, actions):
         state, observations = np.array(state, np.int32), game._blank_observations()
         rewards, done = np.zeros(len(actions)), np.zeros(len(actions), bool)
-        type(game).step_kernel(game._constants, state, np.array(actions, np.int32), stream, observations, rewards, done)
+        type(game).step_kernel(
+            game_layout(game).constants, state, np.array(actions, np.int32), stream, observations, rewards, done
+        )
         return state.tolist(), [tuple(row) for row in observations.tolist()], rewards, done
 
     return step
@@ -27,7 +31,7 @@ def compiled_step(game, stream):
 def plain_particles(planner, population, agent):
     """The planner's belief, with each memory worked out afresh from its history."""
     histories, particles = planner._engine.cache.histories, planner.belief._particles
-    types = population._types(agent)
+    types = roster_of(population).types(agent)
 
     def memory(policy, node):
         parent, observation = histories.nodes[node]["parent"], histories.observations[node].tolist()
@@ -77,7 +81,9 @@ def test_given_the_same_random_numbers_both_build_the_same_tree(name, agent, kin
     state, observations = game.initial(rng)
     planner.reset(observations[agent])
     own = [(policy, policy.start(observations[agent])) for policy in map(population.policies.get, payoffs.policies)]
-    real = [population.policies[name] for name in population._types(agent)[0].lineup(agent, payoffs.policies[0])]
+    real = [
+        population.policies[name] for name in roster_of(population).types(agent)[0].lineup(agent, payoffs.policies[0])
+    ]
     memories = [policy.start(observation) for policy, observation in zip(real, observations, strict=True)]
     kept_visits = 0
     for _ in range(5):

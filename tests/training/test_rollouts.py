@@ -3,11 +3,12 @@ import pytest
 
 import coplayer as cp
 from coplayer.policies.cache import Model
-from coplayer.policies.stationary import Stationary
+from coplayer.population.population import roster_of
 from coplayer.training.features import Features
 from coplayer.training.model import TorchNetwork
 from coplayer.training.rollouts import Cast, Recorder, Steps, lambda_returns
 from coplayer.training.settings import TrainingSettings
+from coplayer.wrappers.stationary import Stationary
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
@@ -33,7 +34,7 @@ def test_pytorch_and_compiled_inference_agree(preset):
 
 def test_recorded_returns_agree_with_the_empirical_game():
     population = cp.load_population("pursuit-evasion-scripted")
-    game, models = population.game, list(population._models(["hunter", "northern"]).values())
+    game, models = population.game, list(roster_of(population).models(["hunter", "northern"]).values())
     steps = Recorder(game, Features(game), Cast(models, np.array([[1, 0]]), np.ones(1)), np.random.default_rng(0))
     steps, payoffs = steps.episodes(2000), population.payoffs(1)
     cell = payoffs.policies.index("hunter"), payoffs.types.index("northern")

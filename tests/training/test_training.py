@@ -8,8 +8,8 @@ import torch
 from toys import Fixed, Guessing, Listed, coins
 
 import coplayer as cp
-from coplayer.games.fingerprint import fingerprint
-from coplayer.policies.vocabulary import Vocabulary
+from coplayer.inspection.fingerprint import fingerprint
+from coplayer.networks.vocabulary import Vocabulary
 from coplayer.training import schemes
 from coplayer.training.checkpoint import read_checkpoint
 

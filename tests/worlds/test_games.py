@@ -4,6 +4,7 @@ import pytest
 from scipy.stats import chisquare
 
 import coplayer as cp
+from coplayer.worlds.grid import board_of
 
 VARIANTS = [
     *((name, {}) for name in paper.GAMES),
@@ -29,7 +30,7 @@ def test_any_state_in_range_steps_to_a_state_and_observations_in_range(name, set
             assert game.state_from_dict(game.state_to_dict(state)) == state
             assert (np.array(observations) >= 0).all() and (np.array(observations) < game.observation_sizes).all()
             assert len(observations) == len(rewards) == len(done) == len(game.action_counts)
-    assert game.draw(state).count("\n") == game._map.height - 1
+    assert game.draw(state).count("\n") == board_of(game).map.height - 1
 
 
 @pytest.mark.parametrize(("name", "settings"), VARIANTS)

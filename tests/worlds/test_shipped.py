@@ -10,12 +10,17 @@ import pytest
 
 import coplayer as cp
 from coplayer.policies.cache import Model
-from coplayer.policies.stationary import Stationary
-from coplayer.population.loading import SHIPPED
+from coplayer.population.population import population_for_game
 from coplayer.training.features import Features
 from coplayer.training.rollouts import Cast, Recorder, lambda_returns
+from coplayer.worlds.registry import SHIPPED
+from coplayer.wrappers.stationary import Stationary
 
 FRESH = {"episodes": 1000, "seed": 5, "workers": 1}  # Not the saved payoffs, so the weights themselves are tested.
+
+
+def shipped_files():
+    return [path for folder in SHIPPED.values() for path in (folder, *folder.rglob("*"))]
 
 
 @pytest.mark.slow
@@ -64,14 +69,14 @@ def test_value_heads_predict_the_discounted_true_reward_although_training_was_sh
 
 def test_each_population_has_its_command_and_all_fit_in_ten_megabytes():
     for name in paper.GAMES:
-        (run,) = json.loads((SHIPPED / name / "training.json").read_text())["runs"]
+        (run,) = json.loads((SHIPPED[name] / "training.json").read_text())["runs"]
         assert run["command"].startswith(f"coplayer train {name} --out {name}")
-    assert sum(path.stat().st_size for path in SHIPPED.rglob("*")) < 10e6
+    assert sum(path.stat().st_size for path in shipped_files()) < 10e6
 
 
 @pytest.mark.slow
 def test_planning_needs_no_pytorch_and_writes_nothing_into_the_package_and_training_says_what_to_install(tmp_path):
-    before = {path: path.stat().st_mtime_ns for path in SHIPPED.rglob("*")}
+    before = {path: path.stat().st_mtime_ns for path in shipped_files()}
     start = [
         sys.executable,
         "-c",
@@ -79,14 +84,17 @@ def test_planning_needs_no_pytorch_and_writes_nothing_into_the_package_and_train
     ]
     words = "evaluate driving --episodes 1 --max-steps 4 --simulations 20 --payoff-episodes 3"
     subprocess.run([*start, *words.split()], check=True, capture_output=True)
-    assert before == {path: path.stat().st_mtime_ns for path in SHIPPED.rglob("*")}
+    assert before == {path: path.stat().st_mtime_ns for path in shipped_files()}
     refusal = subprocess.run([*start, "train", "driving", "--out", tmp_path], capture_output=True, text=True)
     assert refusal.returncode == 1 and 'pip install ".[train]"' in refusal.stderr and "Traceback" not in refusal.stderr
 
 
 def test_other_rules_get_the_scripted_types_and_another_step_limit_does_not():
     crowded, usual = cp.make("driving", agent_count=3), cp.load_population("driving")
-    assert "racer" in cp.load_population("driving", crowded).policies and "racer" in usual._for_game(crowded).policies
+    assert (
+        "racer" in cp.load_population("driving", crowded).policies
+        and "racer" in population_for_game(usual, crowded).policies
+    )
     assert list(cp.load_population("driving", cp.make("driving", max_steps=7)).policies) == list(usual.policies)
 
 

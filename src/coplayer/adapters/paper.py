@@ -8,13 +8,15 @@ from typing import NamedTuple
 
 from coplayer.adapters.paper_pickles import stored_weights
 from coplayer.errors import FileError, InputError
-from coplayer.games.registry import built_in_game
-from coplayer.policies.network import Network
+from coplayer.inspection.game_traits import rule_settings
+from coplayer.inspection.policy_traits import policy_fingerprint
+from coplayer.networks.network import Network
 from coplayer.population import storage
 from coplayer.population.loading import load_population
 from coplayer.population.population import Population
 from coplayer.support.files import MEGABYTE, read_bytes
 from coplayer.support.parallel import Progress
+from coplayer.worlds.registry import built_in_game
 
 # A game's networks lie in a folder of either name, or in its `agents` subfolder.
 _FOLDER_NAMES = {
@@ -101,8 +103,8 @@ def _studies(sources: list[_Source]) -> Iterator[tuple[str, list[_Source]]]:
 
 def _holds_another(target: Path, population: Population) -> bool:
     def summary(held: Population) -> object:
-        traits = {name: (policy._fingerprint(), policy.greedy) for name, policy in held.policies.items()}
-        return traits, dict(held.prior), held.game._rule_settings()
+        traits = {name: (policy_fingerprint(policy), policy.greedy) for name, policy in held.policies.items()}
+        return traits, dict(held.prior), rule_settings(held.game)
 
     if not os.path.exists(target / storage.FILE_NAME):
         return False

@@ -8,17 +8,13 @@ from gymnasium import spaces
 from pettingzoo import ParallelEnv
 
 from coplayer.errors import EpisodeError, InputError
-from coplayer.games.base import (
-    Game,
-    check_attributes,
-    checked_initial,
-    checked_legal,
-    checked_step,
-    episode_length,
-    overrides,
-)
-from coplayer.games.continuous import require_discrete_actions
+from coplayer.games.game import Game, identity
+from coplayer.inspection.attributes import check_attributes
+from coplayer.inspection.game_calls import checked_initial, checked_legal, checked_step
+from coplayer.inspection.game_traits import require_discrete_actions
+from coplayer.inspection.horizon import episode_length
 from coplayer.support.checks import whole_number
+from coplayer.support.overriding import overrides
 
 
 class _Anything(spaces.Space):  # type: ignore[misc]
@@ -31,7 +27,7 @@ class GameEnv(ParallelEnv):  # type: ignore[misc]
         check_attributes(game)
         require_discrete_actions(game, "to_pettingzoo")
         self._game, self._rng = game, np.random.default_rng()
-        self.metadata = {"name": game._game_identity(), "render_modes": ["ansi"]}
+        self.metadata = {"name": identity(game), "render_modes": ["ansi"]}
         self.render_mode = "ansi"
         self.possible_agents = [f"agent_{agent}" for agent in range(len(game.action_counts))]
         self.agents: list[str] = []

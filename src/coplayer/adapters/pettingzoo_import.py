@@ -12,7 +12,8 @@ import numpy as np
 
 from coplayer.adapters.spaces import discrete_actions
 from coplayer.errors import InputError
-from coplayer.games.base import Game
+from coplayer.games.game import Game, identity
+from coplayer.inspection.game_traits import is_slow
 from coplayer.support.checks import import_extra
 
 _GENERATORS = {
@@ -39,8 +40,6 @@ def from_pettingzoo(env: Any, *, max_steps: int | None = None, discount: float =
 
 
 class _PettingZooGame(Game):
-    _is_slow = True
-
     def __init__(self, env: Any, max_steps: int | None, discount: float) -> None:
         self._agents, self._name = list(env.possible_agents), type(env.unwrapped).__name__
         self.action_counts, self._first_actions = discrete_actions([env.action_space(a) for a in self._agents])
@@ -72,9 +71,6 @@ class _PettingZooGame(Game):
     def draw(self, state: _State) -> str:
         with self._thawed(state.snapshot, np.random.default_rng(0)) as env:
             return str(env.render()) if getattr(env, "render_mode", None) == "ansi" else self._name
-
-    def _game_identity(self) -> str:
-        return self._name
 
     def _result(self, env: Any, observations: Mapping[Any, Any], infos: Mapping[Any, Any]) -> tuple[_State, list[Any]]:
         legal = []
@@ -108,6 +104,16 @@ class _PettingZooGame(Game):
         finally:
             random.setstate(states[0])
             np.random.set_state(states[1])
+
+
+@identity.register
+def _identity(game: _PettingZooGame) -> str:
+    return game._name  # noqa: SLF001
+
+
+@is_slow.register
+def _is_slow(game: _PettingZooGame) -> bool:
+    return True
 
 
 class _Freezer(pickle.Pickler):

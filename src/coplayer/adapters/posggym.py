@@ -8,15 +8,15 @@ import numpy as np
 
 from coplayer.adapters.spaces import discrete_actions
 from coplayer.errors import InputError
-from coplayer.games.base import DEFAULT_STEPS, Game
+from coplayer.games.game import Game, identity
+from coplayer.inspection.game_traits import is_slow
+from coplayer.inspection.horizon import DEFAULT_STEPS
 from coplayer.support.checks import import_extra
 
 PREFIX = "posggym:"
 
 
 class PosggymGame(Game):
-    _is_slow = True
-
     def __init__(self, env_id: str, *, max_steps: int | None = None, discount: float = 0.99, **settings: Any) -> None:
         posggym = import_extra("posggym", "posggym")
         try:
@@ -61,5 +61,12 @@ class PosggymGame(Game):
         else:
             own.bit_generator.state = type(own.bit_generator)(seed).state
 
-    def _game_identity(self) -> str:
-        return PREFIX + self._id
+
+@identity.register
+def _identity(game: PosggymGame) -> str:
+    return PREFIX + game._id  # noqa: SLF001
+
+
+@is_slow.register
+def _is_slow(game: PosggymGame) -> bool:
+    return True

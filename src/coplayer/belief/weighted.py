@@ -13,7 +13,7 @@ from coplayer.belief.particles import SMALLEST_WEIGHT, even_shares, spread, thin
 from coplayer.belief.track import Allowance
 from coplayer.belief.weighing import DRAW, ILLEGAL, copy_slots, propagate, sample_starts
 from coplayer.errors import InputError
-from coplayer.games.continuous import NOT_A_LIKELIHOOD
+from coplayer.inspection.game_calls import NOT_A_LIKELIHOOD
 from coplayer.native.compiler import Array, prepare
 from coplayer.policies.pool import Pool
 from coplayer.population.types import JointType, TypeKey

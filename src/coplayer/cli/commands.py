@@ -18,7 +18,8 @@ from coplayer.errors import CoplayerError, InputError
 from coplayer.evaluation.episode import Referee
 from coplayer.evaluation.summary import summarise
 from coplayer.exact.solver import solve
-from coplayer.games.base import Game
+from coplayer.games.game import Game
+from coplayer.inspection.actions import action_names
 from coplayer.population.types import label
 from coplayer.settings import MOST_EPISODES, Settings, TrialSettings
 from coplayer.sources import find_game, find_population
@@ -126,7 +127,7 @@ def _solve(options: SimpleNamespace) -> dict[str, Any]:
     population = find_population(options.population, game)
     solution = solve(game, population, horizon=options.horizon, agent=options.agent, discount=options.discount)
     if not options.as_json:
-        output.print(views.solution_view(solution, game._names_of_actions(options.agent)))
+        output.print(views.solution_view(solution, action_names(game, options.agent)))
     return {"game": options.game, "agent": options.agent, "horizon": options.horizon, **dataclasses.asdict(solution)}
 
 

@@ -12,10 +12,12 @@ from coplayer.cli import views
 from coplayer.cli.terminal import messages, printable
 from coplayer.errors import CoplayerError, InputError
 from coplayer.evaluation.episode import Guest, Referee
-from coplayer.games.base import Game, checked_legal
 from coplayer.games.continuous import ContinuousGame
-from coplayer.games.grid import GridGame
+from coplayer.games.game import Game
+from coplayer.inspection.actions import action_names, checked_action
+from coplayer.inspection.game_calls import checked_legal
 from coplayer.support.checks import whole_number
+from coplayer.worlds.grid import GridGame
 
 
 def guest_in(referee: Referee, seat: int | None) -> Guest | None:
@@ -51,7 +53,7 @@ def _menu(game: Game, state: Any, seat: int) -> tuple[str, Callable[[str], Any]]
     """The choices in words, and how to read an answer."""
     if isinstance(game, ContinuousGame):
         ranges = ", then ".join(f"{low:g} to {high:g}" for low, high in game.action_bounds[seat])
-        return ranges, lambda answer: game._checked_action(seat, list(map(float, answer.replace(", ", " ").split())))
-    names, legal = game._names_of_actions(seat), checked_legal(game, state, seat)
+        return ranges, lambda answer: checked_action(game, seat, list(map(float, answer.replace(", ", " ").split())))
+    names, legal = action_names(game, seat), checked_legal(game, state, seat)
     menu = ", ".join(str(action) if names[action] == str(action) else f"{action} {names[action]}" for action in legal)
     return menu, {word.lower(): action for action in legal for word in (names[action], str(action))}.__getitem__

@@ -5,6 +5,7 @@ import dataclasses
 import os
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -17,11 +18,12 @@ from coplayer.cli.guest import guest_in
 from coplayer.cli.terminal import messages, output, printable
 from coplayer.errors import FileError, InputError
 from coplayer.evaluation.episode import Referee, Step
-from coplayer.games.base import Game
-from coplayer.games.grid import GridGame
+from coplayer.games.game import Game
+from coplayer.inspection.actions import action_name
 from coplayer.population.types import label
 from coplayer.support.checks import real_number, whole_number
-from coplayer.viewer.page import Replay
+from coplayer.viewer.page import Replay, has_frames, record_episode
+from coplayer.worlds.grid import GridGame
 
 
 def play(referee: Referee, options: SimpleNamespace) -> dict[str, Any]:
@@ -29,12 +31,13 @@ def play(referee: Referee, options: SimpleNamespace) -> dict[str, Any]:
     guest, page = guest_in(referee, options.human), _page(referee, options)
     acquaintance = _acquaintance(referee, options)
     try:
-        result = _show((page._record if page else referee.play)(episode, guest, acquaintance), referee, options, pause)
+        play = partial(record_episode, page) if page else referee.play
+        result = _show(play(episode, guest, acquaintance), referee, options, pause)
         if acquaintance:
             acquaintance.save(options.remember)
         return result
     finally:
-        if page and page._frames:
+        if page and has_frames(page):
             page.save(options.html)
             messages.print(printable(f"Wrote {options.html}"))
 
@@ -51,7 +54,7 @@ def _show(steps: Iterator[Step], referee: Referee, options: SimpleNamespace, pau
                 live.update(view, refresh=True)
                 time.sleep(pause)
             elif has_guest:
-                moves = [f"agent {n}: {game._action_name(n, action)}" for n, action in enumerate(step.actions)]
+                moves = [f"agent {n}: {action_name(game, n, action)}" for n, action in enumerate(step.actions)]
                 messages.print(printable(f"Played {', '.join(moves)}.\n"))
             elif not options.as_json:
                 output.print(view, "")

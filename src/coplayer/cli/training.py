@@ -15,6 +15,7 @@ from rich.table import Table
 from coplayer.cli import views
 from coplayer.cli.terminal import messages, output, printable, progress_bar, resumable
 from coplayer.errors import InputError
+from coplayer.population.population import roster_of
 from coplayer.sources import find_game, find_population
 from coplayer.training.api import imitate, train
 from coplayer.training.job import Training
@@ -41,7 +42,7 @@ def run_training(options: SimpleNamespace, *, imitates: bool) -> dict[str, Any]:
         output.print(_results_view(training))
         population = training.population
         for agent in range(1 if game.symmetric else len(game.action_counts)):
-            if population._has_payoffs(agent):
+            if roster_of(population).has_payoffs(agent):
                 payoffs = population.payoffs(agent, episodes=1)  # Any that are known will do.
                 output.print(views.payoffs_view(payoffs))
         output.print(printable(f"Wrote {options.out}. Name it to play or evaluate with --population."), soft_wrap=True)

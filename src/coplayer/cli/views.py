@@ -13,11 +13,12 @@ from coplayer.cli.terminal import printable
 from coplayer.evaluation.episode import Step
 from coplayer.evaluation.summary import Evaluation
 from coplayer.exact.solver import Solution
-from coplayer.games.base import Game
-from coplayer.games.grid import GridGame
+from coplayer.games.game import Game
+from coplayer.inspection.actions import action_name
 from coplayer.native.compiler import Array
 from coplayer.population.payoffs import Payoffs
 from coplayer.population.types import TypeKey, label
+from coplayer.worlds.grid import GridGame
 
 _BAR_WIDTH = 12
 _MOST_ROWS = 8
@@ -40,11 +41,11 @@ def step_view(game: Game, agent: int, number: int, step: Step, total_reward: flo
         side += [Text(), Text("Who is it facing?", "bold"), _belief(step.belief, step.unknown, step.true_type)]
         if step.surprises:
             side.append(Text(f"Observations that fit no type: {step.surprises}", "yellow"))
-    side += [Text(), Text(printable(f"Action: {game._action_name(agent, step.actions[agent])}"), "bold")]
+    side += [Text(), Text(printable(f"Action: {action_name(game, agent, step.actions[agent])}"), "bold")]
     if decision := step.decision:
         actions, tried = Table.grid(padding=(0, 1)), decision.candidates or range(len(decision.visits))
         for place in sorted(sorted(range(len(tried)), key=lambda place: -decision.visits[place])[:_MOST_ROWS]):
-            visits, name = decision.visits[place], Text(printable(game._action_name(agent, tried[place])))
+            visits, name = decision.visits[place], Text(printable(action_name(game, agent, tried[place])))
             value = f"value {decision.values[place]:5.2f}" if visits else "untried"
             style = "green" if tried[place] == decision.action else ""
             actions.add_row(name, _bar(visits / sum(decision.visits)), value, style=style)
@@ -56,7 +57,7 @@ def guest_view(game: Game, seat: int, state: object, belief: Belief | None) -> R
     """The board for a person in `seat`, and the planner's belief about them."""
     side: list[RenderableType] = [Text(f"You are agent {seat}", "bold")]
     if belief is not None:
-        unknown = belief.unknown_probability if belief._prior.unknown else None
+        unknown = belief.unknown_probability if belief._prior.unknown else None  # noqa: SLF001
         side += [Text(), Text("Who does the planner take you for?", "bold")]
         side += [_belief(belief.type_probabilities(), unknown, None)]
         side += [Text(f"Observations that fit no type: {belief.surprises}", "yellow")] if belief.surprises else []

@@ -13,24 +13,28 @@ from coplayer.belief.belief import Prior
 from coplayer.belief.track import Allowance
 from coplayer.belief.weighted import WeightedBelief
 from coplayer.errors import InputError
-from coplayer.games.base import Game, horizon
-from coplayer.games.chance import random_play
-from coplayer.games.continuous import ContinuousGame, action_bounds
+from coplayer.games.continuous import ContinuousGame
+from coplayer.games.game import Game
+from coplayer.inspection.actions import action_bounds
+from coplayer.inspection.chance import random_play
+from coplayer.inspection.game_traits import is_slow
+from coplayer.inspection.horizon import horizon
 from coplayer.native.compiler import Array, prepare
 from coplayer.native.table import EMPTY, FIRST_KEY
-from coplayer.policies.base import Policy, with_attribute
-from coplayer.policies.continuous import Uniform
+from coplayer.policies.policy import Policy
 from coplayer.policies.pool import Pool, bytes_per_slot, runs_compiled
 from coplayer.policies.slots import CURSOR, REAL_ROW
-from coplayer.policies.stationary import Stationary
 from coplayer.population.guidance import guidance
-from coplayer.population.population import Population
+from coplayer.population.population import Population, roster_of
 from coplayer.population.types import TypeKey, policy_table
 from coplayer.search import widening
 from coplayer.search.decision import Decision, best_of
 from coplayer.search.widening import EDGE, LINK, NODE, ROOT, STEP, TOTALS, Roots, Rules, Tree, Widening
 from coplayer.settings import Settings
 from coplayer.support.pacing import Budget, Clock
+from coplayer.wrappers.conversion import with_attribute
+from coplayer.wrappers.stationary import Stationary
+from coplayer.wrappers.uniform import Uniform
 
 _TREE_SHARE, _MOST_TREE_BYTES = 0.5, 2e9  # Of `memory_mb`. A system may refuse a huge array, even if it is untouched.
 _ACTION_WIDENING, _EXPLORATION = Widening(5.0, 0.45), 0.3
@@ -47,7 +51,7 @@ class ContinuousEngine:
             raise InputError("The continuous search has no lookahead. Leave it out.")
         if settings.threads > 1:
             warnings.warn("The planner uses one thread: the continuous search cannot use more.", stacklevel=3)
-        types, recipe = population._types(agent), settings.recipe
+        types, recipe = roster_of(population).types(agent), settings.recipe
         own_names, meta_policy = guidance(population, agent, settings)
         policies, type_policies = _policies(population, agent, own_names, settings)
         is_python, self._is_discrete = not runs_compiled(game, policies), not isinstance(game, ContinuousGame)
@@ -72,7 +76,7 @@ class ContinuousEngine:
         )
 
         # After the cursor come the own policies' slots, the belief's two banks, and the tree's.
-        count = max(settings.particle_count(is_python, game._is_slow), 4 * len(noises))
+        count = max(settings.particle_count(is_python, is_slow(game)), 4 * len(noises))
         self._own_slots = CURSOR + 1 + np.arange(len(meta_policy))
         first_belief_slot = CURSOR + 1 + len(meta_policy)
         self._first_tree_slot = first_belief_slot + 2 * count
@@ -171,7 +175,7 @@ def _policies(
     if not own and isinstance(game, ContinuousGame):
         own = [Uniform(action_bounds(game)[agent])]
     own = own or [Stationary.uniform(game.action_counts[agent])]
-    names, type_policies = policy_table(population._types(agent), agent, len(own))
+    names, type_policies = policy_table(roster_of(population).types(agent), agent, len(own))
     others = [population.policies[name] for name in names]
     if settings.model_others != "actual":
         others = [with_attribute(policy, "greedy", settings.model_others == "greedy") for policy in others]

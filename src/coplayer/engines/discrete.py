@@ -12,16 +12,17 @@ from coplayer.belief.kernels import GOES_ON, Evidence
 from coplayer.belief.track import Allowance, Track
 from coplayer.belief.tracked import TrackedBelief
 from coplayer.errors import InputError
-from coplayer.games.base import Game, horizon
-from coplayer.games.chance import is_nearly_deterministic
-from coplayer.games.fractions import fractions, refuse_continuous_observations
-from coplayer.games.simulator import Simulator, is_compiled
+from coplayer.games.game import Game
+from coplayer.games.simulator import Simulator
+from coplayer.inspection.chance import is_nearly_deterministic
+from coplayer.inspection.fractions import fractions, refuse_continuous_observations
+from coplayer.inspection.game_traits import is_compiled_game, is_slow
+from coplayer.inspection.horizon import horizon
 from coplayer.native.compiler import Array
 from coplayer.policies.cache import HistoryCache, Model, all_compiled, steps_in_batches
 from coplayer.policies.compiled import NO_ACTION
-from coplayer.policies.stationary import Stationary
 from coplayer.population.guidance import guidance
-from coplayer.population.population import Population
+from coplayer.population.population import Population, roster_of
 from coplayer.population.types import JointType, TypeKey, policy_table
 from coplayer.search.decision import Decision
 from coplayer.search.search import Search
@@ -29,6 +30,7 @@ from coplayer.search.searcher import Searcher
 from coplayer.search.simulation import Rules
 from coplayer.settings import Settings
 from coplayer.support.pacing import Budget, Clock
+from coplayer.wrappers.stationary import Stationary
 
 # Shares of `memory_mb`. The rest is for the particles, the copy made when an array grows, and Python itself.
 _CACHE_SHARE, _TREE_SHARE = 0.45, 0.1
@@ -51,7 +53,7 @@ class DiscreteEngine:
         habits = np.repeat(kinds, len(type_policies), axis=0)
         self.search = _search(game, agent, models, np.tile(meta_policy, len(kinds)), habits, bool(own_names), settings)
         self.simulator, self.cache = self.search.simulator, self.search.cache
-        self.belief = self._new_belief(population._types(agent), type_policies, habits, settings, clock)
+        self.belief = self._new_belief(roster_of(population).types(agent), type_policies, habits, settings, clock)
 
     @property
     def has_presumed_end(self) -> bool:
@@ -108,9 +110,9 @@ class DiscreteEngine:
     ) -> TrackedBelief:
         def new_filter(habits: Array) -> ParticleFilter:
             policies = np.tile(type_policies, (len(habits) // len(types), 1))
-            return ParticleFilter(self.simulator, self.cache, policies, habits, self._game._is_slow, clock)
+            return ParticleFilter(self.simulator, self.cache, policies, habits, is_slow(self._game), clock)
 
-        count = settings.particle_count(self.simulator.world.is_python, self._game._is_slow)
+        count = settings.particle_count(self.simulator.world.is_python, is_slow(self._game))
         usual = Allowance(count, settings.deadline_seconds, settings.recovery_seconds)
         known_filter = new_filter(habits[: len(types)])
         known_filter.prepare()
@@ -125,7 +127,7 @@ class DiscreteEngine:
 def _search(
     game: Game, agent: int, models: list[Model], meta_policy: Array, habits: Array, is_guided: bool, settings: Settings
 ) -> Search:
-    is_python, recipe = not is_compiled(game), settings.recipe
+    is_python, recipe = not is_compiled_game(game), settings.recipe
     threads = _usable_threads(settings, not all_compiled(game, (model.policy for model in models)))
     # A Python game holds one simulated state at a time.
     lanes = settings.lane_count(not is_python and any(map(steps_in_batches, models)), threads)
@@ -163,10 +165,10 @@ def _models(
 ) -> tuple[list[Model], Array]:
     """The cache's policies, own ones first, and [type, agent]: the index of each agent's, or NONE for `agent`."""
     action_count = int(game.action_counts[agent])
-    own = list(population._models(own_names).values())
+    own = list(roster_of(population).models(own_names).values())
     own = own or [Model(Stationary.uniform(action_count), action_count, greedy=False)]
-    names, type_policies = policy_table(population._types(agent), agent, len(own))
-    others = list(population._models(names).values())
+    names, type_policies = policy_table(roster_of(population).types(agent), agent, len(own))
+    others = list(roster_of(population).models(names).values())
     if settings.model_others != "actual":
         others = [model._replace(greedy=settings.model_others == "greedy") for model in others]
     return own + others, type_policies

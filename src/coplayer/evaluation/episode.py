@@ -9,15 +9,18 @@ import numpy as np
 
 from coplayer.belief.acquaintance import Acquaintance
 from coplayer.errors import SurpriseWarning
-from coplayer.games.base import Game, checked_initial, checked_legal, checked_step, episode_length
-from coplayer.games.continuous import ContinuousGame, action_bounds
-from coplayer.games.observations import as_policies_see
+from coplayer.games.continuous import ContinuousGame
+from coplayer.games.game import Game
+from coplayer.inspection.actions import action_bounds, idle_action, random_action
+from coplayer.inspection.game_calls import as_policies_see, checked_initial, checked_legal, checked_step
+from coplayer.inspection.horizon import episode_length
+from coplayer.inspection.policy_calls import action_probabilities, checked_act
 from coplayer.planner import Planner
-from coplayer.policies.base import Policy, action_probabilities
-from coplayer.policies.continuous import ContinuousPolicy, checked_act
+from coplayer.policies.continuous import ContinuousPolicy
+from coplayer.policies.policy import Policy
 from coplayer.population.defaults import checked_population
 from coplayer.population.guidance import guidance
-from coplayer.population.population import Population
+from coplayer.population.population import Population, population_that_has, roster_of
 from coplayer.population.types import TypeKey
 from coplayer.search.decision import Decision
 from coplayer.settings import PLANNING_METHODS, Settings, TrialSettings
@@ -69,7 +72,7 @@ class _Actor:
         if isinstance(game, ContinuousGame):
             if isinstance(policy, ContinuousPolicy):
                 return checked_act(policy, self._memory, action_bounds(game)[agent], self._rng)
-            return game._random_action(state, agent, self._rng)
+            return random_action(game, state, agent, self._rng)
         legal = checked_legal(game, state, agent)
         self.chances = chances = action_probabilities(policy, self._memory, game.action_counts[agent], legal)
         return list(chances)[self._rng.choice(len(chances), p=list(chances.values()))]
@@ -91,13 +94,14 @@ class Referee:
         payoff_progress: Progress | None = None,
     ) -> None:
         self.settings = chosen = TrialSettings.checked(settings)
-        self.game, self._population = game, checked_population(population, game)._that_has(chosen.search_policy)
+        self.game = game
+        self._population = population_that_has(checked_population(population, game), chosen.search_policy)
         self._others = self._population if others is None else checked_population(others, game)
         self.agent = whole_number("agent", agent, 0, len(game.action_counts) - 1)
         self._seed = whole_number("seed", seed, 0)
         self._planner_settings = {key: value for key, value in settings.items() if key in Settings.__annotations__}
         self._plans = chosen.method in PLANNING_METHODS
-        self._types = self._others._types(agent)
+        self._types = roster_of(self._others).types(agent)
         self._planner: Planner | None = None
 
         # For the two methods that do not plan: the policies to choose from, and how, as [policy, true type].
@@ -110,7 +114,7 @@ class Referee:
         else:
             names, meta_policy = guidance(self._population, agent, chosen, workers, payoff_progress)
             self._candidates = [self._population.policies[name] for name in names]
-            against_prior = meta_policy @ [joint.probability for joint in self._population._types(agent)]
+            against_prior = meta_policy @ [joint.probability for joint in roster_of(self._population).types(agent)]
             self._choice = np.tile(against_prior[:, None], len(self._types))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -190,7 +194,7 @@ class Referee:
                 if seat == agent:
                     finished = time.perf_counter()
 
-            actions = tuple(chosen[seat] if seat in chosen else game._idle_action(seat) for seat in range(len(rngs)))
+            actions = tuple(chosen[seat] if seat in chosen else idle_action(game, seat) for seat in range(len(rngs)))
             observation = observations[agent]
             next_state, observations, rewards, done = checked_step(game, state, actions, world_rng)
             yield Step(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.evaluation.episode import Referee, totals
-from coplayer.games.base import Game
+from coplayer.games.game import Game
 from coplayer.native.compiler import Array
 from coplayer.population.population import Population
 from coplayer.settings import MOST_EPISODES

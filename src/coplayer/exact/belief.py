@@ -5,7 +5,7 @@ from typing import Any
 
 from coplayer.errors import EpisodeError, InputError
 from coplayer.exact.model import ExactModel, Weights, normalised
-from coplayer.games.base import Game
+from coplayer.games.game import Game
 from coplayer.population.population import Population
 from coplayer.population.types import TypeKey
 from coplayer.support.checks import whole_number

@@ -7,13 +7,16 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from coplayer.errors import InputError
-from coplayer.games.base import Game, checked_legal, overrides
-from coplayer.games.continuous import require_discrete_actions
-from coplayer.games.observations import as_policies_see
-from coplayer.policies.base import Policy, action_probabilities
+from coplayer.games.game import Game, identity
+from coplayer.inspection.game_calls import as_policies_see, checked_legal
+from coplayer.inspection.game_traits import require_discrete_actions
+from coplayer.inspection.policy_calls import action_probabilities
+from coplayer.inspection.policy_traits import memory_key
+from coplayer.policies.policy import Policy
 from coplayer.population.defaults import checked_population
-from coplayer.population.population import Population
+from coplayer.population.population import Population, roster_of
 from coplayer.support.checks import whole_number
+from coplayer.support.overriding import overrides
 from coplayer.support.values import frozen
 
 Weights = dict[int, float]
@@ -56,11 +59,11 @@ class ExactModel:
         require_discrete_actions(game, "An exact answer")
         if not (overrides(game, Game, "outcomes") and overrides(game, Game, "initial_outcomes")):
             raise InputError(
-                f"{game._game_identity()} does not list its outcomes, so it has no exact answers. "
+                f"{identity(game)} does not list its outcomes, so it has no exact answers. "
                 "Give it initial_outcomes and outcomes, or use a model file."
             )
         self.game, self.agent = game, whole_number("agent", agent, 0, len(game.action_counts) - 1)
-        self.types = self._population._types(agent)
+        self.types = roster_of(self._population).types(agent)
         self._others = [other for other in range(len(game.action_counts)) if other != agent]
         self._hidden, self._minds = _Numbering(), _Numbering()
         self._advanced: dict[Hashable, int] = {}
@@ -138,9 +141,7 @@ class ExactModel:
                 results[bool(done[self.agent])][frozen(observations[self.agent])][successor] += chance * probability
                 reward += chance * probability * rewards[self.agent]
         if not math.isfinite(reward):
-            raise InputError(
-                f"{self.game._game_identity()}.outcomes lists a reward that is not finite. Run check_game."
-            )
+            raise InputError(f"{identity(self.game)}.outcomes lists a reward that is not finite. Run check_game.")
         return Transition(reward, *results)
 
     def _choices(self, state: Any, other: int, mind: int) -> list[tuple[int, float]]:
@@ -161,7 +162,7 @@ class ExactModel:
                 memory = policy.start(observation)
             else:
                 memory = policy.advance(self._minds.things[before][1], action, observation)
-            self._advanced[step] = self._minds.index((name, policy._memory_key(memory)), (policy, memory))
+            self._advanced[step] = self._minds.index((name, memory_key(policy, memory)), (policy, memory))
         return self._advanced[step]
 
     def _index(self, state: Any, type_index: int, minds: Sequence[int]) -> int:
@@ -176,7 +177,7 @@ class ExactModel:
                 yield probability, result
         if not abs(total - 1) < 1e-6:
             raise InputError(
-                f"The probabilities of {self.game._game_identity()}.{method} sum to {total:g}. "
+                f"The probabilities of {identity(self.game)}.{method} sum to {total:g}. "
                 "They must not be negative, and must sum to 1."
             )
 

@@ -15,7 +15,8 @@ import numpy as np
 
 from coplayer.errors import InputError
 from coplayer.exact.model import ExactModel, Weights, normalised
-from coplayer.games.base import MAX_HORIZON, Game
+from coplayer.games.game import Game
+from coplayer.inspection.horizon import MAX_HORIZON
 from coplayer.native.compiler import Array
 from coplayer.population.population import Population
 from coplayer.support.checks import real_number, whole_number

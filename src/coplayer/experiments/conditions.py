@@ -10,10 +10,14 @@ from typing import Any, NamedTuple
 from coplayer.errors import CoplayerError, FileError, InputError
 from coplayer.experiments.essentials import essential
 from coplayer.experiments.study import BUDGETS, MOST_CONDITIONS, TASK_KEYS, Grid, Point, Study
-from coplayer.games.base import Game, check_attributes, episode_length
-from coplayer.games.fingerprint import contents
+from coplayer.games.game import Game, identity
+from coplayer.inspection.attributes import check_attributes
+from coplayer.inspection.fingerprint import contents
+from coplayer.inspection.game_traits import rule_settings
+from coplayer.inspection.horizon import episode_length
+from coplayer.inspection.policy_traits import policy_fingerprint
 from coplayer.population.defaults import checked_population
-from coplayer.population.population import Population
+from coplayer.population.population import Population, roster_of
 from coplayer.settings import MOST_EPISODES, PLANNING_METHODS, RANDOM_POLICY
 from coplayer.sources import code_of, find_game, find_population, relative_to
 from coplayer.support.checks import one_of, whole_number
@@ -78,8 +82,8 @@ class Design:
         arena = self._arena(task)
         agent = whole_number("agent", task.get("agent", 0), 0, len(arena.game.action_counts) - 1)
         for population in filter(None, (arena.population, arena.others)):
-            population._types(agent)
-        own_names, guide = arena.population._own_names(agent), point.settings.get("search_policy")
+            roster_of(population).types(agent)
+        own_names, guide = roster_of(arena.population).own_names(agent), point.settings.get("search_policy")
         if guide == EVERY_POLICY and not own_names:
             raise InputError(f"search_policy asks for every own policy, and none can play agent {agent}. Leave it out.")
         for name in own_names if guide == EVERY_POLICY else [guide]:
@@ -87,7 +91,8 @@ class Design:
                 one_of("search policy", name, [*own_names, RANDOM_POLICY])
             settings = essential(point.settings | {"search_policy": name})
             plans = settings["method"] in PLANNING_METHODS
-            if settings["method"] == "best-response" and not (arena.others or arena.population)._own_names(agent):
+            responders = roster_of(arena.others or arena.population)
+            if settings["method"] == "best-response" and not responders.own_names(agent):
                 raise InputError(f"best-response needs a policy that can play agent {agent}. Add one, or leave it out.")
             episodes = grid.episodes if plans else grid.baseline_episodes
             facts = arena.key, agent, grid.seed, settings, plans and "beliefs" in grid.figures
@@ -131,8 +136,8 @@ class Design:
                 raise InputError("map, agent_count and max_steps are for a game that is named. Set them on the object.")
             check_attributes(game)
             episode_length(game)
-            rules = game._rule_settings() or [contents(game), game.max_steps, game.discount, list(game.action_counts)]
-            self._loaded[game_key] = game, _hash(game._game_identity(), rules, _sources(task["game"]))
+            rules = rule_settings(game) or [contents(game), game.max_steps, game.discount, list(game.action_counts)]
+            self._loaded[game_key] = game, _hash(identity(game), rules, _sources(task["game"]))
         game, game_hash = self._loaded[game_key]
 
         found: list[tuple[Any, str | None]] = []
@@ -178,7 +183,7 @@ def _labelled(rows: list[Row]) -> list[Row]:
 
 def _name(value: Any) -> Any:
     if isinstance(value, Game):
-        return value._game_identity()
+        return identity(value)
     if isinstance(value, Population):
         return "/".join(value.policies)
     return value if value is None or isinstance(value, int) else str(value)
@@ -190,7 +195,8 @@ def _reference(source: Any) -> Any:
 
 def _describe(population: Population, name: str) -> list[Any]:
     policy = population.policies[name]
-    return [policy._fingerprint() or contents(policy), bool(policy.greedy), sorted(population._refusals[name])]
+    refused_agents = sorted(roster_of(population).refusals[name])
+    return [policy_fingerprint(policy) or contents(policy), bool(policy.greedy), refused_agents]
 
 
 def _sources(source: Any) -> list[str]:

@@ -13,9 +13,11 @@ from coplayer.errors import InputError
 from coplayer.evaluation.episode import Referee, Step, totals
 from coplayer.experiments.conditions import Arena, Condition
 from coplayer.experiments.store import Record
-from coplayer.games.base import Game, overrides
+from coplayer.games.game import Game
 from coplayer.native.compiler import Array
+from coplayer.population.population import roster_of
 from coplayer.population.types import label
+from coplayer.support.overriding import overrides
 from coplayer.support.parallel import Progress, packed
 from coplayer.version import VERSION
 
@@ -49,7 +51,7 @@ def referee_for(arena: Arena, condition: Condition, workers: int | None, progres
 
 def pack(arena: Arena) -> Parcel:
     """With the payoffs that are known, and no need of any file."""
-    ledgers = [population._ledger for population in (arena.population, arena.others) if population]
+    ledgers = [roster_of(population).ledger for population in (arena.population, arena.others) if population]
     paths = [ledger.path for ledger in ledgers]
     try:
         for ledger in ledgers:
@@ -93,7 +95,7 @@ def _outcome(referee: Referee, job: Job) -> Record:
     for step in referee.play(job.episode):
         steps.append(step)
         if isinstance(belief, TrackedBelief) and not overrides(referee.game, Game, "legal_actions"):
-            distances.append(_action_distance(belief._predicted_actions(), step))
+            distances.append(_action_distance(belief._predicted_actions(), step))  # noqa: SLF001
     returns, surprises = totals(steps)
     decisions = [step.decision for step in steps if step.decision]
     beliefs = [round(step.belief[step.true_type], 4) for step in steps if step.true_type in (step.belief or ())]  # type: ignore[index]

@@ -14,6 +14,7 @@ from coplayer.experiments.playing import Job, pack, referee_for
 from coplayer.experiments.study import Study, read_study
 from coplayer.experiments.workers import connect, on_dask, on_processes
 from coplayer.native.cache import source_digest
+from coplayer.population.population import roster_of
 from coplayer.population.types import label
 from coplayer.settings import DEFAULT_PAYOFF_EPISODES, MOST_EPISODES
 from coplayer.support.checks import whole_number
@@ -140,7 +141,8 @@ def _payoff_tables(
         if row.grid not in wanted or (row.grid, row.task) in tables:
             continue
         tables[row.grid, row.task] = None
-        if population._guides_search and population._own_names(agent):
+        roster = roster_of(population)
+        if roster.guides_search and roster.own_names(agent):
             episodes = row.condition.settings.get("payoff_episodes", DEFAULT_PAYOFF_EPISODES)
             try:
                 payoffs = population.payoffs(agent, episodes=episodes, workers=workers, progress=progress)

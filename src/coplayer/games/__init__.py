@@ -1,1 +1,1 @@
-"""The Game contract, the built-in games, and the way compiled code steps any game."""
+"""The contracts that a game implements."""

@@ -1,17 +1,17 @@
 """Games whose rules are compiled."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coplayer.games.base import Game
-from coplayer.games.observations import from_fields
+from coplayer.games.game import Game, identity
 from coplayer.native.calls import checked_constants, checked_kernel
 from coplayer.native.compiler import Array
 from coplayer.native.random import new_stream
 from coplayer.support.checks import fields_in_range, sizes_of
+from coplayer.support.values import from_fields
 
 State = tuple[int, ...]
 
@@ -62,17 +62,31 @@ class CompiledGame(Game):
     def step(
         self, state: State, actions: Sequence[int], rng: np.random.Generator
     ) -> tuple[State, tuple[Any, ...], tuple[float, ...], tuple[bool, ...]]:
-        fields, joint = np.array(self._checked(state), np.int32), np.array(self._checked_actions(actions), np.int32)
+        fields = np.array(checked_state(self, state), np.int32)
+        joint = np.array(checked_joint_action(self, actions), np.int32)
         observations, rewards, done = self._blank_observations(), np.zeros(len(joint)), np.zeros(len(joint), bool)
         type(self).step_kernel(self._constants, fields, joint, new_stream(rng), observations, rewards, done)
         seen = tuple(map(from_fields, observations.tolist()))
         return tuple(fields.tolist()), seen, tuple(rewards.tolist()), tuple(done.tolist())
 
-    def _checked(self, state: Any) -> State:
-        return fields_in_range(f"A state of {self._game_identity()}", state, self._state_sizes)
-
-    def _checked_actions(self, actions: Any) -> tuple[int, ...]:
-        return fields_in_range("The joint action", actions, self.action_counts)
-
     def _blank_observations(self) -> Array:
         return np.zeros((len(self.action_counts), len(self.observation_sizes)), np.int32)
+
+
+class GameLayout(NamedTuple):
+    """What a caller of the kernels must know, besides the game's public attributes."""
+
+    constants: Array
+    state_sizes: tuple[int, ...]
+
+
+def game_layout(game: CompiledGame) -> GameLayout:
+    return GameLayout(game._constants, game._state_sizes)  # noqa: SLF001
+
+
+def checked_state(game: CompiledGame, state: Any) -> State:
+    return fields_in_range(f"A state of {identity(game)}", state, game_layout(game).state_sizes)
+
+
+def checked_joint_action(game: CompiledGame, actions: Any) -> tuple[int, ...]:
+    return fields_in_range("The joint action", actions, game.action_counts)

@@ -1,16 +1,16 @@
-"""Games whose actions are real numbers, and telling which games need the continuous planner."""
+"""Games whose actions are real numbers."""
 
 import contextlib
 import math
 import reprlib
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from coplayer.errors import InputError
-from coplayer.games.base import Game, overrides
+from coplayer.games.game import Game, identity
 from coplayer.native.calls import checked_constants, checked_kernel
 from coplayer.native.compiler import Array
 from coplayer.native.random import new_stream
@@ -18,12 +18,6 @@ from coplayer.support.checks import real_numbers, whole_number
 
 Numbers = tuple[float, ...]
 Bounds = Sequence[Sequence[tuple[float, float]]]
-_ROUNDING = 1e-6  # Of an action's range. A bound may have been through float32.
-LIKELIHOOD_REMEDY = (
-    "Add the method observation_log_likelihood(self, state, actions, agent, observation), which returns the log of "
-    "the observation's density in that state."
-)
-NOT_A_LIKELIHOOD = "observation_log_likelihood must return one number, or -inf for an impossible observation."
 
 
 class ContinuousGame(Game):
@@ -39,31 +33,6 @@ class ContinuousGame(Game):
     def action_counts(self) -> tuple[int, ...]:  # type: ignore[override]
         """Here, how many numbers each agent's action has."""
         return tuple(map(len, self.action_bounds))
-
-    def _check_own_attributes(self) -> None:
-        if tuple(map(len, action_bounds(self))) != tuple(self.action_counts):
-            raise InputError("A continuous game has action_bounds in place of action_counts. Remove action_counts.")
-        if not overrides(self, Game, "observation_log_likelihood"):
-            raise InputError(f"{self._game_identity()} is continuous, and has no likelihood. {LIKELIHOOD_REMEDY}")
-        if overrides(self, Game, "legal_actions"):
-            raise InputError("A continuous game has no legal_actions. Remove it, and limit the action inside step.")
-
-    def _action_name(self, agent: int, action: Any) -> str:
-        return f"({', '.join(f'{part:.3g}' for part in action)})"
-
-    def _checked_action(self, agent: int, action: Any) -> Numbers:
-        low, high = action_bounds(self)[agent].T
-        parts = np.array(real_numbers("The action", action, len(low)))
-        clipped = parts.clip(low, high)
-        if (abs(parts - clipped) > _ROUNDING * (high - low)).any():
-            raise InputError(f"The action {parts.tolist()} lies outside {self.action_bounds[agent]}. Clip it to them.")
-        return tuple(clipped.tolist())
-
-    def _idle_action(self, agent: int) -> Numbers:
-        return tuple(min(high, max(low, 0.0)) for low, high in action_bounds(self)[agent].tolist())
-
-    def _random_action(self, state: Any, agent: int, rng: np.random.Generator) -> Numbers:
-        return tuple(rng.uniform(low, high) for low, high in action_bounds(self)[agent].tolist())
 
 
 class CompiledContinuousGame(ContinuousGame):
@@ -87,7 +56,7 @@ class CompiledContinuousGame(ContinuousGame):
     ) -> None:
         for name in ("initial_kernel", "step_kernel", "likelihood_kernel"):
             checked_kernel(self, name)
-        self._bounds = tuple(tuple(map(tuple, each.tolist())) for each in _checked_bounds(action_bounds))
+        self._bounds = tuple(tuple(map(tuple, each.tolist())) for each in checked_bounds(action_bounds))
         self._state_size = whole_number("state_size", state_size, 1)
         self._observation_size = whole_number("observation_size", observation_size, 1)
         self._constants = checked_constants(constants)
@@ -105,23 +74,17 @@ class CompiledContinuousGame(ContinuousGame):
     def step(
         self, state: Numbers, actions: Sequence[Any], rng: np.random.Generator
     ) -> tuple[Numbers, tuple[Numbers, ...], Numbers, tuple[bool, ...]]:
-        fields, joint, count = self._state_array(state), self._action_array(actions), len(self._bounds)
+        fields, joint, count = checked_state(self, state), self._action_array(actions), len(self._bounds)
         observations, rewards, done = np.zeros((count, self._observation_size)), np.zeros(count), np.zeros(count, bool)
         type(self).step_kernel(self._constants, fields, joint, new_stream(rng), observations, rewards, done)
         seen = tuple(map(tuple, observations.tolist()))
         return tuple(fields.tolist()), seen, tuple(rewards.tolist()), tuple(done.tolist())
 
     def observation_log_likelihood(self, state: Any, actions: Any, agent: int, observation: Any) -> float:
-        arrays, result = (self._state_array(state), self._action_array(actions)), np.zeros(1)
+        arrays, result = (checked_state(self, state), self._action_array(actions)), np.zeros(1)
         agent = whole_number("agent", agent, 0, len(self._bounds) - 1)
-        type(self).likelihood_kernel(self._constants, *arrays, agent, self._observation_array(observation), result)
+        type(self).likelihood_kernel(self._constants, *arrays, agent, checked_observation(self, observation), result)
         return float(result[0])
-
-    def _state_array(self, state: Any) -> Array:
-        return np.array(real_numbers(f"A state of {self._game_identity()}", state, self._state_size))
-
-    def _observation_array(self, observation: Any) -> Array:
-        return np.array(real_numbers("The observation", observation, self._observation_size))
 
     def _action_array(self, actions: Any) -> Array:
         joint = np.full((len(self._bounds), max(map(len, self._bounds))), math.nan if actions is None else 0.0)
@@ -132,22 +95,7 @@ class CompiledContinuousGame(ContinuousGame):
         return joint
 
 
-def is_continuous(game: Game) -> bool:
-    """Whether its observations are weighed, in place of being matched. Its actions may still be discrete."""
-    return overrides(game, Game, "observation_log_likelihood")
-
-
-def require_discrete_actions(game: Game, job: str) -> None:
-    if isinstance(game, ContinuousGame):
-        raise InputError(f"{job} needs actions 0..n-1, and {game._game_identity()}'s are continuous. Use another game.")
-
-
-def action_bounds(game: ContinuousGame) -> list[Array]:
-    """[number, low or high] for each agent."""
-    return _checked_bounds(getattr(game, "action_bounds", None))
-
-
-def _checked_bounds(given: Any) -> list[Array]:
+def checked_bounds(given: Any) -> list[Array]:
     with contextlib.suppress(TypeError, ValueError):
         bounds = [np.array(each, float) for each in given]
         if bounds and all(
@@ -160,9 +108,21 @@ def _checked_bounds(given: Any) -> list[Array]:
     )
 
 
-def checked_log_likelihood(game: Game, state: Any, actions: Any, agent: int, observation: Any) -> float:
-    given = game.observation_log_likelihood(state, actions, agent, observation)
-    with contextlib.suppress(TypeError, ValueError):
-        if (number := float(given)) < math.inf:
-            return number
-    raise InputError(f"{NOT_A_LIKELIHOOD} For {reprlib.repr(observation)} it gave {reprlib.repr(given)}.")
+class ContinuousGameLayout(NamedTuple):
+    """What a caller of the kernels must know."""
+
+    constants: Array
+    state_size: int
+    observation_size: int
+
+
+def game_layout(game: CompiledContinuousGame) -> ContinuousGameLayout:
+    return ContinuousGameLayout(game._constants, game._state_size, game._observation_size)  # noqa: SLF001
+
+
+def checked_state(game: CompiledContinuousGame, state: Any) -> Array:
+    return np.array(real_numbers(f"A state of {identity(game)}", state, game_layout(game).state_size))
+
+
+def checked_observation(game: CompiledContinuousGame, observation: Any) -> Array:
+    return np.array(real_numbers("The observation", observation, game_layout(game).observation_size))

@@ -4,13 +4,9 @@ import copy
 from collections.abc import Hashable
 from typing import Any
 
-from coplayer.games.base import Game
+from coplayer.games.game import Game
 from coplayer.support.checks import fields_in_range
-from coplayer.support.values import frozen
-
-
-def from_fields(fields: list[int]) -> Any:
-    return fields[0] if len(fields) == 1 else tuple(fields)
+from coplayer.support.values import from_fields, frozen
 
 
 class ObservationCodes:
@@ -53,10 +49,3 @@ class ObservationCodes:
         for known in self.known:
             known.clear()
         self._observations.clear()
-
-
-def as_policies_see(game: Game, observation: Any) -> Any:
-    """A game with `observation_sizes` may give a list or an array, but policies always get the decoded form."""
-    if game.observation_sizes is None:
-        return observation
-    return from_fields(list(fields_in_range("The observation", observation, game.observation_sizes)))

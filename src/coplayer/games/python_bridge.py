@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from coplayer.games.base import Game, checked_initial, checked_legal, checked_step_result
 from coplayer.games.fast_generator import FastGenerator
+from coplayer.games.game import Game
 from coplayer.games.observations import ObservationCodes
 from coplayer.games.python_step import LATEST
+from coplayer.inspection.game_calls import checked_initial, checked_legal, checked_step_result
 from coplayer.native.compiler import Array
 
 

@@ -1,19 +1,21 @@
 """How compiled code steps a game, whether that is compiled or plain Python."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from coplayer.games.base import Game, overrides
-from coplayer.games.compiled import CompiledGame
+from coplayer.games.compiled import CompiledGame, checked_state, game_layout
+from coplayer.games.game import Game
 from coplayer.games.observations import ObservationCodes
 from coplayer.games.python_bridge import PythonBridge
 from coplayer.games.python_step import EXCEPTION, LATEST, step_python
+from coplayer.inspection.game_traits import is_compiled_game
 from coplayer.native.calls import ROUTINE_FIELDS, call_kernel, call_python, compiled_routine, python_routine
 from coplayer.native.compiler import Array, helper
 from coplayer.native.random import new_stream, uniform
 from coplayer.native.table import copy
+from coplayer.support.overriding import overrides
 
 _ROUTINE = np.dtype(ROUTINE_FIELDS)
 _INITIAL, _STEP, _KEEP, _LEGAL = range(4)
@@ -77,10 +79,6 @@ def refresh_legal(world: World, agent: int) -> None:
         call_python(world.routines[_LEGAL], (world.state[0], agent))
 
 
-def is_compiled(game: Game) -> TypeGuard[CompiledGame]:
-    return isinstance(game, CompiledGame) and not overrides(game, CompiledGame, "initial", "step", "legal_actions")
-
-
 class Simulator:
     """Owns a `World` and everything that it points to."""
 
@@ -97,13 +95,13 @@ class Simulator:
             stream=np.zeros(1, np.uint64),
             routines=np.zeros(4, _ROUTINE),
             objects=np.zeros(EXCEPTION + 1, np.intp),
-            is_python=not is_compiled(game),
+            is_python=not is_compiled_game(game),
             is_restricted=overrides(game, Game, "legal_actions"),
         )
         self._python = PythonBridge(game, world, self.codes)
-        if is_compiled(game):
-            self.world = world = world._replace(state=np.zeros(len(game._state_sizes), np.int32))
-            self._constants = game._constants
+        if is_compiled_game(game):
+            self.world = world = world._replace(state=np.zeros(len(game_layout(game).state_sizes), np.int32))
+            self._constants = game_layout(game).constants
             arguments = (world.state, world.actions, world.stream, world.observations, world.rewards, world.done)
             world.routines[_STEP] = compiled_routine(type(game).step_kernel, self._constants, *arguments)
             world.routines[_INITIAL] = compiled_routine(
@@ -122,7 +120,7 @@ class Simulator:
 
     def encode_state(self, state: Any) -> Sequence[int]:
         if isinstance(self._game, CompiledGame) and not self.world.is_python:
-            return self._game._checked(state)
+            return checked_state(self._game, state)
         return [self._python.intern(state)]
 
     def decode_state(self, fields: list[int]) -> Any:

@@ -1,1 +1,1 @@
-"""The Policy contract, the recurrent network, scripted policies and the history cache."""
+"""The contracts that a policy implements."""

@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coplayer.games import simulator
-from coplayer.games.base import Game
+from coplayer.games.game import Game
 from coplayer.games.observations import ObservationCodes
+from coplayer.inspection.game_traits import is_compiled_game
+from coplayer.inspection.policy_calls import checked_probabilities, checked_value
+from coplayer.inspection.policy_traits import has_value, is_compiled_policy
 from coplayer.native.calls import compiled_routine, python_routine
 from coplayer.native.compiler import Array, aligned_empty, prepare
 from coplayer.native.table import grown, index_keys, new_table
-from coplayer.policies.base import Policy, checked_probabilities, checked_value
-from coplayer.policies.compiled import BATCH_STEP, NO_ACTION, is_compiled
+from coplayer.policies.compiled import BATCH_STEP, NO_ACTION, policy_layout
 from coplayer.policies.histories import NODE, NONE, POLICY, USAGE, Histories, record
-from coplayer.policies.stationary import Stationary
+from coplayer.policies.policy import Policy
 from coplayer.policies.upkeep import PAST, PRESENT, adopt, compact
+from coplayer.wrappers.stationary import Stationary
 
 _FIRST_NODES = 1 << 15
 _FIRST_MEMORY_BYTES = 128 << 20
@@ -35,12 +37,12 @@ class Model(NamedTuple):
 
 
 def all_compiled(game: Game, policies: Iterable[Policy]) -> bool:
-    return simulator.is_compiled(game) and all(map(is_compiled, policies))
+    return is_compiled_game(game) and all(map(is_compiled_policy, policies))
 
 
 def steps_in_batches(model: Model) -> bool:
     policy = model.policy
-    return is_compiled(policy) and policy._batch_kernel() is not None
+    return is_compiled_policy(policy) and policy_layout(policy).batch_kernel is not None
 
 
 class HistoryCache:
@@ -57,13 +59,14 @@ class HistoryCache:
         expected_nodes: int = 0,
     ) -> None:
         """Growing takes time, so there is room for `expected_nodes` from the start. Unused pages cost nothing."""
-        compiled = [policy for policy, *_ in models if is_compiled(policy)]
+        compiled = [policy for policy, *_ in models if is_compiled_policy(policy)]
         self.calls_python = len(compiled) < len(models)
-        batches = [policy._batch_kernel() for policy in compiled]
+        layouts = [policy_layout(policy) for policy in compiled]
+        batches = [layout.batch_kernel for layout in layouts]
         self._is_batch_only = lanes > 1
-        sizes = [b[1] if b and self._is_batch_only else p._memory_size for p, b in zip(compiled, batches, strict=True)]
+        sizes = [b[1] if b and self._is_batch_only else p.memory_size for p, b in zip(layouts, batches, strict=True)]
         cells = -(-max([1, *sizes]) // 16) * 16
-        work_cells = max([0, *(policy._memory_size for policy, batch in zip(compiled, batches, strict=True) if batch)])
+        work_cells = max([0, *(layout.memory_size for layout in layouts if layout.batch_kernel)])
         output_count = 1 + max([0, *(model.action_count for model in models)])
         scratch = 2 * agent_count * max(1, lanes)
 
@@ -187,21 +190,22 @@ class HistoryCache:
 
     def _describe(self, model: Model) -> tuple[Any, ...]:
         policy, action_count, greedy, _ = model
-        if is_compiled(policy):
+        if is_compiled_policy(policy):
             floats, integers = np.zeros(1, np.float32), np.zeros(1, np.int32)
-            kernel, constants = type(policy).advance_kernel, policy._constants
+            layout = policy_layout(policy)
+            kernel, constants = type(policy).advance_kernel, layout.constants
             routine = compiled_routine(kernel, constants, floats, 0, integers, floats, floats)
             self._pointed_to.append(constants)
             batch_code, histories = 0, self.histories
-            if batch := policy._batch_kernel():
+            if batch := layout.batch_kernel:
                 arrays = histories.steps, histories.observations, histories.memories, histories.outputs, histories.work
                 batch_code = compiled_routine(batch[0], constants, *arrays)[0]
             is_batch_only = bool(batch) and self._is_batch_only
-            traits = is_batch_only, False, greedy, policy._is_costly, policy._has_value(), policy._uses_actions
-            return *routine, batch_code, policy._action_count, *traits, isinstance(policy, Stationary)
-        callback: Callable[..., None] = functools.partial(self._python.step, model, policy._has_value())
+            traits = is_batch_only, False, greedy, layout.is_costly, has_value(policy), layout.uses_actions
+            return *routine, batch_code, layout.action_count, *traits, isinstance(policy, Stationary)
+        callback: Callable[..., None] = functools.partial(self._python.step, model, has_value(policy))
         self._pointed_to.append(callback)
-        return *python_routine(callback), 0, action_count, False, True, greedy, True, policy._has_value(), True, False
+        return *python_routine(callback), 0, action_count, False, True, greedy, True, has_value(policy), True, False
 
 
 class _PythonPolicies:

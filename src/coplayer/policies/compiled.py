@@ -1,19 +1,17 @@
 """Policies whose steps are compiled."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeGuard
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from coplayer.errors import InputError
-from coplayer.games.base import Game, overrides
 from coplayer.native.calls import checked_constants, checked_kernel
-from coplayer.native.compiler import Array, helper
-from coplayer.policies.base import Policy
+from coplayer.native.compiler import Array
+from coplayer.policies.policy import Policy
 from coplayer.support.checks import fields_in_range, sizes_of, whole_number
-from coplayer.support.hashing import short_hash
 
 NO_ACTION = -1
 # `node` is a row of the observations and outputs. `previous` and `slot` are rows of the memories, or negative.
@@ -72,32 +70,8 @@ class CompiledPolicy(Policy):
     def value(self, memory: Any) -> float:
         return float(self._own(memory).outputs[-1]) if self._gives_value else super().value(memory)
 
-    def _memory_key(self, memory: Any) -> Hashable:
-        if not isinstance(memory, _Memory):
-            return super()._memory_key(memory)
-        return self._lasting_part(memory.cells).tobytes(), memory.outputs.tobytes()
-
     def _lasting_part(self, cells: Array) -> Array:
         return cells
-
-    def _has_value(self) -> bool:
-        return self._gives_value or overrides(self, CompiledPolicy, "value")
-
-    def _for_game(self, game: Game) -> Policy:
-        if game.observation_sizes is None or tuple(game.observation_sizes) != self._observation_sizes:
-            raise InputError(
-                f"it reads observations of sizes {self._observation_sizes}, and the game has "
-                f"observation_sizes {game.observation_sizes}"
-            )
-        return self
-
-    def _fingerprint(self) -> str | None:
-        if not is_compiled(self) or not type(self).advance_kernel.__module__.startswith("coplayer."):
-            return None  # A user's own code may change.
-        return self._content_digest()
-
-    def _content_digest(self) -> str:
-        return digest(self._constants)
 
     def _batch_kernel(self) -> tuple[Callable[..., None], int] | None:
         """A kernel that makes many steps at once, and how many cells of a memory it needs.
@@ -125,24 +99,27 @@ class CompiledPolicy(Policy):
         raise InputError("This memory is not this policy's. Pass what its own start or advance returned.")
 
 
-def digest(constants: Array) -> str:
-    return short_hash(constants.data)
+class PolicyLayout(NamedTuple):
+    """What a caller of the kernel must know."""
+
+    constants: Array
+    action_count: int
+    observation_sizes: tuple[int, ...]
+    memory_size: int
+    gives_value: bool  # Whether the kernel does. A subclass may also define `value`.
+    is_costly: bool
+    uses_actions: bool
+    batch_kernel: tuple[Callable[..., None], int] | None  # See `CompiledPolicy._batch_kernel`.
 
 
-def is_compiled(policy: Policy) -> TypeGuard[CompiledPolicy]:
-    methods = ("start", "advance", "probabilities", "value")
-    return isinstance(policy, CompiledPolicy) and not overrides(policy, CompiledPolicy, *methods)
+def policy_layout(policy: CompiledPolicy) -> PolicyLayout:
+    sizes = policy._action_count, policy._observation_sizes, policy._memory_size  # noqa: SLF001
+    traits = policy._gives_value, policy._is_costly, policy._uses_actions  # noqa: SLF001
+    return PolicyLayout(policy._constants, *sizes, *traits, policy._batch_kernel())  # noqa: SLF001
 
 
-@helper
-def softmax(scores: Array, count: int) -> None:
-    """Turn the first `count` scores into probabilities, in place."""
-    highest = scores[0]
-    for index in range(count):
-        highest = max(highest, scores[index])
-    total = np.float32(0)
-    for index in range(count):
-        scores[index] = np.exp(scores[index] - highest)
-        total += scores[index]
-    for index in range(count):
-        scores[index] /= total
+def memory_bytes(policy: CompiledPolicy, memory: Any) -> tuple[bytes, bytes] | None:
+    """The part of a memory that later steps read, and its outputs. None for a subclass's own kind of memory."""
+    if not isinstance(memory, _Memory):
+        return None
+    return policy._lasting_part(memory.cells).tobytes(), memory.outputs.tobytes()  # noqa: SLF001

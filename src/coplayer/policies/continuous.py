@@ -3,18 +3,17 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from coplayer.errors import InputError
-from coplayer.games.base import Game
-from coplayer.games.continuous import CompiledContinuousGame, ContinuousGame
 from coplayer.native.calls import checked_constants, checked_kernel
-from coplayer.native.compiler import Array, kernel
-from coplayer.native.random import new_stream, uniform
-from coplayer.policies.base import Policy
+from coplayer.native.compiler import Array
+from coplayer.native.random import new_stream
+from coplayer.old_paths import finder_of_moved_classes
+from coplayer.policies.policy import Policy
 from coplayer.support.checks import real_numbers, whole_number
 
 
@@ -27,11 +26,6 @@ class ContinuousPolicy(Policy):
 
     def probabilities(self, memory: Any) -> Sequence[float]:
         raise InputError(f"{type(self).__name__} has continuous actions, and so no probabilities. Call act.")
-
-    def _for_game(self, game: Game) -> Policy:
-        if not isinstance(game, ContinuousGame):
-            raise InputError("its actions are continuous, and the game's are 0..n-1")
-        return self
 
 
 class CompiledContinuousPolicy(ContinuousPolicy):
@@ -66,11 +60,6 @@ class CompiledContinuousPolicy(ContinuousPolicy):
         type(self).act_kernel(self._constants, self._cells(memory), new_stream(rng), action)
         return tuple(action.tolist())
 
-    def _for_game(self, game: Game) -> Policy:
-        if isinstance(game, CompiledContinuousGame) and game._observation_size != self._observation_size:
-            raise InputError(f"it reads {self._observation_size} numbers, and the game gives {game._observation_size}")
-        return super()._for_game(game)
-
     def _cells(self, memory: Any) -> Array:
         if not isinstance(memory, np.ndarray) or memory.shape != (self._memory_size,):
             raise InputError("This memory is not this policy's. Pass what its own start or advance returned.")
@@ -82,48 +71,19 @@ class CompiledContinuousPolicy(ContinuousPolicy):
         return memory
 
 
-@kernel
-def ignore(constants: Array, memory: Array, action: Array, observation: Array) -> None:
-    pass
+class ContinuousPolicyLayout(NamedTuple):
+    """What a caller of the kernels must know."""
+
+    constants: Array
+    action_size: int
+    observation_size: int
+    memory_size: int
 
 
-@kernel
-def act_uniformly(bounds: Array, memory: Array, stream: Array, action: Array) -> None:
-    for part in range(len(action)):
-        action[part] = bounds[2 * part] + (bounds[2 * part + 1] - bounds[2 * part]) * uniform(stream)
+def policy_layout(policy: CompiledContinuousPolicy) -> ContinuousPolicyLayout:
+    sizes = policy._action_size, policy._observation_size, policy._memory_size  # noqa: SLF001
+    return ContinuousPolicyLayout(policy._constants, *sizes)  # noqa: SLF001
 
 
-class Uniform(CompiledContinuousPolicy):
-    """Any action within the bounds, whatever it sees."""
-
-    advance_kernel, act_kernel = ignore, act_uniformly
-
-    def __init__(self, bounds: Array) -> None:
-        super().__init__(action_size=len(bounds), observation_size=1, memory_size=0, constants=bounds.ravel())
-
-    def _for_game(self, game: Game) -> Policy:
-        return ContinuousPolicy._for_game(self, game)
-
-    def _advanced(self, memory: Array, action: Array, observation: Any) -> Array:
-        return memory
-
-
-class ContinuousFunction(ContinuousPolicy):
-    """A bare function from the observation to an action."""
-
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self._function = function
-
-    def start(self, observation: Any) -> Any:
-        return self._function(observation)
-
-    def advance(self, memory: Any, action: Any, observation: Any) -> Any:
-        return self._function(observation)
-
-    def act(self, memory: Any, rng: np.random.Generator) -> Any:
-        return memory
-
-
-def checked_act(policy: ContinuousPolicy, memory: Any, bounds: Array, rng: np.random.Generator) -> tuple[float, ...]:
-    action = real_numbers(f"The action of {type(policy).__name__}", policy.act(memory, rng), len(bounds))
-    return tuple(min(high, max(low, part)) for part, (low, high) in zip(action, bounds.tolist(), strict=True))
+if not TYPE_CHECKING:  # A type checker would take any name for one of this module's.
+    __getattr__ = finder_of_moved_classes(__name__)

@@ -6,17 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from coplayer.games.base import Game, overrides
-from coplayer.games.continuous import CompiledContinuousGame, ContinuousGame, action_bounds
-from coplayer.games.observations import as_policies_see
+from coplayer.games.continuous import (
+    CompiledContinuousGame,
+    ContinuousGame,
+    checked_observation,
+    checked_state,
+    game_layout,
+)
+from coplayer.games.game import Game
+from coplayer.inspection.actions import action_bounds
+from coplayer.inspection.game_calls import as_policies_see
+from coplayer.inspection.policy_traits import has_value
 from coplayer.native.calls import ROUTINE_FIELDS, compiled_routine, python_routine
 from coplayer.native.compiler import Array
 from coplayer.native.random import new_stream
-from coplayer.policies.base import Policy
-from coplayer.policies.continuous import CompiledContinuousPolicy
+from coplayer.policies.continuous import CompiledContinuousPolicy, policy_layout
 from coplayer.policies.histories import NONE
+from coplayer.policies.policy import Policy
 from coplayer.policies.python_slots import PythonSlots
 from coplayer.policies.slots import INITIAL, LIKELIHOOD, RECALL, STEP, Slots
+from coplayer.support.overriding import overrides
 
 _POLICY = np.dtype([*ROUTINE_FIELDS, ("act_code", np.intp), ("has_value", np.bool_)], align=True)
 _PYTHON_OBJECT_BYTES = 512  # An allowance: the true size of a state or a memory is unknown.
@@ -35,7 +44,8 @@ def _sizes(game: Any, policies: Sequence[Any]) -> tuple[int, int, int]:
     """How many floats a state, a memory and an observation take."""
     if not runs_compiled(game, policies):
         return 0, 0, 0
-    return game._state_size, max(policy._memory_size for policy in policies), game._observation_size
+    layout = game_layout(game)
+    return layout.state_size, max(policy_layout(policy).memory_size for policy in policies), layout.observation_size
 
 
 def bytes_per_slot(game: Game, policies: Sequence[Policy]) -> int:
@@ -78,7 +88,7 @@ class Pool:
         self._python = PythonSlots(game, policies, slots, bounds)
         if slots.is_python:
             slots.routines[:] = [python_routine(callback) for callback in self._python.callbacks]
-            slots.policies["has_value"] = [policy._has_value() for policy in policies]
+            slots.policies["has_value"] = [has_value(policy) for policy in policies]
         else:
             self._compile(game, policies)
 
@@ -88,7 +98,7 @@ class Pool:
 
     def checked_observation(self, observation: Any) -> Any:
         if isinstance(self._game, CompiledContinuousGame):
-            return tuple(self._game._observation_array(observation).tolist())
+            return tuple(checked_observation(self._game, observation).tolist())
         return copy.deepcopy(as_policies_see(self._game, observation))  # The caller may refill its buffer.
 
     def keep_observation(self, row: int, checked: Any) -> None:
@@ -101,7 +111,9 @@ class Pool:
 
     def checked_state(self, state: Any) -> Any:
         return (
-            tuple(self._game._state_array(state).tolist()) if isinstance(self._game, CompiledContinuousGame) else state
+            tuple(checked_state(self._game, state).tolist())
+            if isinstance(self._game, CompiledContinuousGame)
+            else state
         )
 
     def set_state(self, slot: int, checked: Any) -> None:
@@ -119,12 +131,17 @@ class Pool:
 
     def _compile(self, game: Any, policies: Sequence[Any]) -> None:
         slots, floats, kind = self.slots, self.slots.result, type(game)
+        constants = game_layout(game).constants
         results = slots.stream, slots.observations, slots.rewards, slots.done
-        slots.routines[INITIAL] = compiled_routine(kind.initial_kernel, game._constants, floats, *results[:2])
-        slots.routines[STEP] = compiled_routine(kind.step_kernel, game._constants, floats, slots.actions, *results)
+        slots.routines[INITIAL] = compiled_routine(kind.initial_kernel, constants, floats, *results[:2])
+        slots.routines[STEP] = compiled_routine(kind.step_kernel, constants, floats, slots.actions, *results)
         weighed = floats, slots.actions, 0, floats, floats
-        slots.routines[LIKELIHOOD] = compiled_routine(kind.likelihood_kernel, game._constants, *weighed)
+        slots.routines[LIKELIHOOD] = compiled_routine(kind.likelihood_kernel, constants, *weighed)
         for index, policy in enumerate(policies):
-            advance = compiled_routine(type(policy).advance_kernel, policy._constants, floats, floats, floats)
-            act = compiled_routine(type(policy).act_kernel, policy._constants, floats, slots.stream, floats)
+            advance = compiled_routine(
+                type(policy).advance_kernel, policy_layout(policy).constants, floats, floats, floats
+            )
+            act = compiled_routine(
+                type(policy).act_kernel, policy_layout(policy).constants, floats, slots.stream, floats
+            )
             slots.policies[index] = *advance, act[0], False

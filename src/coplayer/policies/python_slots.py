@@ -7,13 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from coplayer.games.base import Game, checked_initial, checked_legal, checked_step
-from coplayer.games.continuous import ContinuousGame, checked_log_likelihood
+from coplayer.games.continuous import ContinuousGame
 from coplayer.games.fast_generator import FastGenerator
-from coplayer.games.observations import as_policies_see
+from coplayer.games.game import Game
+from coplayer.inspection.actions import random_action
+from coplayer.inspection.game_calls import (
+    as_policies_see,
+    checked_initial,
+    checked_legal,
+    checked_log_likelihood,
+    checked_step,
+)
+from coplayer.inspection.policy_calls import action_probabilities, checked_act, checked_value
 from coplayer.native.compiler import Array
-from coplayer.policies.base import action_probabilities, checked_value
-from coplayer.policies.continuous import ContinuousPolicy, checked_act
+from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.policies.slots import CURSOR, Slots
 
 
@@ -74,7 +81,7 @@ class PythonSlots:
                 self._slots.actions[agent, 0], remaining = action, remaining - chance
 
     def _at_random(self, agent: int) -> None:
-        action = self._game._random_action(self.states[CURSOR], agent, self.rng)
+        action = random_action(self._game, self.states[CURSOR], agent, self.rng)
         self._slots.actions[agent, : len(self._bounds[agent])] = action
 
     def _legal(self, agent: int) -> Sequence[int]:

@@ -1,15 +1,17 @@
 """The population of a game that is given none."""
 
 from coplayer.errors import InputError
-from coplayer.games.base import Game, check_attributes
-from coplayer.games.continuous import ContinuousGame, action_bounds
-from coplayer.games.grid import GridGame
-from coplayer.games.intercept import Intercept
-from coplayer.policies.continuous import Uniform
-from coplayer.policies.stationary import Stationary
+from coplayer.games.continuous import ContinuousGame
+from coplayer.games.game import Game, identity
+from coplayer.inspection.actions import action_bounds
+from coplayer.inspection.attributes import check_attributes
 from coplayer.population.loading import load_population
-from coplayer.population.population import Population
+from coplayer.population.population import Population, population_for_game, set_guides_search
 from coplayer.population.types import TypeKey
+from coplayer.worlds.grid import GridGame
+from coplayer.worlds.intercept.rules import Intercept
+from coplayer.wrappers.stationary import Stationary
+from coplayer.wrappers.uniform import Uniform
 
 _MOST_ACTIONS = 5000  # It takes memory by their square.
 
@@ -19,13 +21,13 @@ def checked_population(population: object, game: Game) -> Population:
     check_attributes(game)
     if population is None:
         if isinstance(game, GridGame | Intercept):
-            return load_population(game._game_identity(), game)
+            return load_population(identity(game), game)
         population = _at_random(game) if isinstance(game, ContinuousGame) else _default(game)
-        population._guides_search = False  # They are too poor for that.
+        set_guides_search(population, False)  # They are too poor for that.
         return population
     if not isinstance(population, Population):
         raise InputError(f"Expected a population, not {population!r}. Call load_population, or build a Population.")
-    return population._for_game(game)
+    return population_for_game(population, game)
 
 
 def _default(game: Game) -> Population:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from coplayer.native.compiler import Array
-from coplayer.population.population import Population
+from coplayer.population.population import Population, roster_of
 from coplayer.settings import RANDOM_POLICY, Settings
 from coplayer.support.checks import one_of
 from coplayer.support.parallel import Progress
@@ -20,11 +20,13 @@ def guidance(
 
     Payoffs are estimated only if the answer depends on them.
     """
-    type_count, names = len(population._types(agent)), population._own_names(agent)
+    roster = roster_of(population)
+    type_count = len(roster.types(agent))
+    names = roster.own_names(agent)
     if settings.search_policy is not None:
         chosen = one_of("search policy", settings.search_policy, [*names, RANDOM_POLICY])
         names = [chosen] if chosen in names else []
-    if settings.method == "ipomcp-random" or not (population._guides_search or settings.search_policy):
+    if settings.method == "ipomcp-random" or not (roster.guides_search or settings.search_policy):
         names = []
     count = max(1, len(names))
     if count == 1 or settings.meta_policy == "uniform":

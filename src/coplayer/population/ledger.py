@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from coplayer.errors import FileError, InputError
-from coplayer.games.base import Game
-from coplayer.games.fingerprint import fingerprint
+from coplayer.games.game import Game, identity
+from coplayer.inspection.fingerprint import fingerprint
+from coplayer.inspection.game_traits import rule_settings
+from coplayer.inspection.policy_traits import policy_fingerprint
 from coplayer.policies.cache import Model, all_compiled
 from coplayer.population.matches import Arena, Match, Score
 from coplayer.support.checks import real_number, whole_number
@@ -66,7 +68,7 @@ class Ledger:
         game_print = self._game_print(game)
         prints: dict[str, Hashable] = {}
         for name, (policy, _, greedy, _) in models.items():
-            content = policy._fingerprint()
+            content = policy_fingerprint(policy)
             prints[name] = (_Identity(policy), greedy) if content is None else content + "-greedy" * greedy
         return [
             Pairing(game_print, names, tuple(map(prints.__getitem__, names)), rotates) for names, rotates in lineups
@@ -134,15 +136,15 @@ class Ledger:
             write_versioned(self.path, _FORMAT, _VERSION, {"scores": entries})
 
     def _game_print(self, game: Game) -> Hashable:
-        if (settings := game._rule_settings()) is not None:
-            rules = json.dumps([game._game_identity(), settings], sort_keys=True)
+        if (settings := rule_settings(game)) is not None:
+            rules = json.dumps([identity(game), settings], sort_keys=True)
             return short_hash(rules.encode())
-        identity = _Identity(game), game.max_steps, game.discount
+        known_as = _Identity(game), game.max_steps, game.discount
         if self.fingerprints is None:
-            return identity
-        if identity not in self.fingerprints:
-            self.fingerprints[identity] = fingerprint(game)
-        return self.fingerprints[identity]
+            return known_as
+        if known_as not in self.fingerprints:
+            self.fingerprints[known_as] = fingerprint(game)
+        return self.fingerprints[known_as]
 
     def _save_if_possible(self) -> None:
         try:

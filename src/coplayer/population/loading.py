@@ -5,17 +5,16 @@ import os
 from pathlib import Path
 
 from coplayer.errors import FileError, InputError
-from coplayer.games.base import Game, check_attributes
-from coplayer.games.pursuit_evasion import EVADER, PursuitEvasion
-from coplayer.games.registry import GAMES, built_in_game, has_usual_rules
+from coplayer.games.game import Game, identity
+from coplayer.inspection.attributes import check_attributes
 from coplayer.native.cache import cache_folder
-from coplayer.policies.scripted.registry import scripted_class
 from coplayer.population import ledger, storage
-from coplayer.population.population import Population
+from coplayer.population.population import Population, population_for_game, roster_of, set_scripted
 from coplayer.population.types import TypeKey
+from coplayer.worlds.pursuit_evasion.rules import EVADER, PursuitEvasion
+from coplayer.worlds.registry import GAMES, SHIPPED, built_in_game, has_usual_rules, scripted_class
 
 BUILT_IN = {name + suffix: name for suffix in ("", "-scripted") for name in GAMES}
-SHIPPED = Path(__file__).parent / "shipped"
 
 
 def load_population(source: str | os.PathLike[str], game: Game | None = None) -> Population:
@@ -30,26 +29,28 @@ def load_population(source: str | os.PathLike[str], game: Game | None = None) ->
         raise InputError(f"Expected a built-in population's name or a folder, not {source!r}.")
     if isinstance(source, str) and source in BUILT_IN:
         name = BUILT_IN[source]
-        population = _scripted(game if game is not None and game._game_identity() == name else built_in_game(name))
-        if source == name and (SHIPPED / name).is_dir() and has_usual_rules(population.game):
+        population = _scripted(game if game is not None and identity(game) == name else built_in_game(name))
+        if source == name and name in SHIPPED and has_usual_rules(population.game):
             population = _trained(population)
     else:
         population = _stored(Path(source).expanduser(), game)
-    return population if game is None else population._for_game(game)
+    return population if game is None else population_for_game(population, game)
 
 
 def _trained(scripted: Population) -> Population:
-    population = _stored(SHIPPED / scripted.game._game_identity(), scripted.game)
+    population = _stored(SHIPPED[identity(scripted.game)], scripted.game)
     _cache_payoffs(population)  # New ones must not go into the package.
-    population._scripted = scripted
+    set_scripted(population, scripted)
     return population
 
 
 def _cache_payoffs(population: Population) -> None:
     """Like machine code, they are valid for as long as the source is unchanged."""
-    folder, population._ledger.path = cache_folder(__name__), None
+    scores = roster_of(population).ledger
+    scores.path = None
+    folder = cache_folder(__name__)
     if folder is not None:
-        population._ledger.attach(folder / f"{population.game._game_identity()}-{ledger.FILE_NAME}")
+        scores.attach(folder / f"{identity(population.game)}-{ledger.FILE_NAME}")
 
 
 def _scripted(game: Game) -> Population:
@@ -77,7 +78,8 @@ def _stored(folder: Path, game: Game | None) -> Population:
         population = Population(*contents)
     except InputError as error:
         raise FileError(f"{folder / storage.FILE_NAME} is not valid. {error}") from error
+    scores = roster_of(population).ledger
     if (folder / storage.TRAINING_FILE_NAME).exists():
-        population._ledger.fingerprints = {}
-    population._ledger.attach(folder.absolute() / ledger.FILE_NAME)
+        scores.fingerprints = {}
+    scores.attach(folder.absolute() / ledger.FILE_NAME)
     return population

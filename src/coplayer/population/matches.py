@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coplayer.games.base import Game, episode_length
-from coplayer.games.continuous import is_continuous
+from coplayer.games.game import Game
 from coplayer.games.simulator import Simulator, World, draw_initial
+from coplayer.inspection.game_traits import is_continuous
+from coplayer.inspection.horizon import episode_length
 from coplayer.native.compiler import Array, as_int, kernel
 from coplayer.policies import slots
 from coplayer.policies.acting import FAITHFUL, follow_step, play_step

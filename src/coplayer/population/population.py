@@ -5,22 +5,24 @@ import os
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from coplayer.errors import InputError
-from coplayer.games.base import Game, check_attributes
-from coplayer.games.registry import has_usual_rules
-from coplayer.policies.base import Policy, with_attribute
+from coplayer.games.game import Game, identity
+from coplayer.inspection.attributes import check_attributes
+from coplayer.inspection.policy_traits import for_game
 from coplayer.policies.cache import Model
-from coplayer.policies.conversion import as_policy
+from coplayer.policies.policy import Policy
 from coplayer.population import ledger, storage
 from coplayer.population.payoffs import Payoffs
 from coplayer.population.types import JointType, TypeKey, checked_prior, joint_types, names_in, refusals
 from coplayer.settings import DEFAULT_PAYOFF_EPISODES, MOST_EPISODES
 from coplayer.support.checks import one_of, whole_number
 from coplayer.support.parallel import Progress, checked_workers
+from coplayer.worlds.registry import has_usual_rules
+from coplayer.wrappers.conversion import as_policy, with_attribute
 
 
 class _WithSpares(dict[str, Policy]):
@@ -74,8 +76,9 @@ class Population:
 
     @property
     def policies(self) -> Mapping[str, Policy]:
-        scripted = self._scripted
-        return MappingProxyType(self._policies if scripted is None else _WithSpares(self._policies, scripted._policies))
+        if self._scripted is None:
+            return MappingProxyType(self._policies)
+        return MappingProxyType(_WithSpares(self._policies, roster_of(self._scripted).policies))
 
     @property
     def prior(self) -> Mapping[TypeKey, float]:
@@ -92,15 +95,16 @@ class Population:
         prior = self._checked_prior(prior, {**self._policies, name: policy})
         self._admit(name, policy, agents)
         self._prior = prior
-        if self._scripted is not None and name not in self._scripted._policies:
+        if self._scripted is not None and name not in roster_of(self._scripted).policies:
             self._scripted.add(name, policy, weight=weight, agents=agents)
 
     def remove(self, name: str) -> None:
         """Remove a policy and every type that uses it."""
-        source = self._that_has(name)
-        one_of("policy", name, source._policies)
-        kept = {key: weight for key, weight in source._prior.items() if name not in names_in(key)}
-        vars(self).update(vars(source), _scripted=None, _prior=source._checked_prior(kept, source._policies))
+        source = population_that_has(self, name)
+        policies = roster_of(source).policies
+        one_of("policy", name, policies)
+        kept = {key: weight for key, weight in source.prior.items() if name not in names_in(key)}
+        vars(self).update(vars(source), _scripted=None, _prior=self._checked_prior(kept, policies))
         del self._policies[name], self._refusals[name]
 
     def payoffs(
@@ -120,7 +124,9 @@ class Population:
         episodes = whole_number("episodes", episodes, 1, MOST_EPISODES)
         seed = seed if seed is None else whole_number("seed", seed, 0)
         workers = checked_workers(workers)
-        types, own_names = self._types(agent), self._own_names(agent)
+        roster = roster_of(self)
+        types = roster.types(agent)
+        own_names = roster.own_names(agent)
         if not own_names:
             raise InputError(f"No policy of the population can play agent {agent}. Add one, or choose another agent.")
 
@@ -131,7 +137,7 @@ class Population:
                 rotates = bool(self._game.symmetric) and not any(self._refusals[name] for name in lineup)
                 lineups.append((tuple(sorted(lineup)) if rotates else lineup, rotates))
                 places.append(sorted(lineup).index(own) if rotates else agent)
-        models = self._models(dict.fromkeys(name for lineup, _ in lineups for name in lineup))
+        models = roster.models(dict.fromkeys(name for lineup, _ in lineups for name in lineup))
         pairings = self._ledger.pairings(self._game, models, lineups)
         missing = [pairing for pairing in dict.fromkeys(pairings) if not self._ledger.find(pairing, episodes, seed)]
         if missing:
@@ -150,69 +156,17 @@ class Population:
         self._ledger.save()
 
     def __repr__(self) -> str:
-        return f"<Population for {self._game._game_identity()}: {', '.join(self._policies)}>"
-
-    def _that_has(self, name: object) -> "Population":
-        """This population, or its scripted counterpart if only that has a policy of this name."""
-        is_scripted = isinstance(name, str) and self._scripted is not None and name in self._scripted._policies
-        return self._scripted if self._scripted and is_scripted and name not in self._policies else self
-
-    def _for_game(self, game: Game) -> "Population":
-        """This population in `game`, which may have another map, step limit or number of agents."""
-        check_attributes(game)
-        if game is self._game:
-            return self
-        if game._game_identity() != self._game._game_identity():
-            raise InputError(
-                f"This population was made for {self._game._game_identity()}, not for {game._game_identity()}. "
-                f"Use a population that was made for {game._game_identity()}."
-            )
-        if self._scripted is not None and not has_usual_rules(game):
-            return self._scripted._for_game(game)
-        moved = Population(game, self._policies, self._prior)
-        moved._scripted = self._scripted and self._scripted._for_game(game)
-        moved._ledger, moved._guides_search = self._ledger, self._guides_search
-        return moved
-
-    def _types(self, agent: int) -> list[JointType]:
-        agent_count = len(self._game.action_counts)
-        return joint_types(self._prior, self._refusals, whole_number("agent", agent, 0, agent_count - 1), agent_count)
-
-    def _snapshot(self) -> "Population":
-        """A copy that later calls of `add` and `remove` do not reach."""
-        kept = copy.copy(self)
-        kept._policies, kept._refusals, kept._scripted = dict(self._policies), dict(self._refusals), None
-        return kept
-
-    def _agents_of(self, name: str) -> tuple[int, ...]:
-        return tuple(agent for agent in range(len(self._game.action_counts)) if agent not in self._refusals[name])
-
-    def _has_payoffs(self, agent: int) -> bool:
-        try:
-            return bool(self._own_names(agent) and self._types(agent))
-        except InputError:
-            return False
-
-    def _own_names(self, agent: int) -> list[str]:
-        return [name for name in self._policies if agent not in self._refusals[name]]
-
-    def _models(self, names: Iterable[str]) -> dict[str, Model]:
-        """These policies as they really act."""
-        models = {}
-        for name in names:
-            *fewer, most = sorted({int(self._game.action_counts[agent]) for agent in self._agents_of(name)})
-            models[name] = Model(self._policies[name], most, bool(self._policies[name].greedy), tuple(fewer))
-        return models
+        return f"<Population for {identity(self._game)}: {', '.join(self._policies)}>"
 
     def _admit(self, name: str, given: Any, agents: Collection[int] | None) -> None:
         if not isinstance(name, str) or not name:
             raise InputError(f"A policy's name must be text that is not empty, not {name!r}.")
         policy = as_policy(name, given)
         try:
-            policy = policy._for_game(self._game)
+            policy = for_game(policy, self._game)
         except InputError as error:
             raise InputError(
-                f"Policy {name!r} does not fit this {self._game._game_identity()}: {error}. Use one made for it."
+                f"Policy {name!r} does not fit this {identity(self._game)}: {error}. Use one made for it."
             ) from error
         if agents is not None:
             policy = with_attribute(policy, "agents", agents)
@@ -221,3 +175,91 @@ class Population:
 
     def _checked_prior(self, prior: Mapping[TypeKey, float], policies: Mapping[str, Any]) -> dict[TypeKey, float]:
         return checked_prior(prior, policies, len(self._game.action_counts) - 1)
+
+
+class Roster(NamedTuple):
+    """A population as the rest of the package reads it. Take a new one after `add` or `remove`."""
+
+    game: Game
+    policies: Mapping[str, Policy]  # Without those that only `scripted` has.
+    prior: Mapping[TypeKey, float]
+    refusals: Mapping[str, dict[int, str]]  # [policy][agent]: why it cannot play that agent.
+    ledger: ledger.Ledger
+    guides_search: bool
+    scripted: Population | None
+
+    def types(self, agent: int) -> list[JointType]:
+        agent_count = len(self.game.action_counts)
+        return joint_types(self.prior, self.refusals, whole_number("agent", agent, 0, agent_count - 1), agent_count)
+
+    def agents_of(self, name: str) -> tuple[int, ...]:
+        return tuple(agent for agent in range(len(self.game.action_counts)) if agent not in self.refusals[name])
+
+    def has_payoffs(self, agent: int) -> bool:
+        try:
+            return bool(self.own_names(agent) and self.types(agent))
+        except InputError:
+            return False
+
+    def own_names(self, agent: int) -> list[str]:
+        return [name for name in self.policies if agent not in self.refusals[name]]
+
+    def models(self, names: Iterable[str]) -> dict[str, Model]:
+        """These policies as they really act."""
+        models = {}
+        for name in names:
+            *fewer, most = sorted({int(self.game.action_counts[agent]) for agent in self.agents_of(name)})
+            models[name] = Model(self.policies[name], most, bool(self.policies[name].greedy), tuple(fewer))
+        return models
+
+
+def roster_of(population: Population) -> Roster:
+    members = population._policies, population._prior, population._refusals  # noqa: SLF001
+    standing = population._ledger, population._guides_search, population._scripted  # noqa: SLF001
+    return Roster(population.game, *members, *standing)
+
+
+def set_scripted(population: Population, scripted: Population | None) -> None:
+    population._scripted = scripted  # noqa: SLF001
+
+
+def set_guides_search(population: Population, guides_search: bool) -> None:
+    population._guides_search = guides_search  # noqa: SLF001
+
+
+def population_that_has(population: Population, name: object) -> Population:
+    """`population`, or its scripted counterpart if only that has a policy of this name."""
+    roster = roster_of(population)
+    if roster.scripted is None or not isinstance(name, str) or name in roster.policies:
+        return population
+    return roster.scripted if name in roster_of(roster.scripted).policies else population
+
+
+def population_for_game(population: Population, game: Game) -> Population:
+    """`population` in `game`, which may have another map, step limit or number of agents."""
+    check_attributes(game)
+    if game is population.game:
+        return population
+    if identity(game) != identity(population.game):
+        raise InputError(
+            f"This population was made for {identity(population.game)}, not for {identity(game)}. "
+            f"Use a population that was made for {identity(game)}."
+        )
+    roster = roster_of(population)
+    if roster.scripted is not None and not has_usual_rules(game):
+        return population_for_game(roster.scripted, game)
+    moved = Population(game, roster.policies, roster.prior)
+    set_scripted(moved, roster.scripted and population_for_game(roster.scripted, game))
+    set_guides_search(moved, roster.guides_search)
+    moved._ledger = roster.ledger  # noqa: SLF001
+    return moved
+
+
+def snapshot_of(population: Population) -> Population:
+    """A copy that later calls of `add` and `remove` do not reach."""
+    roster = roster_of(population)
+    kept = copy.copy(population)
+    kept._policies = dict(roster.policies)  # noqa: SLF001
+    kept._refusals = dict(roster.refusals)  # noqa: SLF001
+    set_scripted(kept, None)
+    return kept

@@ -11,18 +11,19 @@ import safetensors
 import safetensors.numpy
 
 from coplayer.errors import FileError, InputError
-from coplayer.games.base import Game
-from coplayer.games.registry import GAMES, built_in_game
-from coplayer.policies.base import Policy
-from coplayer.policies.compiled import is_compiled
-from coplayer.policies.network import Network
-from coplayer.policies.scripted.base import Scripted, ScriptedPolicy
-from coplayer.policies.scripted.interceptors import Interceptor
-from coplayer.policies.scripted.registry import scripted_class
-from coplayer.policies.vocabulary import Vocabulary, VocabularyNetwork
+from coplayer.games.game import Game, identity
+from coplayer.inspection.game_traits import rule_settings
+from coplayer.inspection.policy_traits import is_compiled_policy
+from coplayer.networks.network import Network, weights_of
+from coplayer.networks.vocabulary import Vocabulary, VocabularyNetwork
+from coplayer.policies.compiled import policy_layout
+from coplayer.policies.policy import Policy
 from coplayer.population.types import TypeKey
 from coplayer.support.checks import one_of
 from coplayer.support.files import MEGABYTE, read_bytes, read_versioned, write_bytes, write_versioned
+from coplayer.worlds.intercept.interceptors import Interceptor
+from coplayer.worlds.registry import GAMES, built_in_game, scripted_class
+from coplayer.worlds.scripted import Scripted, ScriptedPolicy, has_usual_agents
 
 FILE_NAME = "population.json"
 TRAINING_FILE_NAME = "training.json"
@@ -41,7 +42,7 @@ def can_hold(policy: Policy) -> bool:
     return (
         isinstance(policy, VocabularyNetwork)
         or type(policy) is Interceptor
-        or (isinstance(policy, Network | ScriptedPolicy) and is_compiled(policy))
+        or (isinstance(policy, Network | ScriptedPolicy) and is_compiled_policy(policy))
     )
 
 
@@ -55,7 +56,7 @@ def write_folder(folder: Path, contents: Contents) -> None:
                 "Keep this population in a Python file, and name it to the command as file.py:name, or imitate it."
             )
     manifest = {
-        "game": {"name": game._game_identity(), "settings": game._rule_settings()},
+        "game": {"name": identity(game), "settings": rule_settings(game)},
         "policies": {name: _write_policy(folder, name, policy) for name, policy in policies.items()},
         "prior": [{"type": key, "weight": weight} for key, weight in prior.items()],
     }
@@ -69,9 +70,9 @@ def read_folder(folder: Path, game: Game | None) -> Contents:
     try:
         _check_keys(manifest, "format", "version", "game", "policies", "prior")
         name, settings = _entry(manifest["game"], "name", str), manifest["game"].get("settings")
-        if name in GAMES and (game is None or game._game_identity() != name):
+        if name in GAMES and (game is None or identity(game) != name):
             game = built_in_game(name, **settings or {})
-        elif game is None or game._game_identity() != name:
+        elif game is None or identity(game) != name:
             raise FileError(f"The population in {folder} was made for the game {name!r}. Load it with that game.")
         entries = _entry(manifest, "policies", dict)
         _check_size(folder, entries)
@@ -93,11 +94,11 @@ def _write_policy(folder: Path, name: str, policy: Any) -> dict[str, Any]:
     entry: dict[str, Any] = {"greedy": bool(policy.greedy)}
     agents = None if policy.agents is None else sorted(map(int, policy.agents))
     if isinstance(policy, Scripted):
-        limit = {} if policy.agents is policy._usual_agents else {"agents": agents}
+        limit = {} if has_usual_agents(policy) else {"agents": agents}
         return {"kind": "scripted", "style": policy.style, **entry, **limit}
     is_worded = isinstance(policy, VocabularyNetwork)
     network = policy.network if is_worded else policy
-    data = safetensors.numpy.save(network._weights)
+    data = safetensors.numpy.save(weights_of(network))
     digest = hashlib.sha256(data).hexdigest()
     file_name = f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:40]}-{digest[:8]}.safetensors"
     write_bytes(folder / file_name, data)
@@ -105,8 +106,8 @@ def _write_policy(folder: Path, name: str, policy: Any) -> dict[str, Any]:
         "kind": "network",
         **entry,
         "agents": agents,
-        "observation_sizes": network._observation_sizes,
-        **({"reads_actions": True} if network._uses_actions else {}),
+        "observation_sizes": policy_layout(network).observation_sizes,
+        **({"reads_actions": True} if policy_layout(network).uses_actions else {}),
         **({"vocabulary": policy.vocabulary.fields} if is_worded else {}),
         "file": file_name,
         "sha256": digest,

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.errors import InputError
-from coplayer.games.base import Game, checked_initial
 from coplayer.games.continuous import ContinuousGame
-from coplayer.games.observations import as_policies_see
+from coplayer.games.game import Game, identity
+from coplayer.inspection.game_calls import as_policies_see, checked_initial
+from coplayer.inspection.policy_calls import probabilities_for
 from coplayer.native.compiler import Array
-from coplayer.policies.base import Policy
-from coplayer.policies.compiled import CompiledPolicy
+from coplayer.policies.compiled import CompiledPolicy, policy_layout
 from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.policies.histories import NONE
+from coplayer.policies.policy import Policy
 from coplayer.support.checks import one_of, real_number, whole_number
 
 TypeKey = str | tuple[str, ...]
@@ -93,7 +94,7 @@ def refusals(game: Game, name: str, policy: Policy) -> dict[int, str]:
             reasons[agent] = "it gives " + wording.format(count, game.action_counts[agent])
     if len(reasons) == len(agents):
         causes = "; ".join(f"agent {agent}: {reasons[agent]}" for agent in agents)
-        problem = f"Policy {name!r} can play no agent of {game._game_identity()} ({causes})."
+        problem = f"Policy {name!r} can play no agent of {identity(game)} ({causes})."
         raise failure or InputError(f"{problem} Mend it, or change its agents.")
     if failure is not None:
         warnings.warn(
@@ -106,11 +107,11 @@ def refusals(game: Game, name: str, policy: Policy) -> dict[int, str]:
 
 def _answer_length(game: Game, policy: Policy, agent: int, observations: Sequence[Any]) -> int:
     if isinstance(policy, CompiledPolicy):
-        return policy._action_count
+        return policy_layout(policy).action_count
     memory = policy.start(as_policies_see(game, observations[agent]))
     if isinstance(policy, ContinuousPolicy):
         return np.size(policy.act(memory, np.random.default_rng(0)))
-    return len(policy._probabilities_for(memory, game.action_counts[agent]))
+    return len(probabilities_for(policy, memory, game.action_counts[agent]))
 
 
 def joint_types(

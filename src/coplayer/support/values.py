@@ -76,3 +76,8 @@ def frozen(value: Any) -> Hashable:
         f"{reprlib.repr(value)} cannot be compared with others of its kind. "
         "Build it from numbers, strings, tuples, lists, dicts and arrays, or make it hashable."
     )
+
+
+def from_fields(fields: list[int]) -> Any:
+    """An observation of one field is a bare int."""
+    return fields[0] if len(fields) == 1 else tuple(fields)

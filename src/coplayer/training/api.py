@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from coplayer.errors import InputError
-from coplayer.games.base import Game
+from coplayer.games.game import Game
+from coplayer.inspection.policy_traits import policy_fingerprint
 from coplayer.population import storage
 from coplayer.population.defaults import checked_population
-from coplayer.population.population import Population
+from coplayer.population.population import Population, roster_of
 from coplayer.settings import MOST_EPISODES
 from coplayer.support.checks import one_of, whole_number
 from coplayer.support.files import PathLike
@@ -136,7 +137,7 @@ def _imitators(setup: "Setup", population: Population, names: Sequence[str], epi
 
     learners: list[Learner] = []
     for name in names:
-        agents = population._agents_of(name)
+        agents = roster_of(population).agents_of(name)
         if len({setup.game.action_counts[agent] for agent in agents}) > 1:
             raise InputError(f"Policy {name!r} plays agents that have different actions. Limit it with agents=.")
         learners.append(PolicyImitator(setup, population, name, agents, episodes))
@@ -144,5 +145,5 @@ def _imitators(setup: "Setup", population: Population, names: Sequence[str], epi
 
 
 def _describe(population: Population) -> dict[str, Any]:
-    policies = {name: [policy._fingerprint(), bool(policy.greedy)] for name, policy in population.policies.items()}
+    policies = {name: [policy_fingerprint(policy), bool(policy.greedy)] for name, policy in population.policies.items()}
     return {"policies": policies, "prior": list(population.prior.items())}

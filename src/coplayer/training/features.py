@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from coplayer.errors import InputError
-from coplayer.games.base import Game
-from coplayer.games.chance import random_play
-from coplayer.policies.base import Policy
-from coplayer.policies.network import Network
-from coplayer.policies.vocabulary import Vocabulary, VocabularyNetwork
+from coplayer.games.game import Game, identity
+from coplayer.inspection.chance import random_play
+from coplayer.inspection.game_traits import is_slow
+from coplayer.networks.network import Network
+from coplayer.networks.vocabulary import Vocabulary, VocabularyNetwork
+from coplayer.policies.policy import Policy
 from coplayer.support.checks import fields_in_range, sizes_of
 from coplayer.support.values import parts
 
@@ -38,7 +39,7 @@ class Features:
 def _vocabulary(game: Game, logged: Sequence[Any]) -> Vocabulary:
     first = next(random_play(game, 1)).observations[0]
     _check_inputs(game, 2 * sum(1 for _ in parts(first)))  # Sampling images would take hours.
-    steps = random_play(game, _SAMPLE_STEPS // (10 if game._is_slow else 1))
+    steps = random_play(game, _SAMPLE_STEPS // (10 if is_slow(game) else 1))
     played = [copy.deepcopy(observation) for step in steps for observation in step.observations]
     vocabulary = Vocabulary.of(played)
     if not logged:
@@ -55,6 +56,6 @@ def _vocabulary(game: Game, logged: Sequence[Any]) -> Vocabulary:
 def _check_inputs(game: Game, count: int) -> None:
     if count > _MOST_INPUTS:
         raise InputError(
-            f"A network for {game._game_identity()} would have at least {count:,} inputs, and the limit is "
+            f"A network for {identity(game)} would have at least {count:,} inputs, and the limit is "
             f"{_MOST_INPUTS:,}. Make the observations smaller, or split them into fields with fewer values."
         )

@@ -7,8 +7,8 @@ import numpy as np
 
 from coplayer.errors import TrainingError
 from coplayer.native.compiler import Array
-from coplayer.policies.base import Policy
-from coplayer.population.population import Population
+from coplayer.policies.policy import Policy
+from coplayer.population.population import Population, roster_of
 from coplayer.training.learner import Figures, Learner, Setup
 from coplayer.training.rollouts import Recorder, Steps, lambda_returns
 from coplayer.training.schemes import Pupil, against_types, seated
@@ -100,7 +100,7 @@ class PolicyImitator(Imitator):
         counts, lineups = tuple(map(int, setup.game.action_counts)), []
         for agent in agents:
             lineups.append((_RANDOM_COMPANY / (1 - _RANDOM_COMPANY), seated([None] * len(counts), agent, name)))
-            lineups += against_types(population, agent, name) if population._has_payoffs(agent) else []
+            lineups += against_types(population, agent, name) if roster_of(population).has_payoffs(agent) else []
         self._pupil = Pupil(name, agents, counts, lineups)
 
     def improve(self, iteration: int, networks: Mapping[str, Policy]) -> Figures:

@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from coplayer.errors import InputError
-from coplayer.games.base import Game, check_attributes
-from coplayer.games.continuous import require_discrete_actions
-from coplayer.policies.base import Policy
+from coplayer.games.game import Game, identity
+from coplayer.inspection.attributes import check_attributes
+from coplayer.inspection.game_traits import require_discrete_actions, rule_settings
 from coplayer.policies.cache import all_compiled
+from coplayer.policies.policy import Policy
 from coplayer.population import storage
-from coplayer.population.population import Population
+from coplayer.population.population import Population, roster_of
 from coplayer.population.types import TypeKey
 from coplayer.support.checks import import_extra, whole_number
 from coplayer.support.files import MOST_JSON_BYTES, PathLike, read_bytes, write_bytes, write_versioned
@@ -80,7 +81,7 @@ class Job:
         self,
         setup: "Setup",
         learners: "Sequence[Learner]",
-        identity: dict[str, Any],
+        scheme_identity: dict[str, Any],
         given: Mapping[str, Policy],
         prior: Mapping[TypeKey, float],
         progress: Report | None,
@@ -89,21 +90,21 @@ class Job:
         from coplayer.training.run import Run
 
         game, folder, settings, vocabulary = self._game, self._folder, self.settings, setup.features.vocabulary
-        rules: dict[str, Any] = {"name": game._game_identity(), "settings": game._rule_settings()}
+        rules: dict[str, Any] = {"name": identity(game), "settings": rule_settings(game)}
         rules |= {"steps": int(game.max_steps or 0)}
         rules |= {"actions": list(map(int, game.action_counts)), "discount": float(game.discount)}
         rules |= {"observations": digest_of(setup.features.sizes if vocabulary is None else vocabulary.fields)}
         network = {name: getattr(settings, name) for name in ("layers", "lstm", "reads_actions")}
-        identity = {"game": rules, **identity, "seed": self._seed, **network}
+        run_identity = {"game": rules, **scheme_identity, "seed": self._seed, **network}
         with locked(folder):
-            run = Run(folder, learners, identity, settings, command)
+            run = Run(folder, learners, run_identity, settings, command)
             finished = run.complete(self._workers or core_count(), progress)
 
             population = Population(game, {**given, **{name: policy for name, (policy, _) in finished.items()}}, prior)
-            population._ledger.fingerprints = {}
+            roster_of(population).ledger.fingerprints = {}
             _save_beside_earlier(population, folder)
             for agent in range(len(game.action_counts)):
-                if population._has_payoffs(agent):
+                if roster_of(population).has_payoffs(agent):
                     population.payoffs(agent, episodes=settings.payoff_episodes, workers=1)
             results = {name: figures for name, (_, figures) in finished.items()}
             record = {"coplayer": VERSION, "identity": run.good.identity, "runs": run.good.runs, "results": results}

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from coplayer.errors import TrainingError
-from coplayer.games.base import Game
+from coplayer.games.game import Game
 from coplayer.native.compiler import Array
-from coplayer.policies.base import Policy
-from coplayer.policies.network import Network
+from coplayer.networks.network import Network
+from coplayer.policies.policy import Policy
 from coplayer.training.features import Features
 from coplayer.training.model import Outputs, TorchNetwork
 from coplayer.training.rollouts import Steps

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.errors import FileError, InputError
-from coplayer.games.base import Game, episode_length
+from coplayer.games.game import Game
+from coplayer.inspection.horizon import episode_length
 from coplayer.support.checks import one_of, real_number, whole_number
 from coplayer.support.files import MEGABYTE, check_nesting, check_version, nested_too_deeply, read_text
 from coplayer.training.features import Features

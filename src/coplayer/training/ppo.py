@@ -7,8 +7,9 @@ import numpy as np
 import torch
 
 from coplayer.errors import TrainingError
+from coplayer.inspection.game_traits import is_slow
 from coplayer.native.compiler import Array
-from coplayer.policies.base import Policy
+from coplayer.policies.policy import Policy
 from coplayer.support.intervals import half_width
 from coplayer.training.learner import Figures, Learner, Setup
 from coplayer.training.rollouts import Recorder, Steps, lambda_returns
@@ -80,7 +81,7 @@ class PpoLearner(Learner):
     def finish(self, networks: Mapping[str, Policy]) -> tuple[Policy, Figures]:
         """The critic's values are those of sampling, with the discount of training, so the head is fitted anew."""
         greedy, discount, rng = self._settings.greedy, self._setup.game.discount, self._rng(2)
-        count = min(_CLOSING_STEPS // (10 if self._setup.game._is_slow else 1), self._settings.steps)
+        count = min(_CLOSING_STEPS // (10 if is_slow(self._setup.game) else 1), self._settings.steps)
         # Sampled episodes too, because a search asks for values off the greedy path.
         steps = Steps.joined([self._recorder(networks, acts, rng).steps(count) for acts in (greedy, False)])
         for _ in range(_BOOTSTRAPS if steps.is_cut.any() else 1):

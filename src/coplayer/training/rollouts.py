@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from coplayer.errors import InputError
-from coplayer.games.base import Game, episode_length, overrides
+from coplayer.games.game import Game
 from coplayer.games.simulator import Simulator, World, draw_initial, keep_state, load_state
+from coplayer.inspection.horizon import episode_length
 from coplayer.native.calls import address_of, call_unlocked
 from coplayer.native.compiler import Array, as_int, helper, kernel
 from coplayer.native.table import copy
@@ -17,6 +18,7 @@ from coplayer.policies.batches import evaluate_seats
 from coplayer.policies.cache import HistoryCache, Model
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.histories import NONE, Histories, follow
+from coplayer.support.overriding import overrides
 from coplayer.training.features import Features
 
 WATCHED = 0  # The index of the policy that is recorded.

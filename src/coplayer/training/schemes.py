@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coplayer.games.base import Game
-from coplayer.games.chance import random_play
-from coplayer.policies.base import Policy
+from coplayer.games.game import Game
+from coplayer.inspection.chance import random_play
+from coplayer.inspection.game_traits import is_slow
 from coplayer.policies.cache import Model
-from coplayer.policies.stationary import Stationary
-from coplayer.population.population import Population
+from coplayer.policies.policy import Policy
+from coplayer.population.population import Population, roster_of
 from coplayer.population.types import TypeKey
 from coplayer.training.rollouts import Cast
+from coplayer.wrappers.stationary import Stationary
 
 Player = str | Model | None
 """The name of a policy in training, a fixed policy, or None for uniform random."""
@@ -59,7 +60,7 @@ class Scheme(NamedTuple):
 
 def usual_scheme(game: Game) -> str:
     """Self-play if the agents share their rewards, as far as random play shows."""
-    steps = random_play(game, _SAMPLE_STEPS // (10 if game._is_slow else 1))
+    steps = random_play(game, _SAMPLE_STEPS // (10 if is_slow(game) else 1))
     return "self-play" if all(len(set(step.rewards)) <= 1 for step in steps) else "k-level"
 
 
@@ -89,9 +90,8 @@ def best_response(population: Population, agent: int) -> Scheme:
     while name in population.policies:
         number += 1
         name = f"best-response-{number}"
-    seats = (
-        range(len(game.action_counts)) if _is_symmetric(game) and not any(population._refusals.values()) else [agent]
-    )
+    plays_every_seat = _is_symmetric(game) and not any(roster_of(population).refusals.values())
+    seats = range(len(game.action_counts)) if plays_every_seat else [agent]
     lineups = [lineup for seat in seats for lineup in against_types(population, seat, name)]
     return Scheme(
         [Pupil(name, None if len(seats) > 1 else (agent,), _action_counts(game), lineups)], {**population.prior}
@@ -99,10 +99,10 @@ def best_response(population: Population, agent: int) -> Scheme:
 
 
 def against_types(population: Population, agent: int, name: str) -> list[tuple[float, Lineup]]:
-    models = population._models(population.policies)
+    models = roster_of(population).models(population.policies)
     return [
         (joint.probability, (*map(models.get, joint.names[:agent]), name, *map(models.get, joint.names[agent:])))
-        for joint in population._types(agent)
+        for joint in roster_of(population).types(agent)
     ]
 
 

@@ -10,11 +10,12 @@ import numpy as np
 from coplayer.belief.particles import spread
 from coplayer.engines.discrete import DiscreteEngine
 from coplayer.evaluation.episode import Referee, Step
-from coplayer.games.base import Game
-from coplayer.games.grid import GridGame
+from coplayer.games.game import Game
+from coplayer.inspection.actions import action_name
 from coplayer.planner import Planner
 from coplayer.population.types import label
 from coplayer.search import tree as trees
+from coplayer.worlds.grid import GridGame, board_of
 
 Frame = dict[str, Any]
 _MOST_NODES, _MOST_BRANCHES, _MOST_STATES = 120, 5, 6
@@ -33,7 +34,7 @@ def step_frame(referee: Referee, step: Step) -> Frame:
     game, planner = referee.game, referee.prepare()
     frame = state_frame(game, referee.agent, step.state)
     frame |= {"observation": _text(step.observation), "actions": step.actions, "reward": step.reward}
-    frame["moves"] = [game._action_name(agent, action) for agent, action in enumerate(step.actions)]
+    frame["moves"] = [action_name(game, agent, action) for agent, action in enumerate(step.actions)]
     if planner is None or step.belief is None or step.decision is None:
         return frame
     frame |= {
@@ -46,7 +47,7 @@ def step_frame(referee: Referee, step: Step) -> Frame:
     engine, decision = planner._engine, step.decision
     tried = decision.candidates or range(len(decision.visits))
     frame["root"] = [
-        {"name": game._action_name(referee.agent, action), "isChosen": action == decision.action}
+        {"name": action_name(game, referee.agent, action), "isChosen": action == decision.action}
         | {"visits": visits, "value": value}
         for action, visits, value in zip(tried, decision.visits, decision.values, strict=True)
     ]
@@ -75,7 +76,9 @@ def _likeliest_drawings(game: Game, planner: Planner, *, is_sampled: bool) -> li
 def state_frame(game: Game, agent: int, state: Any) -> Frame:
     frame: Frame = {"drawing": str(game.draw(state))}
     if has_board(game):
-        frame["sight"] = [cell for cell in game._cells_in_sight(state, agent) if game._map.is_free(*cell)]
+        frame["sight"] = [
+            cell for cell in board_of(game).cells_in_sight(state, agent) if board_of(game).map.is_free(*cell)
+        ]
     return frame
 
 
@@ -85,11 +88,11 @@ def _text(observation: Any) -> str:
 
 def _heat(game: GridGame, agent: int, engine: DiscreteEngine) -> list[tuple[int, int, float]]:
     """(x, y, how many of the others are expected there)."""
-    particles, heat = engine.belief._particles, np.zeros((game._map.width, game._map.height))
+    particles, heat = engine.belief._particles, np.zeros((board_of(game).map.width, board_of(game).map.height))
     states = particles.states
     if engine.simulator.world.is_python:
         states = np.array([engine.simulator.decode_state(row) for row in states.tolist()])
-    for field in (game._x_field(other) for other in range(len(game.action_counts)) if other != agent):
+    for field in (board_of(game).x_field(other) for other in range(len(game.action_counts)) if other != agent):
         np.add.at(heat, (states[:, field], states[:, field + 1]), particles.weights / particles.weights.sum())
     return [(x, y, round(heat[x, y], 4)) for x, y in np.argwhere(heat > 1e-4).tolist()]
 

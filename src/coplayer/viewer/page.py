@@ -9,7 +9,8 @@ from typing import Any
 
 from coplayer.belief.acquaintance import Acquaintance
 from coplayer.evaluation.episode import Guest, Referee, Step
-from coplayer.games.base import Game
+from coplayer.games.game import Game, identity
+from coplayer.inspection.actions import action_names
 from coplayer.population.population import Population
 from coplayer.population.types import label
 from coplayer.settings import Settings
@@ -30,11 +31,11 @@ class Replay:
         self._data: dict[str, Any] = {
             "format": _FORMAT,
             "version": _VERSION,
-            "game": game._game_identity(),
+            "game": identity(game),
             "agent": referee.agent,
             "method": method,
             "hasBoard": has_board(game),
-            "actionNames": list(game._names_of_actions(referee.agent)),
+            "actionNames": list(action_names(game, referee.agent)),
         }
 
     @property
@@ -64,6 +65,16 @@ class Replay:
             yield step
 
 
+def record_episode(
+    page: Replay, episode: int, guest: Guest | None = None, acquaintance: Acquaintance | None = None
+) -> Iterator[Step]:
+    return page._record(episode, guest, acquaintance)  # noqa: SLF001
+
+
+def has_frames(page: Replay) -> bool:
+    return bool(page._frames)  # noqa: SLF001
+
+
 def replay(
     game: Game,
     population: Population | None = None,
@@ -78,6 +89,6 @@ def replay(
     Settings.checked(settings)  # A page shows one meeting.
     referee = Referee(game, population, agent=agent, others=others, seed=seed, settings=settings)
     page = Replay(referee, settings.get("method", "default"))
-    for _ in page._record(whole_number("episode", episode, 0)):
+    for _ in record_episode(page, whole_number("episode", episode, 0)):
         pass
     return page

@@ -12,10 +12,10 @@ import numpy as np
 
 from coplayer.adapters.model_files.entries import MOST_CELLS, Layers, read_entries, too_many_single_cells
 from coplayer.adapters.model_files.header import Header, normalised, read_header
+from coplayer.adapters.model_files.tabular import Distributions, Tables, TabularGame
 from coplayer.adapters.model_files.tokens import Tokens
 from coplayer.errors import FileError
-from coplayer.games.base import DEFAULT_STEPS
-from coplayer.games.tabular import Distributions, Tables, TabularGame
+from coplayer.inspection.horizon import DEFAULT_STEPS
 from coplayer.native.compiler import Array
 from coplayer.support.files import decode_text, read_bytes
 

@@ -1,0 +1,73 @@
+"""The contract between a simulator and the planner."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+
+
+class Game(ABC):
+    """A partially observable game in which all agents act at once.
+
+    Actions are 0..n-1. `observations`, `rewards` and `done` have one entry an agent. All randomness must come from
+    `rng`, and `step` must not change the state that it is given.
+    """
+
+    action_counts: Sequence[int]
+    """How many actions each agent has."""
+
+    max_steps: int | None = None
+    """The step limit. `step` need not report it in `done`."""
+
+    discount: float = 0.99
+
+    symmetric: bool = False
+    """Whether the agents are interchangeable, so that payoffs can be averaged over seatings."""
+
+    observation_sizes: Sequence[int] | None = None
+    """Optional: every observation is a tuple with field i in 0..sizes[i]-1, or a bare int if there is one field."""
+
+    @abstractmethod
+    def initial(self, rng: np.random.Generator) -> tuple[Any, Sequence[Any]]:
+        """A first state, and each agent's observation of it."""
+
+    @abstractmethod
+    def step(
+        self, state: Any, actions: Sequence[Any], rng: np.random.Generator
+    ) -> tuple[Any, Sequence[Any], Sequence[float], Sequence[bool]]:
+        """The next state, observations, rewards and done flags. An agent that is done is given action 0."""
+
+    def initial_outcomes(self) -> Iterable[tuple[float, Any]]:
+        """Optional, for exact answers: every (probability, what `initial` would return)."""
+        raise NotImplementedError
+
+    def outcomes(self, state: Any, actions: Sequence[int]) -> Iterable[tuple[float, Any]]:
+        """Optional, for exact answers: every (probability, what `step` would return)."""
+        raise NotImplementedError
+
+    def legal_actions(self, state: Any, agent: int) -> Sequence[int]:
+        """Optional: the actions that `agent` may take. It should be able to tell them from what it has seen."""
+        return range(self.action_counts[agent])
+
+    def observation_log_likelihood(self, state: Any, actions: Any, agent: int, observation: Any) -> float:
+        """For continuous observations: the log of the density of `agent` seeing this, once `actions` led to `state`.
+
+        At the first observation `actions` is None. Defining it selects the continuous planner.
+        """
+        raise NotImplementedError
+
+    def draw(self, state: Any) -> str:
+        """Optional: the state as text, for `coplayer play`."""
+        return str(state)
+
+    def shaping_potentials(self, state: Any) -> Sequence[float]:
+        """Optional, for `train`: how promising the state is for each agent. Early on, a rise counts as a reward."""
+        raise NotImplementedError
+
+
+@singledispatch
+def identity(game: Game) -> str:
+    """The name by which a population knows its game. It is here because the contracts' own errors give it."""
+    return type(game).__name__

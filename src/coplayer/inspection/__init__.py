@@ -1,0 +1,1 @@
+"""How the rest of the package calls and examines users' games and policies."""

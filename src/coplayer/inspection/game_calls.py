@@ -1,0 +1,78 @@
+"""Calling a game's methods, and checking what they return."""
+
+import contextlib
+import math
+import reprlib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from coplayer.errors import InputError
+from coplayer.games.game import Game, identity
+from coplayer.support.checks import fields_in_range, whole_number
+from coplayer.support.values import from_fields
+
+NOT_A_LIKELIHOOD = "observation_log_likelihood must return one number, or -inf for an impossible observation."
+
+
+def checked_initial(game: Game, rng: np.random.Generator) -> tuple[Any, Sequence[Any]]:
+    result = game.initial(rng)
+    try:
+        state, observations = result
+        if len(observations) == len(game.action_counts):
+            return state, observations
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"{identity(game)}.initial must return (state, observations), with one observation an agent. "
+        f"It returned {result!r:.300}."
+    )
+
+
+def checked_step(
+    game: Game, state: Any, actions: Sequence[int], rng: np.random.Generator
+) -> tuple[Any, Sequence[Any], Sequence[float], Sequence[bool]]:
+    return checked_step_result(game, game.step(state, actions, rng))
+
+
+def checked_step_result(game: Game, result: Any) -> tuple[Any, Sequence[Any], Sequence[float], Sequence[bool]]:
+    try:
+        _, observations, rewards, done = result
+        if len(observations) == len(rewards) == len(done) == len(game.action_counts) and math.isfinite(sum(rewards)):
+            return result  # type: ignore[no-any-return]
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"{identity(game)}.step must return (state, observations, rewards, done), the last three with one entry "
+        f"an agent and the rewards finite. It returned {result!r:.300}."
+    )
+
+
+def checked_legal(game: Game, state: Any, agent: int) -> list[int]:
+    legal = listed_actions("legal_actions returned", game.legal_actions(state, agent), game.action_counts[agent])
+    if not legal:
+        raise InputError(f"legal_actions gave agent {agent} no action. Give it one, or mark the agent done.")
+    return legal
+
+
+def listed_actions(source: str, given: Iterable[Any], count: int) -> list[int]:
+    listed = list(given)
+    if listed and isinstance(listed[0], bool | np.bool_):
+        raise InputError(f"{source} a mask. Give the actions themselves, like numpy.flatnonzero(mask).")
+    return [whole_number("Each legal action", action, 0, count - 1) for action in listed]
+
+
+def checked_log_likelihood(game: Game, state: Any, actions: Any, agent: int, observation: Any) -> float:
+    given = game.observation_log_likelihood(state, actions, agent, observation)
+    with contextlib.suppress(TypeError, ValueError):
+        if (number := float(given)) < math.inf:
+            return number
+    raise InputError(f"{NOT_A_LIKELIHOOD} For {reprlib.repr(observation)} it gave {reprlib.repr(given)}.")
+
+
+def as_policies_see(game: Game, observation: Any) -> Any:
+    """A game with `observation_sizes` may give a list or an array, but policies always get the decoded form."""
+    if game.observation_sizes is None:
+        return observation
+    return from_fields(list(fields_in_range("The observation", observation, game.observation_sizes)))

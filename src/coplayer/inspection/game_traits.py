@@ -1,0 +1,37 @@
+"""What kind of game this is. One of our own classes registers its answers beside its definition."""
+
+from collections.abc import Mapping
+from functools import singledispatch
+from typing import Any, TypeGuard
+
+from coplayer.errors import InputError
+from coplayer.games.compiled import CompiledGame
+from coplayer.games.continuous import ContinuousGame
+from coplayer.games.game import Game, identity
+from coplayer.support.overriding import overrides
+
+
+@singledispatch
+def rule_settings(game: Game) -> Mapping[str, Any] | None:
+    """With the identity, all that fixes the rules, as JSON. None if that is unknown."""
+    return None
+
+
+@singledispatch
+def is_slow(game: Game) -> bool:
+    """Whether a step takes so long that the belief should have fewer particles."""
+    return False
+
+
+def is_compiled_game(game: Game) -> TypeGuard[CompiledGame]:
+    return isinstance(game, CompiledGame) and not overrides(game, CompiledGame, "initial", "step", "legal_actions")
+
+
+def is_continuous(game: Game) -> bool:
+    """Whether its observations are weighed, in place of being matched. Its actions may still be discrete."""
+    return overrides(game, Game, "observation_log_likelihood")
+
+
+def require_discrete_actions(game: Game, job: str) -> None:
+    if isinstance(game, ContinuousGame):
+        raise InputError(f"{job} needs actions 0..n-1, and {identity(game)}'s are continuous. Use another game.")

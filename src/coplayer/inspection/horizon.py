@@ -1,0 +1,31 @@
+"""How far ahead a game looks, and how long its episodes last."""
+
+import math
+
+from coplayer.errors import InputError
+from coplayer.games.game import Game
+
+MAX_HORIZON = 100_000
+DEFAULT_STEPS = 20
+"""The step limit of an imported game that would otherwise have no end."""
+
+
+def horizon(game: Game, precision: float) -> int:
+    """The first depth at which discount**depth < precision, or the step limit if that comes sooner."""
+    depth: float = math.inf if game.max_steps is None else game.max_steps
+    if game.discount == 0:
+        return 1
+    if game.discount < 1 and precision > 0:
+        cut = max(0, int(math.log(precision) / math.log(game.discount)) - 1)
+        while cut <= MAX_HORIZON and game.discount**cut >= precision:
+            cut += 1
+        depth = min(depth, cut)
+    if depth > MAX_HORIZON:
+        remedy = "Set max_steps to at most that, or lower the discount and keep precision above 0."
+        raise InputError(f"The game looks over {MAX_HORIZON:,} steps ahead. {remedy}")
+    return int(depth)
+
+
+def episode_length(game: Game) -> int:
+    """The most steps of a real episode. Without a step limit it ends when the discount has fallen below 0.01."""
+    return horizon(game, 0.01) if game.max_steps is None else int(game.max_steps)

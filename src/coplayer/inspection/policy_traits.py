@@ -1,0 +1,96 @@
+"""What kind of policy this is. The contracts' answers are here, and our other classes register theirs."""
+
+from collections.abc import Hashable
+from functools import singledispatch
+from typing import Any, TypeGuard
+
+from coplayer.errors import InputError
+from coplayer.games.continuous import CompiledContinuousGame, ContinuousGame, game_layout
+from coplayer.games.game import Game
+from coplayer.native.compiler import Array
+from coplayer.policies import continuous
+from coplayer.policies.compiled import CompiledPolicy, memory_bytes, policy_layout
+from coplayer.policies.continuous import CompiledContinuousPolicy, ContinuousPolicy
+from coplayer.policies.policy import Policy
+from coplayer.support.hashing import short_hash
+from coplayer.support.overriding import overrides
+from coplayer.support.values import frozen
+
+
+def is_compiled_policy(policy: Policy) -> TypeGuard[CompiledPolicy]:
+    methods = ("start", "advance", "probabilities", "value")
+    return isinstance(policy, CompiledPolicy) and not overrides(policy, CompiledPolicy, *methods)
+
+
+@singledispatch
+def has_value(policy: Policy) -> bool:
+    return overrides(policy, Policy, "value")
+
+
+@has_value.register
+def _compiled_has_value(policy: CompiledPolicy) -> bool:
+    return policy_layout(policy).gives_value or overrides(policy, CompiledPolicy, "value")
+
+
+@singledispatch
+def memory_key(policy: Policy, memory: Any) -> Hashable:
+    """Equal for memories that lead to the same behaviour."""
+    return frozen(memory)
+
+
+@memory_key.register
+def _compiled_memory_key(policy: CompiledPolicy, memory: Any) -> Hashable:
+    return memory_bytes(policy, memory) or frozen(memory)
+
+
+@singledispatch
+def for_game(policy: Policy, game: Game) -> Policy:
+    """The policy, made ready for `game`. Raises InputError if it cannot play there."""
+    return policy
+
+
+@for_game.register
+def _compiled_for_game(policy: CompiledPolicy, game: Game) -> Policy:
+    sizes = policy_layout(policy).observation_sizes
+    if game.observation_sizes is None or tuple(game.observation_sizes) != sizes:
+        raise InputError(
+            f"it reads observations of sizes {sizes}, and the game has observation_sizes {game.observation_sizes}"
+        )
+    return policy
+
+
+@for_game.register
+def for_continuous_game(policy: ContinuousPolicy, game: Game) -> Policy:
+    if not isinstance(game, ContinuousGame):
+        raise InputError("its actions are continuous, and the game's are 0..n-1")
+    return policy
+
+
+@for_game.register
+def _compiled_for_continuous_game(policy: CompiledContinuousPolicy, game: Game) -> Policy:
+    if isinstance(game, CompiledContinuousGame):
+        read = continuous.policy_layout(policy).observation_size
+        given = game_layout(game).observation_size
+        if read != given:
+            raise InputError(f"it reads {read} numbers, and the game gives {given}")
+    return for_continuous_game(policy, game)
+
+
+@singledispatch
+def policy_fingerprint(policy: Policy) -> str | None:
+    """Text that changes whenever the probabilities do, so that saved payoffs can be trusted. None if unknown."""
+    return None
+
+
+@policy_fingerprint.register
+def _compiled_fingerprint(policy: CompiledPolicy) -> str | None:
+    return digest(policy_layout(policy).constants) if runs_only_our_code(policy) else None
+
+
+def runs_only_our_code(policy: CompiledPolicy) -> bool:
+    """A user's own code may change, so its constants alone do not fix what it does."""
+    return is_compiled_policy(policy) and type(policy).advance_kernel.__module__.startswith("coplayer.")
+
+
+def digest(constants: Array) -> str:
+    return short_hash(constants.data)

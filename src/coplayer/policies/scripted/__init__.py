@@ -1,1 +1,0 @@
-"""Rule-based types for the built-in games."""

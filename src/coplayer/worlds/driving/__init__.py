@@ -1,0 +1,1 @@
+"""Driving: its rules, its scripted drivers and its trained population."""

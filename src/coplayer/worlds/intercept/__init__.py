@@ -1,0 +1,1 @@
+"""Intercept: its rules, and its scripted chasers and runners."""

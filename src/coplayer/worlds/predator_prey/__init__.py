@@ -1,0 +1,1 @@
+"""Predator-prey: its rules, its scripted hunters and its trained populations."""

@@ -1,0 +1,1 @@
+"""Pursuit-evasion: its rules, its scripted runners and its trained population."""

@@ -1,0 +1,50 @@
+"""The built-in games by name, with their scripted types and their trained populations."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from coplayer.errors import InputError
+from coplayer.games.game import Game, identity
+from coplayer.inspection.game_traits import rule_settings
+from coplayer.support.checks import one_of
+from coplayer.worlds.driving.drivers import Driver
+from coplayer.worlds.driving.rules import Driving
+from coplayer.worlds.intercept.interceptors import Interceptor
+from coplayer.worlds.intercept.rules import Intercept
+from coplayer.worlds.predator_prey.hunters import Hunter
+from coplayer.worlds.predator_prey.rules import PredatorPrey
+from coplayer.worlds.pursuit_evasion.rules import PursuitEvasion
+from coplayer.worlds.pursuit_evasion.runners import Runner
+
+GAMES: dict[str, Callable[..., Game]] = {
+    "driving": Driving,
+    "pursuit-evasion": PursuitEvasion,
+    "predator-prey-2": PredatorPrey,
+    "predator-prey-4": functools.partial(PredatorPrey, agent_count=4),
+    "intercept": Intercept,
+}
+SHIPPED = {folder.name: folder for folder in sorted(Path(__file__).parent.glob("*/shipped/*/"))}
+"""The folder of each trained population, by its game's name."""
+
+
+def built_in_game(name: str, /, **settings: Any) -> Any:
+    build = GAMES[one_of("game", name, GAMES)]
+    for setting in settings:
+        one_of(f"{name} setting", setting, list(inspect.signature(build).parameters)[1:])
+    return build(name, **settings)
+
+
+def has_usual_rules(game: Game) -> bool:
+    """Whether it is a built-in game as the paper has it, but for the step limit."""
+    usual = built_in_game(identity(game), **({"max_steps": game.max_steps} if game.max_steps else {}))
+    return bool(rule_settings(game) == rule_settings(usual))
+
+
+def scripted_class(game: Game) -> Any:
+    for policy_class in (Driver, Runner, Hunter, Interceptor):
+        if isinstance(game, policy_class.game_class):
+            return policy_class
+    raise InputError(f"There are no scripted policies for {identity(game)}. Build a Population for it.")

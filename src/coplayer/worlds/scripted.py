@@ -1,0 +1,71 @@
+"""What the scripted policies share."""
+
+from abc import abstractmethod
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar, cast
+
+from coplayer.errors import InputError
+from coplayer.games.game import Game
+from coplayer.inspection.game_traits import rule_settings
+from coplayer.inspection.policy_traits import for_game
+from coplayer.native.compiler import Array
+from coplayer.policies.compiled import CompiledPolicy
+from coplayer.policies.policy import Policy
+from coplayer.support.checks import one_of
+from coplayer.worlds.grid import GridGame
+
+
+class Scripted(Policy):
+    """One of a game's named styles."""
+
+    game_class: ClassVar[type[Game]]
+    styles: ClassVar[Mapping[str, Any]]
+    _usual_agents: Collection[int] | None = None  # Those that the style can play, before a user limits them.
+
+    def _take_style(self, style: str) -> Any:
+        self.style = one_of("scripted style", style, self.styles)
+        return self.styles[style]
+
+
+class ScriptedPolicy(Scripted, CompiledPolicy):
+    """It knows the map, and keeps track of its place by dead reckoning."""
+
+    def __init__(self, game: GridGame, style: str) -> None:
+        self._game_settings = rule_settings(game)
+        memory_size, constants = self._build(game, self._take_style(style))
+        super().__init__(
+            action_count=game.action_counts[0],
+            observation_sizes=game.observation_sizes,
+            memory_size=memory_size,
+            constants=constants,
+        )
+        self._usual_agents = self.agents
+
+    @abstractmethod
+    def _build(self, game: Any, style: Any) -> tuple[int, Array]:
+        """The memory size and the constants."""
+
+
+def has_usual_agents(policy: Scripted) -> bool:
+    """Whether no user has limited the agents that it plays."""
+    return policy.agents is policy._usual_agents  # noqa: SLF001
+
+
+@for_game.register
+def _for_its_own_game(policy: Scripted, game: Game) -> Policy:
+    if not isinstance(game, policy.game_class):
+        raise InputError(f"it is scripted for {policy.game_class.__name__}")
+    return policy
+
+
+@for_game.register
+def _for_these_rules(policy: ScriptedPolicy, game: Game) -> Policy:
+    _for_its_own_game(policy, game)
+    built_for = policy._game_settings  # noqa: SLF001
+    if built_for is not None and rule_settings(game) == built_for:
+        return policy
+    rebuilt = type(policy)(cast(GridGame, game), policy.style)
+    rebuilt.greedy = policy.greedy
+    if not has_usual_agents(policy):
+        rebuilt.agents = policy.agents
+    return rebuilt

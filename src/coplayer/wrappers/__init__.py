@@ -1,0 +1,1 @@
+"""Policies made of other things: fixed probabilities, functions and planners."""

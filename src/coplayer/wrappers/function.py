@@ -1,0 +1,65 @@
+"""A bare function of the observation, as a policy."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from coplayer.games.continuous import ContinuousGame
+from coplayer.games.game import Game
+from coplayer.inspection.policy_calls import probabilities_for
+from coplayer.inspection.policy_traits import for_game
+from coplayer.policies.continuous import ContinuousPolicy
+from coplayer.policies.policy import Policy
+from coplayer.support.checks import whole_number
+
+
+class FunctionPolicy(Policy):
+    """The function returns an action, or one probability an action. Its latest answer is the whole memory."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
+
+    def start(self, observation: Any) -> Any:
+        answer = self._function(observation)
+        try:
+            return int(answer) if isinstance(answer, np.bool_) else operator.index(answer)
+        except TypeError:
+            return answer
+
+    def advance(self, memory: Any, action: int, observation: Any) -> Any:
+        return self.start(observation)
+
+    def probabilities(self, memory: Any) -> Sequence[float]:
+        return probabilities_for(self, memory, memory + 1 if isinstance(memory, int) else 0)
+
+
+class ContinuousFunction(ContinuousPolicy):
+    """A bare function from the observation to an action."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
+
+    def start(self, observation: Any) -> Any:
+        return self._function(observation)
+
+    def advance(self, memory: Any, action: Any, observation: Any) -> Any:
+        return self._function(observation)
+
+    def act(self, memory: Any, rng: np.random.Generator) -> Any:
+        return memory
+
+
+@for_game.register
+def _for_game(policy: FunctionPolicy, game: Game) -> Policy:
+    return ContinuousFunction(policy._function) if isinstance(game, ContinuousGame) else policy  # noqa: SLF001
+
+
+@probabilities_for.register
+def _probabilities_for(policy: FunctionPolicy, memory: Any, action_count: int) -> Sequence[float]:
+    if not isinstance(memory, int):
+        return memory  # type: ignore[no-any-return]
+    name = getattr(policy._function, "__name__", "the function")  # noqa: SLF001
+    action = whole_number(f"The action that {name} returns", memory, 0, action_count - 1)
+    return [float(other == action) for other in range(action_count)]
