@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from coplayer.training.api import imitate, train
     from coplayer.training.job import Training
     from coplayer.viewer.page import Replay, replay
+    from coplayer.wrappers.bot import Bot
 
 __version__ = _VERSION
 
@@ -51,6 +52,7 @@ _resolve_moved_modules()
 
 __all__ = [
     "Acquaintance",
+    "Bot",
     "ContinuousGame",
     "ContinuousPolicy",
     "CoplayerError",
@@ -95,6 +97,7 @@ __all__ = [
 # Imported on first use, so that `coplayer --help` does not wait for Numba.
 _MODULES = {
     "Acquaintance": "belief.acquaintance",
+    "Bot": "wrappers.bot",
     "ContinuousGame": "games.continuous",
     "ContinuousPolicy": "policies.continuous",
     "Decision": "search.decision",

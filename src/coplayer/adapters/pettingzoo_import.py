@@ -1,10 +1,6 @@
 """A PettingZoo parallel environment as a game. A state is a frozen copy of the environment."""
 
 import contextlib
-import io
-import pickle
-import random
-import types
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,12 +11,7 @@ from coplayer.errors import InputError
 from coplayer.games.game import Game, identity
 from coplayer.inspection.game_traits import is_slow
 from coplayer.support.checks import import_extra
-
-_GENERATORS = {
-    np.random.Generator: np.random.default_rng,
-    np.random.RandomState: np.random.RandomState,
-    random.Random: random.Random,
-}
+from coplayer.support.snapshots import Snapshots, seeded_global_generators
 
 
 class _State(NamedTuple):
@@ -46,8 +37,8 @@ class _PettingZooGame(Game):
         inner = env.unwrapped if hasattr(env.unwrapped, "max_cycles") else getattr(env.unwrapped, "env", None)
         self.max_steps = getattr(inner, "max_cycles", None) if max_steps is None else max_steps
         self.discount = discount
-        self._shared: list[Any] = []  # Classes and the like, which snapshots refer to by index.
-        self._template = self._freeze(env)
+        self._snapshots = Snapshots(self._name, "Write its rules as a coplayer.Game.")
+        self._template = self._snapshots.freeze(env)
 
     def initial(self, rng: np.random.Generator) -> tuple[_State, list[Any]]:
         with self._thawed(self._template, rng) as env:
@@ -78,32 +69,19 @@ class _PettingZooGame(Game):
             holders = [part for part in (observations.get(agent), infos.get(agent)) if isinstance(part, Mapping)]
             mask = next((part["action_mask"] for part in holders if "action_mask" in part), ())
             legal.append(tuple(np.flatnonzero(mask).tolist()) or tuple(range(count)))
-        return _State(self._freeze(env), tuple(legal)), [observations.get(agent) for agent in self._agents]
-
-    def _freeze(self, env: Any) -> bytes:
-        file = io.BytesIO()
-        try:
-            _Freezer(file, self._shared).dump(env)
-        except (TypeError, pickle.PicklingError, RecursionError) as error:
-            raise InputError(f"{self._name} cannot be copied ({error}). Write its rules as a coplayer.Game.") from error
-        return file.getvalue()
+        return _State(self._snapshots.freeze(env), tuple(legal)), [observations.get(agent) for agent in self._agents]
 
     @contextlib.contextmanager
     def _thawed(self, snapshot: bytes, rng: np.random.Generator) -> Iterator[Any]:
         """Some environments draw from the global generators, so those are seeded too, and restored afterwards."""
-        states, seed = (random.getstate(), np.random.get_state()), int(rng.integers(2**31))
-        random.seed(seed)
-        np.random.seed(seed)
         try:
-            yield _Thawer(io.BytesIO(snapshot), self._shared, rng).load()
+            with seeded_global_generators(int(rng.integers(2**31))):
+                yield self._snapshots.thaw(snapshot, rng)
         except (TypeError, AttributeError, AssertionError) as error:
-            if _no_picture not in self._shared:
+            if not self._snapshots.has_dropped_pictures:
                 raise
             cause = f"{self._name} failed ({error!r}), perhaps because its pygame surfaces cannot be copied."
             raise InputError(f"{cause} Write its rules as a coplayer.Game.") from error
-        finally:
-            random.setstate(states[0])
-            np.random.set_state(states[1])
 
 
 @identity.register
@@ -114,53 +92,3 @@ def _identity(game: _PettingZooGame) -> str:
 @is_slow.register
 def _is_slow(game: _PettingZooGame) -> bool:
     return True
-
-
-class _Freezer(pickle.Pickler):
-    """Copies an environment without its random generators. What it writes never leaves this process's memory."""
-
-    def __init__(self, file: io.BytesIO, shared: list[Any]) -> None:
-        super().__init__(file)
-        self._shared, self._generators = shared, {}  # type: list[Any], dict[int, int]
-
-    def persistent_id(self, thing: Any) -> Any:
-        if type(thing) in _GENERATORS:
-            return list(_GENERATORS).index(type(thing)), self._generators.setdefault(id(thing), len(self._generators))
-        is_local = isinstance(thing, type | types.FunctionType) and (
-            "<" in thing.__qualname__ or not thing.__module__.startswith(("builtins", "numpy", "copyreg"))
-        )
-        if is_local or isinstance(thing, types.ModuleType):
-            if not any(thing is known for known in self._shared):
-                self._shared.append(thing)
-            return next(index for index, known in enumerate(self._shared) if thing is known)
-        return None
-
-    def reducer_override(self, thing: Any) -> Any:
-        # Gymnasium's EzPickle would rebuild the environment from its arguments, and so lose its state.
-        if "_ezpickle_args" in getattr(thing, "__dict__", ()):
-            return object.__new__, (type(thing),), vars(thing), None, None, _restore
-        if type(thing).__module__.startswith("pygame") and type(thing).__name__ in ("Surface", "Clock", "Font"):
-            return _no_picture, ()
-        return NotImplemented
-
-
-def _no_picture() -> None:
-    """Stands for one of pygame's objects, with which most environments only draw."""
-
-
-def _restore(thing: Any, attributes: dict[str, Any]) -> None:
-    vars(thing).update(attributes)
-
-
-class _Thawer(pickle.Unpickler):
-    def __init__(self, file: io.BytesIO, shared: list[Any], rng: np.random.Generator) -> None:
-        super().__init__(file)
-        self._shared, self._rng = shared, rng
-        self._generators: dict[tuple[int, int], Any] = {}
-
-    def persistent_load(self, key: Any) -> Any:
-        if isinstance(key, int):
-            return self._shared[key]
-        if key not in self._generators:
-            self._generators[key] = list(_GENERATORS.values())[key[0]](int(self._rng.integers(2**32)))
-        return self._generators[key]

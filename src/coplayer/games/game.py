@@ -1,18 +1,20 @@
 """The contract between a simulator and the planner."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from functools import singledispatch
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 
 class Game(ABC):
-    """A partially observable game in which all agents act at once.
+    """A partially observable game. All agents act at once, unless it defines `agents_to_act`.
 
     Actions are 0..n-1. `observations`, `rewards` and `done` have one entry an agent. All randomness must come from
-    `rng`, and `step` must not change the state that it is given.
+    `rng`, and `step` must not change the state that it is given, unless the game `steps_in_place`.
     """
 
     action_counts: Sequence[int]
@@ -29,6 +31,9 @@ class Game(ABC):
     observation_sizes: Sequence[int] | None = None
     """Optional: every observation is a tuple with field i in 0..sizes[i]-1, or a bare int if there is one field."""
 
+    steps_in_place: bool = False
+    """Whether `step` may change the state that it is given. Each simulation then starts from a `copy_of_state`."""
+
     @abstractmethod
     def initial(self, rng: np.random.Generator) -> tuple[Any, Sequence[Any]]:
         """A first state, and each agent's observation of it."""
@@ -37,7 +42,35 @@ class Game(ABC):
     def step(
         self, state: Any, actions: Sequence[Any], rng: np.random.Generator
     ) -> tuple[Any, Sequence[Any], Sequence[float], Sequence[bool]]:
-        """The next state, observations, rewards and done flags. An agent that is done is given action 0."""
+        """The next state, observations, rewards and done flags. An agent that is done or waits is given action 0."""
+
+    def agents_to_act(self, state: Any) -> Sequence[int]:
+        """Optional, for turns: the agents that act in this state. The rest wait.
+
+        An agent sees its observation only when it is about to act, or is done, and gets the sum of its rewards since
+        its last turn. `max_steps` counts every step, and `discount` applies from one own turn to the next.
+        """
+        return range(len(self.action_counts))
+
+    def batched_step(
+        self, states: Sequence[Any], actions: NDArray[np.int64], rng: np.random.Generator
+    ) -> tuple[Sequence[Any], Sequence[Sequence[Any]], ArrayLike, ArrayLike]:
+        """Optional, for speed: `step` for many states in one call. `actions` is [row, agent].
+
+        It returns the next states [row], and the observations, rewards and done flags [row, agent], as lists or arrays.
+        """
+        raise NotImplementedError
+
+    def copy_of_state(self, state: Any) -> Any:
+        """For a game that `steps_in_place`: a state that shares nothing that a step changes. By default a deep copy."""
+        return copy.deepcopy(state, {id(self): self})
+
+    def first_observations(self, state: Any, rng: np.random.Generator) -> Sequence[Any]:
+        """Optional, for `reset(state=...)`: each agent's observation of this first state.
+
+        Without it, they come from the draws of `initial` that are most like the given state.
+        """
+        raise NotImplementedError
 
     def initial_outcomes(self) -> Iterable[tuple[float, Any]]:
         """Optional, for exact answers: every (probability, what `initial` would return)."""
@@ -54,7 +87,7 @@ class Game(ABC):
     def observation_log_likelihood(self, state: Any, actions: Any, agent: int, observation: Any) -> float:
         """For continuous observations: the log of the density of `agent` seeing this, once `actions` led to `state`.
 
-        At the first observation `actions` is None. Defining it selects the continuous planner.
+        At the first observation `actions` is None. With it, observations are weighed in place of being matched.
         """
         raise NotImplementedError
 

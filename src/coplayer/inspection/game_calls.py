@@ -33,7 +33,10 @@ def checked_initial(game: Game, rng: np.random.Generator) -> tuple[Any, Sequence
 def checked_step(
     game: Game, state: Any, actions: Sequence[int], rng: np.random.Generator
 ) -> tuple[Any, Sequence[Any], Sequence[float], Sequence[bool]]:
-    return checked_step_result(game, game.step(state, actions, rng))
+    """`state` is left as it is, even by a game that steps in place."""
+    return checked_step_result(
+        game, game.step(game.copy_of_state(state) if game.steps_in_place else state, actions, rng)
+    )
 
 
 def checked_step_result(game: Game, result: Any) -> tuple[Any, Sequence[Any], Sequence[float], Sequence[bool]]:
@@ -47,6 +50,14 @@ def checked_step_result(game: Game, result: Any) -> tuple[Any, Sequence[Any], Se
         f"{identity(game)}.step must return (state, observations, rewards, done), the last three with one entry "
         f"an agent and the rewards finite. It returned {result!r:.300}."
     )
+
+
+def checked_actors(game: Game, state: Any) -> list[int]:
+    given = game.agents_to_act(state)
+    listed = list(given) if isinstance(given, Iterable) else None
+    if listed is None or any(isinstance(agent, bool | np.bool_) for agent in listed):
+        raise InputError(f"agents_to_act must return a list of agents, like [0], not {reprlib.repr(given)}.")
+    return [whole_number("Each agent to act", agent, 0, len(game.action_counts) - 1) for agent in listed]
 
 
 def checked_legal(game: Game, state: Any, agent: int) -> list[int]:

@@ -24,7 +24,13 @@ def is_slow(game: Game) -> bool:
 
 
 def is_compiled_game(game: Game) -> TypeGuard[CompiledGame]:
-    return isinstance(game, CompiledGame) and not overrides(game, CompiledGame, "initial", "step", "legal_actions")
+    """Whether its kernels are all of its rules."""
+    hooks = "legal_actions", "agents_to_act", "batched_step", "first_observations", "observation_log_likelihood"
+    return isinstance(game, CompiledGame) and not overrides(game, CompiledGame, "initial", "step", *hooks)
+
+
+def has_turns(game: Game) -> bool:
+    return overrides(game, Game, "agents_to_act")
 
 
 def is_continuous(game: Game) -> bool:

@@ -33,6 +33,14 @@ def _compiled_has_value(policy: CompiledPolicy) -> bool:
 
 
 @singledispatch
+def gains_from_batches(policy: Policy) -> bool:
+    """Whether many steps in one call cost less than one at a time."""
+    if is_compiled_policy(policy):
+        return policy_layout(policy).batch_kernel is not None
+    return overrides(policy, Policy, "batched_advance")
+
+
+@singledispatch
 def memory_key(policy: Policy, memory: Any) -> Hashable:
     """Equal for memories that lead to the same behaviour."""
     return frozen(memory)

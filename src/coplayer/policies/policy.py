@@ -26,6 +26,12 @@ class Policy(ABC):
     def advance(self, memory: Any, action: Any, observation: Any) -> Any:
         """The memory after taking `action` and seeing `observation`."""
 
+    def batched_advance(
+        self, memories: Sequence[Any], actions: Sequence[Any], observations: Sequence[Any]
+    ) -> Sequence[Any]:
+        """Optional, for speed: `advance` for many histories in one call. It returns one memory for each."""
+        return list(map(self.advance, memories, actions, observations))
+
     @abstractmethod
     def probabilities(self, memory: Any) -> Sequence[float]:
         """One probability for each action."""

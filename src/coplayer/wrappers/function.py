@@ -16,17 +16,16 @@ from coplayer.support.checks import whole_number
 
 
 class FunctionPolicy(Policy):
-    """The function returns an action, or one probability an action. Its latest answer is the whole memory."""
+    """The function returns an action, or one probability an action. It may draw them at random.
+
+    Its latest answer is the whole memory.
+    """
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self._function = function
 
     def start(self, observation: Any) -> Any:
-        answer = self._function(observation)
-        try:
-            return int(answer) if isinstance(answer, np.bool_) else operator.index(answer)
-        except TypeError:
-            return answer
+        return plain_answer(self._function(observation))
 
     def advance(self, memory: Any, action: int, observation: Any) -> Any:
         return self.start(observation)
@@ -51,6 +50,21 @@ class ContinuousFunction(ContinuousPolicy):
         return memory
 
 
+def plain_answer(answer: Any) -> Any:
+    """An action as an int, however it is held. Anything else as it is."""
+    try:
+        return int(answer) if isinstance(answer, np.bool_) else operator.index(answer)
+    except TypeError:
+        return answer
+
+
+def probabilities_of(answer: Any, source: str, action_count: int) -> Sequence[float]:
+    if not isinstance(answer, int):
+        return answer  # type: ignore[no-any-return]
+    action = whole_number(f"The action that {source} returns", answer, 0, action_count - 1)
+    return [float(other == action) for other in range(action_count)]
+
+
 @for_game.register
 def _for_game(policy: FunctionPolicy, game: Game) -> Policy:
     return ContinuousFunction(policy._function) if isinstance(game, ContinuousGame) else policy  # noqa: SLF001
@@ -58,8 +72,4 @@ def _for_game(policy: FunctionPolicy, game: Game) -> Policy:
 
 @probabilities_for.register
 def _probabilities_for(policy: FunctionPolicy, memory: Any, action_count: int) -> Sequence[float]:
-    if not isinstance(memory, int):
-        return memory  # type: ignore[no-any-return]
-    name = getattr(policy._function, "__name__", "the function")  # noqa: SLF001
-    action = whole_number(f"The action that {name} returns", memory, 0, action_count - 1)
-    return [float(other == action) for other in range(action_count)]
+    return probabilities_of(memory, getattr(policy._function, "__name__", "the function"), action_count)  # noqa: SLF001

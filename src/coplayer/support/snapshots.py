@@ -1,0 +1,108 @@
+"""Copies of users' objects that cannot foresee the original's random numbers."""
+
+import contextlib
+import io
+import pickle
+import random
+import types
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from coplayer.errors import InputError
+
+_GENERATORS = {
+    np.random.Generator: np.random.default_rng,
+    np.random.RandomState: np.random.RandomState,
+    random.Random: random.Random,
+}
+
+
+class Snapshots:
+    """Freezes objects without their random generators. Equal objects usually give equal bytes."""
+
+    def __init__(self, name: str, remedy: str) -> None:
+        self._name = name
+        self._remedy = remedy
+        self._shared: list[Any] = []  # Classes and the like, which snapshots refer to by index.
+
+    @property
+    def has_dropped_pictures(self) -> bool:
+        return _no_picture in self._shared
+
+    def freeze(self, thing: Any) -> bytes:
+        file = io.BytesIO()
+        try:
+            _Freezer(file, self._shared).dump(thing)
+        except (TypeError, pickle.PicklingError, RecursionError) as error:
+            raise InputError(f"{self._name} cannot be copied ({error}). {self._remedy}") from error
+        return file.getvalue()
+
+    def thaw(self, snapshot: bytes, rng: np.random.Generator) -> Any:
+        """A new object, whose generators are seeded from `rng`."""
+        return _Thawer(io.BytesIO(snapshot), self._shared, rng).load()
+
+
+@contextlib.contextmanager
+def seeded_global_generators(seed: int) -> Iterator[None]:
+    """For code that draws from `random` or `numpy.random`. Their streams go on afterwards as if it had not."""
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()
+    random.seed(seed)
+    np.random.seed(seed)
+    try:
+        yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
+
+
+class _Freezer(pickle.Pickler):
+    """Copies an environment without its random generators. What it writes never leaves this process's memory."""
+
+    def __init__(self, file: io.BytesIO, shared: list[Any]) -> None:
+        super().__init__(file)
+        self._shared, self._generators = shared, {}  # type: list[Any], dict[int, int]
+
+    def persistent_id(self, thing: Any) -> Any:
+        if type(thing) in _GENERATORS:
+            return list(_GENERATORS).index(type(thing)), self._generators.setdefault(id(thing), len(self._generators))
+        is_local = isinstance(thing, type | types.FunctionType) and (
+            "<" in thing.__qualname__ or not thing.__module__.startswith(("builtins", "numpy", "copyreg"))
+        )
+        if is_local or isinstance(thing, types.ModuleType):
+            if not any(thing is known for known in self._shared):
+                self._shared.append(thing)
+            return next(index for index, known in enumerate(self._shared) if thing is known)
+        return None
+
+    def reducer_override(self, thing: Any) -> Any:
+        # Gymnasium's EzPickle would rebuild the environment from its arguments, and so lose its state.
+        if "_ezpickle_args" in getattr(thing, "__dict__", ()):
+            return object.__new__, (type(thing),), vars(thing), None, None, _restore
+        if type(thing).__module__.startswith("pygame") and type(thing).__name__ in ("Surface", "Clock", "Font"):
+            return _no_picture, ()
+        return NotImplemented
+
+
+def _no_picture() -> None:
+    """Stands for one of pygame's objects, with which most environments only draw."""
+
+
+def _restore(thing: Any, attributes: dict[str, Any]) -> None:
+    vars(thing).update(attributes)
+
+
+class _Thawer(pickle.Unpickler):
+    def __init__(self, file: io.BytesIO, shared: list[Any], rng: np.random.Generator) -> None:
+        super().__init__(file)
+        self._shared, self._rng = shared, rng
+        self._generators: dict[tuple[int, int], Any] = {}
+
+    def persistent_load(self, key: Any) -> Any:
+        if isinstance(key, int):
+            return self._shared[key]
+        if key not in self._generators:
+            self._generators[key] = list(_GENERATORS.values())[key[0]](int(self._rng.integers(2**32)))
+        return self._generators[key]

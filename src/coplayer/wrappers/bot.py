@@ -1,0 +1,72 @@
+"""An agent object that keeps its own state and draws its own numbers, as a type."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coplayer.errors import InputError
+from coplayer.games.continuous import ContinuousGame
+from coplayer.games.game import Game
+from coplayer.inspection.policy_calls import probabilities_for
+from coplayer.inspection.policy_traits import for_game
+from coplayer.policies.continuous import ContinuousPolicy
+from coplayer.policies.policy import Policy
+from coplayer.wrappers.function import plain_answer, probabilities_of
+
+
+class Turn(NamedTuple):
+    """A bot's memory."""
+
+    agent: Any
+    answer: Any  # What its `act` last returned.
+
+
+class Bot(Policy):
+    """A type that can only be sampled. `make()` gives a new agent for one episode: an object with `act(observation)`.
+
+    The agent may keep state and draw its own random numbers. The planner simulates copies of it, each with freshly
+    seeded generators. Unlike other policies, `advance` uses up the memory that it is given.
+    """
+
+    def __init__(self, make: Callable[[], Any], *, agents: Collection[int] | None = None) -> None:
+        if not callable(make):
+            raise InputError(f"Bot takes a function or class that makes an agent, like Bot(MyAgent), not {make!r:.60}.")
+        self._make = make
+        self.agents = agents
+
+    def start(self, observation: Any) -> Turn:
+        return next_turn(new_agent(self), observation)
+
+    def advance(self, memory: Turn, action: Any, observation: Any) -> Turn:
+        return next_turn(memory.agent, observation)
+
+    def probabilities(self, memory: Turn) -> Sequence[float]:
+        return probabilities_for(self, memory, memory.answer + 1 if isinstance(memory.answer, int) else 0)
+
+
+class ContinuousBot(Bot, ContinuousPolicy):
+    def act(self, memory: Turn, rng: np.random.Generator) -> Any:
+        return memory.answer
+
+
+def new_agent(bot: Bot) -> Any:
+    agent = bot._make()
+    if not callable(getattr(agent, "act", None)):
+        raise InputError(f"A Bot's make() must return an object with act(observation), not {agent!r:.60}.")
+    return agent
+
+
+def next_turn(agent: Any, observation: Any) -> Turn:
+    return Turn(agent, plain_answer(agent.act(observation)))
+
+
+@for_game.register
+def _for_game(policy: Bot, game: Game) -> Policy:
+    kind = ContinuousBot if isinstance(game, ContinuousGame) else Bot
+    return policy if isinstance(policy, kind) else kind(policy._make, agents=policy.agents)
+
+
+@probabilities_for.register
+def _probabilities_for(policy: Bot, memory: Turn, action_count: int) -> Sequence[float]:
+    return probabilities_of(memory.answer, f"{type(memory.agent).__name__}.act", action_count)
