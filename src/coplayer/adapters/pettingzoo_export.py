@@ -11,7 +11,7 @@ from coplayer.errors import EpisodeError, InputError
 from coplayer.games.game import Game, identity
 from coplayer.inspection.attributes import check_attributes
 from coplayer.inspection.game_calls import checked_initial, checked_legal, checked_step
-from coplayer.inspection.game_traits import require_discrete_actions
+from coplayer.inspection.game_traits import has_turns, require_discrete_actions
 from coplayer.inspection.horizon import episode_length
 from coplayer.support.checks import whole_number
 from coplayer.support.overriding import overrides
@@ -26,6 +26,11 @@ class GameEnv(ParallelEnv):  # type: ignore[misc]
     def __init__(self, game: Game, observation_spaces: Sequence[Any] | None) -> None:
         check_attributes(game)
         require_discrete_actions(game, "to_pettingzoo")
+        if has_turns(game):
+            raise InputError(
+                f"to_pettingzoo makes a parallel environment, in which all agents act at once, and {identity(game)} "
+                "has turns. Export a version without agents_to_act, in which a waiting agent has one legal action."
+            )
         self._game, self._rng = game, np.random.default_rng()
         self.metadata = {"name": identity(game), "render_modes": ["ansi"]}
         self.render_mode = "ansi"

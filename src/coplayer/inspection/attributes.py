@@ -7,6 +7,7 @@ from coplayer.errors import InputError
 from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game, identity
 from coplayer.inspection.actions import action_bounds
+from coplayer.inspection.game_traits import has_turns
 from coplayer.support.checks import real_number, sizes_of, whole_number
 from coplayer.support.overriding import overrides
 
@@ -36,3 +37,8 @@ def _check_continuous(game: ContinuousGame) -> None:
         raise InputError(f"{identity(game)} is continuous, and has no likelihood. {LIKELIHOOD_REMEDY}")
     if overrides(game, Game, "legal_actions"):
         raise InputError("A continuous game has no legal_actions. Remove it, and limit the action inside step.")
+    if has_turns(game):
+        raise InputError(
+            "A game with continuous actions cannot have turns. Remove agents_to_act, and let step ignore the action "
+            "of an agent that waits."
+        )

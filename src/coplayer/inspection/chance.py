@@ -6,32 +6,52 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.games.game import Game
-from coplayer.inspection.actions import idle_action, random_action
-from coplayer.inspection.game_calls import checked_initial, checked_step
-from coplayer.inspection.game_traits import is_compiled_game
+from coplayer.inspection.game_calls import checked_initial
+from coplayer.inspection.game_traits import has_turns, is_compiled_game
 from coplayer.inspection.horizon import episode_length
+from coplayer.inspection.moments import Moment, first_moment, next_moment, random_actions, random_episode
 
 _STEPS, _NEGLIGIBLE_SHARE = 300, 0.05
+_EPISODES_FOR_FIRST_TURNS = 10
+_STEPS_FOR_FIRST_TURNS = 1000
 
 
 class Seen(NamedTuple):
-    observations: Sequence[Any]
+    observations: Sequence[Any]  # In a game with turns, None for each agent that sees nothing now.
     rewards: Sequence[float]  # Of the agents that were playing, so none at the start of an episode.
 
 
 def random_play(game: Game, steps: int) -> Iterator[Seen]:
     """The same for every call."""
-    rng, playing, steps_left = np.random.default_rng(0), list[int](), 0
+    rng = np.random.default_rng(0)
+    moment = None
     for _ in range(steps):
-        if steps_left == 0 or not playing:
-            state, observations = checked_initial(game, rng)
-            playing, steps_left = list(range(len(observations))), episode_length(game)
-            yield Seen(observations, ())
-        agents = range(len(observations))
-        actions = [random_action(game, state, a, rng) if a in playing else idle_action(game, a) for a in agents]
-        state, observations, rewards, done = checked_step(game, state, tuple(actions), rng)
-        yield Seen(observations, [rewards[agent] for agent in playing])
-        playing, steps_left = [agent for agent in playing if not done[agent]], steps_left - 1
+        if moment is None or moment.is_last:
+            moment = first_moment(game, rng)
+            yield Seen(_visible(game, moment), ())
+        playing = moment.playing
+        moment = next_moment(game, moment, random_actions(game, moment, rng), rng)
+        yield Seen(_visible(game, moment), [moment.rewards[agent] for agent in playing])
+
+
+def _visible(game: Game, moment: Moment) -> Sequence[Any]:
+    if not has_turns(game):
+        return moment.observations
+    return [seen if agent in moment.seeing else None for agent, seen in enumerate(moment.observations)]
+
+
+def first_turn_observations(game: Game, rng: np.random.Generator) -> dict[int, Any]:
+    """What each agent sees at its first turn in random play. One that gets no turn in a few episodes is left out."""
+    if not has_turns(game):
+        return dict(enumerate(checked_initial(game, rng)[1]))
+    found: dict[int, Any] = {}
+    for _ in range(_EPISODES_FOR_FIRST_TURNS):
+        for moment in random_episode(game, rng, _STEPS_FOR_FIRST_TURNS):
+            for agent in moment.acting:
+                found.setdefault(agent, moment.observations[agent])
+            if len(found) == len(game.action_counts):
+                return found
+    return found
 
 
 def is_nearly_deterministic(game: Game) -> bool:

@@ -10,10 +10,8 @@ import numpy as np
 
 from coplayer.errors import InputError
 from coplayer.games.game import Game, identity
-from coplayer.inspection.actions import random_action
 from coplayer.inspection.attributes import LIKELIHOOD_REMEDY
-from coplayer.inspection.game_calls import checked_initial, checked_step
-from coplayer.inspection.horizon import episode_length
+from coplayer.inspection.moments import Moment, first_moment, next_moment, random_actions
 from coplayer.support.values import parts
 
 _REDRAWS, _REDRAWN_STEPS, _MOST_PARTS = 1000, 30, 200
@@ -30,13 +28,14 @@ def fractions(observation: Any) -> dict[str, float]:
 
 def refuse_continuous_observations(game: Game, agent: int) -> None:
     """They are continuous if a start or a step, made again and again, keeps giving new values of some number."""
-    rng, agents = np.random.default_rng(0), range(len(game.action_counts))
+    rng = np.random.default_rng(0)
 
-    def refuse_if_new(observe: Callable[[], Any]) -> None:
+    def refuse_if_new(observe: Callable[[], Moment]) -> None:
         seen: dict[str, set[float]] = defaultdict(set)
         repeated: dict[str, set[float]] = defaultdict(set)
         for draw in range(_REDRAWS):
-            for place, part in fractions(observe()[1][agent]).items():
+            moment = observe()
+            for place, part in fractions(moment.observations[agent] if agent in moment.seeing else ()).items():
                 (repeated if part in seen[place] else seen)[place].add(part)
             # A number may be clipped at two ends, or be there only at times.
             if draw > 8 and not any(len(seen[place]) > draw / 3 and len(repeated[place]) <= 2 for place in seen):
@@ -46,12 +45,12 @@ def refuse_continuous_observations(game: Game, agent: int) -> None:
             f"match. {LIKELIHOOD_REMEDY} Or round the observations."
         )
 
-    refuse_if_new(partial(checked_initial, game, rng))
-    steps_left = 0
+    start = partial(first_moment, game, rng)
+    refuse_if_new(start)
+    moment = start()
     for _ in range(_REDRAWN_STEPS):
-        if steps_left == 0:
-            state, steps_left = checked_initial(game, rng)[0], episode_length(game)
-        step = partial(checked_step, game, state, tuple(random_action(game, state, a, rng) for a in agents), rng)
+        step = partial(next_moment, game, moment, random_actions(game, moment, rng), rng)
         refuse_if_new(step)
-        state, _, _, done = step()
-        steps_left = 0 if any(done) else steps_left - 1
+        moment = step()
+        if moment.is_last or agent not in moment.playing:
+            moment = start()

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from coplayer.errors import InputError
 from coplayer.games.game import Game, identity
@@ -50,6 +51,39 @@ def checked_step_result(game: Game, result: Any) -> tuple[Any, Sequence[Any], Se
         f"{identity(game)}.step must return (state, observations, rewards, done), the last three with one entry "
         f"an agent and the rewards finite. It returned {result!r:.300}."
     )
+
+
+def checked_batched_step(
+    game: Game, states: Sequence[Any], actions: NDArray[np.int64], rng: np.random.Generator
+) -> tuple[Sequence[Any], Sequence[Sequence[Any]], NDArray[np.float64], NDArray[np.bool_]]:
+    """Unlike `checked_step` it makes no copies, so a game that steps in place may change `states`."""
+    shape = len(states), len(game.action_counts)
+    result = game.batched_step(states, actions, rng)
+    try:
+        next_states, observations, given_rewards, given_done = result
+        rewards = np.asarray(given_rewards, np.float64)
+        done = np.asarray(given_done, np.bool_)
+        shapes = {"observations": _rows_and_columns(observations), "rewards": rewards.shape, "done flags": done.shape}
+        faults = [f"its {name} have the shape {found}" for name, found in shapes.items() if found != shape]
+        if len(next_states) != shape[0]:
+            faults.append(f"it returned {len(next_states)} states")
+        if not np.isfinite(rewards).all():
+            faults.append("a reward is not finite")
+        if not faults:
+            return next_states, observations, rewards, done
+    except (TypeError, ValueError):
+        faults = [f"it returned {reprlib.repr(result)}"]
+    raise InputError(
+        f"{identity(game)}.batched_step must return (states, observations, rewards, done): one state a row, and the "
+        f"last three as [row, agent], which is {shape} here, with the rewards finite. But {' and '.join(faults)}."
+    )
+
+
+def _rows_and_columns(table: Any) -> tuple[int, ...]:
+    """Rows of unequal lengths give each of those lengths."""
+    if isinstance(table, np.ndarray) and table.ndim > 1:
+        return tuple(table.shape[:2])
+    return len(table), *set(map(len, table))
 
 
 def checked_actors(game: Game, state: Any) -> list[int]:

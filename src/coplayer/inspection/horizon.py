@@ -4,6 +4,7 @@ import math
 
 from coplayer.errors import InputError
 from coplayer.games.game import Game
+from coplayer.inspection.game_traits import has_turns
 
 MAX_HORIZON = 100_000
 DEFAULT_STEPS = 20
@@ -26,6 +27,13 @@ def horizon(game: Game, precision: float) -> int:
     return int(depth)
 
 
-def episode_length(game: Game) -> int:
-    """The most steps of a real episode. Without a step limit it ends when the discount has fallen below 0.01."""
+def episode_turns(game: Game) -> int:
+    """The own turns that a real episode allows for: without a step limit, until the discount has fallen below 0.01."""
     return horizon(game, 0.01) if game.max_steps is None else int(game.max_steps)
+
+
+def episode_length(game: Game) -> int:
+    """The most game steps of a real episode."""
+    if game.max_steps is None and has_turns(game):
+        return episode_turns(game) * len(game.action_counts)
+    return episode_turns(game)

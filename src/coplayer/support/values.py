@@ -3,16 +3,16 @@
 import dataclasses
 import enum
 import math
-import reprlib
-from array import array
-from collections import deque
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Set
 from numbers import Real
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from coplayer.errors import InputError
+from coplayer.support.forms import difference_in_form
+from coplayer.support.freezing import frozen
+
+__all__ = ["difference_in_form", "from_fields", "frozen", "merged_states", "parts"]
 
 
 def merged_states(weighted: Iterable[tuple[float, Any]]) -> list[tuple[float, Any]]:
@@ -53,29 +53,6 @@ def _number(value: Any) -> float | str:
         return float(value) if math.isfinite(value) else str(float(value))
     except OverflowError:
         return str(value)
-
-
-def frozen(value: Any) -> Hashable:
-    """A hashable stand-in, equal for values with equal contents."""
-    if isinstance(value, np.ndarray):
-        contents = value.tolist()
-        return tuple(contents) if value.ndim == 1 and value.dtype.kind != "O" else frozen(contents)
-    if isinstance(value, list | tuple | deque | bytearray | array):
-        return tuple(map(frozen, value))
-    if isinstance(value, Mapping):
-        return frozenset((key, frozen(item)) for key, item in value.items())
-    if isinstance(value, Set):
-        return frozenset(value)
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return type(value), frozen([getattr(value, field.name) for field in dataclasses.fields(value)])
-    if isinstance(value, Hashable):
-        return value
-    if hasattr(value, "__dict__"):
-        return cast(Hashable, (type(value), frozen(vars(value))))
-    raise InputError(
-        f"{reprlib.repr(value)} cannot be compared with others of its kind. "
-        "Build it from numbers, strings, tuples, lists, dicts and arrays, or make it hashable."
-    )
 
 
 def from_fields(fields: list[int]) -> Any:

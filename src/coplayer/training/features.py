@@ -5,10 +5,12 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from coplayer.errors import InputError
 from coplayer.games.game import Game, identity
-from coplayer.inspection.chance import random_play
-from coplayer.inspection.game_traits import is_slow
+from coplayer.inspection.chance import first_turn_observations, random_play
+from coplayer.inspection.game_traits import has_turns, is_slow
 from coplayer.networks.network import Network
 from coplayer.networks.vocabulary import Vocabulary, VocabularyNetwork
 from coplayer.policies.policy import Policy
@@ -37,10 +39,12 @@ class Features:
 
 
 def _vocabulary(game: Game, logged: Sequence[Any]) -> Vocabulary:
-    first = next(random_play(game, 1)).observations[0]
+    first = next(iter(first_turn_observations(game, np.random.default_rng(0)).values()), ())
     _check_inputs(game, 2 * sum(1 for _ in parts(first)))  # Sampling images would take hours.
     steps = random_play(game, _SAMPLE_STEPS // (10 if is_slow(game) else 1))
     played = [copy.deepcopy(observation) for step in steps for observation in step.observations]
+    if has_turns(game):
+        played = [observation for observation in played if observation is not None]
     vocabulary = Vocabulary.of(played)
     if not logged:
         return vocabulary

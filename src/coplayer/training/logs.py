@@ -10,7 +10,7 @@ import numpy as np
 
 from coplayer.errors import FileError, InputError
 from coplayer.games.game import Game
-from coplayer.inspection.horizon import episode_length
+from coplayer.inspection.horizon import episode_turns
 from coplayer.support.checks import one_of, real_number, whole_number
 from coplayer.support.files import MEGABYTE, check_nesting, check_version, nested_too_deeply, read_text
 from coplayer.training.features import Features
@@ -89,7 +89,7 @@ class Log:
         last = self._game.action_counts[agent] - 1
         actions = [whole_number("Each action", _whole(action), 0, last) for action in actions]
         rewards = [real_number("Each reward", reward, -1e15, 1e15) for reward in rewards]
-        is_done = entry.get("done", self._game.max_steps is not None or len(actions) < episode_length(self._game))
+        is_done = entry.get("done", self._game.max_steps is not None or len(actions) < episode_turns(self._game))
         if is_done not in (True, False):
             raise InputError(f'"done" must be true or false, not {is_done!r:.40}.')
         return Episode(line, agent, observations[: len(actions)], actions, rewards, not is_done)
