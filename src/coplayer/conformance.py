@@ -15,7 +15,6 @@ import numpy as np
 from coplayer.errors import InputError
 from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game, identity
-from coplayer.games.observations import ObservationCodes
 from coplayer.inspection.actions import action_bounds, idle_action, random_action
 from coplayer.inspection.attributes import check_attributes
 from coplayer.inspection.fractions import fractions, refuse_continuous_observations
@@ -24,6 +23,7 @@ from coplayer.inspection.game_traits import is_continuous
 from coplayer.inspection.horizon import episode_length
 from coplayer.inspection.policy_calls import checked_act, checked_probabilities, checked_value
 from coplayer.inspection.policy_traits import has_value, memory_key
+from coplayer.model.observations import ObservationCodes
 from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.population.population import Population, roster_of
 from coplayer.support.checks import whole_number

@@ -3,36 +3,39 @@
 import contextlib
 import enum
 import functools
+import math
+import sys
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NoReturn, cast
+from typing import Any, NoReturn
 
 import numpy as np
 
-from coplayer.belief.acquaintance import Acquaintance
-from coplayer.belief.belief import Belief
-from coplayer.belief.kernels import EITHER, ENDED, GOES_ON
-from coplayer.engines.base import Engine
-from coplayer.engines.continuous import ContinuousEngine
-from coplayer.engines.discrete import DiscreteEngine
+from coplayer.belief.acquaintance import Acquaintance, prior_for, tell
+from coplayer.belief.belief import Belief, view_of
+from coplayer.belief.draws import EITHER, ENDED, GOES_ON
+from coplayer.engine import Engine, Report
 from coplayer.errors import EpisodeError, InputError, SurpriseError, SurpriseWarning
-from coplayer.games.continuous import ContinuousGame
+from coplayer.games.continuous import CompiledContinuousGame, ContinuousGame, checked_observation
 from coplayer.games.game import Game
 from coplayer.inspection.actions import checked_action
+from coplayer.inspection.evidence import ContinuityWatch, as_state, difference_from_game, rewards_repeat
 from coplayer.inspection.game_calls import listed_actions
-from coplayer.inspection.game_traits import is_continuous, require_discrete_actions
+from coplayer.inspection.game_traits import has_turns, is_continuous, require_discrete_actions
 from coplayer.policies.policy import Policy
 from coplayer.population.defaults import checked_population
-from coplayer.population.population import Population, population_that_has, snapshot_of
+from coplayer.population.population import Population, population_that_has, roster_of, snapshot_of
 from coplayer.population.types import TypeKey
 from coplayer.search.decision import Decision
 from coplayer.settings import PLANNING_METHODS, Settings
-from coplayer.support.checks import whole_number
+from coplayer.support.checks import real_number, whole_number
 from coplayer.support.pacing import Budget, Clock
 from coplayer.wrappers.planning import PlanningPolicy
 
 _LEAST_SEARCH_SHARE = 0.1  # Of `seconds`, however long the belief update took.
+
+_SEED_BRANCH = 0x636F706C  # Keeps the planner's stream apart from that of `default_rng(seed)` and of its children.
 
 
 class _Phase(enum.Enum):
@@ -67,13 +70,19 @@ class Planner:
             )
         population = population_that_has(checked_population(population, game), chosen.search_policy)
         self._agent = agent = whole_number("agent", agent, 0, len(game.action_counts) - 1)
-        self._rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
+        self._rng = _generator(seed)
         self._clock, self._action_count = clock, int(game.action_counts[agent])
         self._max_steps = None if game.max_steps is None else int(game.max_steps)
-        kind = ContinuousEngine if is_continuous(game) else DiscreteEngine
-        self._engine: Engine = kind(game, population, agent, chosen, clock)
-        self._belief, self._acquaintance = self._engine.belief, cast(Acquaintance | None, None)
-        self._phase, self._steps, self._seconds_owed, self._reported_surprises = _Phase.NEW, 0, 0.0, 0
+        self._engine = Engine(game, population, agent, chosen, clock)
+        self._posterior = self._engine.posterior
+        self._belief = view_of(self._posterior, roster_of(population).types(agent))
+        self._continuity = ContinuityWatch(game, agent)
+        self._acquaintance: Acquaintance | None = None
+        self._phase = _Phase.NEW
+        self._steps = 0
+        self._seconds_owed = 0.0
+        self._reported_surprises = 0
+        self._observation: Any = None  # The latest, for explaining a surprise.
         self._recipe = functools.partial(Planner, game, snapshot_of(population), agent, **settings)
         self._seed, self._game = seed or 0, game
 
@@ -81,22 +90,26 @@ class Planner:
     def belief(self) -> Belief:
         return self._belief
 
-    def reset(self, observation: Any, *, seed: int | None = None, acquaintance: Acquaintance | None = None) -> None:
-        """Begin an episode with the agent's first observation. With `seed`, earlier episodes have no effect on it.
+    def reset(
+        self, observation: Any, *, seed: int | None = None, acquaintance: Acquaintance | None = None, state: Any = None
+    ) -> None:
+        """Begin an episode with what the agent sees at its first turn. With `seed`, earlier ones have no effect on it.
 
-        With `acquaintance`, it starts from what that knows of the partner, and keeps it up to date.
+        With `acquaintance`, it starts from what that knows of the partner, and keeps it up to date. Pass the game's
+        `state` only if the agent really knows it.
         """
         started = self._clock()
-        checked = self._engine.checked(observation)  # A bad argument must not end the current episode.
+        report = self._checked(observation, state)  # A bad argument must not end the current episode.
         if not isinstance(acquaintance, Acquaintance | None):
             raise InputError(f"acquaintance must be a coplayer.Acquaintance, not {acquaintance!r}. Make or load one.")
-        prior = acquaintance._prior_for(self._belief) if acquaintance else self._belief._usual_prior
+        prior = prior_for(acquaintance, self._posterior)
         if seed is not None:
-            self._rng = np.random.default_rng(whole_number("seed", seed, 0))
-        self._steps, self._reported_surprises, self._acquaintance = 0, 0, acquaintance
+            self._rng = _generator(seed)
+        self._steps = self._reported_surprises = 0
+        self._acquaintance = acquaintance
         with self._changing():
-            self._engine.start(checked, prior, self._rng, started)
-            self._tell_acquaintance(is_new_meeting=True)
+            self._engine.start(report, prior, self._rng, started)
+            tell(self._acquaintance, self._posterior, is_new_meeting=True)
         self._seconds_owed = self._clock() - started
 
     def plan(self, *, legal: Iterable[int] | None = None) -> Decision:
@@ -120,12 +133,24 @@ class Planner:
         self._seconds_owed = 0.0
         steps_left = None if self._max_steps is None else self._max_steps - self._steps
         with self._changing():
-            return self._engine.decide(steps_left, budget, allowed)
+            decision = self._engine.decide(steps_left, budget, allowed)
+            # Otherwise it might never choose to look, and so never fail.
+            self._continuity.inspect(self._engine.simulator.codes.latest(self._agent))
+        return decision
 
-    def update(self, action: Any, observation: Any, *, done: bool | None = None) -> None:
-        """Take in the action that the agent really took, and what it then saw.
+    def update(
+        self,
+        action: Any,
+        observation: Any,
+        *,
+        done: bool | None = None,
+        reward: float | None = None,
+        state: Any = None,
+    ) -> None:
+        """Take in the action that the agent really took, and what it saw at its next turn or at the end.
 
         Pass the agent's `done` flag if you have it: not every game's observations show that the episode has ended.
+        Its `reward` since its last turn, and the game's `state`, are further evidence if the agent really knows them.
         """
         started = self._clock()
         self._require_episode()
@@ -133,12 +158,17 @@ class Planner:
         if done is not None and np.ndim(done) != 0:
             raise InputError(f"done is this agent's own flag, not {done!r}. Pass done[{self._agent}].")
         is_last = self._steps + 1 == self._max_steps
-        checked, ending = self._engine.checked(observation), EITHER if is_last else ENDED if done else GOES_ON
+        ending = EITHER if is_last else ENDED if done else GOES_ON
+        report = self._checked(observation, state)._replace(action=action, ending=ending)
+        if reward is not None:
+            report = report._replace(reward=self._checked_reward(reward))
+        # With turns, the agent cannot count the steps, and `step` need not report their limit.
+        may_have_ended = done is None or (has_turns(self._game) and self._max_steps is not None)
         with self._changing():
-            was_legal = self._engine.update(action, checked, ending, done is None, started)
+            was_legal = self._engine.update(report, may_have_ended, started)
             if was_legal:
                 self._steps += 1
-                self._tell_acquaintance()
+                tell(self._acquaintance, self._posterior)
                 if is_last or done:
                     self._phase = _Phase.OVER
         if not was_legal:
@@ -154,7 +184,7 @@ class Planner:
         """
         self._require_episode()
         self._engine.set_belief(types, states)
-        self._tell_acquaintance()
+        tell(self._acquaintance, self._posterior)
 
     def __reduce__(self) -> NoReturn:
         """Its arrays hold addresses of this process."""
@@ -167,16 +197,38 @@ class Planner:
         agents = None if self._game.symmetric else [self._agent]
         return PlanningPolicy(self._recipe, self._seed, self._action_count, self._max_steps, agents)
 
-    def _tell_acquaintance(self, *, is_new_meeting: bool = False) -> None:
-        if self._acquaintance:
-            self._acquaintance._learn(self._belief, is_new_meeting=is_new_meeting)
+    def _checked(self, observation: Any, state: Any) -> Report:
+        simulator = self._engine.simulator
+        if isinstance(self._game, CompiledContinuousGame):
+            observation = tuple(checked_observation(self._game, observation).tolist())
+        simulator.codes.encode(self._agent, observation)
+        self._continuity.inspect([observation])
+        self._observation = observation
+        if state is None:
+            return Report(observation)
+        state = as_state(self._game, state)
+        simulator.check_state(state)
+        return Report(observation, states=(state,))
+
+    def _checked_reward(self, reward: Any) -> float:
+        if np.ndim(reward) != 0:
+            raise InputError(f"reward is this agent's own, not {reward!r:.60}. Pass rewards[{self._agent}].")
+        number = real_number("reward", reward, -sys.float_info.max)
+        return number if self._rewards_repeat else math.nan
+
+    @functools.cached_property
+    def _rewards_repeat(self) -> bool:
+        if not (repeat := rewards_repeat(self._game)):
+            cause = "the game's rewards are continuous, so no simulated one would match"
+            warnings.warn(f"reward= is left unused: {cause}. Leave it out.", stacklevel=5)
+        return repeat
 
     def _require_episode(self) -> None:
-        if self._phase is _Phase.PLAYING and self._engine.has_presumed_end:
+        if self._phase is _Phase.PLAYING and self._posterior.has_presumed_end:
             with self._changing():
                 if not self._engine.resume():
                     self._phase = _Phase.OVER
-                self._tell_acquaintance()
+                tell(self._acquaintance, self._posterior)
         if self._phase is not _Phase.PLAYING:
             raise EpisodeError(self._phase.value)
 
@@ -188,12 +240,30 @@ class Planner:
         if self._phase is _Phase.INTERRUPTED:
             self._phase = _Phase.PLAYING
         earlier, self._reported_surprises = self._reported_surprises, self._belief.surprises
-        if self._belief.surprises == earlier:
-            return
+        if self._belief.surprises > earlier and (self._settings.strict or earlier == 0):
+            self._report_surprise()
+
+    def _report_surprise(self) -> None:
         cause = f"No known type explains the observation at step {self._steps}."
         remedy = "Add the missing behaviour to the population, or use more particles."
+        difference = None
+        if self._game.observation_sizes is None and not is_continuous(self._game):
+            difference = difference_from_game(self._game, self._agent, self._observation, is_first=self._steps == 0)
+        if difference:
+            cause = f"The observation at step {self._steps} cannot equal a simulated one. {difference}"
+            remedy = "Pass it in the form that the game gives."
         if self._settings.strict:
             raise SurpriseError(f"{cause} {remedy}")
-        if earlier == 0 and not self._settings.robust:
+        if difference or not self._settings.robust:
             going_on = "The planner goes on from its best guess, and counts such observations in belief.surprises."
-            warnings.warn(f"{cause} {going_on} {remedy}", SurpriseWarning, stacklevel=4)
+            warnings.warn(f"{cause} {going_on} {remedy}", SurpriseWarning, stacklevel=5)
+
+
+def engine_of(planner: Planner) -> Engine:
+    """For the parts of this package that show or measure a planner's insides."""
+    return planner._engine  # noqa: SLF001
+
+
+def _generator(seed: int | None) -> np.random.Generator:
+    entropy = None if seed is None else whole_number("seed", seed, 0)
+    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(_SEED_BRANCH,)))

@@ -21,6 +21,19 @@ DEFAULT_TEMPERATURE = 0.25
 DEFAULT_EXPLORATION_MIX = 0.5
 DEFAULT_PAYOFF_EPISODES = 1000
 MOST_EPISODES = 10**7
+FEWEST_LANES = 8
+_MOST_PYTHON_LANES = 256
+_NODES_PER_SECOND = 2.5e6  # More than a step makes. Growing an array would take too long for a deadline.
+
+
+class Sizes(NamedTuple):
+    """How many threads search, and what each of them has."""
+
+    threads: int
+    lanes: int
+    first_lanes: int  # How many of those are open when a decision begins.
+    expected_nodes: int
+    bytes: float
 
 
 class Recipe(NamedTuple):
@@ -106,12 +119,20 @@ class Settings:
         """How the final action is chosen: see `Recipe`. None takes the most visited."""
         return {"default": self.recipe.caution, "potmmcp": None}.get(self.method, 0)
 
-    def lane_count(self, gains_from_batches: bool, threads: int) -> int:
-        """0 for the paper's search. Lanes choose without knowing how the others end, so a small budget gets few."""
-        if self.method != "default":
-            return 0
-        wanted = max(8, self.step_seconds * 480) if self.simulations is None else self.simulations / threads / 8
-        return max(1, min(int(wanted), self.recipe.most_lanes)) if gains_from_batches else 1
+    def sizes(self, threads: int, *, has_batches: bool, has_python_batches: bool, is_python_game: bool) -> Sizes:
+        """Lanes choose without knowing how the others end, so a small budget gets few."""
+        first = most = 1
+        if self.method == "default" and has_batches:
+            wanted = (
+                max(FEWEST_LANES, self.step_seconds * 480)
+                if self.simulations is None
+                else self.simulations / threads / 8
+            )
+            first = most = max(1, min(int(wanted), self.recipe.most_lanes))
+            if has_python_batches:  # A call costs as much as hundreds of rows.
+                most = min(_MOST_PYTHON_LANES, max(first, int(wanted)) if self.simulations else sys.maxsize)
+        nodes = 0 if self.simulations else min(self.step_seconds, 2) * _NODES_PER_SECOND / (10 if is_python_game else 1)
+        return Sizes(threads, most, first, int(nodes), self.memory_mb * 1e6 / threads)
 
     @property
     def chosen_temperature(self) -> float | str:
@@ -123,9 +144,11 @@ class Settings:
     def unknown_prior(self) -> float:
         return self.recipe.unknown_prior if self.robust else 0.0
 
-    def selection_rule(self, has_search_policy: bool) -> tuple[bool, float]:
+    def selection_rule(self, has_search_policy: bool, has_continuous_actions: bool) -> tuple[bool, float]:
         """Whether to use UCB in place of PUCT, and the exploration constant."""
-        if self.method.startswith("ipomcp"):
+        if has_continuous_actions and self.method != "potmmcp":
+            uses_ucb, constant = True, 0.3
+        elif self.method.startswith("ipomcp"):
             uses_ucb, constant = True, math.sqrt(2)
         elif self.method == "default" and not has_search_policy:
             uses_ucb, constant = True, 0.4  # With a flat prior, PUCT is slow to try each action even once.

@@ -9,11 +9,11 @@ import weakref
 
 import numpy as np
 import pytest
+from coplayer.games.fast_generator import FastGenerator
 from scipy.stats import chisquare, kstest
 from toys import Fixed, Guessing, RandomGame, coins, random_types
 
 import coplayer as cp
-from coplayer.games.fast_generator import FastGenerator
 
 QUICK = {"simulations": 200, "particles": 200, "seed": 0, "payoff_episodes": 10}
 

@@ -7,11 +7,11 @@ import warnings
 
 import numpy as np
 import pytest
+from coplayer.search.search import focused
 from toys import Guessing, RandomGame, coins, network_population, play, random_types
 
 import coplayer as cp
 from coplayer.inspection.chance import is_nearly_deterministic
-from coplayer.search.search import focused
 from coplayer.search.tree import node_count
 
 QUICK = {"particles": 300, "seed": 0, "meta_policy": "uniform"}

@@ -3,6 +3,7 @@
 import numba
 import numpy as np
 import pytest
+from coplayer.policies.histories import NONE
 from reference import Reference
 from scipy import stats
 from toys import Copycat, Fixed, Guessing, network_population
@@ -10,7 +11,6 @@ from toys import Copycat, Fixed, Guessing, network_population
 import coplayer as cp
 from coplayer.games.compiled import game_layout
 from coplayer.native import random
-from coplayer.policies.histories import NONE
 from coplayer.population.population import roster_of
 
 uniform = numba.njit(lambda stream: random.uniform(stream))

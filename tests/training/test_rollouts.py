@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import coplayer as cp
-from coplayer.policies.cache import Model
+from coplayer.model.python_policies import SimulatedPolicy
 from coplayer.population.population import roster_of
 from coplayer.training.features import Features
 from coplayer.training.model import TorchNetwork
@@ -19,7 +19,7 @@ def test_pytorch_and_compiled_inference_agree(preset):
         parameter.data += 0.1 * model.tensor(rng.normal(size=parameter.shape))
     model.value_scale.fill_(3.0)
     network = cp.Network(model.weights(), game.observation_sizes, reads_actions=settings.reads_actions)
-    cast = Cast([Model(network, 5, False)], np.array([[0, 0]]), np.ones(1))
+    cast = Cast([SimulatedPolicy(network, 5, False)], np.array([[0, 0]]), np.ones(1))
     steps = Recorder(game, Features(game), cast, rng).episodes(70)
     outputs = model(steps, rng.permutation(140))
     assert sorted(outputs.rows) == list(range(len(steps.actions))) and steps.lengths.min() < steps.lengths.max()
@@ -59,7 +59,11 @@ def test_the_evaders_bonuses_add_up_to_the_ground_that_it_gained(is_python):
     if is_python:
         game.step = lambda *arguments: type(game).step(game, *arguments)
     direct = cp.load_population("pursuit-evasion-scripted").policies["direct"]
-    cast = Cast([Model(direct, 4, True), Model(Stationary.uniform(4), 4, False)], np.array([[0, 1]]), np.ones(1))
+    cast = Cast(
+        [SimulatedPolicy(direct, 4, True), SimulatedPolicy(Stationary.uniform(4), 4, False)],
+        np.array([[0, 1]]),
+        np.ones(1),
+    )
     steps = Recorder(game, Features(game), cast, np.random.default_rng(0), shapes=True).episodes(80)
     unseen = abs(steps.rewards) < 0.5  # Then the true reward is 0.01 / 1.24 for a cell, and the bonus 0.1.
     assert unseen.sum() > 500 and steps.bonuses[unseen] == pytest.approx(12.4 * steps.rewards[unseen])

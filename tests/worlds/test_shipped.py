@@ -9,7 +9,7 @@ import paper
 import pytest
 
 import coplayer as cp
-from coplayer.policies.cache import Model
+from coplayer.model.python_policies import SimulatedPolicy
 from coplayer.population.population import population_for_game
 from coplayer.training.features import Features
 from coplayer.training.rollouts import Cast, Recorder, lambda_returns
@@ -60,7 +60,10 @@ def test_the_payoffs_are_ready_and_tell_every_two_types_apart(name, agent):
 )
 def test_value_heads_predict_the_discounted_true_reward_although_training_was_shaped(name, lineup):
     population = cp.load_population(name)
-    game, models = population.game, [Model(population.policies[each], 5 - ("pursuit" in name), True) for each in lineup]
+    game, models = (
+        population.game,
+        [SimulatedPolicy(population.policies[each], 5 - ("pursuit" in name), True) for each in lineup],
+    )
     cast = Cast(models, np.array([[0, 1]]), np.ones(1))
     steps = Recorder(game, Features(game), cast, np.random.default_rng(0)).episodes(1000)
     returns = lambda_returns(steps, game.discount)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from coplayer.belief.belief import Belief, Prior
+from coplayer.belief.posterior import Posterior, Prior
 from coplayer.errors import FileError, InputError
 from coplayer.population.types import TypeKey, label, names_in
 from coplayer.support.checks import one_of, real_number, whole_number
@@ -86,18 +86,18 @@ class Acquaintance:
     def __repr__(self) -> str:
         return f"<Acquaintance after {self.meetings} meetings: {self._types}>"
 
-    def _prior_for(self, belief: Belief) -> Prior:
+    def _prior_for(self, posterior: Posterior) -> Prior:
         """A type that it has not heard of keeps the population's prior."""
-        usual = belief._usual_prior
+        usual = posterior.usual_prior
         if not self._types:
             return usual
-        is_heard_of = np.array([key in self._types for key in belief._keys])
+        is_heard_of = np.array([key in self._types for key in posterior.keys])
         if not is_heard_of.any():
             raise InputError(
                 f"The acquaintance knows the types {', '.join(map(label, self._types))}, and this planner has none of "
                 "them. Use the population and agent that it was made with, or begin a new one."
             )
-        held = np.array([self._types.get(key, 0.0) for key in belief._keys])
+        held = np.array([self._types.get(key, 0.0) for key in posterior.keys])
         if held.any():
             held = np.where(is_heard_of, held / held.sum() * usual.types[is_heard_of].sum(), usual.types)
         anew, unknown = max(self.forgetting, _LEAST_FORGETTING), usual.unknown
@@ -106,7 +106,16 @@ class Acquaintance:
         types = (1 - anew) * held + anew * usual.types
         return Prior(types / types.sum(), unknown)
 
-    def _learn(self, belief: Belief, *, is_new_meeting: bool) -> None:
-        self._types = belief.type_probabilities()
-        self._unknown = belief.unknown_probability if belief._usual_prior.unknown else self._unknown
+    def _learn(self, posterior: Posterior, *, is_new_meeting: bool) -> None:
+        self._types = posterior.type_probabilities()
+        self._unknown = posterior.unknown_probability if posterior.usual_prior.unknown else self._unknown
         self._meetings += is_new_meeting
+
+
+def prior_for(acquaintance: Acquaintance | None, posterior: Posterior) -> Prior:
+    return acquaintance._prior_for(posterior) if acquaintance else posterior.usual_prior  # noqa: SLF001
+
+
+def tell(acquaintance: Acquaintance | None, posterior: Posterior, *, is_new_meeting: bool = False) -> None:
+    if acquaintance:
+        acquaintance._learn(posterior, is_new_meeting=is_new_meeting)  # noqa: SLF001

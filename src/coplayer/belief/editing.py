@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from coplayer.belief.particles import Particles, cross, normalised
+from coplayer.belief.particles import cross, normalised
 from coplayer.errors import InputError
-from coplayer.games.simulator import Simulator
+from coplayer.model.interface import Particles
 from coplayer.native.compiler import Array
 from coplayer.population.types import TypeKey
 from coplayer.support.checks import real_number
@@ -31,14 +31,16 @@ def checked_states(given: Iterable[tuple[float, Any]]) -> tuple[Array, list[Any]
     return _checked_weights("state", [weight for weight, _ in pairs]), [state for _, state in pairs]
 
 
-def with_states(
-    particles: Particles, given: Iterable[tuple[float, Any]], simulator: Simulator, count: int, rng: np.random.Generator
-) -> Particles:
-    weights, listed = checked_states(given)
-    states = np.array([simulator.encode_state(state) for state in listed], np.int32)[weights > 0]
-    minds, positions = np.unique(np.column_stack([particles.types, particles.seats]), axis=0, return_inverse=True)
+def with_states(particles: Particles, weights: Array, words: Array, count: int, rng: np.random.Generator) -> Particles:
+    """Cross the states [state, word] with all else that the particles hold: types, histories and whose turn it is."""
+    agent_count, turns = particles.seats.shape[1], particles.states[:, words.shape[1] :]
+    minds, positions = np.unique(
+        np.column_stack([particles.types, particles.seats, turns]), axis=0, return_inverse=True
+    )
     rows, columns, products = cross(np.bincount(positions.ravel(), particles.weights), weights[weights > 0], count, rng)
-    return normalised(Particles(states[columns], minds[rows, 0], minds[rows, 1:].copy(), products))
+    types, seats, turns = np.split(minds[rows], [1, 1 + agent_count], axis=1)
+    states = np.hstack([words[weights > 0][columns], turns])
+    return normalised(Particles(*map(np.ascontiguousarray, (states, types[:, 0], seats, products))))
 
 
 def _checked_weights(kind: str, given: Sequence[float]) -> Array:

@@ -6,10 +6,28 @@ from coplayer.support.pacing import Clock
 
 # Draws go on until half as many fit as there are particles, and they have stopped finding new ones. If fits are
 # scarce, they go on for longer. These are multiples of the particle count.
-USUAL_DRAWS, FIRST_DRAWS, _DRAWS_IF_SCARCE = 3, 8, 16
+_USUAL_DRAWS, _FIRST_DRAWS, _DRAWS_IF_SCARCE = 3, 8, 16
 _SCARCE, _SETTLED_NOVELTY, _LEAST_ROUND = 30, 0.01, 128
 # If fits are still scarce then, the observation is a rare one, and it takes far more draws to weigh its explanations.
 RARE_FITS, _RARE_DRAWS, _DRAWS_IF_NONE_FIT = 400, 8_000_000, 300_000
+_SLOW_GAME_SHARE = 0.01
+# Weighed particles never settle, and a few of them say less than a few that match.
+_SCARCE_IF_WEIGHED, _MOST_DRAWS_IF_WEIGHED = 200, 40
+
+
+class Standards(NamedTuple):
+    usual_draws: int
+    least_support: float  # With less, fits are scarce.
+    rare_draws: float
+    draws_if_none_fit: float
+
+
+def standards(count: int, is_weighed: bool, is_first: bool, is_slow: bool) -> Standards:
+    if is_weighed:
+        most = _MOST_DRAWS_IF_WEIGHED * count
+        return Standards(count, min(_SCARCE_IF_WEIGHED, count / 10), most, most)
+    usual, share = _FIRST_DRAWS if is_first else _USUAL_DRAWS, _SLOW_GAME_SHARE if is_slow else 1
+    return Standards(usual * count, min(_SCARCE, count / 8), share * _RARE_DRAWS, share * _DRAWS_IF_NONE_FIT)
 
 
 class Window(NamedTuple):
@@ -29,9 +47,9 @@ def is_thin(draws: int, fits: int) -> bool:
 class Effort:
     """Follows one belief update through its rounds of draws."""
 
-    def __init__(self, count: int, usual_draws: int, window: Window, clock: Clock, rare_share: float) -> None:
-        self._count, self._usual_draws, self._window, self._clock = count, usual_draws * count, window, clock
-        self._rare_share, self._largest_round = rare_share, count
+    def __init__(self, count: int, standards: Standards, window: Window, clock: Clock) -> None:
+        self._count, self._standards, self._window, self._clock = count, standards, window, clock
+        self._largest_round = count
         self._fits = self._distinct = self._round = 0
         self.deadline = window.firm
         """For the next round."""
@@ -46,15 +64,16 @@ class Effort:
         is_settled = self._round > 0 and distinct - self._distinct <= _SETTLED_NOVELTY * (fits - self._fits)
         self._fits, self._distinct = fits, distinct
         now, (soft, firm, last, _) = self._clock(), self._window
+        usual_draws, least_support, rare_draws, draws_if_none_fit = self._standards
         if draws > (_DRAWS_IF_SCARCE + 1) * self._count:
             # Below half a draw, the fits are all of unlikely particles, and the likely ones may never fit.
-            limit = _RARE_DRAWS if support >= 0.5 else _DRAWS_IF_NONE_FIT if fits or persists else 0
+            limit = rare_draws if support >= 0.5 else draws_if_none_fit if fits or persists else 0
             self.deadline, self._largest_round = last, max(self._count, _LEAST_ROUND)
-            return support >= RARE_FITS or draws >= limit * self._rare_share or now > last
-        if support < min(_SCARCE, self._count / 8) and (fits or persists):
+            return support >= RARE_FITS or draws >= limit or now > last
+        if support < least_support and (fits or persists):
             self.deadline = max(firm, last)
             return now > self.deadline
         self.deadline = firm
-        if fits and draws >= self._usual_draws:
+        if fits and draws >= usual_draws:
             return True
         return now > firm or (is_settled and (2 * fits >= self._count or now > soft))

@@ -5,166 +5,161 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coplayer.belief.effort import FIRST_DRAWS, RARE_FITS, USUAL_DRAWS, Effort, Window, is_thin
-from coplayer.belief.kernels import (
-    GOES_ON,
-    Draws,
-    Evidence,
-    merge_links,
-    new_draws,
-    open_histories,
-    propagate,
-    sample_starts,
-)
+from coplayer.belief.draws import Draws, Evidence, merge_links, new_draws, propagate
+from coplayer.belief.effort import RARE_FITS, Effort, Window, is_thin, standards
 from coplayer.belief.particles import (
     SMALLEST_WEIGHT,
     Collector,
-    Particles,
     collected,
     cross,
+    even_shares,
     importance,
     new_collector,
     normalised,
     priority_order,
     spread,
 )
-from coplayer.games.simulator import Simulator
+from coplayer.model.histories import NONE, unborn
+from coplayer.model.interface import Particles, reseat
+from coplayer.model.simulator import Simulator
 from coplayer.native.compiler import Array, prepare
-from coplayer.policies.cache import HistoryCache
-from coplayer.support.pacing import Clock, slices
+from coplayer.support.pacing import Clock, even_slices, slices
 
-_SLOW_GAME_SHARE = 0.01
 _FIRST_SLICE = 32  # Of a compiled game's draws.
+_STEPS_BETWEEN_TURNS = 8  # That the cache has room for, in the mean.
+# A weighed observation is unexplained if it fits every draw this much worse than any draw's own observation does.
+_SURPRISE_MARGIN = 10.0
 
 
 class Outcome(NamedTuple):
     particles: Particles | None  # None if no draw fitted.
+    log_likelihood: float  # Of the evidence, given the earlier particles.
+    fits: int
     action_may_be_legal: bool
     fits_other_ending: bool
-    log_likelihood: float  # Of the evidence, given the earlier particles.
+
+
+class _Job(NamedTuple):
+    particles: Particles
+    evidence: Evidence
+    collector: Collector
+    draws: Draws
+    is_timed: bool
 
 
 class ParticleFilter:
     rng: np.random.Generator
 
-    def __init__(
-        self,
-        simulator: Simulator,
-        cache: HistoryCache,
-        type_policies: Array,
-        habits: Array,
-        is_slow: bool,
-        clock: Clock,
-    ) -> None:
-        """`type_policies` is [type, agent]: each agent's policy in the cache, or NONE for the planning agent.
+    def __init__(self, simulator: Simulator, type_policies: Array, is_slow: bool, clock: Clock) -> None:
+        """`type_policies` is [type, agent]: each agent's policy in the model, or NONE for the planning agent."""
+        self.simulator, self.clock = simulator, clock
+        self._type_policies, self._is_slow = type_policies, is_slow
+        self._world = world = simulator.world
+        model, collector = simulator.model, new_collector(simulator.model, 1)
+        evidence = Evidence(0, world.numbers[0, 0], world.observations[0, 0], 0)
+        prepare(propagate, model, collector.particles, collector.size, evidence, collector, new_draws(model, 1, 1))
+        prepare(reseat, model.histories, type_policies, type_policies)
 
-        `habits` is [type, noise or softness].
-        """
-        self.simulator, self.cache, self.clock = simulator, cache, clock
-        self._type_policies, self.habits = type_policies, habits
-        self._state_size, self._agent_count = len(simulator.world.state), type_policies.shape[1]
-        self._rare_share = _SLOW_GAME_SHARE if is_slow else 1.0
-        self._first_slice = 1 if simulator.world.is_python or cache.calls_python else _FIRST_SLICE
-        self._seats = np.zeros(self._agent_count, np.int32)
+    def start(self, evidence: Evidence, prior: Array, count: int, window: Window) -> Outcome:
+        """About `count` particles given the first observation."""
+        types = np.flatnonzero(prior).astype(np.int32)
+        states = np.zeros((len(types), self._world.states.shape[1]), np.int32)
+        seats = unborn(self._type_policies[types])
+        options = {"persists": len(evidence.state) == 0, "is_first": True}
+        if self._world.has_turns:
+            return self.step(Particles(states, types, seats, prior[types]), evidence, count, window, **options)
 
-    def prepare(self) -> None:
-        world, histories, collector = self.simulator.world, self.cache.histories, new_collector(1, 1, 1)
-        evidence, grid = Evidence(0, 0, self._seats, GOES_ON), collector.particles.seats
-        prepare(sample_starts, world, evidence, 0, collector)
-        prepare(open_histories, histories, grid, grid[None], grid)
-        picks, draws = collector.size, new_draws(1, 1)
-        prepare(
-            propagate,
-            world,
-            histories,
-            collector.particles,
-            picks,
-            evidence,
-            self.habits,
-            self._seats,
-            collector,
-            draws,
-        )
-
-    def start(self, evidence: Evidence, prior: Array, count: int, window: Window) -> Particles | None:
-        """About `count` particles given the first observation, or None if no first state fits it."""
-        world = self.simulator.world
-        wanted = max(RARE_FITS, count // int(np.count_nonzero(prior)))
-        collector = new_collector(wanted, self._state_size, world.observations.size)
-        effort = Effort(count, FIRST_DRAWS, window, self.clock, self._rare_share)
-        draws = fits = 0
-        while True:
-            end = draws + effort.next_round(0)
-            for size in slices(self.clock, effort.deadline, self._first_slice):
-                size = min(size, end - draws)
-                fits, draws = fits + sample_starts(world, evidence, size, collector), draws + size
-                if draws == end or collector.size[0] == wanted:
-                    break
-            distinct = int(collector.size[0])
-            if distinct == wanted or effort.is_enough(draws, fits, fits, distinct, persists=True):
-                break
-        starts = collected(collector)
-        if starts is None:
-            return None
-
+        # Nobody has acted yet, so all types can share the same first states.
+        witnesses = np.where(seats[:1] == NONE, seats[:1], unborn(self.simulator.witness))
+        blank = Particles(states[:1], types[:1], witnesses, np.ones(1))
+        outcome = self.step(blank, evidence, count, window, room=max(RARE_FITS, count // len(types)), **options)
+        if (starts := outcome.particles) is None:
+            return outcome
         types, rows, weights = cross(prior, starts.weights, count, self.rng)
-        seats = np.empty((len(rows), self._agent_count), np.int32)
-        observations = starts.seats.reshape(-1, *world.observations.shape)
-        self.cache.make_room(seats.size)
-        open_histories(self.cache.histories, self._type_policies[types], observations[rows], seats)
-        return normalised(Particles(starts.states[rows], types.astype(np.int32), seats, weights))
+        particles = normalised(Particles(starts.states[rows], types.astype(np.int32), starts.seats[rows], weights))
+        self.simulator.cache.make_room(particles.seats.size)
+        reseat(self.simulator.cache.histories, particles.seats, self._type_policies[types])
+        return outcome._replace(particles=particles, log_likelihood=0.0)
 
     def step(
-        self, particles: Particles, evidence: Evidence, count: int, window: Window, *, persists: bool = False
+        self,
+        particles: Particles,
+        evidence: Evidence,
+        count: int,
+        window: Window,
+        *,
+        room: int | None = None,
+        persists: bool = False,
+        is_first: bool = False,
     ) -> Outcome:
         """Step each particle once, the most important first. Those whose step is random then share further draws."""
-        capacity = count + len(self._type_policies) + RARE_FITS
-        collector = new_collector(capacity, self._state_size, self._agent_count)
-        draws = new_draws(len(particles.weights), 3 * capacity)
-        tally, job = draws.tally[0], (particles, evidence, collector, draws)
-        shares = importance(particles.types, particles.weights)
-        order, priorities = priority_order(shares, self.rng)
-        taken = self._draw(order, window.firm, *job)
-        window = window._replace(last=max(window.last, self.clock() + window.grace))
-        while taken < len(order) and is_thin(taken, tally["fits"]) and self.clock() <= window.last:
-            taken += self._draw(order[taken : 2 * taken], window.last, *job)
-        # A particle stands in for those like it that there was no time or room for.
-        weights = particles.weights * (np.maximum(1, priorities[taken] / shares) if taken < len(order) else 1)
+        model, capacity = self.simulator.model, room or count + len(self._type_policies) + RARE_FITS
+        collector, draws = new_collector(model, capacity), new_draws(model, len(particles.weights), 3 * capacity)
+        tally, job = draws.tally[0], _Job(particles, evidence, collector, draws, window.soft < math.inf)
+        shares, weights, window, is_whole = self._first_pass(job, count, window)
 
         random = np.flatnonzero(draws.is_random)
-        effort = Effort(count, USUAL_DRAWS, window, self.clock, self._rare_share)
+        effort = Effort(count, standards(count, self._world.is_weighed, is_first, self._is_slow), window, self.clock)
         while True:
             if tally["links"] > 2 * capacity:
                 merge_links(draws)
-            fits, links, draw_weights = int(tally["fits"]), tally["links"], weights / np.maximum(draws.tries, 1)
+            links, draw_weights = tally["links"], weights / np.maximum(draws.tries, 1)
             link_weights = draw_weights[draws.parents[:links]] * draws.likelihoods[:links]
+            best_fit, least_fit = draws.best_fits.max(), self._least_fit(job)
+            fits = int(tally["fits"]) if best_fit >= least_fit else 0
             if len(random) == 0 or collector.size[0] == capacity or links > 2 * capacity:
                 break
-            # Many fits can weigh less than one draw of a likelier particle, and then that one may yet fit.
-            support = fits if evidence.noise or evidence.tolerance else link_weights.sum() / draw_weights[random].max()
+            support: float = fits
+            if fits and not (evidence.noise or evidence.mismatch > -math.inf):
+                # Many fits can weigh less than one draw of a likelier particle, and then that one may yet fit.
+                support = link_weights.sum() / draw_weights[random].max() / math.exp(best_fit - tally["scale"])
             if effort.is_enough(int(tally["draws"]), fits, support, int(collector.size[0]), persists=persists):
                 break
             picks = spread(shares[random], effort.next_round(len(random)), self.rng)
-            self._draw(random[picks], effort.deadline, *job)
+            self._draw(job, random[picks], effort.deadline)
         collector.particles.weights[: collector.size[0]] = np.bincount(draws.successors[:links], link_weights)
-        may_be_legal = tally["legal"] > 0 or taken < len(order)
         return Outcome(
-            collected(collector),
-            may_be_legal,
-            tally["wrong_endings"] > 0,
-            math.log(max(link_weights.sum(), SMALLEST_WEIGHT)),
+            particles=collected(collector) if fits else None,
+            log_likelihood=math.log(max(link_weights.sum(), SMALLEST_WEIGHT)) + (tally["scale"] if fits else 0),
+            fits=fits,
+            action_may_be_legal=tally["legal"] > 0 or not is_whole,
+            fits_other_ending=tally["best_with_other_ending"] > least_fit,
         )
 
-    def _draw(
-        self, picks: Array, deadline: float, particles: Particles, evidence: Evidence, into: Collector, draws: Draws
-    ) -> int:
+    def _least_fit(self, job: _Job) -> float:
+        """That explains the observation."""
+        least_own = float(job.draws.tally[0]["least_own"])
+        return -math.inf if least_own == math.inf or job.evidence.mismatch > -math.inf else least_own - _SURPRISE_MARGIN
+
+    def _first_pass(self, job: _Job, count: int, window: Window) -> tuple[Array, Array, Window, bool]:
+        """Returns each particle's share of further draws, its weight, their window, and whether all had their turn."""
+        types, weights, is_weighed = job.particles.types, job.particles.weights, self._world.is_weighed
+        shares = even_shares(types, weights) if is_weighed else importance(types, weights)
+        order, priorities = priority_order(shares, self.rng)
+        wanted, least = order, 1
+        if is_weighed:
+            # Any particle may fit, so the lightest are left out. However short the time, each type is drawn.
+            firsts = np.unique(types[order], return_index=True)[1]
+            places = np.append(firsts, np.delete(np.arange(len(order)), firsts))
+            order, priorities, least = order[places], priorities[places], len(firsts)
+            wanted = order[: max(least, count // 2)]
+        taken = self._draw(job, wanted, window.firm, least)
+        window = window._replace(last=max(window.last, self.clock() + window.grace))
+        while taken < len(wanted) and is_thin(taken, job.draws.tally[0]["fits"]) and self.clock() <= window.last:
+            taken += self._draw(job, wanted[taken : 2 * taken], window.last)
+        # A particle stands in for those like it that there was no time or room for.
+        gains = np.maximum(1, priorities[taken] / shares) if taken < len(order) else 1
+        return shares * gains, weights * gains, window, taken == len(wanted)
+
+    def _draw(self, job: _Job, picks: Array, deadline: float, least: int = 1) -> int:
         """Returns for how many of `picks` there was time and room."""
-        done = 0
-        for size in slices(self.clock, deadline, self._first_slice):
+        simulator, world, done = self.simulator, self._world, 0
+        first = max(least, 1 if simulator.calls_python else _FIRST_SLICE)
+        nodes_each = world.seats.shape[1] * (_STEPS_BETWEEN_TURNS if world.has_turns else 1)
+        for size in slices(self.clock, deadline, first) if job.is_timed else even_slices(self.clock, deadline):
             part = picks[done : done + size]
-            self.cache.make_room(len(part) * self._agent_count)
-            world, histories = self.simulator.world, self.cache.histories
-            made = propagate(world, histories, particles, part, evidence, self.habits, self._seats, into, draws)
+            simulator.cache.make_room(len(part) * nodes_each)
+            made = propagate(simulator.model, job.particles, part, job.evidence, job.collector, job.draws)
             done += made
             if done == len(picks) or made < len(part):
                 break

@@ -5,17 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coplayer.model.interface import Model, Particles
 from coplayer.native.compiler import Array, as_int, helper
 from coplayer.native.table import EMPTY, FIRST_KEY, copy, locate, new_table, with_value, with_values
 
 SMALLEST_WEIGHT = 1e-200  # An explanation can become unlikely, but underflow never rules it out.
-
-
-class Particles(NamedTuple):
-    states: Array  # [particle, field]
-    types: Array  # [particle]
-    seats: Array  # [particle, agent]: the node of each history. NONE for the planning agent and those that are done.
-    weights: Array  # [particle]
 
 
 class Collector(NamedTuple):
@@ -27,18 +21,18 @@ class Collector(NamedTuple):
     size: Array  # One int.
 
 
-def new_collector(capacity: int, state_size: int, agent_count: int) -> Collector:
+def new_collector(model: Model, capacity: int) -> Collector:
     particles = Particles(
-        states=np.empty((capacity, state_size), np.int32),
+        states=np.empty((capacity, model.world.states.shape[1]), np.int32),
         types=np.empty(capacity, np.int32),
-        seats=np.empty((capacity, agent_count), np.int32),
+        seats=np.empty((capacity, model.world.seats.shape[1]), np.int32),
         weights=np.empty(capacity),
     )
     return Collector(particles, np.empty(capacity, np.uint64), new_table(capacity), np.zeros(1, np.intp))
 
 
 @helper
-def collect(collector: Collector, state: Array, type_index: int, seats: Array, weight: float) -> int:
+def collect(collector: Collector, state: Array, type_index: int, seats: Array) -> int:
     """Returns the particle's index. The collector must have room for one more."""
     particles = collector.particles
     key = with_values(with_values(with_value(FIRST_KEY, type_index), state), seats)
@@ -49,8 +43,7 @@ def collect(collector: Collector, state: Array, type_index: int, seats: Array, w
         collector.table[position], collector.keys[index] = index, key
         copy(state, particles.states[index])
         copy(seats, particles.seats[index])
-        particles.types[index], particles.weights[index] = type_index, 0.0
-    particles.weights[collector.table[position]] += weight
+        particles.types[index] = type_index
     return as_int(collector.table[position])
 
 
@@ -116,19 +109,14 @@ def even_shares(types: Array, weights: Array) -> Array:
     return np.asarray((weights / weights.sum() + weights / type_weights[types] / np.count_nonzero(type_weights)) / 2)
 
 
-def thinning(types: Array, weights: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The rows and new weights of an unbiased sample of at most `count`. The heaviest of each type stay as they are."""
-    if len(weights) <= count:
-        return np.arange(len(weights)), weights
-    shares = even_shares(types, weights)
-    order, priorities = priority_order(shares, rng)
-    rows = np.sort(order[:count])
-    return rows, weights[rows] * np.maximum(1, priorities[count] / shares[rows])
-
-
 def thinned(particles: Particles, count: int, rng: np.random.Generator) -> Particles:
-    rows, weights = thinning(particles.types, particles.weights, count, rng)
-    return normalised(rows_of(particles, rows)._replace(weights=weights))
+    """An unbiased sample of at most `count`. The heaviest of each type stay as they are."""
+    if len(particles.weights) <= count:
+        return particles
+    shares = even_shares(particles.types, particles.weights)
+    order, priorities = priority_order(shares, rng)
+    weights = particles.weights * np.maximum(1, priorities[count] / shares)
+    return normalised(rows_of(particles._replace(weights=weights), np.sort(order[:count])))
 
 
 def spread(shares: Array, count: int, rng: np.random.Generator) -> Array:

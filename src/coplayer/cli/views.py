@@ -8,7 +8,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from coplayer.belief.belief import Belief
+from coplayer.belief.belief import Belief, is_robust
 from coplayer.cli.terminal import printable
 from coplayer.evaluation.episode import Step
 from coplayer.evaluation.summary import Evaluation
@@ -57,7 +57,7 @@ def guest_view(game: Game, seat: int, state: object, belief: Belief | None) -> R
     """The board for a person in `seat`, and the planner's belief about them."""
     side: list[RenderableType] = [Text(f"You are agent {seat}", "bold")]
     if belief is not None:
-        unknown = belief.unknown_probability if belief._prior.unknown else None  # noqa: SLF001
+        unknown = belief.unknown_probability if is_robust(belief) else None
         side += [Text(), Text("Who does the planner take you for?", "bold")]
         side += [_belief(belief.type_probabilities(), unknown, None)]
         side += [Text(f"Observations that fit no type: {belief.surprises}", "yellow")] if belief.surprises else []

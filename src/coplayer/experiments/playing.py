@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coplayer.belief.tracked import TrackedBelief
 from coplayer.errors import InputError
 from coplayer.evaluation.episode import Referee, Step, totals
 from coplayer.experiments.conditions import Arena, Condition
 from coplayer.experiments.store import Record
 from coplayer.games.game import Game
+from coplayer.inspection.game_traits import is_continuous
 from coplayer.native.compiler import Array
+from coplayer.planner import engine_of
 from coplayer.population.population import roster_of
 from coplayer.population.types import label
 from coplayer.support.overriding import overrides
@@ -90,12 +91,12 @@ def _unpack(content: bytes) -> Any:
 
 def _outcome(referee: Referee, job: Job) -> Record:
     planner, distances = referee.prepare(), []
-    belief = planner.belief if planner and job.condition.measures_actions else None
+    posterior = engine_of(planner).posterior if planner and job.condition.measures_actions else None
     steps: list[Step] = []
     for step in referee.play(job.episode):
         steps.append(step)
-        if isinstance(belief, TrackedBelief) and not overrides(referee.game, Game, "legal_actions"):
-            distances.append(_action_distance(belief._predicted_actions(), step))  # noqa: SLF001
+        if posterior and not is_continuous(referee.game) and not overrides(referee.game, Game, "legal_actions"):
+            distances.append(_action_distance(posterior.predicted_actions(), step))
     returns, surprises = totals(steps)
     decisions = [step.decision for step in steps if step.decision]
     beliefs = [round(step.belief[step.true_type], 4) for step in steps if step.true_type in (step.belief or ())]  # type: ignore[index]

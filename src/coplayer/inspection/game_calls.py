@@ -31,6 +31,16 @@ def checked_initial(game: Game, rng: np.random.Generator) -> tuple[Any, Sequence
     )
 
 
+def checked_first_observations(game: Game, state: Any, rng: np.random.Generator) -> Sequence[Any]:
+    observations = game.first_observations(state, rng)
+    with contextlib.suppress(TypeError):
+        if len(observations) == len(game.action_counts):
+            return observations
+    raise InputError(
+        f"{identity(game)}.first_observations must return one observation an agent, not {reprlib.repr(observations)}."
+    )
+
+
 def checked_step(
     game: Game, state: Any, actions: Sequence[int], rng: np.random.Generator
 ) -> tuple[Any, Sequence[Any], Sequence[float], Sequence[bool]]:
@@ -54,7 +64,7 @@ def checked_step_result(game: Game, result: Any) -> tuple[Any, Sequence[Any], Se
 
 
 def checked_batched_step(
-    game: Game, states: Sequence[Any], actions: NDArray[np.int64], rng: np.random.Generator
+    game: Game, states: Sequence[Any], actions: NDArray[Any], rng: np.random.Generator
 ) -> tuple[Sequence[Any], Sequence[Sequence[Any]], NDArray[np.float64], NDArray[np.bool_]]:
     """Unlike `checked_step` it makes no copies, so a game that steps in place may change `states`."""
     shape = len(states), len(game.action_counts)

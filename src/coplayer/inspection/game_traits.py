@@ -6,7 +6,7 @@ from typing import Any, TypeGuard
 
 from coplayer.errors import InputError
 from coplayer.games.compiled import CompiledGame
-from coplayer.games.continuous import ContinuousGame
+from coplayer.games.continuous import CompiledContinuousGame, ContinuousGame
 from coplayer.games.game import Game, identity
 from coplayer.support.overriding import overrides
 
@@ -27,6 +27,15 @@ def is_compiled_game(game: Game) -> TypeGuard[CompiledGame]:
     """Whether its kernels are all of its rules."""
     hooks = "legal_actions", "agents_to_act", "batched_step", "first_observations", "observation_log_likelihood"
     return isinstance(game, CompiledGame) and not overrides(game, CompiledGame, "initial", "step", *hooks)
+
+
+def is_compiled_continuous_game(game: Game) -> TypeGuard[CompiledContinuousGame]:
+    methods = "initial", "step", "observation_log_likelihood", "batched_step", "first_observations"
+    return isinstance(game, CompiledContinuousGame) and not overrides(game, CompiledContinuousGame, *methods)
+
+
+def has_batched_step(game: Game) -> bool:
+    return overrides(game, Game, "batched_step")
 
 
 def has_turns(game: Game) -> bool:

@@ -1,8 +1,9 @@
 """Calling a policy's methods, and checking what they return."""
 
+import contextlib
 import math
 import reprlib
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence, Sized
 from functools import singledispatch
 from typing import Any
 
@@ -13,6 +14,8 @@ from coplayer.native.compiler import Array
 from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.policies.policy import Policy
 from coplayer.support.checks import real_numbers
+
+_SUM_TOLERANCE = 1e-3
 
 
 @singledispatch
@@ -30,12 +33,36 @@ def checked_probabilities(policy: Policy, memory: Any, action_count: int, fewer:
         probabilities = []
     if len(probabilities) in fewer:
         probabilities += [0.0] * (action_count - len(probabilities))
-    if len(probabilities) != action_count or not (min(probabilities) >= 0 and abs(sum(probabilities) - 1) < 1e-3):
+    is_whole = abs(sum(probabilities) - 1) < _SUM_TOLERANCE
+    if len(probabilities) != action_count or not (min(probabilities) >= 0 and is_whole):
         raise InputError(
             f"{type(policy).__name__}.probabilities must return {action_count} numbers that are not negative and "
             f"sum to 1, not {reprlib.repr(given)}."
         )
     return probabilities
+
+
+def checked_rows(
+    policy: Policy, memories: Sequence[Any], count: int, action_count: int, fewer: Collection[int], *, has_value: bool
+) -> Array:
+    """[row, action and then value] for what `batched_advance` returned. A continuous policy's probabilities are 0."""
+    if not isinstance(memories, Sized) or len(memories) != count:
+        raise InputError(
+            f"{type(policy).__name__}.batched_advance must return one memory for each of {count} histories, not "
+            f"{reprlib.repr(memories)}."
+        )
+    rows = np.zeros((count, action_count + 1))
+    if has_value:
+        rows[:, -1] = [checked_value(policy, memory) for memory in memories]
+    if isinstance(policy, ContinuousPolicy):
+        return rows
+    with contextlib.suppress(TypeError, ValueError):
+        given = np.array([policy.probabilities(memory) for memory in memories], float)
+        if given.shape == (count, action_count) and given.min() >= 0 and abs(given.sum(1) - 1).max() < _SUM_TOLERANCE:
+            rows[:, :-1] = given
+            return rows
+    rows[:, :-1] = [checked_probabilities(policy, memory, action_count, fewer) for memory in memories]
+    return rows
 
 
 def action_probabilities(

@@ -1,12 +1,13 @@
 """What kind of policy this is. The contracts' answers are here, and our other classes register theirs."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from functools import singledispatch
 from typing import Any, TypeGuard
 
 from coplayer.errors import InputError
 from coplayer.games.continuous import CompiledContinuousGame, ContinuousGame, game_layout
 from coplayer.games.game import Game
+from coplayer.inspection.game_traits import is_compiled_continuous_game, is_compiled_game
 from coplayer.native.compiler import Array
 from coplayer.policies import continuous
 from coplayer.policies.compiled import CompiledPolicy, memory_bytes, policy_layout
@@ -20,6 +21,27 @@ from coplayer.support.values import frozen
 def is_compiled_policy(policy: Policy) -> TypeGuard[CompiledPolicy]:
     methods = ("start", "advance", "probabilities", "value")
     return isinstance(policy, CompiledPolicy) and not overrides(policy, CompiledPolicy, *methods)
+
+
+def is_compiled_continuous_policy(policy: Policy) -> TypeGuard[CompiledContinuousPolicy]:
+    methods = ("start", "advance", "act", "value")
+    return isinstance(policy, CompiledContinuousPolicy) and not overrides(policy, CompiledContinuousPolicy, *methods)
+
+
+def runs_compiled(game: Game, policy: Policy) -> bool:
+    """A continuous policy's kernels can read only a compiled game's observations."""
+    return is_compiled_policy(policy) or (is_compiled_continuous_policy(policy) and is_compiled_continuous_game(game))
+
+
+def all_compiled(game: Game, policies: Iterable[Policy]) -> bool:
+    is_compiled = is_compiled_game(game) or is_compiled_continuous_game(game)
+    return is_compiled and all(runs_compiled(game, policy) for policy in policies)
+
+
+@singledispatch
+def is_sampled(policy: Policy) -> bool:
+    """Whether it draws its own random numbers, so that one history may get different answers."""
+    return False
 
 
 @singledispatch

@@ -39,6 +39,11 @@ def address_of(function: Callable[..., None], *arguments: Any) -> int:
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
+def entry_point(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """A kernel for arguments just like these, which Python calls without the cost of checking that they are."""
+    return cast(Callable[..., Any], cast(Any, function).compile(tuple(map(numba.typeof, arguments))))
+
+
 def checked_kernel(owner: object, name: str) -> None:
     if not hasattr(getattr(type(owner), name, None), "get_compile_result"):
         raise InputError(f"{type(owner).__name__}.{name} must be a Numba function. Decorate it with numba.njit.")
@@ -68,8 +73,8 @@ def call_other_kernel(code: int, routine: Any, arguments: tuple[Any, ...]) -> No
 
 
 @helper
-def call_python(routine: Any, integers: tuple[int, ...]) -> None:
-    _call_python(routine.code, integers)
+def call_python(code: int, integers: tuple[int, ...]) -> None:
+    _call_python(code, integers)
 
 
 def _emit_call(context: Any, builder: Any, code: Any, kinds: tuple[Any, ...], arguments: list[Any]) -> Any:
@@ -135,6 +140,21 @@ def _type_raise_pending(_: Any, condition: Any) -> Any:
     return types.void(types.boolean), generate
 
 
+def _type_word_at(_: Any, address: Any) -> Any:
+    array_type = types.Array(types.uint64, 1, "C")
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        array = context.make_array(array_type)(context, builder)
+        pointer = builder.inttoptr(values[0], array.data.type)
+        one, size = (context.get_constant(types.intp, number) for number in (1, 8))
+        context.populate_array(array, data=pointer, shape=[one], strides=[size], itemsize=size, meminfo=None)
+        return array._getvalue()
+
+    return array_type(address), generate
+
+
+word_at = intrinsic(_type_word_at)
+"""The uint64 at an address, as an array of one."""
 raise_pending_if = intrinsic(_type_raise_pending)
 """If the condition holds, pass on the exception that a call to the C API has set."""
 call_address = intrinsic(_type_address_call)

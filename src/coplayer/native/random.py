@@ -7,8 +7,6 @@ import numpy as np
 from coplayer.native.compiler import Array, as_int, helper
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
-# Multiples of these two spread evenly over the unit square (Roberts's R2 sequence).
-PARTICLE_STRIDE, POLICY_STRIDE = 0.7548776662466927, 0.5698402909980532
 
 
 def new_stream(rng: np.random.Generator) -> Array:

@@ -12,8 +12,8 @@ from coplayer.errors import FileError, InputError
 from coplayer.games.game import Game, identity
 from coplayer.inspection.fingerprint import fingerprint
 from coplayer.inspection.game_traits import rule_settings
-from coplayer.inspection.policy_traits import policy_fingerprint
-from coplayer.policies.cache import Model, all_compiled
+from coplayer.inspection.policy_traits import all_compiled, policy_fingerprint
+from coplayer.model.python_policies import SimulatedPolicy
 from coplayer.population.matches import Arena, Match, Score
 from coplayer.support.checks import real_number, whole_number
 from coplayer.support.files import read_versioned, write_versioned
@@ -62,7 +62,7 @@ class Ledger:
         self._scores: dict[Pairing, dict[tuple[int, int], Score]] = {}  # Then by episodes and seed.
 
     def pairings(
-        self, game: Game, models: Mapping[str, Model], lineups: Sequence[tuple[tuple[str, ...], bool]]
+        self, game: Game, models: Mapping[str, SimulatedPolicy], lineups: Sequence[tuple[tuple[str, ...], bool]]
     ) -> list[Pairing]:
         """The pairing for each (lineup, whether it rotates)."""
         game_print = self._game_print(game)
@@ -85,7 +85,7 @@ class Ledger:
     def play(
         self,
         game: Game,
-        models: Mapping[str, Model],
+        models: Mapping[str, SimulatedPolicy],
         pairings: Sequence[Pairing],
         episodes: int,
         seed: int,

@@ -13,7 +13,7 @@ from coplayer.errors import InputError
 from coplayer.games.game import Game, identity
 from coplayer.inspection.attributes import check_attributes
 from coplayer.inspection.policy_traits import for_game
-from coplayer.policies.cache import Model
+from coplayer.model.python_policies import SimulatedPolicy
 from coplayer.policies.policy import Policy
 from coplayer.population import ledger, storage
 from coplayer.population.payoffs import Payoffs
@@ -204,12 +204,12 @@ class Roster(NamedTuple):
     def own_names(self, agent: int) -> list[str]:
         return [name for name in self.policies if agent not in self.refusals[name]]
 
-    def models(self, names: Iterable[str]) -> dict[str, Model]:
+    def models(self, names: Iterable[str]) -> dict[str, SimulatedPolicy]:
         """These policies as they really act."""
         models = {}
         for name in names:
             *fewer, most = sorted({int(self.game.action_counts[agent]) for agent in self.agents_of(name)})
-            models[name] = Model(self.policies[name], most, bool(self.policies[name].greedy), tuple(fewer))
+            models[name] = SimulatedPolicy(self.policies[name], most, bool(self.policies[name].greedy), tuple(fewer))
         return models
 
 

@@ -11,10 +11,10 @@ from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game, identity
 from coplayer.inspection.game_calls import as_policies_see, checked_initial
 from coplayer.inspection.policy_calls import probabilities_for
+from coplayer.model.histories import NONE
 from coplayer.native.compiler import Array
 from coplayer.policies.compiled import CompiledPolicy, policy_layout
 from coplayer.policies.continuous import ContinuousPolicy
-from coplayer.policies.histories import NONE
 from coplayer.policies.policy import Policy
 from coplayer.support.checks import one_of, real_number, whole_number
 

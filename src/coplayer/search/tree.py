@@ -4,27 +4,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coplayer.native.compiler import Array, helper, kernel
+from coplayer.native.compiler import Array, as_int, helper, kernel, view_helper
 from coplayer.native.table import EMPTY, grown, index_keys, locate, new_table, with_value, with_values
 
 ROOT = 0
-# A node's expansion is its first visit. Only lanes use `arrivals` (how many priors are in the mean), `total` (its value
-# times its finished visits) and `pending` (simulations that have taken the edge and are still running).
-# `action` and `observation` (its first field) lead to the node, and only the viewer reads them.
+_EDGES_PER_NODE = 4  # With continuous actions, counting the places that a node leaves when it outgrows them.
 NODE = np.dtype(
     [
-        ("parent", np.int64),
-        ("visits", np.int64),
-        ("arrivals", np.int64),
-        ("total", np.float64),
-        ("action", np.int32),
+        ("visits", np.int64),  # Its expansion is its first.
+        ("arrivals", np.int64),  # How many policies' probabilities are in the mean that is its prior.
+        ("total", np.float64),  # Its value times its finished visits.
+        ("first_edge", np.int64),
+        ("edge_count", np.int32),
+        ("parent", np.int32),
+        ("action", np.int32),  # This and `observation`, of which it is the first word, lead to the node.
         ("observation", np.int32),
     ]
 )
-EDGE = np.dtype([("visits", np.int64), ("pending", np.int64), ("mean_return", np.float64), ("prior", np.float64)])
+EDGE = np.dtype(
+    [
+        ("visits", np.int64),
+        ("mean_return", np.float64),
+        ("prior", np.float64),
+        ("pending", np.int32),  # Simulations that have taken it and are still running.
+        ("branches", np.int32),  # Its children, if observations are weighed.
+    ]
+)
 TOTALS = np.dtype(
     [
         ("nodes", np.int64),
+        ("edges", np.int64),
         ("lowest", np.float64),  # The bounds of every mean return seen in this episode, by which they are normalised.
         ("highest", np.float64),
         ("simulations", np.int64),  # Finished in this decision.
@@ -35,19 +44,24 @@ TOTALS = np.dtype(
 
 class Tree(NamedTuple):
     nodes: Array  # [node] of NODE. A parent comes before its children.
-    edges: Array  # [node, action] of EDGE
+    edges: Array  # [edge] of EDGE. Those of one node lie together.
     keys: Array  # [node]: a hash of the whole history.
     table: Array
     totals: Array  # One TOTALS.
+    action_count: int  # 0 if actions are continuous. A node then gains its edges one by one.
+
+
+def edges_per_node(action_count: int) -> int:
+    return action_count or _EDGES_PER_NODE
 
 
 def new_tree(capacity: int, action_count: int) -> Tree:
-    nodes, edges = np.empty(capacity, NODE), np.empty((capacity, action_count), EDGE)
-    return Tree(nodes, edges, np.zeros(capacity, np.uint64), new_table(capacity), np.zeros(1, TOTALS))
+    nodes, edges = np.empty(capacity, NODE), np.empty(capacity * edges_per_node(action_count), EDGE)
+    return Tree(nodes, edges, np.zeros(capacity, np.uint64), new_table(capacity), np.zeros(1, TOTALS), action_count)
 
 
 def bytes_per_node(action_count: int) -> int:
-    return NODE.itemsize + action_count * EDGE.itemsize + 24
+    return NODE.itemsize + edges_per_node(action_count) * EDGE.itemsize + 24
 
 
 def node_count(tree: Tree) -> int:
@@ -55,16 +69,23 @@ def node_count(tree: Tree) -> int:
 
 
 def clear(tree: Tree) -> None:
-    tree.totals[0] = 0, np.inf, -np.inf, 0, 0
+    tree.totals[0] = 0, 0, np.inf, -np.inf, 0, 0
     tree.table[:] = EMPTY
 
 
 def with_capacity(tree: Tree, capacity: int) -> Tree:
     count = node_count(tree)
-    nodes, edges, keys = (grown(array, capacity, count) for array in (tree.nodes, tree.edges, tree.keys))
-    larger = Tree(nodes, edges, keys, new_table(capacity), tree.totals)
+    nodes, keys = grown(tree.nodes, capacity, count), grown(tree.keys, capacity, count)
+    edges = grown(tree.edges, capacity * edges_per_node(tree.action_count), tree.totals[0]["edges"])
+    larger = tree._replace(nodes=nodes, edges=edges, keys=keys, table=new_table(capacity))
     index_keys(larger.table, keys, 0, count)
     return larger
+
+
+@view_helper
+def edges_of(tree: Tree, node: int) -> Array:
+    first = tree.nodes[node].first_edge
+    return tree.edges[first : first + tree.nodes[node].edge_count]
 
 
 @helper
@@ -75,23 +96,35 @@ def child_key(tree: Tree, node: int, action: int, observation: Array) -> np.uint
 @helper
 def find_node(tree: Tree, key: np.uint64) -> int:
     """The node with this key, or EMPTY."""
-    return int(tree.table[locate(tree.table, tree.keys, key)])
+    return as_int(tree.table[locate(tree.table, tree.keys, key)])
 
 
 @helper
-def add_node(tree: Tree, parent: int, key: np.uint64, action: int, observation: Array) -> int:
+def blank_edge(tree: Tree, index: int) -> None:
+    edge = tree.edges[index]
+    edge.visits = edge.pending = edge.branches = 0
+    edge.mean_return = edge.prior = 0.0
+
+
+@helper
+def add_node(tree: Tree, parent: int, key: np.uint64, action: int, observation: int) -> int:
     """A node with blank edges, or EMPTY if the tree is at its memory limit."""
-    index = int(tree.totals[0].nodes)
+    totals = tree.totals[0]
+    index = as_int(totals.nodes)
     if index == len(tree.nodes):
-        return EMPTY
-    tree.totals[0].nodes += 1
+        return as_int(EMPTY)
     node = tree.nodes[index]
-    node.parent, node.action, node.observation = parent, action, observation[0]
-    node.visits, node.arrivals, node.total, tree.keys[index] = 1, 0, 0.0, key
+    node.parent, node.action, node.observation = parent, action, observation
+    node.first_edge, node.edge_count = totals.edges, tree.action_count
+    node.visits = 1
+    node.arrivals = 0
+    node.total = 0.0
+    for edge in range(totals.edges, totals.edges + tree.action_count):
+        blank_edge(tree, edge)
+    totals.nodes += 1
+    totals.edges += tree.action_count
+    tree.keys[index] = key
     tree.table[locate(tree.table, tree.keys, key)] = index
-    for choice in range(tree.edges.shape[1]):
-        edge = tree.edges[index, choice]
-        edge.visits, edge.pending, edge.mean_return, edge.prior = 0, 0, 0.0, 0.0
     return index
 
 
@@ -105,11 +138,13 @@ def keep_subtree(tree: Tree, action: int, observation: Array, new_indices: Array
     for node in range(count if root == EMPTY else root, count):
         parent = EMPTY if node == root else new_indices[tree.nodes[node].parent]
         if node == root or parent != EMPTY:
+            for edge in range(tree.action_count):
+                tree.edges[kept * tree.action_count + edge] = tree.edges[node * tree.action_count + edge]
             tree.nodes[kept], tree.keys[kept] = tree.nodes[node], tree.keys[node]
             tree.nodes[kept].parent = parent
-            for edge in range(tree.edges.shape[1]):
-                tree.edges[kept, edge] = tree.edges[node, edge]
+            tree.nodes[kept].first_edge = kept * tree.action_count
             new_indices[node] = kept
             kept += 1
     tree.totals[0].nodes = kept
+    tree.totals[0].edges = kept * tree.action_count
     index_keys(tree.table, tree.keys, 0, kept)

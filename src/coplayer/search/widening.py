@@ -1,332 +1,250 @@
-"""The search for continuous games: POMCPOW (Sunberg and Kochenderfer 2018), with actions drawn from the meta-policy.
+"""Progressive widening, as in POMCPOW (Sunberg and Kochenderfer 2018), with actions drawn from the meta-policy.
 
-A node gains actions, and an action gains observations, only as fast as a power of its visits. A simulation that may
-not add an observation takes an old one. Its particle joins that node's, weighed by the observation's likelihood, and
-it goes on with a draw from those.
+A node gains continuous actions, and an action gains weighed observations, only as fast as a power of its visits. A
+simulation that may not add an observation takes an old one. Its particle joins that node's cloud, weighed by the
+observation's likelihood, and it goes on with a draw from the cloud.
 """
 
-from math import exp, floor, inf, isnan, log, sqrt
+import sys
+from math import exp, floor
 from typing import NamedTuple
 
 import numpy as np
 
-from coplayer.native.compiler import Array, as_int, helper, kernel, shared_helper
-from coplayer.native.random import PARTICLE_STRIDE, POLICY_STRIDE, below, index_at, scramble, uniform
-from coplayer.native.table import EMPTY, FIRST_KEY, copy, with_value
-from coplayer.policies.slots import (
-    CURSOR,
-    REAL_ROW,
-    Slots,
-    act,
-    copy_memory,
-    copy_slot,
-    follow,
-    is_legal,
-    keep_observation,
+from coplayer.games.continuous import ContinuousGame
+from coplayer.games.game import Game
+from coplayer.inspection.actions import action_bounds
+from coplayer.inspection.chance import random_play
+from coplayer.model.interface import (
+    Model,
+    Particles,
+    draw_own_numbers,
+    follow_rarely,
+    keep,
+    keep_own_observation,
+    load,
     log_likelihood,
-    play,
-    recall_observation,
-    value,
 )
+from coplayer.model.world import OBJECT, World
+from coplayer.native.compiler import Array, as_int, helper, shared_helper
+from coplayer.native.random import below, uniform
+from coplayer.native.table import EMPTY, copy, with_value
+from coplayer.search.tree import Tree, add_node, blank_edge, edges_per_node, find_node
+from coplayer.settings import Settings
 
-ROOT = REAL_ROW
 _LARGEST_LOG_WEIGHT = 300.0
-# Siblings form a list. A node's observation is the kept one in the row of the node's own index.
-NODE = np.dtype(
-    [
-        *((name, np.intp) for name in ("visits", "sibling", "first_edge", "edges", "last_particle")),
-        ("first_fit", np.float64),  # The log-likelihood to which its particles' weights are relative.
-        ("total", np.float64),  # Its value times its visits.
-        ("cell", np.uint64),  # On a grid, in place of particles.
-    ]
-)
-EDGE = np.dtype(
-    [*((name, np.intp) for name in ("visits", "sibling", "first_child", "children")), ("mean_return", float)]
-)
-# A node's particles form a stack with jumps (Myers 1983), so that adding and drawing take logarithmic time.
-LINK = np.dtype([("previous", np.intp), ("jump", np.intp), ("length", np.intp), ("weight_so_far", np.float64)])
-TOTALS = np.dtype(
-    [
-        *((name, np.intp) for name in ("nodes", "edges", "slots", "simulations", "deepest")),
-        *((name, np.float64) for name in ("lowest", "highest", "particle_offset", "policy_offset")),
-        ("seed", np.uint64),
-    ]
-)
-STEP = np.dtype([("node", np.intp), ("edge", np.intp), ("reward", np.float64)])
+_STEPS_FOR_RANGES = 2000
+_PYTHON_STATE_BYTES = 1024  # An allowance for a state and an observation, whose true size is unknown.
+# `first_fit` is the log-likelihood to which the weights of a cloud's particles are relative.
+CLOUD = np.dtype([("last_particle", np.intp), ("first_fit", np.float64)])
+# A cloud's particles form a stack with jumps (Myers 1983), so that adding and drawing take logarithmic time.
+LINK = np.dtype([("previous", np.intp), ("jump", np.intp), ("length", np.intp)])
 
 
-class Widening(NamedTuple):
+class Pace(NamedTuple):
     """There may be `factor * visits**power` children."""
 
     factor: float
     power: float
 
 
-class Rules(NamedTuple):
-    agent: int
-    discount: float
-    depth_limit: int
-    exploration: float
-    exploration_mix: float
-    sharpness: int
-    actions: Widening
-    observations: Widening
+_ACTION_PACE = Pace(5.0, 0.45)
+# With discrete actions, a few visits tell a node's best action, so the tree can grow deep. With continuous ones they
+# only tell its random candidates, and more observations with a rollout each are worth more.
+_FEW_OBSERVATIONS, _MANY_OBSERVATIONS = Pace(3.0, 0.4), Pace(12.0, 0.3)
+
+
+class Widening(NamedTuple):
+    candidates: Array  # [edge, number]
+    observations: Array  # [node, word]
+    clouds: Array  # [node] of CLOUD
+    particles: Particles  # Each weight is the sum of its cloud's so far.
+    links: Array  # [particle] of LINK
+    size: Array  # One int: how many particles there are.
+    observation_pace: Pace
+    noise: float  # The chance that a candidate is drawn at random, and not from the own policy.
+    grid: int  # For the baseline, points for each number of an action. Otherwise 0.
     most_actions: int
-    grid: int  # Points for each number of an action, or 0 for no grid.
-    cell_sizes: Array  # [field]
+    cell_sizes: Array  # [field]: of the baseline's grid of observations.
 
 
-class Tree(NamedTuple):
-    nodes: Array  # [node] of NODE
-    edges: Array  # [edge] of EDGE
-    actions: Array  # [edge, number]
-    links: Array  # [slot] of LINK
-    path: Array  # [depth] of STEP
-    totals: Array  # One TOTALS.
+def widening_bytes_per_node(world: World) -> int:
+    words = world.observations.shape[2] + world.states.shape[1] + world.seats.shape[1] + 3
+    numbers = edges_per_node(0) * world.numbers.shape[2]
+    return int(4 * words + 8 * numbers + CLOUD.itemsize + LINK.itemsize + (world.kind == OBJECT) * _PYTHON_STATE_BYTES)
 
 
-class Roots(NamedTuple):
-    slots: Array  # [particle]
-    cumulative_weights: Array  # [particle]
-    cumulative_meta_policy: Array  # [type, own policy]
-    own_slots: Array  # [own policy]: its memory of the real history.
+def new_widening(game: Game, world: World, settings: Settings, room: int) -> Widening:
+    """With `room` for so many nodes and particles. Unused pages cost nothing."""
+    most_actions, cell_sizes = sys.maxsize, np.zeros(0)
+    if settings.grid and isinstance(game, ContinuousGame):
+        axes = int(np.count_nonzero(np.ptp(action_bounds(game)[world.agent], axis=1)))
+        most_actions = min(sys.maxsize, int(settings.grid) ** axes)
+        spans = np.ptp([seen.observations[world.agent] for seen in random_play(game, _STEPS_FOR_RANGES)], axis=0)
+        cell_sizes = np.where(spans > 0, spans, 1.0) / settings.grid
+    states, seats = (np.empty((room, array.shape[1]), np.int32) for array in (world.states, world.seats))
+    return Widening(
+        candidates=np.empty((room * edges_per_node(0), world.numbers.shape[2])),
+        observations=np.empty((room, world.observations.shape[2]), np.int32),
+        clouds=np.empty(room, CLOUD),
+        particles=Particles(states, np.empty(room, np.int32), seats, np.empty(room)),
+        links=np.empty(room, LINK),
+        size=np.zeros(1, np.intp),
+        observation_pace=_MANY_OBSERVATIONS if world.is_continuous else _FEW_OBSERVATIONS,
+        noise=float(settings.exploration_mix),
+        grid=int(settings.grid or 0),
+        most_actions=most_actions,
+        cell_sizes=cell_sizes,
+    )
 
 
 @helper
-def _may_widen(count: int, visits: int, rule: Widening) -> bool:
-    return bool(count < rule.factor * (visits + 1.0) ** rule.power)
+def _may_widen(count: int, visits: int, pace: Pace) -> bool:
+    return bool(count < pace.factor * float(visits) ** pace.power)
 
 
 @helper
-def _next_on_grid(slots: Slots, tree: Tree, latest_edge: int, rules: Rules) -> None:
-    """The baseline: first the point nearest to the own policy's action, and then every other in turn."""
-    action, bounds, carry = slots.actions[rules.agent], slots.bounds[rules.agent], int(latest_edge != EMPTY)
-    if carry:
-        copy(tree.actions[latest_edge], action)
-    else:
-        act(slots, rules.agent, 0.0)
+def _move_along_grid(action: Array, bounds: Array, points: int, carry: int) -> None:
+    """To the nearest point of the grid, or with a `carry` of 1 to the next."""
     for part in range(len(action)):
-        spacing = (bounds[part, 1] - bounds[part, 0]) / (rules.grid - 1)
+        spacing = (bounds[part, 1] - bounds[part, 0]) / (points - 1)
         if spacing > 0:
-            carry, point = divmod(floor((action[part] - bounds[part, 0]) / spacing + 0.5) + carry, rules.grid)
+            carry, point = divmod(floor((action[part] - bounds[part, 0]) / spacing + 0.5) + carry, points)
             action[part] = bounds[part, 0] + spacing * point
 
 
 @helper
-def _has_action(tree: Tree, edge: int, action: Array) -> bool:
-    while edge != EMPTY:
+def _is_among(action: Array, candidates: Array) -> bool:
+    for candidate in candidates:
         differences = 0
         for part in range(len(action)):
-            differences += tree.actions[edge, part] != action[part]
+            differences += candidate[part] != action[part]
         if differences == 0:
             return True
-        edge = tree.edges[edge].sibling
     return False
 
 
 @helper
-def _add_candidate(slots: Slots, tree: Tree, index: int, rules: Rules) -> int:
-    """Draw an action from the own policy, or at random. Returns its edge, or EMPTY if the node has that action."""
-    node, action = tree.nodes[index], slots.actions[rules.agent]
-    if rules.grid:
-        _next_on_grid(slots, tree, node.first_edge, rules)
-    else:
-        act(slots, rules.agent, rules.exploration_mix if node.edges else 0.0)
-        if _has_action(tree, node.first_edge, action):
-            return EMPTY
-    edge, new = tree.totals[0].edges, tree.edges[tree.totals[0].edges]
-    new.visits, new.sibling, new.first_child, new.children, new.mean_return = 0, node.first_edge, EMPTY, 0, 0.0
-    copy(action, tree.actions[edge])
-    node.first_edge, node.edges, tree.totals[0].edges = edge, node.edges + 1, edge + 1
-    return as_int(edge)
+def _add_edge(tree: Tree, widening: Widening, index: int, action: Array) -> int:
+    """Whenever their number is a power of 2, a node's edges move to a place that is twice as large."""
+    node, totals = tree.nodes[index], tree.totals[0]
+    count = as_int(node.edge_count)
+    if count & (count - 1) == 0:
+        if totals.edges + max(1, 2 * count) > len(tree.edges):
+            return as_int(EMPTY)
+        for edge in range(count):
+            tree.edges[totals.edges + edge] = tree.edges[node.first_edge + edge]
+            copy(widening.candidates[node.first_edge + edge], widening.candidates[totals.edges + edge])
+        node.first_edge = totals.edges
+        totals.edges += max(1, 2 * count)
+    blank_edge(tree, node.first_edge + count)
+    copy(action, widening.candidates[node.first_edge + count])
+    node.edge_count += 1
+    return count
 
 
 @shared_helper
-def select_action(slots: Slots, tree: Tree, index: int, rules: Rules) -> int:
-    """A new edge if the node may widen, or else the best by UCB. EMPTY if there is neither."""
-    node, totals = tree.nodes[index], tree.totals[0]
-    has_room = node.edges < rules.most_actions and totals.edges < len(tree.edges)
-    if has_room and (rules.grid or _may_widen(node.edges, node.visits, rules.actions)):
-        added = _add_candidate(slots, tree, index, rules)
-        if added != EMPTY:
-            return added
-    reach = rules.exploration * max(totals.highest - totals.lowest, 1e-300) * sqrt(log(node.visits + 1))
-    edge, best, best_score = node.first_edge, as_int(EMPTY), -inf
-    while edge != EMPTY:
-        score = tree.edges[edge].mean_return + reach / sqrt(tree.edges[edge].visits)
-        if score > best_score:
-            best, best_score = edge, score
-        edge = tree.edges[edge].sibling
-    return best
+def add_candidate(model: Model, lane: int, tree: Tree, widening: Widening, index: int) -> int:
+    """If the node may widen, draw an action from the own policy, or at random. Returns it if it is new, or EMPTY.
+
+    The baseline takes the point of its grid that is nearest to the own policy's action, and then every other in turn.
+    """
+    world, node = model.world, tree.nodes[index]
+    action, candidates = world.numbers[lane, world.agent], widening.candidates[node.first_edge :][: node.edge_count]
+    may_widen = widening.grid > 0 or _may_widen(len(candidates), node.visits, _ACTION_PACE)
+    if not (world.is_continuous and may_widen and len(candidates) < widening.most_actions):
+        return as_int(EMPTY)
+    if widening.grid and len(candidates):
+        copy(candidates[-1], action)
+    else:
+        draw_own_numbers(model, lane, widening.noise if len(candidates) else 0.0)
+    if widening.grid:
+        _move_along_grid(action, world.bounds[world.agent], widening.grid, min(1, len(candidates)))
+    elif _is_among(action, candidates):
+        return as_int(EMPTY)
+    return _add_edge(tree, widening, index, action)
 
 
 @helper
-def _add_child(tree: Tree, edge: int, cell: np.uint64) -> int:
-    index, parent = tree.totals[0].nodes, tree.edges[edge]
-    node = tree.nodes[index]
-    node.visits, node.sibling, node.first_edge, node.edges = 0, parent.first_child, EMPTY, 0
-    node.last_particle, node.first_fit, node.total, node.cell = EMPTY, 0.0, 0.0, cell
-    parent.first_child, parent.children, tree.totals[0].nodes = index, parent.children + 1, index + 1
-    return as_int(index)
+def take_edge(model: Model, lane: int, widening: Widening, edge: int) -> None:
+    copy(widening.candidates[edge * model.world.is_continuous], model.world.numbers[lane, model.world.agent])
+    model.world.lanes[lane].lasts = widening.grid == 0 and widening.size[0] < len(widening.links)
 
 
 @helper
-def _push_particle(slots: Slots, tree: Tree, index: int, weight: float) -> None:
-    links, slot, previous = tree.links, tree.totals[0].slots, tree.nodes[index].last_particle
-    copy_slot(slots, CURSOR, slot)
-    link = links[slot]
-    link.previous, link.jump, link.length, link.weight_so_far = previous, slot, 1, weight
+def _push_particle(world: World, lane: int, widening: Widening, node: int, weight: float) -> None:
+    links, particles, row = widening.links, widening.particles, widening.size[0]
+    copy(world.states[lane], particles.states[row])
+    copy(world.seats[lane], particles.seats[row])
+    particles.types[row], particles.weights[row] = world.lanes[lane].type, weight
+    link, previous = links[row], widening.clouds[node].last_particle
+    link.previous, link.jump, link.length = previous, row, 1
     if previous != EMPTY:
         before, near = links[previous], links[links[previous].jump]
         is_even = before.length - near.length == near.length - links[near.jump].length
-        link.jump, link.length = near.jump if is_even else previous, before.length + 1
-        link.weight_so_far += before.weight_so_far
-    tree.nodes[index].last_particle, tree.totals[0].slots = slot, slot + 1
+        link.jump = near.jump if is_even else previous
+        link.length = before.length + 1
+        particles.weights[row] += particles.weights[previous]
+    widening.clouds[node].last_particle = row
+    widening.size[0] += 1
 
 
 @helper
-def _draw_particle(links: Array, slot: int, stream: Array) -> int:
-    target = uniform(stream) * links[slot].weight_so_far
-    while links[slot].previous != EMPTY and links[links[slot].previous].weight_so_far > target:
-        jump = links[slot].jump
-        slot = jump if links[jump].weight_so_far > target else links[slot].previous
-    return slot
+def _draw_particle(widening: Widening, node: int, stream: Array) -> int:
+    links, weights, row = widening.links, widening.particles.weights, widening.clouds[node].last_particle
+    target = uniform(stream) * weights[row]
+    while links[row].previous != EMPTY and weights[links[row].previous] > target:
+        row = links[row].jump if weights[links[row].jump] > target else links[row].previous
+    return as_int(row)
 
 
 @helper
-def _descend(slots: Slots, tree: Tree, edge: int, rules: Rules) -> int:
-    """Take in the latest step. Returns the node to go on from, or EMPTY for a leaf."""
-    parent, totals, agent = tree.edges[edge], tree.totals[0], rules.agent
-    has_room = totals.slots < len(tree.links)
-    if parent.children == 0 or (has_room and _may_widen(parent.children, parent.visits, rules.observations)):
-        if has_room and totals.nodes < len(tree.nodes):
-            index = _add_child(tree, edge, FIRST_KEY)
-            keep_observation(slots, agent, index)
-            tree.nodes[index].first_fit = log_likelihood(slots, agent)
-            follow(slots)
-            _push_particle(slots, tree, index, 1.0)
-        else:
-            follow(slots)
-        return EMPTY
-    index = as_int(parent.first_child)
-    for _ in range(below(slots.stream, parent.children)):
-        index = tree.nodes[index].sibling
-    recall_observation(slots, agent, index)
-    weight = exp(min(log_likelihood(slots, agent) - tree.nodes[index].first_fit, _LARGEST_LOG_WEIGHT))
-    if has_room and weight > 0:
-        follow(slots)
-        _push_particle(slots, tree, index, weight)
-    copy_slot(slots, _draw_particle(tree.links, tree.nodes[index].last_particle, slots.stream), CURSOR)
-    return index
-
-
-@helper
-def _descend_on_grid(slots: Slots, tree: Tree, edge: int, rules: Rules) -> int:
+def _descend_on_grid(
+    model: Model, lane: int, tree: Tree, widening: Widening, parent: int, action: int
+) -> tuple[int, bool]:
     """The baseline: observations in one cell share a node, and nothing is weighed."""
-    cell, index = FIRST_KEY, as_int(tree.edges[edge].first_child)
-    for field in range(len(rules.cell_sizes)):
-        cell = with_value(cell, floor(slots.observations[rules.agent, field] / rules.cell_sizes[field]))
-    follow(slots)
-    while index != EMPTY and tree.nodes[index].cell != cell:
-        index = tree.nodes[index].sibling
-    if index == EMPTY and tree.totals[0].nodes < len(tree.nodes):
-        _add_child(tree, edge, cell)
-    return index
+    key, seen = (
+        with_value(tree.keys[parent], action),
+        model.world.observations[lane, model.world.agent].view(np.float64),
+    )
+    for field in range(len(seen)):
+        key = with_value(key, floor(seen[field] / widening.cell_sizes[field]))
+    follow_rarely(model, lane)
+    node = find_node(tree, key)
+    return (add_node(tree, parent, key, action, as_int(EMPTY)), True) if node == EMPTY else (node, False)
 
 
-@helper
-def _play(slots: Slots, agent: int, seed: np.uint64, depth: int) -> float:
-    slots.stream[0] = scramble(seed + np.uint64(depth))  # Keeps equal scenarios in step.
-    play(slots, agent)
-    return float(slots.rewards[agent])
+@shared_helper
+def descend_widely(
+    model: Model, lane: int, tree: Tree, widening: Widening, parent: int, action: int
+) -> tuple[int, bool]:
+    """Take in the lane's latest step, and `follow` it. Returns the next node or EMPTY, and whether that is a leaf."""
+    if widening.grid:
+        return _descend_on_grid(model, lane, tree, widening, parent, action)
+    world, edge = model.world, tree.edges[tree.nodes[parent].first_edge + action]
+    has_room = widening.size[0] < len(widening.links) and tree.totals[0].nodes < len(tree.nodes)
+    is_new = has_room and _may_widen(edge.branches, edge.visits + 1, widening.observation_pace)
+    if not is_new and edge.branches == 0:
+        world.lanes[lane].lasts = False
+        follow_rarely(model, lane)
+        return as_int(EMPTY), True
 
-
-@helper
-def _leaf_value(slots: Slots, seed: np.uint64, depth: int, rules: Rules) -> float:
-    estimate = value(slots, rules.agent)
-    if not isnan(estimate):
-        return estimate
-    estimate, weight = 0.0, 1.0
-    for step in range(depth, rules.depth_limit):
-        act(slots, rules.agent, 0.0)
-        estimate += weight * _play(slots, rules.agent, seed, step)
-        weight *= rules.discount
-        if slots.done[rules.agent]:
-            break
-        follow(slots)
-    return estimate
-
-
-@helper
-def _back_up(tree: Tree, depth: int, estimate: float, rules: Rules) -> None:
-    """As in the lanes, a node's value leans to its most visited actions, and it passes on the change in its total."""
-    totals = tree.totals[0]
-    for level in range(depth - 1, -1, -1):
-        node, taken = tree.nodes[tree.path[level].node], tree.edges[tree.path[level].edge]
-        node.visits, taken.visits = node.visits + 1, taken.visits + 1
-        taken.mean_return += (tree.path[level].reward + rules.discount * estimate - taken.mean_return) / taken.visits
-        totals.lowest, totals.highest = min(totals.lowest, taken.mean_return), max(totals.highest, taken.mean_return)
-        edge, weights, weighted = node.first_edge, 0.0, 0.0
-        while edge != EMPTY and level:
-            weight = 1.0
-            for _ in range(rules.sharpness):
-                weight *= tree.edges[edge].visits
-            weights, weighted = weights + weight, weighted + weight * tree.edges[edge].mean_return
-            edge = tree.edges[edge].sibling
-        total = node.visits * weighted / weights if level else 0.0
-        estimate, node.total = total - node.total, total
-
-
-@helper
-def _load_scenario(slots: Slots, tree: Tree, roots: Roots, scenario: int, agent: int) -> None:
-    totals = tree.totals[0]
-    particle = index_at(roots.cumulative_weights, (totals.particle_offset + scenario * PARTICLE_STRIDE) % 1)
-    copy_slot(slots, roots.slots[particle], CURSOR)
-    meta_policy = roots.cumulative_meta_policy[slots.types[CURSOR]]
-    own_policy = index_at(meta_policy, (totals.policy_offset + scenario * POLICY_STRIDE) % 1)
-    copy_memory(slots, roots.own_slots[own_policy], CURSOR, agent)
-
-
-@helper
-def simulate(slots: Slots, tree: Tree, roots: Roots, rules: Rules) -> int:
-    """Returns its depth in the tree. Every action at the root meets the same scenarios in the same order."""
-    agent, node, depth, visits = rules.agent, as_int(ROOT), 0, tree.nodes[ROOT].visits
-    slots.stream[0] = scramble(~tree.totals[0].seed + np.uint64(visits))
-    _load_scenario(slots, tree, roots, visits, agent)
-    edge = select_action(slots, tree, node, rules)
-    _load_scenario(slots, tree, roots, tree.edges[edge].visits, agent)
-    seed = scramble(tree.totals[0].seed + np.uint64(tree.edges[edge].visits))
-    while edge != EMPTY:
-        copy(tree.actions[edge], slots.actions[agent])
-        if not is_legal(slots, agent):
-            act(slots, agent, 1.0)
-        step = tree.path[depth]
-        step.node, step.edge, step.reward = node, edge, _play(slots, agent, seed, depth)
-        depth += 1
-        if slots.done[agent] or depth == rules.depth_limit:
-            _back_up(tree, depth, 0.0, rules)
-            return depth
-        node = _descend_on_grid(slots, tree, edge, rules) if rules.grid else _descend(slots, tree, edge, rules)
-        edge = EMPTY if node == EMPTY else select_action(slots, tree, node, rules)
-    _back_up(tree, depth, _leaf_value(slots, seed, depth, rules), rules)
-    return depth
-
-
-@kernel
-def search(slots: Slots, tree: Tree, roots: Roots, rules: Rules, count: int) -> None:
-    totals = tree.totals[0]
-    for _ in range(count):
-        totals.deepest = max(totals.deepest, simulate(slots, tree, roots, rules))
-        totals.simulations += 1
-
-
-@kernel
-def remember(slots: Slots, own_slots: Array, agent: int, action: Array) -> None:
-    """Move each own policy's memory on by the real action, and by the real observation in the root's row."""
-    for slot in own_slots:
-        copy_slot(slots, slot, CURSOR)
-        copy(action, slots.actions[agent])
-        slots.done[:] = False
-        recall_observation(slots, agent, ROOT)
-        follow(slots)
-        copy_slot(slots, CURSOR, slot)
+    branch = as_int(edge.branches) if is_new else below(world.stream, edge.branches)
+    key = with_value(with_value(tree.keys[parent], action), branch)
+    node = as_int(tree.totals[0].nodes) if is_new else find_node(tree, key)
+    if is_new:
+        keep_own_observation(model, lane, widening.observations[node])
+    cloud, fit = widening.clouds[node], log_likelihood(model, lane, widening.observations[node])
+    weight = 1.0 if is_new else exp(min(fit - cloud.first_fit, _LARGEST_LOG_WEIGHT))
+    is_kept = has_room and weight > 0 and keep(model, lane)
+    world.lanes[lane].lasts = False
+    if is_new and is_kept:
+        add_node(tree, parent, key, action, widening.observations[node, 0])
+        cloud.last_particle, cloud.first_fit = EMPTY, fit
+        edge.branches += 1
+    if is_kept:
+        _push_particle(world, lane, widening, node, weight)
+    if is_new:
+        return node if is_kept else as_int(EMPTY), True
+    load(model, lane, widening.particles, _draw_particle(widening, node, world.stream))
+    return node, False

@@ -5,9 +5,10 @@ import copy
 import dataclasses
 import enum
 import reprlib
+import sys
 from array import array
 from collections import Counter, deque
-from collections.abc import Callable, Collection, Hashable, Mapping, Set
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Set
 from functools import lru_cache, partial
 from types import BuiltinFunctionType, MemberDescriptorType
 from typing import Any
@@ -62,6 +63,22 @@ def frozen(value: Any) -> Hashable:
             f"{reprlib.repr(value)} cannot be compared with others of its kind, because it contains itself or is "
             "nested too deeply. Build it from numbers, strings, tuples, lists, dicts and arrays that do not."
         ) from None
+
+
+def frozen_items(values: Iterable[Any]) -> Iterable[Hashable]:
+    """`frozen` of each, which is quicker for the rows of an array. A stand-in with NaN in it may equal no other."""
+    if not (isinstance(values, np.ndarray) and holds_numbers(values)):
+        return map(frozen, values)
+    if values.ndim == 2 and values.shape[1] < FEWEST_PACKED_NUMBERS:
+        return map(tuple, values.tolist())
+    return values.tolist() if values.ndim == 1 else map(frozen, values)  # type: ignore[no-any-return]
+
+
+def rough_size(key: Hashable) -> int:
+    """About how many bytes a stand-in takes."""
+    if isinstance(key, tuple | frozenset):
+        return sys.getsizeof(key) + sum(map(rough_size, key))
+    return sys.getsizeof(key.data if isinstance(key, PackedArray) else key)
 
 
 def as_array(value: Any) -> NDArray[Any]:

@@ -29,6 +29,13 @@ def slices(clock: Clock, deadline: float, first: int = 1) -> Iterator[int]:
         size, before = max(1, int(min(affordable, 4 * size, _LARGEST_SLICE))), now
 
 
+def even_slices(clock: Clock, deadline: float) -> Iterator[int]:
+    """Like `slices`, but the clock only ends them, so until then it cannot change a result."""
+    yield _FIXED_SLICE
+    while clock() < deadline:
+        yield _FIXED_SLICE
+
+
 class Budget(NamedTuple):
     """A deadline or a number of simulations. At least one is made."""
 
@@ -36,7 +43,11 @@ class Budget(NamedTuple):
     deadline: float = math.inf
     simulations: int = sys.maxsize
 
+    @property
+    def is_timed(self) -> bool:
+        return self.deadline < math.inf
+
     def slices(self, stop: threading.Event) -> Iterator[int]:
         # Without a deadline the clock is never read, so it cannot change a result.
-        sizes = itertools.repeat(_FIXED_SLICE) if math.isinf(self.deadline) else slices(self.clock, self.deadline)
+        sizes = slices(self.clock, self.deadline) if self.is_timed else itertools.repeat(_FIXED_SLICE)
         return itertools.takewhile(lambda _: not stop.is_set(), sizes)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from coplayer.support.forms import difference_in_form
-from coplayer.support.freezing import frozen
+from coplayer.support.freezing import frozen, frozen_items, rough_size
 
-__all__ = ["difference_in_form", "from_fields", "frozen", "merged_states", "parts"]
+__all__ = ["difference_in_form", "from_fields", "frozen", "frozen_items", "merged_states", "parts", "rough_size"]
 
 
 def merged_states(weighted: Iterable[tuple[float, Any]]) -> list[tuple[float, Any]]:

@@ -12,7 +12,7 @@ from coplayer.errors import InputError
 from coplayer.games.game import Game, identity
 from coplayer.inspection.attributes import check_attributes
 from coplayer.inspection.game_traits import require_discrete_actions, rule_settings
-from coplayer.policies.cache import all_compiled
+from coplayer.inspection.policy_traits import all_compiled
 from coplayer.policies.policy import Policy
 from coplayer.population import storage
 from coplayer.population.population import Population, roster_of

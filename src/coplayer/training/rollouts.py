@@ -8,16 +8,17 @@ import numpy as np
 
 from coplayer.errors import InputError
 from coplayer.games.game import Game
-from coplayer.games.simulator import Simulator, World, draw_initial, keep_state, load_state
+from coplayer.inspection.game_traits import has_batched_step
 from coplayer.inspection.horizon import episode_length
+from coplayer.inspection.policy_traits import all_compiled
+from coplayer.model.histories import NONE, unborn
+from coplayer.model.interface import Model, follow_rarely, play, restart, serve, vacate
+from coplayer.model.python_policies import SimulatedPolicy
+from coplayer.model.simulator import Options, Simulator
+from coplayer.model.world import has_turn, keep_observation, keep_state
 from coplayer.native.calls import address_of, call_unlocked
 from coplayer.native.compiler import Array, as_int, helper, kernel
 from coplayer.native.table import copy
-from coplayer.policies.acting import FAITHFUL, follow_step, play_step
-from coplayer.policies.batches import evaluate_seats
-from coplayer.policies.cache import HistoryCache, Model
-from coplayer.policies.compiled import NO_ACTION
-from coplayer.policies.histories import NONE, Histories, follow
 from coplayer.support.overriding import overrides
 from coplayer.training.features import Features
 
@@ -48,7 +49,7 @@ class Steps(NamedTuple):
 class Cast(NamedTuple):
     """Who plays an episode."""
 
-    models: list[Model]
+    models: list[SimulatedPolicy]
     lineups: Array  # [lineup, agent]: an index of `models`.
     weights: Array  # [lineup]
 
@@ -58,76 +59,97 @@ class _Record(NamedTuple):
 
     lengths: Array
     is_done: Array
-    observations: Array  # With one more step than the rest.
+    observations: Array
     legal: Array
     outputs: Array
     actions: Array
     rewards: Array
-    states: Array  # [episode, step, field], with one more step, or with none if they are not wanted.
+    states: Array  # With one more step than the rest, or with none if they are not wanted.
 
 
 class _Lanes(NamedTuple):
-    numbers: Array  # [lane]
-    states: Array  # [lane, field]
-    seats: Array  # [lane, agent]
+    is_stepping: Array  # [lane]: whether its game step is still to be made.
+    acts: Array  # [lane, agent]: whether a watched agent acts in that step.
 
 
 @helper
-def _begin(world: World, histories: Histories, lanes: _Lanes, lane: int, lineup: Array, observations: Array) -> None:
-    draw_initial(world)
-    copy(world.state, lanes.states[lane])
+def _note_state(model: Model, record: _Record, lane: int, episode: int, agent: int) -> None:
+    if record.states.shape[2]:
+        keep_state(model.world, lane)
+        copy(model.world.states[lane], record.states[episode, agent, record.lengths[episode, agent]])
+
+
+@helper
+def _note_turns(model: Model, record: _Record, lanes: _Lanes, lane: int, episode: int, lineup: Array) -> bool:
+    """Before a step. Returns whether any watched agent is still playing."""
+    world, is_wanted = model.world, False
     for agent in range(len(lineup)):
-        seat, seen = lane * len(lineup) + agent, world.observations[agent]
-        lanes.seats[lane, agent] = follow(histories, seat, as_int(lineup[agent]), NONE, NO_ACTION, seen)
-        copy(seen, observations[agent, 0])
+        is_watched = world.seats[lane, agent] != NONE and lineup[agent] == WATCHED
+        lanes.acts[lane, agent] = is_watched and has_turn(world, lane, agent)
+        is_wanted |= is_watched
+        if lanes.acts[lane, agent]:
+            keep_observation(world, lane, agent)
+            copy(world.observations[lane, agent], record.observations[episode, agent, record.lengths[episode, agent]])
+            _note_state(model, record, lane, episode, agent)
+    return is_wanted
 
 
 @helper
-def _note_step(world: World, histories: Histories, record: _Record, episode: int, agent: int, node: int) -> None:
-    step = record.lengths[episode, agent]
-    copy(world.observations[agent], record.observations[episode, agent, step + 1])
-    copy(world.legal[agent], record.legal[episode, agent, step])
-    copy(histories.outputs[node], record.outputs[episode, agent, step])
-    record.actions[episode, agent, step] = world.actions[agent]
-    record.rewards[episode, agent, step] = world.rewards[agent]
-    record.lengths[episode, agent], record.is_done[episode, agent] = step + 1, world.done[agent]
+def _note_results(model: Model, record: _Record, lanes: _Lanes, lane: int, episode: int) -> None:
+    """After a step. What an agent gains while it waits counts for its latest turn."""
+    world = model.world
+    for agent in range(world.seats.shape[1]):
+        step = record.lengths[episode, agent]
+        if lanes.acts[lane, agent]:
+            copy(world.legal[lane, agent], record.legal[episode, agent, step])
+            copy(model.histories.outputs[world.seats[lane, agent]], record.outputs[episode, agent, step])
+            record.actions[episode, agent, step] = world.actions[lane, agent]
+            record.rewards[episode, agent, step] = 0.0
+            record.lengths[episode, agent] += 1
+        if record.lengths[episode, agent] and world.seats[lane, agent] != NONE:
+            record.rewards[episode, agent, record.lengths[episode, agent] - 1] += world.rewards[lane, agent]
+            record.is_done[episode, agent] = world.done[lane, agent]
+            _note_state(model, record, lane, episode, agent)
 
 
 @helper
-def _note_state(world: World, record: _Record, episode: int, step: int) -> None:
-    if record.states.shape[1]:
-        keep_state(world)
-        copy(world.state, record.states[episode, step])
+def _step_lanes(model: Model, record: _Record, lanes: _Lanes, first: int) -> None:
+    while True:
+        has_paused = False
+        for lane in range(len(lanes.is_stepping)):
+            if lanes.is_stepping[lane] and play(model, lane, False):
+                lanes.is_stepping[lane] = False
+                _note_results(model, record, lanes, lane, first + lane)
+            has_paused |= lanes.is_stepping[lane]
+        if not has_paused:
+            return
+        while serve(model):
+            pass
 
 
 @kernel
-def record_episodes(world: World, histories: Histories, lineups: Array, lanes: _Lanes, record: _Record) -> None:
-    for first in range(0, len(lineups), len(lanes.numbers)):
-        count = min(len(lanes.numbers), len(lineups) - first)
+def record_episodes(model: Model, lineups: Array, lanes: _Lanes, record: _Record) -> None:
+    width = len(lanes.is_stepping)
+    for first in range(0, len(lineups), width):
+        count = min(width, len(lineups) - first)
+        lanes.acts[:] = False
         for lane in range(count):
-            _begin(world, histories, lanes, lane, lineups[first + lane], record.observations[first + lane])
-            _note_state(world, record, first + lane, as_int(0))
-        for step in range(record.actions.shape[2]):
-            for policy in range(len(histories.policies)):
-                evaluate_seats(histories, lanes.seats, lanes.numbers[:count], policy)
-            is_over = True
-            for lane in range(count):
-                seats, is_wanted = lanes.seats[lane], False
-                for agent in range(len(seats)):
-                    is_wanted |= seats[agent] != NONE and lineups[first + lane, agent] == WATCHED
-                if not is_wanted:
-                    continue
-                is_over = False
-                load_state(world, lanes.states[lane])
-                play_step(world, histories, seats, NONE, FAITHFUL)
-                _note_state(world, record, first + lane, step + 1)
-                copy(world.state, lanes.states[lane])
-                for agent in range(len(seats)):
-                    if seats[agent] != NONE and lineups[first + lane, agent] == WATCHED:
-                        _note_step(world, histories, record, first + lane, agent, as_int(seats[agent]))
-                follow_step(world, histories, seats, lane)
-            if is_over:
+            for agent in range(lineups.shape[1]):
+                model.world.seats[lane, agent] = unborn(lineups[first + lane, agent])
+            restart(model, as_int(lane))
+            lanes.is_stepping[lane] = True
+        is_running = True
+        for steps_left in range(record.actions.shape[2], -1, -1):  # The first only shows the start.
+            if not is_running:
                 break
+            _step_lanes(model, record, lanes, first)
+            is_running = False
+            for lane in range(count):
+                follow_rarely(model, as_int(lane))
+                if steps_left and _note_turns(model, record, lanes, lane, first + lane, lineups[first + lane]):
+                    lanes.is_stepping[lane] = is_running = True
+                else:
+                    vacate(model, lane)
 
 
 class Recorder:
@@ -136,12 +158,9 @@ class Recorder:
     ) -> None:
         self._shapes = shapes and overrides(game, Game, "shaping_potentials")
         self._game, self._features, self._cast, self._rng = game, features, cast, rng
-        self._simulator = Simulator(game)
-        world, agents = self._simulator.world, len(game.action_counts)
-        count = 1 if world.is_python else _LANES  # A Python game holds one simulated state at a time.
-        self._cache = HistoryCache(cast.models, self._simulator.codes, agents, _CACHE_BYTES, lanes=count)
-        states, seats = np.zeros((count, len(world.state)), np.int32), np.zeros((count, agents), np.int32)
-        self._lanes = _Lanes(np.arange(count), states, seats)
+        count = _LANES if all_compiled(game, ()) or has_batched_step(game) else 1
+        self._simulator = Simulator(game, cast.models, Options(_CACHE_BYTES, count))
+        self._lanes = _Lanes(np.zeros(count, bool), np.zeros((count, len(game.action_counts)), bool))
         self._seats = float(np.average((cast.lineups == WATCHED).sum(1), weights=cast.weights))
 
     def steps(self, wanted: int) -> Steps:
@@ -166,23 +185,24 @@ class Recorder:
         cast, world = self._cast, self._simulator.world
         lineups = cast.lineups[self._rng.choice(len(cast.lineups), count, p=cast.weights / cast.weights.sum())]
         self._simulator.restart(self._rng)
-        self._cache.clear()
-        if self._cache.calls_python:  # A small network steps faster than its history is looked up.
-            self._cache.make_room()
+        self._simulator.forget()
+        if self._simulator.calls_python:  # A small network steps faster than its history is looked up.
+            self._simulator.cache.make_room()
         shape = (*lineups.shape, episode_length(self._game))
         record = _Record(
             lengths=np.zeros(lineups.shape, np.intp),
             is_done=np.zeros(lineups.shape, bool),
-            observations=np.empty((*lineups.shape, shape[-1] + 1, world.observations.shape[1]), np.int32),
-            legal=np.empty((*shape, world.legal.shape[1]), bool),
-            outputs=np.empty((*shape, self._cache.histories.outputs.shape[1]), np.float32),
+            observations=np.empty((*shape, world.observations.shape[2]), np.int32),
+            legal=np.empty((*shape, world.legal.shape[2]), bool),
+            outputs=np.empty((*shape, self._simulator.cache.histories.outputs.shape[1]), np.float32),
             actions=np.empty(shape, np.int64),
             rewards=np.empty(shape),
-            states=np.empty((count, (shape[-1] + 1) * self._shapes, len(world.state)), np.int32),
+            states=np.empty((*lineups.shape, (shape[-1] + 1) * self._shapes, world.states.shape[1]), np.int32),
         )
-        arguments = world, self._cache.histories, lineups.astype(np.int32), self._lanes, record
-        if world.is_python or self._cache.calls_python:
-            record_episodes(*arguments)
+        arguments = self._simulator.model, lineups.astype(np.int32), self._lanes, record
+        if self._simulator.calls_python:
+            with self._simulator.running():
+                record_episodes(*arguments)
         else:
             call_unlocked(address_of(record_episodes, *arguments), arguments)
         return self._flattened(record)
@@ -213,7 +233,7 @@ class Recorder:
         )
 
     def _bonuses(self, states: Array, episodes: Array, agents: Array, steps: Array) -> Array:
-        pairs = states[episodes, np.stack([steps, steps + 1])]
+        pairs = states[episodes, agents, np.stack([steps, steps + 1])]
         as_bytes = pairs.view(f"V{pairs.itemsize * pairs.shape[-1]}").ravel()  # Far quicker to sort than rows.
         distinct, places = np.unique(as_bytes, return_inverse=True)
         rows = distinct.view(np.int32).reshape(len(distinct), -1).tolist()

@@ -9,14 +9,14 @@ import numpy as np
 from coplayer.games.game import Game
 from coplayer.inspection.chance import random_play
 from coplayer.inspection.game_traits import is_slow
-from coplayer.policies.cache import Model
+from coplayer.model.python_policies import SimulatedPolicy
 from coplayer.policies.policy import Policy
 from coplayer.population.population import Population, roster_of
 from coplayer.population.types import TypeKey
 from coplayer.training.rollouts import Cast
 from coplayer.wrappers.stationary import Stationary
 
-Player = str | Model | None
+Player = str | SimulatedPolicy | None
 """The name of a policy in training, a fixed policy, or None for uniform random."""
 Lineup = tuple[Player, ...]
 _SAMPLE_STEPS = 5000
@@ -40,15 +40,15 @@ class Pupil(NamedTuple):
 
     def cast(self, networks: Mapping[str, Policy], greedy: bool) -> Cast:
         """`greedy` is how the named policies act."""
-        models = {(self.name, self.action_count): Model(networks[self.name], self.action_count, greedy)}
+        models = {(self.name, self.action_count): SimulatedPolicy(networks[self.name], self.action_count, greedy)}
         places: list[list[int]] = []
         for _, lineup in self.lineups:
             places.append([])
             for player, count in zip(lineup, self.action_counts, strict=True):
                 key = (player if isinstance(player, str) else id(player), count)
                 if isinstance(player, str):
-                    player = Model(networks[player], count, greedy)
-                models.setdefault(key, player or Model(Stationary.uniform(count), count, False))  # type: ignore[arg-type]
+                    player = SimulatedPolicy(networks[player], count, greedy)
+                models.setdefault(key, player or SimulatedPolicy(Stationary.uniform(count), count, False))  # type: ignore[arg-type]
                 places[-1].append(list(models).index(key))  # type: ignore[arg-type]
         return Cast(list(models.values()), np.array(places), np.array([weight for weight, _ in self.lineups]))
 

@@ -8,11 +8,12 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from coplayer.belief.particles import spread
-from coplayer.engines.discrete import DiscreteEngine
+from coplayer.engine import Engine
 from coplayer.evaluation.episode import Referee, Step
 from coplayer.games.game import Game
 from coplayer.inspection.actions import action_name
-from coplayer.planner import Planner
+from coplayer.model.world import OBJECT
+from coplayer.planner import Planner, engine_of
 from coplayer.population.types import label
 from coplayer.search import tree as trees
 from coplayer.worlds.grid import GridGame, board_of
@@ -44,7 +45,7 @@ def step_frame(referee: Referee, step: Step) -> Frame:
         "depth": step.decision.depth,
         "unknown": step.unknown,
     }
-    engine, decision = planner._engine, step.decision
+    engine, decision = engine_of(planner), step.decision
     tried = decision.candidates or range(len(decision.visits))
     frame["root"] = [
         {"name": action_name(game, referee.agent, action), "isChosen": action == decision.action}
@@ -53,14 +54,15 @@ def step_frame(referee: Referee, step: Step) -> Frame:
     ]
     if decision.candidates:
         frame["root"] = sorted(frame["root"], key=lambda row: (not row["isChosen"], -row["visits"]))[:_MOST_CANDIDATES]
-    if isinstance(engine, DiscreteEngine):
+    is_weighed = engine.simulator.world.is_weighed
+    if not decision.candidates:
         # With threads, the decision pools several trees, of which the outline shows one.
         frame["tree"] = _outline(engine)
         for row, edge in zip(frame["root"], frame["tree"]["edges"], strict=True):
             row["prior"] = edge["prior"]
         if has_board(game):
             return frame | {"heat": _heat(game, referee.agent, engine)}
-    return frame | {"states": _likeliest_drawings(game, planner, is_sampled=not isinstance(engine, DiscreteEngine))}
+    return frame | {"states": _likeliest_drawings(game, planner, is_sampled=is_weighed)}
 
 
 def _likeliest_drawings(game: Game, planner: Planner, *, is_sampled: bool) -> list[list[Any]]:
@@ -86,20 +88,20 @@ def _text(observation: Any) -> str:
     return observation if isinstance(observation, str) else _SHORT.repr(observation)
 
 
-def _heat(game: GridGame, agent: int, engine: DiscreteEngine) -> list[tuple[int, int, float]]:
+def _heat(game: GridGame, agent: int, engine: Engine) -> list[tuple[int, int, float]]:
     """(x, y, how many of the others are expected there)."""
-    particles, heat = engine.belief._particles, np.zeros((board_of(game).map.width, board_of(game).map.height))
+    particles, heat = engine.posterior.particles, np.zeros((board_of(game).map.width, board_of(game).map.height))
     states = particles.states
-    if engine.simulator.world.is_python:
+    if engine.simulator.world.kind == OBJECT:
         states = np.array([engine.simulator.decode_state(row) for row in states.tolist()])
     for field in (board_of(game).x_field(other) for other in range(len(game.action_counts)) if other != agent):
         np.add.at(heat, (states[:, field], states[:, field + 1]), particles.weights / particles.weights.sum())
     return [(x, y, round(heat[x, y], 4)) for x, y in np.argwhere(heat > 1e-4).tolist()]
 
 
-def _outline(engine: DiscreteEngine) -> Frame:
+def _outline(engine: Engine) -> Frame:
     """The most visited part of the tree."""
-    tree, codes = engine.search.tree, engine.simulator.codes
+    tree, codes = engine.search.runners[0].tree, engine.simulator.codes
     nodes = tree.nodes[: trees.node_count(tree)]
     by_parent = np.lexsort((-nodes["visits"], nodes["parent"]))
     parents = nodes["parent"][by_parent]
@@ -111,7 +113,8 @@ def _outline(engine: DiscreteEngine) -> Frame:
         _, index, siblings = heapq.heappop(waiting)
         children = by_parent[slice(*np.searchsorted(parents, [index, index + 1]))]
         edges = []
-        for action, (visits, _, value, prior) in enumerate(tree.edges[index].tolist()):
+        own_edges = tree.edges[nodes["first_edge"][index] :][: tree.action_count]
+        for action, (visits, value, prior, *_) in enumerate(own_edges.tolist()):
             after = children[nodes["action"][children] == action].tolist()
             shown: list[Frame] = []
             edges.append({"prior": round(prior, 4), "visits": visits, "value": float(f"{value:.5g}")})

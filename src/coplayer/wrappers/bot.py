@@ -9,7 +9,7 @@ from coplayer.errors import InputError
 from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game
 from coplayer.inspection.policy_calls import probabilities_for
-from coplayer.inspection.policy_traits import for_game
+from coplayer.inspection.policy_traits import for_game, is_sampled
 from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.policies.policy import Policy
 from coplayer.wrappers.function import plain_answer, probabilities_of
@@ -59,6 +59,9 @@ def new_agent(bot: Bot) -> Any:
 
 def next_turn(agent: Any, observation: Any) -> Turn:
     return Turn(agent, plain_answer(agent.act(observation)))
+
+
+is_sampled.register(Bot, lambda _: True)
 
 
 @for_game.register

@@ -9,7 +9,7 @@ import numpy as np
 from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game
 from coplayer.inspection.policy_calls import probabilities_for
-from coplayer.inspection.policy_traits import for_game
+from coplayer.inspection.policy_traits import for_game, is_sampled
 from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.policies.policy import Policy
 from coplayer.support.checks import whole_number
@@ -63,6 +63,9 @@ def probabilities_of(answer: Any, source: str, action_count: int) -> Sequence[fl
         return answer  # type: ignore[no-any-return]
     action = whole_number(f"The action that {source} returns", answer, 0, action_count - 1)
     return [float(other == action) for other in range(action_count)]
+
+
+is_sampled.register(FunctionPolicy | ContinuousFunction, lambda _: True)
 
 
 @for_game.register

@@ -1,7 +1,7 @@
 """Evaluating many nodes of the history cache at once, for policies that have a batch kernel."""
 
+from coplayer.model.histories import NONE, Histories, assign_slot, evaluate, evict, first_missing, run_batch
 from coplayer.native.compiler import Array, as_int, helper, shared_helper
-from coplayer.policies.histories import NONE, Histories, assign_slot, evaluate, evict, first_missing, run_batch
 
 _QUEUED = -2  # In place of a best action.
 _PASSES = 8  # Each works out one more step of histories whose memories were evicted.
@@ -10,7 +10,7 @@ _PASSES = 8  # Each works out one more step of histories whose memories were evi
 @helper
 def batch_policy(histories: Histories, node: int) -> int:
     """The node's policy, if the node is still to be evaluated and can be in a batch. Otherwise NONE."""
-    if node == NONE or histories.nodes[node].best_action != NONE:
+    if node < 0 or histories.nodes[node].best_action != NONE:
         return NONE
     policy = as_int(histories.nodes[node].policy)
     return policy if histories.policies[policy].batch_code else NONE

@@ -1,7 +1,7 @@
 """Calling a Python game's `step` from compiled code, through the C API.
 
 A callback written in Python would add half as much again to a small game's step. This reads the usual result, made of
-tuples or lists and observations that were seen before, and leaves all else to `PythonBridge.read_result`. An object is
+tuples or lists and observations that were seen before, and leaves all else to `PythonGame`. An object is
 its address here, and every reference is borrowed unless a comment says that it is new.
 """
 
@@ -14,10 +14,8 @@ from numba import types
 from coplayer.native.calls import raise_pending_if
 from coplayer.native.compiler import Array, helper, shared_helper
 
-# The addresses that `step_python` is given. The bridge keeps these objects alive.
+# The addresses that `step_python` is given. `PythonGame` keeps these objects alive.
 GAME, METHOD_NAME, RNG, STATES, KNOWN_CODES, MAILBOX, TUPLE, LIST, EXCEPTION = range(9)
-LATEST = 0
-"""The handle of the latest state. The next step overwrites it, unless it is kept."""
 
 _OBJECT, _SIZE, _FLAG = types.intp, types.intp, types.intc
 
@@ -78,8 +76,10 @@ def _call_step(objects: Array, handle: int, actions: Array) -> int:
 
 
 @shared_helper
-def step_python(objects: Array, handle: int, actions: Array, observations: Array, rewards: Array, done: Array) -> bool:
-    """Step the game. Returns False if its result is unusual, and still waits in the mailbox."""
+def step_python(
+    objects: Array, handle: int, target: int, actions: Array, observations: Array, rewards: Array, done: Array
+) -> bool:
+    """Step a state into the place `target`. Returns False if the result is unusual, and still waits in the mailbox."""
     result, count = _call_step(objects, handle, actions), len(actions)
     state = _item(objects, result, 0, 4)
     if state == 0:
@@ -101,5 +101,5 @@ def step_python(objects: Array, handle: int, actions: Array, observations: Array
             return False
         observations[agent, 0], done[agent] = _to_int(code), truth
     _incref(state)
-    _list_set(objects[STATES], LATEST, state)
+    _list_set(objects[STATES], target, state)
     return True

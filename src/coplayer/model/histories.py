@@ -3,30 +3,42 @@
 A node is created unevaluated, and its policy steps only when someone asks what it would do. So a leaf or a rejected
 particle costs no network step, and no step is made twice. A node keeps its outputs for good, but its large memory
 sits in a slot that can be evicted and worked out again from its ancestors. Evicting changes no result.
+
+A seat holds the node of an agent's history, or NONE once the agent is done, or `unborn(policy)` before its first turn.
 """
 
-from typing import NamedTuple
+from math import nan
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from coplayer.native.calls import ROUTINE_FIELDS, call_kernel, call_other_kernel, call_python
-from coplayer.native.compiler import Array, as_int, helper, kernel, shared_helper
+from coplayer.native.compiler import Array, as_int, helper, shared_helper
 from coplayer.native.table import EMPTY, FIRST_KEY, copy, locate, with_value, with_values
 
 NONE = -1
+LIVE = -2  # In place of a snapshot of a bot's agent: the copy that the seat already has.
+# What a node of a policy stands for: a history with fixed outputs, or an observation that is put to a function, or a
+# snapshot of a bot's agent and the observation that it is about to get. The last two may answer anew each time.
+EXACT, FUNCTION, BOT = range(3)
 
 POLICY = np.dtype(
     [
         *ROUTINE_FIELDS,
-        ("batch_code", np.intp),  # The address of its batch kernel, or 0.
+        ("batch_code", np.intp),  # The code that makes many of its steps at once, or 0.
+        ("act_code", np.intp),  # The code that draws a continuous action, or 0.
+        ("freeze_code", np.intp),  # The code that takes a snapshot of a bot's agent, or 0.
+        ("kind", np.intp),
+        ("demand", np.intp),  # How many seats wait for it. Zero between batches.
         ("action_count", np.intp),
-        ("is_batch_only", np.bool_),  # Then its slots have no room for the working space of a single step.
+        ("is_batch_only", np.bool_),  # Then lanes wait for it, and its slots have no room for a single step.
         ("is_python", np.bool_),
         ("is_greedy", np.bool_),
         ("is_costly", np.bool_),
         ("has_value", np.bool_),
         ("uses_actions", np.bool_),
         ("is_stationary", np.bool_),  # Then every history shares the first node.
+        ("varies", np.bool_),  # Whether it may answer one node in two ways. A function must first be seen to.
     ],
     align=True,
 )
@@ -38,7 +50,10 @@ NODE = np.dtype(
         ("step", np.int32),
         ("slot", np.int32),  # NONE while it has no memory.
         ("best_action", np.int32),  # NONE until it is evaluated.
-    ]
+        ("uses", np.int32),  # Of a sampled policy's node.
+        ("is_stationary", np.bool_),
+    ],
+    align=True,
 )
 USAGE = np.dtype(
     [
@@ -59,6 +74,7 @@ class Histories(NamedTuple):
     nodes: Array  # [node] of NODE
     keys: Array  # [node]
     observations: Array  # [node, field]
+    numbers: Array  # [node, number]: the action that led to it, if that is continuous.
     outputs: Array  # [node, action], and the value after the policy's last action.
     table: Array
     memories: Array  # [slot, cell]
@@ -71,11 +87,24 @@ class Histories(NamedTuple):
 
 
 @helper
-def _fill(histories: Histories, index: int, policy: int, parent: int, action: int, observation: Array) -> None:
+def unborn(policy: Any) -> Any:
+    """The seat of an agent that has had no turn. This is its own inverse, and takes arrays too. NONE stays NONE."""
+    return -2 - policy
+
+
+@helper
+def policy_of(histories: Histories, seat: int) -> int:
+    return as_int(unborn(seat) if seat < 0 else histories.nodes[seat].policy)
+
+
+@helper
+def fill_node(histories: Histories, index: int, policy: int, parent: int, action: int, observation: Array) -> None:
     node = histories.nodes[index]
     node.policy, node.parent, node.action, node.best_action = policy, parent, action, NONE
     node.step = 0 if parent == NONE else histories.nodes[parent].step + 1
     node.slot = index if index < histories.usage[0].scratch else NONE
+    node.uses = 0
+    node.is_stationary = histories.policies[policy].is_stationary
     copy(observation, histories.observations[index])
 
 
@@ -91,23 +120,11 @@ def find_or_add(histories: Histories, policy: int, parent: int, action: int, obs
     if histories.table[position] == EMPTY:
         if usage.nodes >= usage.room:
             return NONE
-        _fill(histories, usage.nodes, policy, parent, action, observation)
+        fill_node(histories, usage.nodes, policy, parent, action, observation)
         histories.keys[usage.nodes] = key
         histories.table[position] = usage.nodes
         usage.nodes += 1
     return histories.table[position]  # type: ignore[no-any-return]
-
-
-@helper
-def follow(histories: Histories, seat: int, policy: int, parent: int, action: int, observation: Array) -> int:
-    """The node of a history, valid until this seat has taken two more steps. `parent` must be evaluated, or NONE."""
-    if histories.policies[policy].is_costly and not 0 <= parent < histories.usage[0].scratch:
-        node = find_or_add(histories, policy, parent, action, observation)
-        if node != NONE:
-            return node
-    node = 2 * seat + (parent == 2 * seat)
-    _fill(histories, node, policy, parent, action, observation)
-    return node
 
 
 @helper
@@ -130,6 +147,8 @@ def evict(histories: Histories, spared: int) -> None:
             # The belief's own memories are the dearest to work out again, so others go first.
             if owner.step != usage.present or tries > _EVICTION_TRIES:
                 owner.slot = NONE
+                if histories.policies[owner.policy].act_code:  # It acts on its memory, not on its outputs.
+                    owner.best_action = NONE
                 release_slot(histories, slot)
                 return
 
@@ -176,10 +195,27 @@ def run_batch(histories: Histories, rows: int) -> None:
     policy = histories.policies[histories.nodes[steps[0].node].policy]
     for row in range(rows):
         steps[row].action = histories.nodes[steps[row].node].action
-    arguments = steps, histories.observations, histories.memories, histories.outputs, histories.work
-    call_other_kernel(policy.batch_code, policy, arguments)
+    if policy.is_python:
+        call_python(policy.batch_code, (rows,))
+    else:
+        arguments = steps, histories.observations, histories.memories, histories.outputs, histories.work
+        call_other_kernel(policy.batch_code, policy, arguments)
     for row in range(rows):
         _note_best_action(histories, steps[row].node)
+
+
+@helper
+def _advance_floats(histories: Histories, index: int, previous: int) -> None:
+    """A compiled continuous policy changes its memory in place."""
+    node = histories.nodes[index]
+    policy, memory, numbers = histories.policies[node.policy], histories.memories[node.slot], histories.numbers[index]
+    if previous == NONE:
+        memory[:] = 0
+        numbers[:] = nan
+    else:
+        copy(histories.memories[previous], memory)
+    observation = histories.observations[index].view(np.float64)
+    call_kernel(policy, (memory.view(np.float64), numbers[: policy.action_count], observation))
 
 
 @shared_helper
@@ -190,13 +226,14 @@ def _compute(histories: Histories, target: int) -> None:
         index = first_missing(histories, target)
         node, previous = histories.nodes[index], assign_slot(histories, index)
         policy, action = histories.policies[node.policy], as_int(node.action)
-        if policy.is_batch_only:
+        if policy.is_python:
+            call_python(policy.code, (index, previous, action, node.slot))
+        elif policy.act_code:
+            _advance_floats(histories, index, previous)
+        elif policy.is_batch_only:
             step = histories.steps[0]
             step.node, step.previous, step.slot = index, previous, node.slot
             run_batch(histories, as_int(1))
-            continue
-        if policy.is_python:
-            call_python(policy, (index, previous, action, node.slot))
         else:
             before, after = histories.memories[max(previous, 0)], histories.memories[node.slot]
             call_kernel(policy, (before, action, histories.observations[index], after, histories.outputs[index]))
@@ -208,11 +245,3 @@ def evaluate(histories: Histories, node: int) -> None:
     """Make the node's `outputs` and `best_action` valid."""
     if histories.nodes[node].best_action == NONE:
         _compute(histories, as_int(node))
-
-
-@kernel
-def record(histories: Histories, policies: Array, nodes: Array, action: int, observation: Array) -> None:
-    """Extend each policy's history in `nodes` by one real step. The cache must have room."""
-    for index in range(len(nodes)):
-        policy, parent = as_int(policies[index]), as_int(nodes[index])
-        nodes[index] = find_or_add(histories, policy, parent, action, observation)

@@ -1,8 +1,8 @@
 """Between searches: freeing what the history cache no longer needs, and handing histories to another thread's."""
 
+from coplayer.model.histories import NONE, Histories, assign_slot, find_or_add, release_slot
 from coplayer.native.compiler import Array, as_int, unlocked_kernel
 from coplayer.native.table import copy
-from coplayer.policies.histories import NONE, Histories, assign_slot, find_or_add, release_slot
 
 # Marks on nodes.
 UNUSED, PAST, PRESENT = range(3)
@@ -28,6 +28,7 @@ def compact(histories: Histories, marks: Array) -> None:
             continue
         nodes[kept], histories.keys[kept] = nodes[index], histories.keys[index]
         copy(histories.observations[index], histories.observations[kept])
+        copy(histories.numbers[index], histories.numbers[kept])
         copy(histories.outputs[index], histories.outputs[kept])
         if nodes[kept].parent != NONE:
             nodes[kept].parent = marks[nodes[kept].parent]
@@ -57,10 +58,12 @@ def adopt(source: Histories, target: Histories, marks: Array) -> None:
         node = nodes[index]
         parent = as_int(NONE if node.parent == NONE else marks[node.parent])
         added = find_or_add(target, as_int(node.policy), parent, as_int(node.action), source.observations[index])
+        copy(source.numbers[index], target.numbers[added])
         if marks[index] == PRESENT and node.slot != NONE and target.nodes[added].slot == NONE:
             assign_slot(target, added)
             copy(source.memories[node.slot], target.memories[target.nodes[added].slot])
-        if node.best_action != NONE:  # Even without its memory: a lane that waited for it would run out of turn.
+        # Outputs serve even without the memory: a lane that waited for it would run out of turn.
+        if node.best_action != NONE and (target.nodes[added].slot != NONE or not source.policies[node.policy].act_code):
             copy(source.outputs[index], target.outputs[added])
             target.nodes[added].best_action = node.best_action
         marks[index] = added

@@ -1,0 +1,198 @@
+"""Building a model, a belief and a search from the settings, and taking them through an episode together."""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coplayer.belief.draws import GOES_ON, Evidence
+from coplayer.belief.filter import ParticleFilter
+from coplayer.belief.posterior import Posterior, Prior
+from coplayer.belief.track import Allowance, Track
+from coplayer.errors import InputError
+from coplayer.games.continuous import ContinuousGame
+from coplayer.games.game import Game
+from coplayer.inspection.actions import action_bounds
+from coplayer.inspection.game_traits import has_batched_step, is_compiled_continuous_game, is_slow
+from coplayer.inspection.mutation import mutates
+from coplayer.inspection.policy_traits import all_compiled, gains_from_batches, runs_compiled
+from coplayer.model.python_policies import SimulatedPolicy
+from coplayer.model.simulator import Options, Simulator
+from coplayer.model.world import OBJECT
+from coplayer.native.compiler import Array
+from coplayer.policies.compiled import NO_ACTION
+from coplayer.population.guidance import guidance
+from coplayer.population.population import Population, roster_of
+from coplayer.population.types import JointType, TypeKey, policy_table
+from coplayer.search.decision import Decision
+from coplayer.search.rules import rules_for
+from coplayer.search.runner import Runner
+from coplayer.search.threads import Search
+from coplayer.search.tree import node_count
+from coplayer.settings import Settings
+from coplayer.support.pacing import Budget, Clock
+from coplayer.wrappers.stationary import Stationary
+from coplayer.wrappers.uniform import Uniform
+
+# Of `memory_mb`. The rest is for the tree, the particles, the copy made when an array grows, and Python itself.
+_CACHE_SHARE = 0.45
+_FILTER_LANES = 64  # For a game with a batched step, if the search has fewer.
+_KNOWN_SHARE, _STRANGER_SHARE = 0.65, 0.35  # Of the seconds that a single track would get.
+_LEAST_STRANGERS, _STRANGER_BRANCHING = 100, 4
+_WEIGHED_STRANGER_SHARE = 0.25  # Of the particles. A stranger's action is one of endlessly many.
+
+
+class Report(NamedTuple):
+    """What the caller tells of one step, once it has been checked."""
+
+    observation: Any
+    action: Any = None  # None at the start.
+    ending: int = GOES_ON
+    reward: float = math.nan
+    states: tuple[Any, ...] = ()  # The state, if it is known.
+
+
+class Engine:
+    """Everything is compiled when it is built, so that no step has to. `started` is a reading of the clock."""
+
+    def __init__(self, game: Game, population: Population, agent: int, settings: Settings, clock: Clock) -> None:
+        if settings.grid and not is_compiled_continuous_game(game):
+            raise InputError("grid is a baseline for continuous games that are compiled. Leave it out.")
+        own_names, meta_policy = guidance(population, agent, settings)
+        policies, type_policies = _policies(game, population, agent, own_names, settings)
+        # Each type comes once as it is, and then once for each habit of a stranger.
+        kinds = np.array([(0.0, 0.0), *(settings.recipe.habits if settings.robust else ())])
+        habits = np.repeat(kinds, len(type_policies), axis=0)
+        self.search = _search(
+            game, agent, policies, np.tile(meta_policy, len(kinds)), habits, bool(own_names), settings
+        )
+        self.simulator = self.search.runners[0].simulator
+        particle_filter = ParticleFilter(self.simulator, np.tile(type_policies, (len(kinds), 1)), is_slow(game), clock)
+        self.posterior = _posterior(game, roster_of(population).types(agent), particle_filter, settings)
+
+    def start(self, report: Report, prior: Prior, rng: np.random.Generator, started: float) -> None:
+        self.simulator.restart(rng)
+        self.simulator.forget()
+        with self.simulator.running():
+            evidence = self._evidence(report)
+            self.posterior.start(evidence, prior, rng, started)
+            self.search.start(rng)
+            self.search.advance(evidence.action, evidence.numbers, evidence.observation)
+        self.simulator.forget_known_state()
+
+    def update(self, report: Report, may_have_ended: bool, started: float) -> bool:
+        """Returns False, with nothing changed, if the action was not legal."""
+        self.search.release_particles()
+        if self.simulator.cache.is_crowded:
+            self._free_unreachable(keep_futures=False)
+        evidence = self._evidence(report)
+        with self.simulator.running(self.posterior):
+            was_legal = self.posterior.update(evidence, may_have_ended, started)
+            if was_legal:
+                self.search.advance(evidence.action, evidence.numbers, evidence.observation)
+        self.simulator.forget_known_state()
+        if was_legal:
+            if report.states or not math.isnan(report.reward):
+                self.search.drop_trees()  # Their simulations did not know it.
+            self._free_unreachable(keep_futures=not self.simulator.world.is_weighed)
+        return was_legal
+
+    def resume(self) -> bool:
+        """The caller goes on after a presumed end. Returns whether the episode can have gone on."""
+        with self.simulator.running():
+            return self.posterior.resume()
+
+    def decide(self, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None) -> Decision:
+        with self.simulator.running(self.posterior):
+            return self.search.decide(self.posterior.particles, steps_left, budget, allowed)
+
+    def set_belief(self, types: Mapping[TypeKey, float] | None, states: Iterable[tuple[float, Any]] | None) -> None:
+        self.posterior.set(types, states)
+        self.search.drop_trees()
+
+    def _evidence(self, report: Report) -> Evidence:
+        world, is_first = self.simulator.world, report.action is None
+        action, numbers = NO_ACTION if is_first else 0, np.zeros(world.numbers.shape[2])
+        if not is_first and world.is_continuous:
+            numbers[: len(report.action)] = report.action
+        elif not is_first:
+            action = report.action
+        code = np.array(self.simulator.codes.encode(world.agent, report.observation), np.int32)
+        evidence = Evidence(action, numbers, code, report.ending, report.reward)
+        if report.states:
+            return evidence._replace(state=self.simulator.know_state(report.states[0], is_first=is_first))
+        return evidence
+
+    def _free_unreachable(self, *, keep_futures: bool) -> None:
+        tree = self.search.runners[0].tree
+        observations = tree.nodes["observation"][: node_count(tree)]
+        self.posterior.free_unreachable(self.search.own_seats, observations, keep_futures=keep_futures)
+
+
+def _policies(
+    game: Game, population: Population, agent: int, own_names: list[str], settings: Settings
+) -> tuple[list[SimulatedPolicy], Array]:
+    """The model's policies, own ones first, and [type, agent]: the index of each agent's, or NONE for `agent`."""
+    roster, action_count = roster_of(population), int(game.action_counts[agent])
+    at_random = (
+        Uniform(action_bounds(game)[agent]) if isinstance(game, ContinuousGame) else Stationary.uniform(action_count)
+    )
+    own = list(roster.models(own_names).values()) or [SimulatedPolicy(at_random, action_count, greedy=False)]
+    names, type_policies = policy_table(roster.types(agent), agent, len(own))
+    others = list(roster.models(names).values())
+    if settings.model_others != "actual":
+        others = [other._replace(greedy=settings.model_others == "greedy") for other in others]
+    return own + others, type_policies
+
+
+def _search(
+    game: Game,
+    agent: int,
+    policies: list[SimulatedPolicy],
+    meta_policy: Array,
+    habits: Array,
+    is_guided: bool,
+    settings: Settings,
+) -> Search:
+    threads = _usable_threads(settings, all_compiled(game, (each.policy for each in policies)))
+    batched = [each.policy for each in policies if gains_from_batches(each.policy)]
+    sizes = settings.sizes(
+        threads,
+        has_batches=bool(batched) or has_batched_step(game),
+        has_python_batches=has_batched_step(game) or not all(runs_compiled(game, policy) for policy in batched),
+        is_python_game=not all_compiled(game, ()),
+    )
+    lanes = max(sizes.lanes, _FILTER_LANES * has_batched_step(game))
+    options = Options(_CACHE_SHARE * sizes.bytes, lanes, sizes.expected_nodes, agent, habits, mutates(game))
+    rules = rules_for(game, settings, is_guided)
+    runners = [Runner(game, Simulator(game, policies, options), rules, settings, sizes) for _ in range(threads)]
+    runners[0].simulator.cache.prepare(is_threaded=threads > 1)
+    has_own_networks = any(gains_from_batches(each.policy) for each in policies[: len(meta_policy)])
+    focuses = has_own_networks and settings.method == "default" and settings.meta_policy != "uniform"
+    return Search(
+        runners, rules, meta_policy, settings.recipe.guides if focuses else len(meta_policy), settings.caution
+    )
+
+
+def _usable_threads(settings: Settings, is_compiled: bool) -> int:
+    if settings.threads > 1 and not is_compiled:
+        cause = "Python runs one thread at a time, and the game or a type is plain Python"
+        warnings.warn(f"The planner uses one thread: {cause}. Compile them to use more.", stacklevel=5)
+        return 1
+    return int(settings.threads)
+
+
+def _posterior(game: Game, types: list[JointType], particle_filter: ParticleFilter, settings: Settings) -> Posterior:
+    simulator = particle_filter.simulator
+    is_python = simulator.calls_python if simulator.world.is_weighed else simulator.world.kind == OBJECT
+    count = settings.particle_count(is_python, is_slow(game))
+    usual = Allowance(count, settings.deadline_seconds, settings.recovery_seconds)
+    if not settings.robust:
+        return Posterior(types, 0.0, Track(particle_filter, usual), None)
+    share = _WEIGHED_STRANGER_SHARE if simulator.world.is_weighed else settings.recipe.stranger_share
+    kept = max(_LEAST_STRANGERS, int(share * count))
+    known = Track(particle_filter, usual._replace(seconds=_KNOWN_SHARE * usual.seconds), may_give_up=True)
+    fewer = usual._replace(particles=_STRANGER_BRANCHING * kept, seconds=_STRANGER_SHARE * usual.seconds, kept=kept)
+    return Posterior(types, settings.unknown_prior, known, Track(particle_filter, fewer))

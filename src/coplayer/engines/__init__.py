@@ -1,1 +1,0 @@
-"""A belief joined to a search, for each kind of game."""

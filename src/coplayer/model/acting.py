@@ -1,0 +1,187 @@
+"""One seat of one lane: asking its policy, choosing its action, and moving its history on."""
+
+import numpy as np
+
+from coplayer.model.fast_generator import reseed
+from coplayer.model.histories import (
+    BOT,
+    EXACT,
+    FUNCTION,
+    LIVE,
+    NONE,
+    Histories,
+    evaluate,
+    fill_node,
+    find_or_add,
+    policy_of,
+)
+from coplayer.model.world import World, is_fleeting, keep_observation, latest_action, refresh_legal
+from coplayer.native.calls import call_other_kernel, call_python
+from coplayer.native.compiler import Array, as_int, helper, shared_helper
+from coplayer.native.random import below, uniform
+from coplayer.native.table import FIRST_KEY, copy, with_values
+from coplayer.policies.compiled import NO_ACTION
+
+# A function that has always given one answer to an observation is asked this many times, and then only now and then.
+_FIRST_ASKS, _ASK_PERIOD = 32, 16
+
+
+@shared_helper
+def _sample(histories: Histories, seat: int, index: int) -> int:
+    """A node with a new answer for this lasting one. Each seat gets its own, so that their draws are independent."""
+    node, policy = histories.nodes[index], histories.policies[histories.nodes[index].policy]
+    node.uses += 1
+    if not policy.varies and node.uses > _FIRST_ASKS and node.uses % _ASK_PERIOD:
+        return index
+    twin = as_int(2 * seat)
+    fill_node(histories, twin, as_int(node.policy), as_int(NONE), as_int(node.action), histories.observations[index])
+    evaluate(histories, twin)
+    if not policy.varies:
+        for action in range(policy.action_count):
+            first, latest = histories.outputs[index], histories.outputs[twin]
+            policy.varies |= node.best_action != NONE and first[action] != latest[action]
+        copy(histories.outputs[twin], histories.outputs[index])
+        node.best_action = histories.nodes[twin].best_action
+    return twin
+
+
+@helper
+def consult(world: World, histories: Histories, lane: int, agent: int) -> int:
+    """The node whose outputs say what the agent's policy would do now."""
+    node = as_int(world.seats[lane, agent])
+    if world.samples and histories.policies[histories.nodes[node].policy].kind != EXACT:
+        reseed(world.generator, world.stream)
+        if node >= histories.usage[0].scratch:
+            node = _sample(histories, lane * world.seats.shape[1] + agent, node)
+            world.seats[lane, agent] = node
+    evaluate(histories, node)
+    return node
+
+
+@helper
+def _draw_any(legal: Array, stream: Array) -> int:
+    count = 0
+    for action in range(len(legal)):
+        count += legal[action]
+    skipped = below(stream, count)
+    for action in range(len(legal)):
+        skipped -= legal[action]
+        if skipped < 0:
+            return action
+    return 0
+
+
+@helper
+def _draw_action(histories: Histories, node: int, legal: Array, stream: Array) -> int:
+    """The policy's action among the legal ones. A sure choice leaves the stream untouched."""
+    policy, probabilities = histories.policies[histories.nodes[node].policy], histories.outputs[node]
+    best = as_int(histories.nodes[node].best_action)
+    if legal[best] and (policy.is_greedy or probabilities[best] >= 1):
+        return best
+    total = highest = 0.0
+    for action in range(policy.action_count):
+        if legal[action]:
+            total += probabilities[action]
+            if probabilities[action] > highest:
+                best, highest = action, probabilities[action]
+    if total == 0:
+        return _draw_any(legal, stream)
+    if not policy.is_greedy:
+        remaining = uniform(stream) * total
+        for action in range(policy.action_count):
+            if legal[action]:
+                remaining -= probabilities[action]
+                if remaining < 0:
+                    return action
+    return best
+
+
+@shared_helper
+def _draw_softly(probabilities: Array, legal: Array, stream: Array, softness: float) -> int:
+    chosen, total = NONE, 0.0
+    for action in range(len(probabilities)):
+        weight = legal[action] * float(probabilities[action]) ** (1 / softness)
+        total += weight
+        if uniform(stream) * total < weight:
+            chosen = action
+    return _draw_any(legal, stream) if chosen == NONE else chosen
+
+
+@helper
+def _draw_numbers(world: World, histories: Histories, lane: int, agent: int, node: int) -> None:
+    policy, slot = histories.policies[histories.nodes[node].policy], as_int(histories.nodes[node].slot)
+    size = world.action_sizes[agent]
+    if policy.is_python:
+        reseed(world.generator, world.stream)
+        call_python(policy.act_code, (lane, agent, slot, size))
+    else:
+        arguments = histories.memories[slot].view(np.float64), world.stream, world.numbers[lane, agent][:size]
+        call_other_kernel(policy.act_code, policy, arguments)
+
+
+@helper
+def act_continuously(world: World, histories: Histories, lane: int, agent: int, noise: float) -> None:
+    """Set the agent's numbers by its policy, or with probability `noise` at random. Without a policy it idles."""
+    numbers, bounds = world.numbers[lane, agent], world.bounds[agent]
+    numbers[:] = 0.0
+    if world.seats[lane, agent] != NONE:
+        node = consult(world, histories, lane, agent)
+        if noise > 0 and uniform(world.stream) < noise:
+            for part in range(len(numbers)):
+                numbers[part] = bounds[part, 0] + (bounds[part, 1] - bounds[part, 0]) * uniform(world.stream)
+        else:
+            _draw_numbers(world, histories, lane, agent, node)
+    for part in range(len(numbers)):
+        numbers[part] = min(bounds[part, 1], max(bounds[part, 0], numbers[part]))
+
+
+@helper
+def act(world: World, histories: Histories, lane: int, agent: int, noise: float) -> int:
+    """The agent's action by its policy. With `noise` it strays, as the lane's habit says."""
+    node, legal, softness = consult(world, histories, lane, agent), world.legal[lane, agent], world.lanes[lane].softness
+    refresh_legal(world, lane, agent)
+    if noise > 0 and uniform(world.stream) < noise:
+        return _draw_any(legal, world.stream)
+    if noise > 0 and softness > 0:
+        action_count = histories.policies[histories.nodes[node].policy].action_count
+        return _draw_softly(histories.outputs[node, :action_count], legal, world.stream, softness)
+    return _draw_action(histories, node, legal, world.stream)
+
+
+@helper
+def _bot_code(world: World, histories: Histories, lane: int, agent: int) -> int:
+    """What stands for a bot's history: a snapshot of its agent, or LIVE while the seat may use up its own copy."""
+    node = world.seats[lane, agent]
+    if node >= histories.usage[0].scratch:  # It was kept while it waited for its turn.
+        return as_int(histories.nodes[node].action)
+    if not world.lanes[lane].lasts:
+        return LIVE
+    call_python(histories.policies[histories.nodes[node].policy].freeze_code, (lane * world.seats.shape[1] + agent,))
+    return as_int(world.result[0])
+
+
+@helper
+def follow_seat(world: World, histories: Histories, lane: int, agent: int) -> None:
+    """Move the agent's history on by its latest action and observation. Its node must be evaluated, unless it lasts."""
+    earlier, seat = as_int(world.seats[lane, agent]), lane * world.seats.shape[1] + agent
+    index = policy_of(histories, earlier)
+    policy, numbers = histories.policies[index], world.numbers[lane, agent]
+    if earlier < 0 or policy.kind == FUNCTION:
+        parent, action = as_int(NONE), as_int(NO_ACTION)
+    elif policy.kind == BOT:
+        parent, action = as_int(NONE), _bot_code(world, histories, lane, agent)
+    elif world.is_continuous:  # Only the hash of its numbers is needed to tell histories apart.
+        parent, action = earlier, as_int(with_values(FIRST_KEY, numbers.view(np.int32)) >> np.uint64(33))
+    else:
+        parent, action = earlier, latest_action(world, lane, agent)
+
+    node, lasts = as_int(NONE), world.lanes[lane].lasts
+    is_worth_caching = policy.is_costly and action != LIVE and not is_fleeting(world, lane, agent)
+    if (lasts or is_worth_caching) and not 0 <= parent < histories.usage[0].scratch:
+        keep_observation(world, lane, agent)
+        node = as_int(find_or_add(histories, index, parent, action, world.observations[lane, agent]))
+    if node == NONE:
+        node = 2 * seat + (earlier == 2 * seat)
+        fill_node(histories, node, index, parent, action, world.observations[lane, agent])
+    copy(numbers, histories.numbers[node])
+    world.seats[lane, agent] = node

@@ -1,0 +1,57 @@
+"""The generator that plain Python code gets while it is simulated. It draws from the compiled code's stream."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+
+from coplayer.native.calls import entry_point, word_at
+from coplayer.native.compiler import Array, helper, kernel
+from coplayer.native.random import scramble, uniform
+
+_LARGEST_RANGE = 1 << 20  # Up to here, scaling a 53-bit fraction has a bias below 1e-9.
+_STATE_WORDS = 5  # SFC64's four, and one that holds half of a number for the next draw of 32 bits.
+
+
+@kernel
+def _next_uniform(stream_address: int) -> float:
+    return uniform(word_at(stream_address))
+
+
+@helper
+def reseed(state: Array, stream: Array) -> None:
+    """Make what a generator draws next follow from the stream. That moves on, since Python code may be random."""
+    uniform(stream)
+    for word in range(_STATE_WORDS - 1):
+        state[word] = scramble(~stream[0] + np.uint64(word))
+    state[_STATE_WORDS - 1] = 0
+
+
+class FastGenerator(np.random.Generator):
+    """NumPy takes up to microseconds for one number, which is most of a small game's step."""
+
+    def __init__(self, stream: Array) -> None:
+        super().__init__(np.random.SFC64(0))
+        self._stream = stream
+        self._address = stream.ctypes.data
+        self._next_uniform = entry_point(_next_uniform, 0)
+        words = (ctypes.c_uint64 * _STATE_WORDS).from_address(self.bit_generator.ctypes.state_address)
+        self.state_words = np.frombuffer(words, np.uint64)
+        """For `reseed`. They are valid only while this generator lives."""
+
+    def spawn(self, n_children: int) -> list[np.random.Generator]:
+        return np.random.default_rng(super().integers(2**63)).spawn(n_children)
+
+    def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
+        if size is None and out is None and dtype is np.float64:
+            return self._next_uniform(self._address)
+        return super().random(size, dtype, out)
+
+    def integers(
+        self, low: Any, high: Any = None, size: Any = None, dtype: Any = np.int64, endpoint: bool = False
+    ) -> Any:
+        first, end = (0, low) if high is None else (low, high)
+        is_plain = type(first) is int and type(end) is int and size is None and dtype is np.int64 and not endpoint
+        if is_plain and 0 < end - first <= _LARGEST_RANGE:
+            return np.int64(first + int(self._next_uniform(self._address) * (end - first)))
+        return super().integers(low, high, size, dtype, endpoint)

@@ -1,0 +1,317 @@
+"""All that the belief and the search can do with a model.
+
+A simulation runs in a lane. It is `load`ed with a particle, and then `play` and `follow` take it from one turn of the
+planning agent to the next. Where a batch pays, `play` pauses. Once every lane has, `serve` makes one batch.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from coplayer.errors import InputError
+from coplayer.model.acting import act, act_continuously, consult, follow_seat
+from coplayer.model.batches import batch_policy, evaluate_seats
+from coplayer.model.histories import EXACT, NONE, Histories, find_or_add, policy_of
+from coplayer.model.world import (
+    ACTING,
+    QUEUED,
+    STEP_QUEUE,
+    STEPPED,
+    World,
+    draw_initial,
+    has_turn,
+    is_fleeting,
+    keep_observation,
+    keep_state,
+    refresh_legal,
+    step_game,
+    weigh,
+)
+from coplayer.native.calls import call_python
+from coplayer.native.compiler import Array, as_int, helper, kernel, shared_helper, view_helper
+from coplayer.native.random import scramble, uniform
+from coplayer.native.table import copy
+from coplayer.policies.compiled import NO_ACTION
+
+_MOST_STEPS_BETWEEN_TURNS = 10_000
+_NO_TURN = "The agent got no turn in 10,000 steps. Give it one in agents_to_act, mark it done, or set max_steps."
+_BATCH_WORK = 16  # A call, or loading a network's weights, takes about as long as this many rows.
+
+
+class Model(NamedTuple):
+    world: World
+    histories: Histories
+
+
+class Particles(NamedTuple):
+    states: Array  # [particle, word]
+    types: Array  # [particle]
+    seats: Array  # [particle, agent]: see `histories`. In a belief, the planning agent's is NONE.
+    weights: Array  # [particle]
+
+
+@helper
+def load(model: Model, lane: int, particles: Particles, row: int) -> None:
+    world, record = model.world, model.world.lanes[lane]
+    copy(particles.states[row], world.states[lane])
+    copy(particles.seats[row], world.seats[lane])
+    record.type = particles.types[row]
+    record.noise = world.habits[record.type, 0]
+    record.softness = world.habits[record.type, 1]
+    record.stage = ACTING
+    record.steps = 0
+
+
+@helper
+def restart(model: Model, lane: int) -> None:
+    """Draw a first state for a lane whose seats have not begun. `play` then goes to the first turn."""
+    draw_initial(model.world, lane)
+    model.world.lanes[lane].stage = STEPPED
+    model.world.lanes[lane].steps = 0
+
+
+@helper
+def vacate(model: Model, lane: int) -> None:
+    """The lane asks for no more batches."""
+    model.world.seats[lane][:] = NONE
+    model.world.lanes[lane].stage = ACTING
+
+
+@helper
+def dismiss_others(model: Model, lane: int) -> None:
+    """The game is stepped no further, so only the planning agent's history needs to `follow`."""
+    for agent in range(model.world.seats.shape[1]):
+        if agent != model.world.agent:
+            model.world.seats[lane, agent] = NONE
+
+
+@helper
+def has_lasting_observation(model: Model, lane: int) -> bool:
+    """Whether the code of the planning agent's observation will go on standing for it."""
+    return not is_fleeting(model.world, lane, model.world.agent)
+
+
+@helper
+def must_wait(model: Model, lane: int) -> bool:
+    world, histories = model
+    waits = world.lanes[lane].stage == QUEUED
+    if world.may_wait:
+        for node in world.seats[lane]:
+            if node >= 0 and histories.nodes[node].best_action == NONE:
+                waits |= histories.policies[histories.nodes[node].policy].is_batch_only
+    return bool(waits)
+
+
+@view_helper
+def legal_actions(model: Model, lane: int) -> Array:
+    """[action]: whether the planning agent may take it."""
+    refresh_legal(model.world, lane, model.world.agent)
+    return model.world.legal[lane, model.world.agent]  # type: ignore[no-any-return]
+
+
+@view_helper
+def own_outputs(model: Model, lane: int) -> Array:
+    """The probabilities of the policy in the planning agent's seat, and then its value."""
+    return model.histories.outputs[consult(model.world, model.histories, lane, model.world.agent)]  # type: ignore[no-any-return]
+
+
+@helper
+def own_value_place(model: Model, lane: int) -> int:
+    """Where `own_outputs` has the value, or NONE."""
+    policy = model.histories.policies[policy_of(model.histories, as_int(model.world.seats[lane, model.world.agent]))]
+    return as_int(policy.action_count if policy.has_value else NONE)
+
+
+@helper
+def draw_own_numbers(model: Model, lane: int, noise: float) -> None:
+    act_continuously(model.world, model.histories, lane, model.world.agent, noise)
+
+
+@helper
+def _choose_actions(model: Model, lane: int, is_decided: bool) -> None:
+    world, histories = model
+    for agent in range(world.seats.shape[1]):
+        noise = 0.0 if agent == world.agent else world.lanes[lane].noise
+        if agent == world.agent and is_decided and has_turn(world, lane, agent):
+            continue
+        if world.is_continuous:
+            act_continuously(world, histories, lane, agent, noise)
+        elif world.seats[lane, agent] == NONE or not has_turn(world, lane, agent):
+            world.actions[lane, agent] = 0
+        else:
+            world.actions[lane, agent] = act(world, histories, lane, agent, noise)
+
+
+@helper
+def follow(model: Model, lane: int) -> None:
+    """Move every history on by the lane's latest game step."""
+    world, histories = model
+    for agent in range(world.seats.shape[1]):
+        node = world.seats[lane, agent]
+        if node == NONE or world.done[lane, agent]:
+            world.seats[lane, agent] = NONE
+        elif has_turn(world, lane, agent) and (node < 0 or not histories.nodes[node].is_stationary):
+            follow_seat(world, histories, lane, agent)
+
+
+@shared_helper
+def follow_rarely(model: Model, lane: int) -> None:
+    """`follow`, for callers that are not worth a copy of its code."""
+    follow(model, lane)
+
+
+@helper
+def play(model: Model, lane: int, is_decided: bool) -> bool:
+    """Step the game until the planning agent's next turn or its end. Without such an agent, step it once.
+
+    If it `is_decided`, the lane holds that agent's action. Returns False if the lane pauses, to be called again later.
+    The last game step is left for the caller to `follow`, since a leaf or a rejected particle needs no histories.
+    """
+    world, record = model.world, model.world.lanes[lane]
+    while not must_wait(model, lane):
+        if record.stage == ACTING:
+            if record.seed:
+                world.stream[0] = scramble(record.seed)
+                record.seed += np.uint64(1)
+            _choose_actions(model, lane, is_decided)
+            if world.is_batched:
+                uniform(world.stream)  # A used stream says that the step may be random.
+                record.stage = QUEUED
+                return False
+            step_game(world, lane)
+        record.stage = ACTING
+        record.reward = world.rewards[lane, world.agent] + (record.reward if record.steps else 0.0)
+        if has_turn(world, lane, world.agent) or world.agent == NONE or world.done[lane, world.agent]:
+            record.steps = 0
+            return True
+        record.steps += 1
+        if record.steps > _MOST_STEPS_BETWEEN_TURNS:
+            raise InputError(_NO_TURN)
+        follow_rarely(model, lane)
+    return False
+
+
+@shared_helper
+def serve(model: Model) -> int:
+    """Make a batch: of the policy that most lanes wait for, or else of the game. Returns the work done, in rows."""
+    world, histories = model
+    policies, chosen, queued = histories.policies, as_int(0), 0
+    for node in world.seats.reshape(world.seats.size):
+        policy = batch_policy(histories, node)
+        if policy != NONE:
+            policies[policy].demand += 1
+            chosen = policy if policies[policy].demand > policies[chosen].demand else chosen
+    if policies[chosen].demand:
+        for policy in range(len(policies)):
+            policies[policy].demand = 0
+        return _BATCH_WORK + evaluate_seats(histories, world.seats, world.lane_numbers, chosen)
+    for lane in world.lane_numbers:
+        queued += world.lanes[lane].stage == QUEUED
+    if queued:
+        call_python(world.routines[STEP_QUEUE].code, ())
+    return queued and _BATCH_WORK + queued
+
+
+@helper
+def prefetch(model: Model, particles: Particles, rows: Array) -> None:
+    """If the first of these particles needs a policy step that can be batched, make it for all of them."""
+    for node in particles.seats[rows[0]]:
+        if batch_policy(model.histories, node) != NONE:
+            evaluate_seats(model.histories, particles.seats, rows, batch_policy(model.histories, node))
+
+
+@helper
+def log_likelihood(model: Model, lane: int, observation: Array) -> float:
+    """Of the planning agent seeing this, in a game that weighs observations. The lane takes it in place of its own."""
+    copy(observation, model.world.observations[lane, model.world.agent])
+    return weigh(model.world, lane)
+
+
+@helper
+def state_mismatches(model: Model, lane: int, words: Array) -> int:
+    """How many words of the lane's state differ from those of `Simulator.know_state`."""
+    keep_state(model.world, lane)
+    mismatches = 0
+    for word in range(len(words)):
+        mismatches += model.world.states[lane, word] != words[word]
+    return mismatches
+
+
+@helper
+def keep_own_observation(model: Model, lane: int, target: Array) -> None:
+    keep_observation(model.world, lane, model.world.agent)
+    copy(model.world.observations[lane, model.world.agent], target)
+
+
+@helper
+def keep(model: Model, lane: int) -> bool:
+    """`follow` a lane that `lasts`, so that its state and seats are a particle. False if the cache is full."""
+    world, histories = model
+    follow(model, lane)
+    keep_state(world, lane)
+    has_room = True
+    for agent in range(world.seats.shape[1]):
+        node = world.seats[lane, agent]
+        is_scratch = 0 <= node < histories.usage[0].scratch
+        if (
+            is_scratch
+            and not has_turn(world, lane, agent)
+            and histories.policies[policy_of(histories, node)].kind != EXACT
+        ):
+            world.observations[lane, agent][:] = NONE  # It has answered, and waits for its next observation.
+            _follow_one_seat(world, histories, lane, agent)
+        has_room &= not 0 <= world.seats[lane, agent] < histories.usage[0].scratch
+    return has_room
+
+
+@shared_helper
+def _follow_one_seat(world: World, histories: Histories, lane: int, agent: int) -> None:
+    follow_seat(world, histories, lane, agent)
+
+
+@kernel
+def extend_own_histories(model: Model, nodes: Array, action: int, numbers: Array, observation: Array) -> None:
+    """Move each of the planning agent's own policies on by a real step. The cache must have room."""
+    world, histories = model
+    lane, agent = as_int(0), world.agent
+    world.lanes[lane].lasts = True
+    for index in range(len(nodes)):
+        world.seats[lane, agent] = nodes[index]
+        if nodes[index] >= 0 and histories.policies[histories.nodes[nodes[index]].policy].kind != EXACT:
+            consult(world, histories, lane, agent)
+        world.actions[lane, agent] = action
+        if world.has_turns:
+            world.states[lane, agent - world.actions.shape[1]] = action
+        copy(numbers, world.numbers[lane, agent])
+        copy(observation, world.observations[lane, agent])
+        _follow_one_seat(world, histories, lane, agent)
+        nodes[index] = world.seats[lane, agent]
+    vacate(model, lane)
+
+
+@kernel
+def reseat(histories: Histories, seats: Array, policies: Array) -> None:
+    """Give each seat's first observation to this policy instead. Both arrays are [particle, agent]."""
+    for particle in range(len(seats)):
+        for agent in range(seats.shape[1]):
+            node, policy = seats[particle, agent], as_int(policies[particle, agent])
+            if node != NONE:
+                observation = histories.observations[node]
+                seats[particle, agent] = find_or_add(histories, policy, as_int(NONE), as_int(NO_ACTION), observation)
+
+
+@kernel
+def predict_actions(model: Model, particles: Particles, totals: Array) -> None:
+    """Add each particle's weight to totals[agent, action], as the policies of its agents would act."""
+    world, histories = model
+    lane = as_int(0)
+    for row in range(len(particles.weights)):
+        load(model, lane, particles, row)
+        for agent in range(len(totals)):
+            if world.seats[lane, agent] != NONE and has_turn(world, lane, agent):
+                node = consult(world, histories, lane, agent)
+                policy, best = histories.policies[histories.nodes[node].policy], histories.nodes[node].best_action
+                for action in range(policy.action_count):
+                    share = action == best if policy.is_greedy else histories.outputs[node, action]
+                    totals[agent, action] += particles.weights[row] * share
+    vacate(model, lane)

@@ -1,0 +1,140 @@
+"""Turning observations into the rows of ints that compiled code compares."""
+
+import contextlib
+import copy
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coplayer.games.continuous import checked_observation, game_layout
+from coplayer.games.game import Game
+from coplayer.inspection.game_traits import is_compiled_continuous_game
+from coplayer.model.histories import NONE
+from coplayer.model.shelf import Shelf
+from coplayer.native.compiler import Array
+from coplayer.support.checks import fields_in_range
+from coplayer.support.values import from_fields, frozen, frozen_items, rough_size
+
+_MEASURED = 16  # The largest of the first few observations stands for the size of all.
+_IMMUTABLE = frozenset({int, float, str, bytes, bool, type(None)})
+
+
+class _Lent(NamedTuple):
+    """A user's object, whose identity may matter to a policy. If it has been refilled since, the copy stands in."""
+
+    original: Any
+    key: Hashable
+    copy: Any
+
+
+class ObservationCodes:
+    """A code is an observation's fields, or its floats' bits, or else the number of its place on a shelf."""
+
+    def __init__(self, game: Game, spare: int = 0, byte_limit: float = math.inf, *, is_weighed: bool = False) -> None:
+        """The first `spare` numbers are for observations that need not last. Weighed ones are never looked up."""
+        self._sizes = None if game.observation_sizes is None else tuple(game.observation_sizes)
+        self._float_game = game if is_compiled_continuous_game(game) else None
+        self._byte_limit = byte_limit
+        self._is_weighed = is_weighed
+        self._item_bytes = 0
+        self.is_shelved = self._sizes is None and self._float_game is None
+        self.spare = spare if self.is_shelved else 0
+        self.width = 2 * game_layout(self._float_game).observation_size if self._float_game else len(self._sizes or [0])
+        # Each agent has its own index, because equal observations of two agents may differ in form.
+        self._shelf = Shelf(self.spare, len(game.action_counts))
+        self.known = self._shelf.indices
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether it is time for `keep_only`. The size of weighed observations is not measured."""
+        return len(self._shelf) > 0 if self._is_weighed else 2 * len(self._shelf) * self._item_bytes > self._byte_limit
+
+    def encode(self, agent: int, observation: Any, spare: int = NONE) -> Sequence[int]:
+        """With the number of a `spare` place, it is put there if it is weighed, or new when the shelf is full."""
+        if self._float_game:
+            return checked_observation(self._float_game, observation).view(np.int32).tolist()  # type: ignore[no-any-return]
+        if self._sizes is not None:
+            fields = fields_in_range("The observation", observation, self._sizes)
+            if len(fields) == 1:
+                self.known[agent][fields[0]] = fields[0]
+            return fields
+        if self._is_weighed:
+            return (self._place(_copied(observation), spare),)
+        key = frozen(observation)
+        code = self.known[agent].get(key)
+        return (self._add(agent, observation, key, spare) if code is None else code,)
+
+    def encode_known(self, table: Any) -> Array | None:
+        """[row, agent, word] for a batch's observations. None if some are new or unusual, and need `encode`."""
+        is_array = isinstance(table, np.ndarray) and table.dtype.kind in "biuf"
+        if is_array and self._sizes is not None and table.dtype.kind != "f":
+            fields = table.reshape(*table.shape[:2], -1)
+            return fields if fields.shape[2] == self.width and ((fields >= 0) & (fields < self._sizes)).all() else None
+        if self._is_weighed or self.width > 1:
+            return None
+        columns = table.swapaxes(0, 1) if is_array else zip(*table, strict=True)
+        try:
+            codes = [
+                [known[key] for key in frozen_items(column)] for known, column in zip(self.known, columns, strict=True)
+            ]
+        except KeyError:
+            return None
+        return np.array(codes).T[..., None]
+
+    def decode(self, code: list[int]) -> Any:
+        if self._float_game:
+            return tuple(np.array(code, np.int32).view(float).tolist())
+        if self._sizes is not None:
+            return from_fields(code)
+        item = self._shelf.items[code[0]]
+        if type(item) is _Lent:
+            return item.original if frozen(item.original) == item.key else item.copy
+        return item
+
+    def latest(self, agent: int) -> list[Any]:
+        """The last of the agent's observations that was given a number, if there is one."""
+        code = next(reversed(self.known[agent].values()), None)
+        return [] if code is None else [self.decode([code])]
+
+    def keep_only(self, *codes: Array) -> None:
+        if self.is_shelved:
+            self._shelf.keep_only(*codes)
+            self._item_bytes *= bool(len(self._shelf))
+
+    def _add(self, agent: int, observation: Any, key: Hashable, spare: int) -> int:
+        if len(self._shelf) < _MEASURED:
+            self._item_bytes = max(self._item_bytes, 2 * rough_size(key))
+        # The caller may refill a mutable observation, as robots do with their buffers.
+        item = twin = observation if key is observation else _copied(observation)
+        if spare != NONE and len(self._shelf) * self._item_bytes > self._byte_limit:
+            return self._place(twin, spare)
+        keys = [key]
+        if key is not observation and not hasattr(observation, "__array__"):
+            with contextlib.suppress(TypeError, ValueError, RuntimeError):  # It is unhashable, or holds an array.
+                if hash(twin) == hash(observation) and twin == observation:
+                    keys.append(twin)  # Compiled code looks up the observation itself.
+                else:
+                    item = _Lent(observation, key, twin)
+        code = self._shelf.add(item)
+        self.known[agent].update(dict.fromkeys(keys, code))
+        return code
+
+    def _place(self, item: Any, spare: int) -> int:
+        if spare == NONE:
+            return self._shelf.add(item)
+        self._shelf.items[spare] = item
+        return spare
+
+
+def _copied(observation: Any) -> Any:
+    kind = type(observation)
+    if kind in _IMMUTABLE or (kind is tuple and _IMMUTABLE.issuperset(map(type, observation))):
+        return observation
+    if kind is np.ndarray and observation.dtype != object:
+        return observation.copy()
+    try:
+        return copy.deepcopy(observation)
+    except (TypeError, RuntimeError):  # Such as a handle, or a tensor that is part of a graph.
+        return observation

@@ -1,0 +1,96 @@
+"""Describing each kind of policy to compiled code, as one row of `Histories.policies`."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from coplayer.games.game import Game
+from coplayer.inspection.policy_traits import gains_from_batches, has_value, is_sampled, runs_compiled
+from coplayer.model.histories import BOT, EXACT, FUNCTION, Histories
+from coplayer.model.python_policies import PythonPolicies, SimulatedPolicy
+from coplayer.model.world import World
+from coplayer.native.calls import ROUTINE_FIELDS, Routine, compiled_routine
+from coplayer.policies import compiled, continuous
+from coplayer.wrappers.bot import Bot
+from coplayer.wrappers.stationary import Stationary
+
+_Fields = dict[str, Any]
+
+
+class PolicyTable:
+    """After the given policies comes a witness, which is never stepped: its nodes only hold first observations."""
+
+    def __init__(self, game: Game, policies: Sequence[SimulatedPolicy], world: World, python: PythonPolicies) -> None:
+        self._game, self._policies, self._world, self.python = game, policies, world, python
+        self._pointed_to: list[object] = []
+        self.count = len(policies) + 1
+        self.calls_python = not all(runs_compiled(game, each.policy) for each in policies)
+        self.output_count = 1 + max([0, *(each.action_count for each in policies)])
+        memory_cells, work_cells = zip((1, 0), *(self._cells(each.policy) for each in policies), strict=True)
+        self.memory_cells = -(-max(memory_cells) // 16) * 16  # Whole cache lines.
+        self.work_cells = max(work_cells)
+
+    def fill(self, histories: Histories) -> None:
+        for index, simulated in enumerate(self._policies):
+            policy = simulated.policy
+            if not runs_compiled(self._game, policy):
+                fields = self._python_fields(simulated)
+            elif isinstance(policy, compiled.CompiledPolicy):
+                fields = self._compiled_fields(policy, histories)
+            else:
+                fields = self._continuous_fields(policy)
+            fields = {"action_count": simulated.action_count, "uses_actions": True} | fields
+            fields["is_greedy"] = simulated.greedy
+            fields["has_value"] = has_value(policy)
+            fields["is_batch_only"] = self._world.may_wait and gains_from_batches(policy)
+            fields["is_costly"] = fields.get("is_costly") and not self._world.is_weighed  # Its histories never repeat.
+            for name, value in fields.items():
+                histories.policies[name][index] = bool(value) if name.startswith("is_") else value
+
+    def _cells(self, policy: Any) -> tuple[int, int]:
+        """How many float32 cells it needs in a slot, and in a batch's working space for each row."""
+        if not runs_compiled(self._game, policy):
+            return 0, 0
+        if not isinstance(policy, compiled.CompiledPolicy):
+            return 2 * continuous.policy_layout(policy).memory_size, 0
+        layout = compiled.policy_layout(policy)
+        if layout.batch_kernel is None:
+            return layout.memory_size, 0
+        return layout.batch_kernel[1] if self._world.may_wait else layout.memory_size, layout.memory_size
+
+    def _compiled_fields(self, policy: compiled.CompiledPolicy, histories: Histories) -> _Fields:
+        floats, integers, layout = np.zeros(1, np.float32), np.zeros(1, np.int32), compiled.policy_layout(policy)
+        advance = compiled_routine(type(policy).advance_kernel, layout.constants, floats, 0, integers, floats, floats)
+        fields = _named(advance) | {"action_count": layout.action_count, "uses_actions": layout.uses_actions}
+        if layout.batch_kernel:
+            arrays = histories.steps, histories.observations, histories.memories, histories.outputs, histories.work
+            fields["batch_code"] = compiled_routine(layout.batch_kernel[0], layout.constants, *arrays)[0]
+        self._pointed_to.append(layout.constants)
+        return fields | {"is_costly": layout.is_costly, "is_stationary": isinstance(policy, Stationary)}
+
+    def _continuous_fields(self, policy: Any) -> _Fields:
+        floats, constants = np.zeros(1), continuous.policy_layout(policy).constants
+        advance = compiled_routine(type(policy).advance_kernel, constants, floats, floats, floats)
+        act = compiled_routine(type(policy).act_kernel, constants, floats, self._world.stream, floats)
+        self._pointed_to.append(constants)
+        return _named(advance) | {"act_code": act[0]}
+
+    def _python_fields(self, simulated: SimulatedPolicy) -> _Fields:
+        policy, python = simulated.policy, self.python
+        callbacks: dict[str, Callable[..., None]] = {"code": partial(python.step, simulated, has_value(policy))}
+        if gains_from_batches(policy):
+            callbacks["batch_code"] = partial(python.step_batch, simulated, has_value(policy))
+        if isinstance(policy, continuous.ContinuousPolicy):
+            callbacks["act_code"] = partial(python.act, policy)
+        if isinstance(policy, Bot):
+            callbacks["freeze_code"] = python.freeze
+        self._pointed_to.append(callbacks)
+        kind = BOT if isinstance(policy, Bot) else FUNCTION if is_sampled(policy) else EXACT
+        traits = {"kind": kind, "varies": kind == BOT or "act_code" in callbacks, "is_python": True, "is_costly": True}
+        return traits | {name: id(callback) for name, callback in callbacks.items()}
+
+
+def _named(routine: Routine) -> _Fields:
+    return {name: value for (name, _), value in zip(ROUTINE_FIELDS, routine, strict=True)}

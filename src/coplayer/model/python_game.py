@@ -1,0 +1,160 @@
+"""The callbacks through which compiled code steps a plain Python game, whose states wait here on a shelf."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from coplayer.games.game import Game
+from coplayer.inspection.game_calls import (
+    checked_actors,
+    checked_batched_step,
+    checked_first_observations,
+    checked_initial,
+    checked_legal,
+    checked_log_likelihood,
+    checked_step_result,
+)
+from coplayer.model.fast_generator import FastGenerator
+from coplayer.model.histories import NONE
+from coplayer.model.observations import ObservationCodes
+from coplayer.model.shelf import Shelf
+from coplayer.model.world import CLOCK, FIRST_TURN_WORD, QUEUED, STEPPED, World
+from coplayer.native.compiler import Array
+from coplayer.policies.compiled import NO_ACTION
+from coplayer.support.values import frozen
+
+
+class PythonGame:
+    """The shelf's first places hold each lane's latest state, which is the lane's own to change."""
+
+    def __init__(self, game: Game, world: World, codes: ObservationCodes, rng: FastGenerator, *, copies: bool) -> None:
+        """If it `copies`, a kept state is copied before a lane steps it."""
+        self._game, self._world, self._codes, self._rng = game, world, codes, rng
+        self._copies = copies
+        self._agents = range(len(game.action_counts))
+        self._action_sizes = list(game.action_counts)
+        self.batch_rng = np.random.default_rng(0)
+        self.shelf = Shelf(len(world.lanes))
+        self.known: tuple[Hashable, int] | None = None
+        """The key and the code of the state that the user has just given. Equal states get that code."""
+        self.starts_known = False
+        """Whether episodes begin in that state."""
+        # Reading or writing one element of a memoryview takes a third of the time that NumPy needs.
+        views: list[Any] = [array.data for array in (world.states, world.observations, world.rewards, world.done)]
+        self._states, self._observations, self._rewards, self._done = views
+        self._mailbox: list[Any] = [None]
+        self._objects = game, "step", rng, self.shelf.items, codes.known, self._mailbox, tuple, list, Exception
+        world.objects[:] = [id(thing) for thing in self._objects]
+
+    def callbacks(self) -> list[Callable[..., None]]:
+        """In the order of the routines in `world`."""
+        stepping = self._initial, self._step, self._weigh, self._read_result, self._step_queue
+        return [*stepping, self._keep_state, self._keep_observation, self._list_legal]
+
+    def keep_only(self, *codes: Array) -> None:
+        self.shelf.keep_only(*codes)
+        self._mailbox[0] = self.known = None
+
+    def _state(self, lane: int) -> Any:
+        return self.shelf.items[self._states[lane, 0]]
+
+    def _own_state(self, lane: int) -> Any:
+        is_shared = self._copies and self._states[lane, 0] != lane
+        return self._game.copy_of_state(self._state(lane)) if is_shared else self._state(lane)
+
+    def _actions(self, lane: int) -> tuple[Any, ...]:
+        if not self._world.is_continuous:
+            return tuple(self._world.actions[lane].tolist())
+        rows = self._world.numbers[lane].tolist()
+        return tuple(tuple(row[:size]) for row, size in zip(rows, self._action_sizes, strict=True))
+
+    def _initial(self, lane: int) -> None:
+        if self.known and self.starts_known:
+            state = self.shelf.items[self.known[1]]
+            observations = checked_first_observations(self._game, state, self._rng)
+        else:
+            state, observations = checked_initial(self._game, self._rng)
+        state = self._game.copy_of_state(state) if self._copies else state  # It may hand out one object every time.
+        self._write(lane, state, observations, [0.0] * len(observations), [False] * len(observations))
+
+    def _step(self, lane: int) -> None:
+        self._mailbox[0] = self._game.step(self._own_state(lane), self._actions(lane), self._rng)
+        self._read_result(lane)
+
+    def _read_result(self, lane: int) -> None:
+        self._write(lane, *checked_step_result(self._game, self._mailbox[0]))
+
+    def _step_queue(self) -> None:
+        world, stages = self._world, self._world.lanes["stage"]
+        queue = np.flatnonzero(stages == QUEUED)
+        stages[queue] = STEPPED
+        lanes = queue.tolist()
+        if len(lanes) == 1:
+            return self._step(lanes[0])
+        actions = world.numbers[queue] if world.is_continuous else world.actions[queue].astype(np.int64)
+        given = list(map(self._own_state, lanes))
+        states, observations, rewards, done = checked_batched_step(self._game, given, actions, self.batch_rng)
+        states = states.copy() if isinstance(states, np.ndarray) else states  # The game may refill its array.
+        codes = None if world.has_turns else self._codes.encode_known(observations)
+        if codes is None:
+            for row in zip(lanes, states, observations, rewards.tolist(), done.tolist(), strict=True):
+                self._write(*row)
+            return None
+        for lane, state in zip(lanes, states, strict=True):
+            self.shelf.items[lane] = state
+        world.states[queue, 0] = queue
+        world.observations[queue] = codes
+        world.rewards[queue] = rewards
+        world.done[queue] = done
+        return None
+
+    def _write(
+        self, lane: int, state: Any, observations: Sequence[Any], rewards: Sequence[float], done: Sequence[bool]
+    ) -> None:
+        self.shelf.items[lane] = state
+        self._states[lane, 0] = lane
+        for agent in self._agents:
+            self._rewards[lane, agent] = float(rewards[agent])
+            self._done[lane, agent] = bool(done[agent])
+        for agent in self._pass_turn(lane, state) if self._world.has_turns else self._agents:
+            spare = lane * len(self._agents) + agent
+            for word, value in enumerate(self._codes.encode(agent, observations[agent], spare)):
+                self._observations[lane, agent, word] = value
+
+    def _pass_turn(self, lane: int, state: Any) -> list[int]:
+        """Note who has acted and who acts next. Returns the agents whose observations are read."""
+        world, row, own = self._world, self._world.states[lane], self._world.agent
+        acts, latest = row[FIRST_TURN_WORD:].reshape(2, -1)
+        np.copyto(latest, world.actions[lane], where=acts != 0)
+        if self._game.max_steps is not None and world.actions[lane, 0] != NO_ACTION:
+            row[CLOCK] += 1
+            world.done[lane] |= row[CLOCK] == self._game.max_steps
+        is_over = (world.done[lane] | (world.seats[lane] == NONE)).all() if own == NONE else self._done[lane, own]
+        actors = [] if is_over else checked_actors(self._game, state)
+        acts[:] = [agent in actors for agent in self._agents]
+        return [own] if is_over and own != NONE else actors
+
+    def _weigh(self, lane: int) -> None:
+        world = self._world
+        is_first = math.isnan(world.numbers[lane, 0, 0]) if world.is_continuous else world.actions[lane, 0] == NO_ACTION
+        seen = self._codes.decode(world.observations[lane, world.agent].tolist())
+        actions = None if is_first else self._actions(lane)
+        world.result[0] = checked_log_likelihood(self._game, self._state(lane), actions, world.agent, seen)
+
+    def _keep_state(self, lane: int) -> None:
+        state = self._state(lane)
+        if self.known and frozen(state) == self.known[0]:
+            self._states[lane, 0] = self.known[1]
+        elif self._states[lane, 0] == lane:
+            self._states[lane, 0] = self.shelf.intern(state)
+
+    def _keep_observation(self, lane: int, agent: int) -> None:
+        seen = self._codes.decode([self._observations[lane, agent, 0]])
+        self._observations[lane, agent, 0] = self._codes.encode(agent, seen)[0]
+
+    def _list_legal(self, lane: int, agent: int) -> None:
+        legal = checked_legal(self._game, self._state(lane), agent)
+        self._world.legal[lane, agent] = False
+        self._world.legal[lane, agent, legal] = True

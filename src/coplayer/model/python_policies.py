@@ -1,0 +1,97 @@
+"""The callbacks for plain Python policies, whose memories wait here by slot."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coplayer.inspection.policy_calls import checked_act, checked_probabilities, checked_rows, checked_value
+from coplayer.model.histories import LIVE, NONE, Histories
+from coplayer.model.observations import ObservationCodes
+from coplayer.model.shelf import Shelf
+from coplayer.model.world import World
+from coplayer.policies.compiled import NO_ACTION
+from coplayer.policies.continuous import ContinuousPolicy
+from coplayer.policies.policy import Policy
+from coplayer.support.snapshots import Snapshots
+from coplayer.wrappers.bot import Bot, new_agent, next_turn
+
+_UNCOPYABLE = "Give it __getstate__ and __setstate__, or write it as a coplayer.Policy."
+
+
+class SimulatedPolicy(NamedTuple):
+    policy: Policy
+    action_count: int  # With continuous actions, how many numbers one has.
+    greedy: bool
+    fewer_actions: tuple[int, ...] = ()  # The counts of the other agents that it plays.
+
+
+class PythonPolicies:
+    histories: Histories
+
+    def __init__(self, world: World, codes: ObservationCodes, rng: np.random.Generator) -> None:
+        self._world, self._decode, self._rng = world, codes.decode, rng
+        self.memories: dict[int, Any] = {}
+        self.snapshots = Shelf()
+        self._live_agents: dict[int, Any] = {}
+        """By seat, the copy of a bot's agent that the seat's simulation is using up."""
+        self._freezer = Snapshots("The agent of a Bot", _UNCOPYABLE)
+
+    def clear(self) -> None:
+        self.memories.clear()
+        self.snapshots.keep_only()
+        self._live_agents.clear()
+
+    def step(
+        self, simulated: SimulatedPolicy, has_value: bool, node: int, previous: int, action: int, slot: int
+    ) -> None:
+        policy, action_count, _, fewer_actions = simulated
+        observation = self._decode(self.histories.observations[node].tolist())
+        if isinstance(policy, Bot):
+            memory = next_turn(self._agent_of(policy, node // 2, action), observation)
+        elif previous == NONE:
+            memory = policy.start(observation)
+        else:
+            memory = policy.advance(self.memories[previous], self._action(simulated, node, action), observation)
+        self.memories[slot] = memory
+        if self._world.is_continuous:
+            outputs = [0.0] * action_count
+        else:
+            outputs = checked_probabilities(policy, memory, action_count, fewer_actions)
+        outputs.append(checked_value(policy, memory) if has_value else 0.0)
+        self.histories.outputs[node, : action_count + 1] = outputs
+
+    def step_batch(self, simulated: SimulatedPolicy, has_value: bool, rows: int) -> None:
+        policy, action_count, _, fewer_actions = simulated
+        steps = self.histories.steps[:rows]
+        is_alone = (steps["previous"] == NONE) | (rows == 1)
+        for node, previous, slot, action in steps[is_alone].tolist():
+            self.step(simulated, has_value, node, previous, action, slot)
+        if is_alone.all():
+            return
+        nodes, earlier, slots, actions = (steps[field][~is_alone].tolist() for field in steps.dtype.names)
+        observations = list(map(self._decode, self.histories.observations[nodes].tolist()))
+        actions = [self._action(simulated, *pair) for pair in zip(nodes, actions, strict=True)]
+        memories = policy.batched_advance([self.memories[slot] for slot in earlier], actions, observations)
+        outputs = checked_rows(policy, memories, len(nodes), action_count, fewer_actions, has_value=has_value)
+        self.memories.update(zip(slots, memories, strict=True))
+        self.histories.outputs[nodes, : action_count + 1] = outputs
+
+    def act(self, policy: ContinuousPolicy, lane: int, agent: int, slot: int, size: int) -> None:
+        bounds = self._world.bounds[agent, :size]
+        self._world.numbers[lane, agent, :size] = checked_act(policy, self.memories[slot], bounds, self._rng)
+
+    def freeze(self, seat: int) -> None:
+        """Equal agents get one code, so that their particles merge."""
+        self._world.result[0] = self.snapshots.intern(self._freezer.freeze(self._live_agents[seat]))
+
+    def _agent_of(self, bot: Bot, seat: int, code: int) -> Any:
+        if code != LIVE:
+            # Even a new agent is copied, which seeds its generators afresh.
+            snapshot = self._freezer.freeze(new_agent(bot)) if code == NO_ACTION else self.snapshots.items[code]
+            self._live_agents[seat] = self._freezer.thaw(snapshot, self._rng)
+        return self._live_agents[seat]
+
+    def _action(self, simulated: SimulatedPolicy, node: int, action: int) -> Any:
+        if not self._world.is_continuous:
+            return action
+        return tuple(self.histories.numbers[node, : simulated.action_count].tolist())

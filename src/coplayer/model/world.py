@@ -1,0 +1,164 @@
+"""The game's side of the model: the arrays of each lane, and calls into a compiled game or a plain Python one."""
+
+from math import nan
+from typing import NamedTuple
+
+import numpy as np
+
+from coplayer.model.fast_generator import reseed
+from coplayer.model.python_step import step_python
+from coplayer.native.calls import call_kernel, call_python
+from coplayer.native.compiler import Array, as_int, helper
+from coplayer.policies.compiled import NO_ACTION
+
+# What a game's state is: int32 fields, float64 numbers, or an object on a shelf.
+FIELDS, FLOATS, OBJECT = range(3)
+# The game's routines. A compiled game has at most the first three.
+INITIAL, STEP, WEIGH, READ_RESULT, STEP_QUEUE, KEEP_STATE, KEEP_OBSERVATION, LIST_LEGAL = range(8)
+# With turns, a state's number is followed by the steps made, then whether each agent acts, then its latest action.
+CLOCK, FIRST_TURN_WORD = 1, 2
+ACTING, QUEUED, STEPPED = range(3)
+LANE = np.dtype(
+    [
+        ("type", np.intp),
+        ("noise", np.float64),  # The chance that another agent acts at random. At 0 they keep to their policies.
+        ("softness", np.float64),  # Otherwise, if above 0, they draw by their probabilities to the power 1 / softness.
+        ("seed", np.uint64),  # Unless it is 0, it fixes the random numbers of the next game step.
+        ("lasts", np.bool_),  # Whether its histories must outlive the simulation.
+        ("stage", np.intp),  # Of the game step.
+        ("steps", np.intp),  # Game steps since the planning agent's turn.
+        ("reward", np.float64),  # The planning agent's, over those steps.
+    ],
+    align=True,
+)
+
+
+class World(NamedTuple):
+    """Each lane holds one particle, and the inputs and results of its latest game step.
+
+    States and observations are rows of int32 words, whatever they stand for.
+    """
+
+    lanes: Array  # [lane] of LANE
+    lane_numbers: Array  # [lane]: its own index.
+    states: Array  # [lane, word]
+    seats: Array  # [lane, agent]: see `histories`.
+    actions: Array  # [lane, agent]
+    numbers: Array  # [lane, agent, number]: the actions, if they are continuous.
+    observations: Array  # [lane, agent, word]
+    rewards: Array  # [lane, agent]
+    done: Array  # [lane, agent]
+    legal: Array  # [lane, agent, action]
+    bounds: Array  # [agent, number, low or high]
+    action_sizes: Array  # [agent]: how many numbers it has.
+    habits: Array  # [type, noise or softness]
+    stream: Array  # The random stream of everything that is simulated.
+    generator: Array  # The state of the generator that Python code is given.
+    routines: Array
+    objects: Array  # For `step_python`.
+    result: Array  # One float.
+    agent: int  # The planning one, or NONE.
+    kind: int
+    spare_codes: int  # Observations whose code is lower last only until the lane's next step.
+    is_continuous: bool  # Whether actions are.
+    is_weighed: bool  # Whether observations have a likelihood, and are not expected to repeat.
+    is_restricted: bool  # Whether `legal` depends on the state.
+    is_plain: bool  # Whether `step_python` can make a step.
+    is_batched: bool  # Whether lanes queue for a step.
+    has_turns: bool
+    may_wait: bool  # Whether lanes wait for any policy's batch.
+    samples: bool  # Whether any policy can only be sampled.
+
+
+@helper
+def has_turn(world: World, lane: int, agent: int) -> bool:
+    return not world.has_turns or world.states[lane, FIRST_TURN_WORD + agent] != 0
+
+
+@helper
+def latest_action(world: World, lane: int, agent: int) -> int:
+    """At the agent's own latest turn."""
+    if world.has_turns:
+        return as_int(world.states[lane, FIRST_TURN_WORD + world.actions.shape[1] + agent])
+    return as_int(world.actions[lane, agent])
+
+
+@helper
+def _blank_results(world: World, lane: int) -> None:
+    for agent in range(world.done.shape[1]):
+        world.rewards[lane, agent] = 0.0
+        world.done[lane, agent] = False
+
+
+@helper
+def draw_initial(world: World, lane: int) -> None:
+    _blank_results(world, lane)
+    state, observations = world.states[lane], world.observations[lane]
+    state[:] = 0
+    world.actions[lane][:] = NO_ACTION
+    world.numbers[lane][:] = nan
+    if world.kind == FIELDS:
+        call_kernel(world.routines[INITIAL], (state, world.stream, observations))
+    elif world.kind == FLOATS:
+        call_kernel(world.routines[INITIAL], (state.view(np.float64), world.stream, observations.view(np.float64)))
+    else:
+        reseed(world.generator, world.stream)
+        call_python(world.routines[INITIAL].code, (lane,))
+
+
+@helper
+def step_game(world: World, lane: int) -> None:
+    state, actions, observations = world.states[lane], world.actions[lane], world.observations[lane]
+    rewards, done = world.rewards[lane], world.done[lane]
+    if world.kind == FIELDS:
+        _blank_results(world, lane)
+        call_kernel(world.routines[STEP], (state, actions, world.stream, observations, rewards, done))
+    elif world.kind == FLOATS:
+        _blank_results(world, lane)
+        floats, seen = state.view(np.float64), observations.view(np.float64)
+        call_kernel(world.routines[STEP], (floats, world.numbers[lane], world.stream, seen, rewards, done))
+    else:
+        reseed(world.generator, world.stream)
+        if not world.is_plain:
+            call_python(world.routines[STEP].code, (lane,))
+        elif step_python(world.objects, as_int(state[0]), lane, actions, observations, rewards, done):
+            state[0] = lane
+        else:
+            call_python(world.routines[READ_RESULT].code, (lane,))
+
+
+@helper
+def weigh(world: World, lane: int) -> float:
+    """The log-likelihood of what the lane holds as the planning agent's observation."""
+    world.result[0] = 0.0
+    if world.kind == FLOATS:
+        state, seen = world.states[lane].view(np.float64), world.observations[lane, world.agent].view(np.float64)
+        call_kernel(world.routines[WEIGH], (state, world.numbers[lane], world.agent, seen, world.result))
+    else:
+        call_python(world.routines[WEIGH].code, (lane,))
+    return float(world.result[0])
+
+
+@helper
+def keep_state(world: World, lane: int) -> None:
+    """Make the lane's row of `states` stay valid after later steps."""
+    if world.kind == OBJECT:
+        call_python(world.routines[KEEP_STATE].code, (lane,))
+
+
+@helper
+def is_fleeting(world: World, lane: int, agent: int) -> bool:
+    """Whether the code of the agent's observation will soon stand for another."""
+    return bool(0 <= world.observations[lane, agent, 0] < world.spare_codes)
+
+
+@helper
+def keep_observation(world: World, lane: int, agent: int) -> None:
+    if is_fleeting(world, lane, agent):
+        call_python(world.routines[KEEP_OBSERVATION].code, (lane, agent))
+
+
+@helper
+def refresh_legal(world: World, lane: int, agent: int) -> None:
+    if world.is_restricted:
+        call_python(world.routines[LIST_LEGAL].code, (lane, agent))

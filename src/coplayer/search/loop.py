@@ -1,0 +1,277 @@
+"""The one search loop. With one lane and the paper's rules, it is the paper's Search and Simulate.
+
+Simulations run side by side in lanes, so that the model's steps come in batches. A lane runs until it must wait for
+one, and when all wait, the model makes the batch that is in most demand. Where `widening` is None, as it is for games
+whose observations are matched, the compiler leaves out all that uses it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from coplayer.model.histories import NONE
+from coplayer.model.interface import (
+    Model,
+    dismiss_others,
+    follow,
+    has_lasting_observation,
+    legal_actions,
+    must_wait,
+    own_outputs,
+    own_value_place,
+    play,
+    serve,
+    vacate,
+)
+from coplayer.native.compiler import Array, as_int, helper, kernel, shared_helper
+from coplayer.native.table import EMPTY, FIRST_KEY
+from coplayer.search.backup import STEP, back_up, count_visit
+from coplayer.search.rules import RANDOM, SHARED, Rules
+from coplayer.search.scenarios import Roots, load_scenario, shuffle_scenarios
+from coplayer.search.selection import blend_prior, select_action
+from coplayer.search.tree import ROOT, Tree, add_node, child_key, edges_of, find_node
+from coplayer.search.widening import Widening, add_candidate, descend_widely, take_edge
+
+IDLE, IN_TREE, ROLLING_OUT = range(3)
+LANE = np.dtype(
+    [
+        ("phase", np.intp),
+        ("node", np.intp),  # Where it is in the tree, or EMPTY.
+        ("depth", np.intp),  # How many actions it has chosen in the tree.
+        ("steps", np.intp),  # How many it has played, with the rollout.
+        ("streak", np.intp),  # Simulations begun since the last batch.
+        ("value_place", np.intp),  # From the leaf on: see `own_value_place`.
+        ("gained", np.float64),  # The rollout's discounted rewards.
+        ("weight", np.float64),  # The discount of its next one.
+        ("estimate", np.float64),  # `gained` and the latest value. NaN until there is one.
+        ("is_playing", np.bool_),  # Whether it has paused in the middle of a step.
+    ],
+    align=True,
+)
+# How many lanes are ready, and may be used at first. How many simulations have been started, and may be.
+TALLY = np.dtype([(count, np.intp) for count in ("ready", "width", "started", "most")])
+SIMULATIONS_PER_LANE = 4  # More lanes open as simulations finish. With fewer each, too many would choose blindly.
+_LONGEST_STREAK = 4  # A lane that finds everything cached must not keep the others waiting.
+
+
+class Lanes(NamedTuple):
+    records: Array  # [lane] of LANE
+    paths: Array  # [lane, depth] of STEP
+    ready: Array  # A stack of the lanes that can run.
+    scenarios: Array  # [action]: how many it has met in this decision.
+    tally: Array  # One TALLY.
+
+
+def new_lanes(count: int, depth_limit: int, action_count: int) -> Lanes:
+    records, paths = np.zeros(count, LANE), np.empty((count, depth_limit), STEP)
+    return Lanes(records, paths, np.arange(count), np.zeros(action_count, np.intp), np.zeros(1, TALLY))
+
+
+@kernel
+def open_lanes(lanes: Lanes, roots: Roots, stream: Array, rules: Rules, width: int, most: int) -> None:
+    """Begin a decision, of at most `most` simulations."""
+    tally = lanes.tally[0]
+    tally.ready, tally.width = len(lanes.ready), width
+    tally.started, tally.most = 0, most
+    if rules.scenarios != RANDOM:
+        shuffle_scenarios(roots, stream)
+    lanes.scenarios[:] = 0
+    for index in range(len(lanes.ready)):
+        lanes.records[index].phase = IDLE
+        lanes.records[index].streak = 0
+        lanes.ready[index] = index
+
+
+@helper
+def _choose(
+    model: Model, tree: Tree, widening: Widening | None, lanes: Lanes, index: int, legal: Array, rules: Rules
+) -> None:
+    """Add the next action to the lane's path. If the node can have none, the rollout begins."""
+    lane, action = lanes.records[index], as_int(EMPTY)
+    if widening is not None:
+        action = add_candidate(model, index, tree, widening, lane.node)
+    if action == EMPTY:
+        action = select_action(tree, lane.node, legal, rules)
+    if action == EMPTY:
+        _reach_leaf(model, lanes, index)
+    else:
+        lanes.paths[index, lane.depth].node, lanes.paths[index, lane.depth].action = lane.node, action
+        lane.depth += 1
+        count_visit(tree, lane.node, action, 1)
+
+
+@helper
+def _reach_leaf(model: Model, lanes: Lanes, index: int) -> None:
+    lanes.records[index].phase = ROLLING_OUT
+    lanes.records[index].value_place = own_value_place(model, index)
+
+
+@helper
+def _begin(
+    model: Model, tree: Tree, widening: Widening | None, roots: Roots, lanes: Lanes, index: int, rules: Rules
+) -> None:
+    lane, scenario, is_first = lanes.records[index], as_int(lanes.tally[0].started), tree.totals[0].nodes == 0
+    lane.phase, lane.node = IN_TREE, ROOT
+    lane.depth = lane.steps = 0
+    lane.gained, lane.weight, lane.estimate = 0.0, 1.0, np.nan
+    lane.is_playing = False
+    lane.streak += 1
+    lanes.tally[0].started += 1
+    if rules.scenarios == SHARED and not is_first:
+        if model.world.is_restricted or model.world.is_continuous:  # The choice needs some particle or own policy.
+            load_scenario(model, index, roots, scenario, rules)
+        _choose(model, tree, widening, lanes, index, legal_actions(model, index), rules)
+        scenario = _next_scenario(tree, lanes, lanes.paths[index, 0].action)
+    load_scenario(model, index, roots, scenario, rules)
+    if is_first:  # Other lanes may choose their actions before this one runs.
+        add_node(tree, as_int(EMPTY), FIRST_KEY, as_int(NONE), as_int(NONE))
+        blend_prior(tree, as_int(ROOT), own_outputs(model, index))
+
+
+@helper
+def _next_scenario(tree: Tree, lanes: Lanes, action: int) -> int:
+    if tree.action_count == 0:  # Such a tree is never kept from an earlier step.
+        edge = edges_of(tree, ROOT)[action]
+        return as_int(edge.visits + edge.pending - 1)
+    lanes.scenarios[action] += 1
+    return as_int(lanes.scenarios[action] - 1)
+
+
+@helper
+def _act_in_tree(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes, index: int, rules: Rules) -> None:
+    lane, world = lanes.records[index], model.world
+    step, outputs, legal = lanes.paths[index, lane.steps], own_outputs(model, index), legal_actions(model, index)
+    if rules.blends_first:
+        blend_prior(tree, lane.node, outputs)
+    if (
+        lane.depth > lane.steps and world.is_restricted and not legal[step.action]
+    ):  # It was chosen for another particle.
+        count_visit(tree, lane.node, step.action, -1)
+        lane.depth -= 1
+    if lane.depth == lane.steps:
+        _choose(model, tree, widening, lanes, index, legal, rules)
+    if not rules.blends_first:
+        blend_prior(tree, lane.node, outputs)
+    if lane.phase == IN_TREE:
+        world.actions[index, world.agent] = step.action
+        if widening is not None:
+            take_edge(model, index, widening, tree.nodes[lane.node].first_edge + step.action)
+
+
+@helper
+def _has_leaf_value(model: Model, tree: Tree, lanes: Lanes, index: int, rules: Rules) -> bool:
+    """A leaf takes the own policy's value once `lookahead` steps are made. Without one, it rolls out to the end."""
+    lane = lanes.records[index]
+    if lane.node == EMPTY and lane.value_place == NONE:
+        return False
+    outputs = own_outputs(model, index)
+    if lane.node != EMPTY:
+        blend_prior(tree, lane.node, outputs)
+        lane.node = EMPTY
+    if lane.value_place != NONE:
+        lane.estimate = lane.gained + lane.weight * outputs[lane.value_place]
+    return bool(lane.value_place != NONE and lane.steps >= rules.lookahead)
+
+
+@helper
+def _descend(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes, index: int) -> bool:
+    """Go to the node of the latest observation, and expand it if it is new. Returns whether that has `follow`ed."""
+    lane, world = lanes.records[index], model.world
+    parent, action = lane.node, lanes.paths[index, lane.depth - 1].action
+    if widening is not None:
+        lane.node, is_leaf = descend_widely(model, index, tree, widening, parent, action)
+    else:
+        seen = world.observations[index, world.agent]
+        key = child_key(tree, parent, action, seen)
+        lane.node = find_node(tree, key)
+        is_leaf = lane.node == EMPTY
+        if is_leaf and has_lasting_observation(model, index):
+            lane.node = add_node(tree, parent, key, action, as_int(seen[0]))
+    if is_leaf:
+        _reach_leaf(model, lanes, index)
+    return widening is not None
+
+
+@helper
+def _simulate(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes, index: int, rules: Rules) -> bool:
+    """Go on with a lane's simulation. Returns whether it ended, with its leaf's value in `estimate`."""
+    lane, world = lanes.records[index], model.world
+    while True:
+        if not lane.is_playing:
+            if must_wait(model, index):
+                return False
+            if lane.phase == IN_TREE:
+                _act_in_tree(model, tree, widening, lanes, index, rules)
+            if lane.phase == ROLLING_OUT and _has_leaf_value(model, tree, lanes, index, rules):
+                return True
+        lane.is_playing = not play(model, index, lane.phase == IN_TREE)
+        if lane.is_playing:
+            return False
+
+        if lane.phase == IN_TREE:
+            lanes.paths[index, lane.steps].reward = world.lanes[index].reward
+        else:
+            lane.gained += lane.weight * world.lanes[index].reward
+            lane.weight *= rules.discount
+        lane.steps += 1
+        if world.done[index, world.agent] or lane.steps == rules.depth_limit:
+            lane.estimate = lane.gained
+            return True
+        has_followed = lane.phase == IN_TREE and _descend(model, tree, widening, lanes, index)
+        if lane.phase == ROLLING_OUT and lane.value_place != NONE and lane.steps >= rules.lookahead:
+            dismiss_others(model, index)  # Only the own value is left to read.
+        if not has_followed:
+            follow(model, index)
+
+
+@shared_helper
+def _serve_lanes(model: Model, lanes: Lanes) -> int:
+    """Make a batch, and wake the lanes that can then run. Returns the work done."""
+    work, tally = serve(model), lanes.tally[0]
+    for index in range(len(lanes.ready)):
+        lanes.records[index].streak = 0
+        if not must_wait(model, index):
+            lanes.ready[tally.ready] = index
+            tally.ready += 1
+    return work
+
+
+@kernel
+def run_lanes(
+    model: Model, tree: Tree, widening: Widening | None, roots: Roots, lanes: Lanes, rules: Rules, work: int
+) -> None:
+    """Do about this much work, of which a unit is one turn of a lane or one row of a batch."""
+    tally, totals = lanes.tally[0], tree.totals[0]
+    while work > 0 and totals.simulations < tally.most:
+        if tally.ready == 0:
+            work -= _serve_lanes(model, lanes)
+            continue
+        index = lanes.ready[tally.ready - 1]
+        lane = lanes.records[index]
+        if lane.phase == IDLE:
+            is_open = index < max(tally.width, totals.simulations // SIMULATIONS_PER_LANE)
+            if tally.started == tally.most or not is_open or (lane.streak >= _LONGEST_STREAK and len(lanes.ready) > 1):
+                tally.ready -= 1
+                continue
+            _begin(model, tree, widening, roots, lanes, index, rules)
+        work -= 1
+        if _simulate(model, tree, widening, lanes, index, rules):
+            back_up(tree, lanes.paths[index, : lane.depth], lane.estimate, rules)
+            lane.phase = IDLE
+            vacate(model, index)
+        else:
+            tally.ready -= 1
+
+
+@kernel
+def close_lanes(model: Model, tree: Tree, lanes: Lanes, rules: Rules) -> None:
+    """Time is up. Rollouts end where they are, and simulations that have no value yet are taken back."""
+    for index in range(len(lanes.ready)):
+        lane = lanes.records[index]
+        path = lanes.paths[index, : 0 if lane.phase == IDLE else lane.depth]
+        if len(path) and not np.isnan(lane.estimate):
+            back_up(tree, path, lane.estimate, rules)
+        else:
+            for step in path:
+                count_visit(tree, step.node, step.action, -1)
+        vacate(model, index)

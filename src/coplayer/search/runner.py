@@ -1,0 +1,99 @@
+"""One thread's tree, and running the compiled loop on it within a budget."""
+
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from coplayer.belief.particles import new_collector
+from coplayer.games.game import Game
+from coplayer.model.simulator import Simulator
+from coplayer.native.calls import address_of, call_unlocked
+from coplayer.native.compiler import Array, prepare
+from coplayer.native.table import index_keys
+from coplayer.search import tree as trees
+from coplayer.search.loop import SIMULATIONS_PER_LANE, close_lanes, new_lanes, open_lanes, run_lanes
+from coplayer.search.rules import Rules
+from coplayer.search.scenarios import Roots, new_roots
+from coplayer.search.widening import new_widening, widening_bytes_per_node
+from coplayer.settings import FEWEST_LANES, Settings, Sizes
+from coplayer.support.pacing import Budget
+
+_FIRST_NODES = 1 << 14
+_TREE_SHARE, _WIDENING_TREE_SHARE = 0.1, 0.3  # Of a thread's memory.
+_MOST_WIDENING_BYTES = 2e9  # A system may refuse a huge array, even if it is never touched.
+
+
+class Runner:
+    def __init__(self, game: Game, simulator: Simulator, rules: Rules, settings: Settings, sizes: Sizes) -> None:
+        """With several threads, the simulator must never call Python."""
+        self.simulator, world = simulator, simulator.world
+        action_count = 0 if world.is_continuous else int(game.action_counts[world.agent])
+        byte_limit, node_bytes = _TREE_SHARE * sizes.bytes, trees.bytes_per_node(action_count)
+        if world.is_weighed:
+            byte_limit = min(_WIDENING_TREE_SHARE * sizes.bytes, _MOST_WIDENING_BYTES)
+            node_bytes += widening_bytes_per_node(world)
+        self._node_limit = max(1, int(byte_limit / node_bytes))
+        self.tree = trees.new_tree(min(max(_FIRST_NODES, sizes.expected_nodes), self._node_limit), action_count)
+        self._widening = new_widening(game, world, settings, self._node_limit) if world.is_weighed else None
+        self._lanes = new_lanes(sizes.lanes, rules.depth_limit, action_count)
+        self._width = sizes.first_lanes
+
+        model, nodes = simulator.model, np.zeros(1, np.int32)
+        roots = new_roots(new_collector(model, 0).particles, np.ones((1, 1)), nodes, 1)
+        arguments = model, self.tree, self._widening, roots, self._lanes, rules, 0
+        prepare(run_lanes, *arguments)
+        prepare(open_lanes, self._lanes, roots, world.stream, rules, 0, 0)
+        prepare(close_lanes, model, self.tree, self._lanes, rules)
+        prepare(trees.keep_subtree, self.tree, 0, nodes, nodes)
+        prepare(index_keys, self.tree.table, self.tree.keys, 0, 0)
+        self._address = address_of(run_lanes, *arguments) if sizes.threads > 1 else None
+        if self._address:
+            prepare(call_unlocked, self._address, arguments)
+
+    def drop_tree(self) -> None:
+        trees.clear(self.tree)
+        if self._widening:
+            self._widening.size[0] = 0
+
+    def advance(self, action: int, observation: Array) -> None:
+        trees.keep_subtree(self.tree, action, observation, np.empty(trees.node_count(self.tree), np.int32))
+
+    def run(self, roots: Roots, rules: Rules, budget: Budget, stop: threading.Event) -> tuple[int, int]:
+        """Returns how many simulations it made, and the depth of the deepest."""
+        totals, roots = self.tree.totals[0], roots._replace(offsets=roots.offsets.copy())
+        totals["simulations"] = totals["deepest"] = 0
+        open_lanes(self._lanes, roots, self.simulator.world.stream, rules, self._width, budget.simulations)
+        for size in budget.slices(stop):
+            self._work(roots, rules, size)
+            if totals["simulations"] == budget.simulations:
+                break
+        close_lanes(self.simulator.model, self.tree, self._lanes, rules)
+        if self.simulator.calls_python and budget.is_timed:  # What a step of Python costs is known only by trying.
+            self._width = max(FEWEST_LANES, int(totals["simulations"]) // SIMULATIONS_PER_LANE)
+        if totals["simulations"] == 0 and not stop.is_set():
+            return self.run(roots, rules._replace(lookahead=1), Budget(budget.clock, simulations=1), stop)
+        return int(totals["simulations"]), int(totals["deepest"])
+
+    def root_edges(self) -> Iterator[tuple[Any, int, float]]:
+        """(action, visits, mean return)."""
+        root, world = self.tree.nodes[trees.ROOT], self.simulator.world
+        places = slice(root["first_edge"], root["first_edge"] + root["edge_count"])
+        edges = self.tree.edges[places]
+        actions: Any = range(len(edges))
+        if self._widening and world.is_continuous:
+            actions = map(tuple, self._widening.candidates[places, : world.action_sizes[world.agent]].tolist())
+        return zip(actions, edges["visits"].tolist(), edges["mean_return"].tolist(), strict=True)
+
+    def _work(self, roots: Roots, rules: Rules, size: int) -> None:
+        self.simulator.cache.make_room()
+        totals = self.tree.totals[0]
+        needed = int(max(totals["nodes"], 0 if self.tree.action_count else totals["edges"])) + int(size) + 1
+        if len(self.tree.nodes) < min(needed, self._node_limit):
+            self.tree = trees.with_capacity(self.tree, min(2 * needed, self._node_limit))
+        arguments = self.simulator.model, self.tree, self._widening, roots, self._lanes, rules, int(size)
+        if self._address is None:
+            run_lanes(*arguments)
+        else:
+            call_unlocked(self._address, arguments)

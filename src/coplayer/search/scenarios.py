@@ -1,0 +1,74 @@
+"""What a simulation starts from: a particle, an own policy drawn from the meta-policy, and its random numbers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from coplayer.model.interface import Model, Particles, load
+from coplayer.native.compiler import Array, helper
+from coplayer.native.random import index_at, scramble, uniform
+from coplayer.search.rules import RANDOM, Rules
+
+# Multiples of these two spread evenly over the unit square (Roberts's R2 sequence).
+_PARTICLE_STRIDE, _POLICY_STRIDE = 0.7548776662466927, 0.5698402909980532
+OFFSETS = np.dtype([("particle", np.float64), ("policy", np.float64), ("seed", np.uint64)])
+
+
+class Roots(NamedTuple):
+    particles: Particles
+    cumulative_weights: Array  # [particle]
+    cumulative_meta_policy: Array  # [type, own policy]
+    own_seats: Array  # [own policy]: the real history, as each of them has it.
+    offsets: Array  # One OFFSETS, which fixes a decision's scenarios.
+
+
+def new_roots(particles: Particles, meta_policy: Array, own_seats: Array, guides: int) -> Roots:
+    """`meta_policy` is [own policy, type], and at most `guides` of those policies serve."""
+    if guides < len(meta_policy):
+        meta_policy = focused(
+            meta_policy, np.bincount(particles.types, particles.weights, meta_policy.shape[1]), guides
+        )
+    cumulative = np.cumsum(particles.weights), np.cumsum(meta_policy, axis=0).T.copy()
+    return Roots(particles, *cumulative, own_seats, np.zeros(1, OFFSETS))
+
+
+def focused(meta_policy: Array, belief: Array, count: int) -> Array:
+    """The meta-policy among the `count` own policies that together best suit the types that are believed in.
+
+    Every network in use has to be stepped along every path of the tree, and makes the batches smaller.
+    """
+    suitability = meta_policy / meta_policy.max(axis=0) + np.finfo(float).tiny
+    covered, is_kept = np.zeros(len(belief)), np.zeros(len(meta_policy), bool)
+    for _ in range(count):
+        # Among those that cover nothing more, the second term prefers the best all-rounder.
+        merits = (np.maximum(suitability, covered) + 1e-6 * suitability) @ belief
+        best = np.where(is_kept, -1, merits).argmax()
+        is_kept[best], covered = True, np.maximum(covered, suitability[best])
+    weights = suitability * is_kept[:, None]
+    return np.asarray(weights / weights.sum(axis=0))
+
+
+@helper
+def shuffle_scenarios(roots: Roots, stream: Array) -> None:
+    offsets = roots.offsets[0]
+    offsets.particle = uniform(stream)
+    offsets.policy = uniform(stream)
+    offsets.seed = scramble(stream[0])
+
+
+@helper
+def load_scenario(model: Model, lane: int, roots: Roots, scenario: int, rules: Rules) -> None:
+    world, offsets = model.world, roots.offsets[0]
+    if rules.scenarios == RANDOM:
+        particle_place = uniform(world.stream)
+        policy_place = uniform(world.stream)
+        world.lanes[lane].seed = 0
+    else:
+        particle_place = (offsets.particle + scenario * _PARTICLE_STRIDE) % 1
+        policy_place = (offsets.policy + scenario * _POLICY_STRIDE) % 1
+        world.lanes[lane].seed = scramble(offsets.seed + np.uint64(scenario))
+        world.stream[0] = ~world.lanes[lane].seed  # For what is drawn before the first step.
+    load(model, lane, roots.particles, index_at(roots.cumulative_weights, particle_place))
+    own_policy = index_at(roots.cumulative_meta_policy[world.lanes[lane].type], policy_place)
+    world.seats[lane, world.agent] = roots.own_seats[own_policy]
+    world.lanes[lane].lasts = False

@@ -1,0 +1,120 @@
+"""One decision: the threads that make its simulations, and the action that they choose."""
+
+import threading
+from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from coplayer.model.histories import unborn
+from coplayer.model.interface import Particles, extend_own_histories
+from coplayer.native.compiler import Array, prepare
+from coplayer.search.decision import Decision, best_of
+from coplayer.search.rules import Rules
+from coplayer.search.runner import Runner
+from coplayer.search.scenarios import Roots, new_roots
+from coplayer.search.tree import node_count
+from coplayer.support.pacing import Budget
+
+
+class Search:
+    """Each thread grows a tree of its own, and their roots are pooled. The first one's model is the belief's too."""
+
+    def __init__(
+        self, runners: Sequence[Runner], rules: Rules, meta_policy: Array, guides: int, caution: float | None
+    ) -> None:
+        """`meta_policy` is [own policy, type], and the own policies come first in the model.
+
+        At most `guides` of them serve one decision. Without `caution`, the most visited action is taken.
+        """
+        self.runners, self._rules = runners, rules
+        self._meta_policy, self._guides, self._caution = meta_policy, guides, caution
+        self._simulator = simulator = runners[0].simulator
+        self._adopted: dict[Runner, list[Array]] = {}  # The roots' seats and the own ones, in each helper's cache.
+        self.own_seats = np.zeros(len(meta_policy), np.int32)
+        world = simulator.world
+        prepare(extend_own_histories, simulator.model, self.own_seats, 0, world.numbers[0, 0], self.own_seats)
+
+    def start(self, rng: np.random.Generator) -> None:
+        self.drop_trees()
+        for runner in self.runners[1:]:
+            runner.simulator.restart(rng)
+            runner.simulator.forget()
+        self.own_seats[:] = unborn(np.arange(len(self.own_seats)))
+
+    def drop_trees(self) -> None:
+        self._adopted.clear()
+        for runner in self.runners:
+            runner.drop_tree()
+
+    def release_particles(self) -> None:
+        """The belief is about to change. A widening tree holds particles, and no real observation is among its own."""
+        self._adopted.clear()
+        if self._simulator.world.is_weighed:
+            self.drop_trees()
+
+    def advance(self, action: int, numbers: Array, observation: Array) -> None:
+        for runner in self.runners:
+            runner.advance(action, observation)
+        self._simulator.cache.make_room(len(self.own_seats))
+        extend_own_histories(self._simulator.model, self.own_seats, action, numbers, observation)
+
+    def decide(
+        self, particles: Particles, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None
+    ) -> Decision:
+        roots, rules = new_roots(particles, self._meta_policy, self.own_seats, self._guides), self._rules
+        if steps_left is not None and steps_left < rules.depth_limit:
+            rules = rules._replace(depth_limit=steps_left)
+        counts, depths = zip(*self._run(roots, rules, budget), strict=True)
+        actions, visits, values, span = self._pooled_roots()
+        best = best_of(allowed or range(len(actions)), visits, values, self._caution, span)
+        candidates = actions if self._simulator.world.is_continuous else ()
+        return Decision(actions[best], values, visits, sum(counts), max(depths), candidates)
+
+    def _run(self, roots: Roots, rules: Rules, budget: Budget) -> list[tuple[int, int]]:
+        (first, *helpers), stop = self.runners[: budget.simulations], threading.Event()
+        if not helpers:
+            return [first.run(roots, rules, budget, stop)]
+        share, extra = divmod(budget.simulations, 1 + len(helpers))
+        adopted, source = threading.Barrier(1 + len(helpers)), first.simulator.cache
+
+        def assist(helper: Runner) -> tuple[int, int]:
+            cache, is_new = helper.simulator.cache, helper not in self._adopted
+            try:
+                if is_new:
+                    self._adopted[helper] = cache.adopt(source, [roots.particles.seats, roots.own_seats])
+            finally:
+                adopted.wait()  # Until then, the first cache must stay as it is.
+            seats, own_seats = present = self._adopted[helper]
+            if is_new:
+                cache.keep_only(present, [], source.present_step)
+            own_roots = roots._replace(particles=roots.particles._replace(seats=seats), own_seats=own_seats)
+            return helper.run(own_roots, rules, budget._replace(simulations=share), stop)
+
+        with ThreadPoolExecutor(len(helpers)) as pool:
+            try:
+                futures = [pool.submit(assist, helper) for helper in helpers]
+                adopted.wait()
+                own_result = first.run(roots, rules, budget._replace(simulations=share + extra), stop)
+                return [own_result, *(future.result() for future in futures)]
+            except BaseException:  # Such as Ctrl-C, which must not wait for the helpers' budgets.
+                stop.set()
+                adopted.abort()
+                raise
+
+    def _pooled_roots(self) -> tuple[tuple[Any, ...], tuple[int, ...], tuple[float, ...], float]:
+        """The actions, their visits and their values, and the span of all values in the trees."""
+        grown = [runner for runner in self.runners if node_count(runner.tree)]
+        edges: dict[Any, list[tuple[int, float]]] = defaultdict(list)
+        for runner in grown:
+            for action, count, mean in runner.root_edges():
+                edges[action].append((count, mean))
+        visits = tuple(sum(count for count, _ in each) for each in edges.values())
+        values = tuple(
+            sum(count / max(total, 1) * mean for count, mean in each)
+            for each, total in zip(edges.values(), visits, strict=True)
+        )
+        span = max(float(runner.tree.totals[0]["highest"] - runner.tree.totals[0]["lowest"]) for runner in grown)
+        return tuple(edges), visits, values, span
