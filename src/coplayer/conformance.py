@@ -8,39 +8,43 @@ import random
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from coplayer.errors import InputError
 from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game, identity
-from coplayer.inspection.actions import action_bounds, idle_action, random_action
+from coplayer.inspection.actions import action_bounds
 from coplayer.inspection.attributes import check_attributes
 from coplayer.inspection.fractions import fractions, refuse_continuous_observations
-from coplayer.inspection.game_calls import as_policies_see, checked_initial, checked_log_likelihood, checked_step
-from coplayer.inspection.game_traits import is_continuous
-from coplayer.inspection.horizon import episode_length
+from coplayer.inspection.game_calls import (
+    as_policies_see,
+    checked_batched_step,
+    checked_initial,
+    checked_legal,
+    checked_log_likelihood,
+    checked_step,
+    own_copy,
+)
+from coplayer.inspection.game_traits import has_batched_step, is_continuous
+from coplayer.inspection.moments import Moment, first_moment, next_moment, random_actions
 from coplayer.inspection.policy_calls import checked_act, checked_probabilities, checked_value
-from coplayer.inspection.policy_traits import has_value, memory_key
+from coplayer.inspection.policy_traits import has_value, is_sampled, memory_key
 from coplayer.model.observations import ObservationCodes
 from coplayer.policies.continuous import ContinuousPolicy
+from coplayer.policies.policy import Policy
 from coplayer.population.population import Population, roster_of
 from coplayer.support.checks import whole_number
 from coplayer.support.overriding import overrides
 from coplayer.support.values import frozen
+from coplayer.wrappers.bot import Bot, Turn, agent_snapshots
 
 _MOST_STEPS = 60
 _FREQUENCY_CHECKS, _FREQUENCY_DRAWS = 12, 400
 _USE_RNG = "Draw every random number from rng, not from random or numpy.random, and keep nothing between calls."
-
-
-class _Turn(NamedTuple):
-    state: Any
-    observations: Sequence[Any]
-    playing: list[int]
-    actions: tuple[Any, ...]
-    is_first: bool
+_MUTATION = "{}.step changes the state that it is given. Copy it, and change the copy, or set steps_in_place = True."
+_SHALLOW_COPY = "{}.copy_of_state shares something with the original that step changes. Copy that too."
 
 
 def check_game(game: Game, *, episodes: int = 20, seed: int = 0) -> None:
@@ -61,29 +65,32 @@ def check_game(game: Game, *, episodes: int = 20, seed: int = 0) -> None:
         def step(rng: np.random.Generator) -> Any:
             result = checked_step(game, state, actions, rng)
             if _snapshot(state) != before:
-                raise InputError(f"{name}.step changes the state that it is given. Copy it, and change the copy.")
+                raise InputError(_SHALLOW_COPY.format(name) if game.steps_in_place else _MUTATION.format(name))
             return result
 
-        for agent, observation in enumerate(_check_repeatable(f"{name}.step", step, rng)[1]):
-            codes.encode(agent, observation)
+        _check_repeatable(f"{name}.step", step, rng)
         if lists_outcomes:
-            _check_outcomes(f"{name}.outcomes", game.outcomes(state, actions), step, draws, rng)
+            _check_outcomes(f"{name}.outcomes", game.outcomes(own_copy(game, state), actions), step, draws, rng)
+        if has_batched_step(game):
+            _check_batched_step(game, state, actions, draws, rng)
 
-    actions, has_fractions = None, False
-    for number, turn in enumerate(_turns(game, episodes, rng)):
+    has_fractions, legality = False, _Legality(game)
+    for number, (moment, actions) in enumerate(_moments(game, episodes, rng)):
         if is_continuous(game):
-            _check_likelihoods(game, turn, None if turn.is_first else actions)
-        actions, has_fractions = turn.actions, has_fractions or any(map(fractions, turn.observations))
-        for agent, observation in enumerate(turn.observations):
+            _check_likelihoods(game, moment)
+        for agent in moment.seeing:
+            observation = moment.observations[agent]
+            has_fractions = has_fractions or bool(fractions(observation))
             if frozen(copy.deepcopy(observation)) != frozen(observation):
                 raise InputError(
                     f"The observation {observation!r:.80} does not equal a copy of itself, so no particle could match "
-                    "it. Leave out NaN, and use a tuple or a dataclass in place of a plain object."
+                    "it. Build it from numbers, strings, tuples, lists, dicts, arrays and objects that hold those."
                 )
             codes.encode(agent, observation)
-        check_turn(
-            turn.state, turn.actions, _FREQUENCY_DRAWS if number % 5 == 0 and number < 5 * _FREQUENCY_CHECKS else 1
-        )
+        if actions is not None:
+            legality.check(moment)
+            draws = _FREQUENCY_DRAWS if number % 5 == 0 and number < 5 * _FREQUENCY_CHECKS else 1
+            check_turn(moment.state, actions, draws)
     if has_fractions and not is_continuous(game):
         _check_discrete(game)
 
@@ -110,25 +117,88 @@ def check_member(population: Population, name: str, episodes: int, seed: int) ->
     sampling = "Return probabilities and leave the sampling to the planner"
     sampling = "Draw every random number in act, from rng" if isinstance(policy, ContinuousPolicy) else sampling
     memories: dict[int, Any] = {}
-    actions: tuple[Any, ...] = ()
-    for turn in _turns(game, episodes, _generator(seed, episodes)):
-        for agent in sorted(set(agents) & set(turn.playing)):
-            observation = as_policies_see(game, turn.observations[agent])
-            if turn.is_first:
-                memory, again = policy.start(observation), policy.start(observation)
+    for moment, actions in _moments(game, episodes, _generator(seed, episodes)):
+        for agent in sorted(set(agents) & set(moment.acting)) if actions is not None else ():
+            observation, action = as_policies_see(game, moment.observations[agent]), moment.last_actions.get(agent)
+            if is_sampled(policy):  # It may answer as it likes, and a bot uses up its memory.
+                memory = (
+                    policy.start(observation)
+                    if action is None
+                    else policy.advance(memories[agent], action, observation)
+                )
+                twins = [_copy_of_turn(memory) if isinstance(policy, Bot) else memory]
+            elif action is None:
+                memory, *twins = policy.start(observation), policy.start(observation)
             else:
-                old = memories[agent]
-                before = _snapshot(memory_key(policy, old))
-                memory, again = (policy.advance(old, actions[agent], observation) for _ in range(2))
-                if _snapshot(memory_key(policy, old)) != before:
-                    raise InputError(f"Policy {name!r} changes the memory that advance is given. Return a new one.")
-            if not np.allclose(outputs(agent, memory), outputs(agent, again), atol=1e-6):
+                memory, *twins = _advanced_twins(name, policy, memories[agent], action, observation)
+            if not all(np.allclose(outputs(agent, memory), outputs(agent, twin), atol=1e-5) for twin in twins):
+                batched = " batched_advance must agree with advance." * (len(twins) > 1)
                 raise InputError(
                     f"Policy {name!r} gives different answers to one history. {sampling}, and keep all that it "
-                    "remembers in its memory."
+                    f"remembers in its memory, or make it a coplayer.Bot.{batched}"
                 )
             memories[agent] = memory
-        actions = turn.actions
+
+
+def _advanced_twins(name: str, policy: Policy, old: Any, action: Any, observation: Any) -> list[Any]:
+    """One step made twice, and twice more in a batch if the policy has its own way to."""
+    before = _snapshot(memory_key(policy, old))
+    twins = [policy.advance(old, action, observation) for _ in range(2)]
+    if overrides(policy, Policy, "batched_advance"):
+        twins += policy.batched_advance([old] * 2, [action] * 2, [observation] * 2)
+    if _snapshot(memory_key(policy, old)) != before:
+        raise InputError(f"Policy {name!r} changes the memory that advance is given. Return a new one.")
+    return twins
+
+
+def _copy_of_turn(turn: Turn) -> Turn:
+    snapshots = agent_snapshots()
+    return turn._replace(agent=snapshots.thaw(snapshots.freeze(turn.agent), np.random.default_rng(0)))
+
+
+class _Legality:
+    """Looks for one history of an agent with two different sets of legal actions."""
+
+    def __init__(self, game: Game) -> None:
+        self._game = game
+        self._histories: dict[int, int] = {}  # By agent, the number of its history in this episode.
+        self._known: dict[Hashable, tuple[int, list[int]]] = {}
+
+    def check(self, moment: Moment) -> None:
+        for agent in moment.acting if overrides(self._game, Game, "legal_actions") else ():
+            action, observation = moment.last_actions.get(agent), moment.observations[agent]
+            key = agent, None if action is None else self._histories[agent], action, frozen(observation)
+            legal = sorted(set(checked_legal(self._game, moment.state, agent)))
+            self._histories[agent], earlier = self._known.setdefault(key, (len(self._known), legal))
+            if legal != earlier:
+                raise InputError(
+                    f"{identity(self._game)}.legal_actions gives agent {agent} {earlier} or {legal} after the same "
+                    f"actions and observations, of which the last is {observation!r:.80}. The agent cannot tell what "
+                    "is legal. Show it in the observation, or allow the action and let it fail inside step."
+                )
+
+
+def _check_batched_step(game: Game, state: Any, actions: tuple[Any, ...], draws: int, rng: np.random.Generator) -> None:
+    """Its mean rewards and endings must be those of `step`, and so must its results where `step` always gives one."""
+    rows, before = max(2, draws), _snapshot(state)
+    batch = checked_batched_step(game, [own_copy(game, state) for _ in range(rows)], np.array([actions] * rows), rng)
+    if _snapshot(state) != before:
+        raise InputError(_MUTATION.format(identity(game)).replace(".step", ".batched_step"))
+    if draws == 1:
+        return
+    single = list(zip(*(checked_step(game, state, actions, rng) for _ in range(rows)), strict=True))
+    first, second = (np.hstack([np.array(part, float) for part in results[2:]]) for results in (batch, single))
+    error = np.sqrt((first.var(axis=0) + second.var(axis=0)) / rows)
+    seen = [Counter(frozen(list(row)) for row in results[1]) for results in (batch, single)]
+    # Six standard errors, or a result that one gives in a tenth of 400 draws and the other never, are no accident.
+    is_lost = any(
+        count > rows / 10 and not other[key] for own, other in (seen, seen[::-1]) for key, count in own.items()
+    )
+    if (
+        is_lost
+        or (abs(first.mean(axis=0) - second.mean(axis=0)) > 6 * error + 1e-6 * (1 + abs(second).max(axis=0))).any()
+    ):
+        raise InputError(f"{identity(game)}.batched_step gives other results than step does. Make the two agree.")
 
 
 def _check_discrete(game: Game) -> None:
@@ -145,10 +215,10 @@ def _check_discrete(game: Game) -> None:
         warnings.warn(f"Not every agent can be the planner. {errors[0]}", stacklevel=3)
 
 
-def _check_likelihoods(game: Game, turn: _Turn, actions: Any) -> None:
-    for agent in turn.playing:
+def _check_likelihoods(game: Game, moment: Moment) -> None:
+    for agent in moment.acting:
         first, again = (
-            checked_log_likelihood(game, turn.state, actions, agent, turn.observations[agent]) for _ in "12"
+            checked_log_likelihood(game, moment.state, moment.actions, agent, moment.observations[agent]) for _ in "12"
         )
         what = f"{identity(game)}.observation_log_likelihood"
         if first == -math.inf:
@@ -162,19 +232,15 @@ def _generator(seed: int, episodes: int) -> np.random.Generator:
     return np.random.default_rng(whole_number("seed", seed, 0))
 
 
-def _turns(game: Game, episodes: int, rng: np.random.Generator) -> Iterator[_Turn]:
-    """Each turn is yielded before its step is taken."""
-    agents = range(len(game.action_counts))
+def _moments(game: Game, episodes: int, rng: np.random.Generator) -> Iterator[tuple[Moment, tuple[Any, ...] | None]]:
+    """Each is yielded before its step is taken, with the joint action of that step. The last of an episode has none."""
     for _ in range(episodes):
-        (state, observations), playing = checked_initial(game, rng), list(agents)
-        for step in range(min(episode_length(game), _MOST_STEPS)):
-            actions = tuple(
-                random_action(game, state, a, rng) if a in playing else idle_action(game, a) for a in agents
-            )
-            yield _Turn(state, observations, playing, actions, step == 0)
-            state, observations, _, done = checked_step(game, state, actions, rng)
-            if not (playing := [agent for agent in playing if not done[agent]]):
-                break
+        moment = first_moment(game, rng, _MOST_STEPS)
+        while not moment.is_last:
+            actions = random_actions(game, moment, rng)
+            yield moment, actions
+            moment = next_moment(game, moment, actions, rng)
+        yield moment, None
 
 
 def _snapshot(value: Any) -> Hashable:

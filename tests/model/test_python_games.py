@@ -9,11 +9,11 @@ import weakref
 
 import numpy as np
 import pytest
-from coplayer.games.fast_generator import FastGenerator
 from scipy.stats import chisquare, kstest
 from toys import Fixed, Guessing, RandomGame, coins, random_types
 
 import coplayer as cp
+from coplayer.model.fast_generator import FastGenerator
 
 QUICK = {"simulations": 200, "particles": 200, "seed": 0, "payoff_episodes": 10}
 
@@ -204,7 +204,7 @@ def test_states_memories_and_trees_are_freed():
     for _ in range(60):
         planner.plan()
         planner.update(1, (0,))
-    tree = planner._engine.search._searchers[0].tree
+    tree = planner._engine.search.runners[0].tree
     assert len(alive) < 500 and tree.totals["nodes"] < 200  # 6,000 simulations made 12,000.
     planner.reset("start")
     assert len(alive) == 0
@@ -310,7 +310,7 @@ def test_a_step_that_breaks_the_contract_during_search_is_named(result):
 
 
 def test_the_fast_generator_draws_what_numpy_would():
-    rng = FastGenerator(np.random.PCG64(0))
+    rng = FastGenerator(np.zeros(1, np.uint64))
     assert kstest([rng.random() for _ in range(5000)], "uniform").pvalue > 1e-3
     for arguments, values in (((3,), [0, 1, 2]), ((-1, 2), [-1, 0, 1]), ((1, 3, None, np.int64, True), [1, 2, 3])):
         found, counts = np.unique([rng.integers(*arguments) for _ in range(3000)], return_counts=True)

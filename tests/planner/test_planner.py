@@ -128,7 +128,7 @@ def test_the_seed_fixes_every_decision_and_evicting_memories_changes_none(settin
 
     def decisions(seed, slots=None):
         planner = cp.Planner(game, population, **QUICK | {"seed": seed, "simulations": 300} | settings)
-        for cache in [searcher.cache for searcher in planner._engine.search._searchers] if slots else []:
+        for cache in [runner.simulator.cache for runner in planner._engine.search.runners] if slots else []:
             cache._slot_limit, cache._node_limit = cache.node_count + slots, nodes or cache._node_limit
             histories = cache.histories
             cache.histories = histories._replace(
@@ -145,7 +145,8 @@ def test_at_its_memory_limit_the_search_goes_on_without_growing():
     planner = cp.Planner(game, population, **QUICK | {"simulations": 3000, "memory_mb": 0.2})
     assert [decision.simulations for decision in play(game, population, planner)] == [3000] * 6
     assert (
-        planner._engine.search._searchers[0].tree.edges.nbytes + planner._engine.cache.histories.memories.nbytes < 0.2e6
+        planner._engine.search.runners[0].tree.edges.nbytes + planner._engine.simulator.cache.histories.memories.nbytes
+        < 0.2e6
     )
 
 
@@ -154,8 +155,8 @@ def test_growing_the_arrays_changes_no_decision(monkeypatch):
     population = network_population(game)
     settings = QUICK | {"simulations": 2500, "method": "potmmcp"}
     expected = list(play(game, population, cp.Planner(game, population, **settings), steps=3))
-    monkeypatch.setattr("coplayer.policies.cache._FIRST_NODES", 8)
-    monkeypatch.setattr("coplayer.search.searcher._FIRST_NODES", 8)
+    monkeypatch.setattr("coplayer.model.cache._FIRST_NODES", 8)
+    monkeypatch.setattr("coplayer.search.runner._FIRST_NODES", 8)
     assert list(play(game, population, cp.Planner(game, population, **settings), steps=3)) == expected
 
 

@@ -7,11 +7,11 @@ import warnings
 
 import numpy as np
 import pytest
-from coplayer.search.search import focused
 from toys import Guessing, RandomGame, coins, network_population, play, random_types
 
 import coplayer as cp
 from coplayer.inspection.chance import is_nearly_deterministic
+from coplayer.search.scenarios import focused
 from coplayer.search.tree import node_count
 
 QUICK = {"particles": 300, "seed": 0, "meta_policy": "uniform"}
@@ -41,7 +41,7 @@ def test_every_cached_output_is_that_of_its_history_stepped_alone(threads):
     population = network_population(game, count=2)
     planner = cp.Planner(game, population, simulations=64, threads=threads, **QUICK)
     for _ in itertools.islice(play(game, population, planner), 3):
-        cache = planner._engine.search._searchers[-1].cache
+        cache = planner._engine.search.runners[-1].simulator.cache
         nodes, observations, outputs = cache.histories.nodes, cache.histories.observations, cache.histories.outputs
         memories, checked = {}, 0
         for index in range(cache.histories.usage[0]["scratch"], cache.node_count):
@@ -63,8 +63,8 @@ def test_a_deadline_leaves_no_simulation_half_counted(threads):
         decision = planner.plan()
         simulations += decision.simulations
         assert sum(decision.visits) == simulations
-    for searcher in planner._engine.search._searchers:
-        nodes, edges = (array[: node_count(searcher.tree)] for array in searcher.tree[:2])
+    for tree in (runner.tree for runner in planner._engine.search.runners):
+        nodes, edges = tree.nodes[: node_count(tree)], tree.edges.reshape(-1, tree.action_count)[: node_count(tree)]
         assert not edges["pending"].any()
         assert (nodes["visits"] == 1 + edges["visits"].sum(axis=1)).all()
 

@@ -3,13 +3,13 @@
 import numba
 import numpy as np
 import pytest
-from coplayer.policies.histories import NONE
 from reference import Reference
 from scipy import stats
 from toys import Copycat, Fixed, Guessing, network_population
 
 import coplayer as cp
 from coplayer.games.compiled import game_layout
+from coplayer.model.histories import NONE
 from coplayer.native import random
 from coplayer.population.population import roster_of
 
@@ -30,7 +30,7 @@ def compiled_step(game, stream):
 
 def plain_particles(planner, population, agent):
     """The planner's belief, with each memory worked out afresh from its history."""
-    histories, particles = planner._engine.cache.histories, planner.belief._particles
+    histories, particles = planner._engine.simulator.cache.histories, planner._engine.posterior.particles
     types = roster_of(population).types(agent)
 
     def memory(policy, node):

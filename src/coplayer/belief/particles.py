@@ -109,14 +109,19 @@ def even_shares(types: Array, weights: Array) -> Array:
     return np.asarray((weights / weights.sum() + weights / type_weights[types] / np.count_nonzero(type_weights)) / 2)
 
 
-def thinned(particles: Particles, count: int, rng: np.random.Generator) -> Particles:
-    """An unbiased sample of at most `count`. The heaviest of each type stay as they are."""
-    if len(particles.weights) <= count:
-        return particles
-    shares = even_shares(particles.types, particles.weights)
+def thinning(types: Array, weights: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The rows and new weights of an unbiased sample of at most `count`. The heaviest of each type stay as they are."""
+    if len(weights) <= count:
+        return np.arange(len(weights)), weights
+    shares = even_shares(types, weights)
     order, priorities = priority_order(shares, rng)
-    weights = particles.weights * np.maximum(1, priorities[count] / shares)
-    return normalised(rows_of(particles._replace(weights=weights), np.sort(order[:count])))
+    rows = np.sort(order[:count])
+    return rows, weights[rows] * np.maximum(1, priorities[count] / shares[rows])
+
+
+def thinned(particles: Particles, count: int, rng: np.random.Generator) -> Particles:
+    rows, weights = thinning(particles.types, particles.weights, count, rng)
+    return normalised(rows_of(particles, rows)._replace(weights=weights))
 
 
 def spread(shares: Array, count: int, rng: np.random.Generator) -> Array:

@@ -1,8 +1,9 @@
 """One real episode. The true state, the true type and their random streams exist only here."""
 
+import contextlib
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,11 @@ from coplayer.belief.acquaintance import Acquaintance
 from coplayer.errors import SurpriseWarning
 from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game
-from coplayer.inspection.actions import action_bounds, idle_action, random_action
-from coplayer.inspection.game_calls import as_policies_see, checked_initial, checked_legal, checked_step
-from coplayer.inspection.horizon import episode_length
+from coplayer.inspection.actions import action_bounds, random_action
+from coplayer.inspection.game_calls import as_policies_see, checked_legal
+from coplayer.inspection.moments import Moment, first_moment, joint_action, next_moment
 from coplayer.inspection.policy_calls import action_probabilities, checked_act
+from coplayer.inspection.policy_traits import is_sampled
 from coplayer.planner import Planner
 from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.policies.policy import Policy
@@ -26,23 +28,26 @@ from coplayer.search.decision import Decision
 from coplayer.settings import PLANNING_METHODS, Settings, TrialSettings
 from coplayer.support.checks import whole_number
 from coplayer.support.parallel import Progress
+from coplayer.support.snapshots import seeded_global_generators
 
 
 class Step(NamedTuple):
+    """From one turn of the planning agent to its next. An episode that gives it no turn has one, with no decision."""
+
     true_type: TypeKey
     state: Any
-    belief: dict[TypeKey, float] | None  # None for a method that has no belief or search.
-    decision: Decision | None
     actions: tuple[Any, ...]
     reward: float
     next_state: Any
-    surprises: int  # So far in this episode.
-    seconds: float  # Of taking in the last observation and choosing the action.
-    search_seconds: float
-    observation: Any
-    chances: dict[int, dict[int, float]]  # The true action probabilities of each other agent that is playing.
-    unknown: float | None  # The belief's probability that no known type fits, if it is robust.
     meeting: int
+    belief: dict[TypeKey, float] | None = None  # None for a method that has no belief or search.
+    decision: Decision | None = None
+    surprises: int = 0  # So far in this episode.
+    seconds: float = 0.0  # Of taking in the last observation and choosing the action.
+    search_seconds: float = 0.0
+    observation: Any = None
+    chances: Mapping[int, dict[int, float]] = {}  # The true action probabilities of each other agent that acts.
+    unknown: float | None = None  # The belief's probability that no known type fits, if it is robust.
 
 
 class Guest(NamedTuple):
@@ -53,21 +58,34 @@ class Guest(NamedTuple):
 
 
 class _Actor:
-    """An agent that follows one policy, or without one, acts at random."""
+    """An agent that follows one policy. Without one it is a guest, or acts at random."""
 
-    def __init__(self, policy: Policy | None, game: Game, agent: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, policy: Policy | None, game: Game, agent: int, rng: np.random.Generator, guest: Guest | None
+    ) -> None:
         self._policy, self._game, self._agent, self._rng = policy, game, agent, rng
+        self._guest = guest if guest and guest.seat == agent else None
         self._memory: Any = None
         self.chances: dict[int, float] = {}
 
-    def observe(self, action: Any, observation: Any) -> None:
+    def choose(self, moment: Moment) -> Any:
+        observation = moment.observations[self._agent]
+        if self._guest:
+            return self._guest.choose(moment.state, observation)
         if self._policy is not None:
-            policy = self._policy
-            self._memory = (
-                policy.start(observation) if action is None else policy.advance(self._memory, action, observation)
-            )
+            self._observe(self._policy, moment.last_actions.get(self._agent), as_policies_see(self._game, observation))
+        return self._act(moment.state)
 
-    def act(self, state: Any) -> Any:
+    def _observe(self, policy: Policy, action: Any, observation: Any) -> None:
+        is_seeded = is_sampled(policy)  # So that the episode's seed also fixes what it draws from global generators.
+        seed = int(self._rng.spawn(1)[0].integers(2**32)) if is_seeded else 0
+        with seeded_global_generators(seed) if is_seeded else contextlib.nullcontext():
+            if action is None:
+                self._memory = policy.start(observation)
+            else:
+                self._memory = policy.advance(self._memory, action, observation)
+
+    def _act(self, state: Any) -> Any:
         game, agent, policy = self._game, self._agent, self._policy
         if isinstance(game, ContinuousGame):
             if isinstance(policy, ContinuousPolicy):
@@ -158,7 +176,7 @@ class Referee:
         if not self._plans and self._candidates:
             choice = rngs[self.agent].choice(len(self._choice), p=self._choice[:, type_index])
             policies[self.agent] = self._candidates[choice]
-        return {seat: _Actor(policy, self.game, seat, rngs[seat]) for seat, policy in enumerate(policies)}
+        return {seat: _Actor(policy, self.game, seat, rngs[seat], guest) for seat, policy in enumerate(policies)}
 
     def _meet(
         self,
@@ -170,55 +188,70 @@ class Referee:
         acquaintance: Acquaintance | None,
     ) -> Iterator[Step]:
         game, agent, planner, actors = self.game, self.agent, self.prepare(), self._actors(type_index, rngs, guest)
-        state, observations = checked_initial(game, world_rng)
-        actions: tuple[Any, ...] = ()
-        for _ in range(episode_length(game)):
+        true_type = self._types[type_index].key
+
+        def take_step(moment: Moment, chosen: dict[int, Any]) -> Moment:
+            for seat in moment.acting:
+                if seat not in chosen:
+                    chosen[seat] = actors[seat].choose(moment)
+            return next_moment(game, moment, joint_action(game, chosen), world_rng)
+
+        def wait_for_turn(moment: Moment) -> tuple[Moment, float]:
+            """Also returns what the agent gains meanwhile."""
+            gained = 0.0
+            while not (agent in moment.acting or agent not in moment.playing or moment.is_last):
+                moment = take_step(moment, {})
+                gained += float(moment.rewards[agent])
+            return moment, gained
+
+        first = first_moment(game, world_rng)
+        moment, reward = wait_for_turn(first)
+        if agent not in moment.acting:  # The episode has ended before its first turn.
+            yield Step(true_type, first.state, moment.actions or (), reward, moment.state, meeting)
+            return
+        while agent in moment.acting and not moment.is_last:
             started = time.perf_counter()
             if planner is not None:
-                with _without_surprise_warnings():
-                    if actions:
-                        planner.update(actions[agent], observations[agent], done=False)
-                    else:
-                        seed = int(rngs[agent].integers(2**63))
-                        planner.reset(observations[agent], seed=seed, acquaintance=acquaintance)
+                _show(planner, moment, agent, rngs[agent], acquaintance)
             search_started = time.perf_counter()
-            legal = None if isinstance(game, ContinuousGame) else checked_legal(game, state, agent)
+            legal = None if isinstance(game, ContinuousGame) else checked_legal(game, moment.state, agent)
             decision = None if planner is None else planner.plan(legal=legal)
-            chosen = {}
-            for seat in sorted(actors, key=lambda seat: seat != agent):
-                actors[seat].observe(actions[seat] if actions else None, as_policies_see(game, observations[seat]))
-                if guest and seat == guest.seat:
-                    chosen[seat] = guest.choose(state, observations[seat])
-                else:
-                    chosen[seat] = decision.action if decision and seat == agent else actors[seat].act(state)
-                if seat == agent:
-                    finished = time.perf_counter()
+            action = decision.action if decision else actors[agent].choose(moment)
+            finished = time.perf_counter()
 
-            actions = tuple(chosen[seat] if seat in chosen else idle_action(game, seat) for seat in range(len(rngs)))
-            observation = observations[agent]
-            next_state, observations, rewards, done = checked_step(game, state, actions, world_rng)
+            after = take_step(moment, {agent: action})
+            chances = {seat: actors[seat].chances for seat in moment.acting if seat != agent}
+            following, gained = wait_for_turn(after)
             yield Step(
-                true_type=self._types[type_index].key,
-                state=state,
+                true_type=true_type,
+                state=moment.state,
+                actions=after.actions or (),
+                reward=reward + float(after.rewards[agent]) + gained,
+                next_state=following.state,
+                meeting=meeting,
                 belief=None if planner is None else planner.belief.type_probabilities(),
                 decision=decision,
-                actions=actions,
-                reward=float(rewards[agent]),
-                next_state=next_state,
                 surprises=0 if planner is None else planner.belief.surprises,
                 seconds=finished - started,
                 search_seconds=finished - search_started,
-                observation=observation,
-                chances={seat: actors[seat].chances for seat in actors if seat != agent},
+                observation=moment.observations[agent],
+                chances=chances,
                 unknown=planner.belief.unknown_probability if planner and self.settings.robust else None,
-                meeting=meeting,
             )
-            if done[agent]:
-                break
-            state, actors = next_state, {seat: actor for seat, actor in actors.items() if not done[seat]}
-        if planner is not None and acquaintance is not None:  # How it ended often tells the most.
-            with _without_surprise_warnings():
-                planner.update(actions[agent], observations[agent], done=bool(done[agent]))
+            moment, reward = following, 0.0
+        # How it ended often tells the most. A waiting agent sees nothing if only the referee has cut the episode short.
+        if planner is not None and acquaintance is not None and (agent in moment.seeing or game.max_steps):
+            _show(planner, moment, agent, rngs[agent], acquaintance)
+
+
+def _show(
+    planner: Planner, moment: Moment, agent: int, rng: np.random.Generator, acquaintance: Acquaintance | None
+) -> None:
+    with _without_surprise_warnings():
+        if agent in moment.last_actions:
+            planner.update(moment.last_actions[agent], moment.observations[agent], done=agent not in moment.playing)
+        else:
+            planner.reset(moment.observations[agent], seed=int(rng.integers(2**63)), acquaintance=acquaintance)
 
 
 def _without_surprise_warnings() -> Any:

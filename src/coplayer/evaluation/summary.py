@@ -90,7 +90,7 @@ def summarise(referee: Referee, episodes: int, workers: int, progress: Progress 
         mean_return=float(returns.mean()),
         ci95=half_width(returns),
         steps_per_episode=len(seconds) / episodes,
-        simulations_per_second=float(simulations.sum() / search_seconds.sum()),
+        simulations_per_second=float(simulations.sum() / (search_seconds.sum() or 1)),
         search_depth=float(depths.mean()),
         seconds_per_step=float(seconds.mean()),
         p99_seconds_per_step=float(np.percentile(seconds, 99)),

@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 
 from coplayer.errors import InputError
 from coplayer.games.game import Game, identity
-from coplayer.inspection.game_calls import as_policies_see, checked_legal
-from coplayer.inspection.game_traits import require_discrete_actions
+from coplayer.inspection.game_calls import as_policies_see, checked_legal, own_copy
+from coplayer.inspection.game_traits import has_turns, require_discrete_actions
 from coplayer.inspection.policy_calls import action_probabilities
-from coplayer.inspection.policy_traits import memory_key
+from coplayer.inspection.policy_traits import is_sampled, memory_key
 from coplayer.policies.policy import Policy
 from coplayer.population.defaults import checked_population
 from coplayer.population.population import Population, roster_of
 from coplayer.support.checks import whole_number
 from coplayer.support.overriding import overrides
 from coplayer.support.values import frozen
+from coplayer.wrappers.bot import Bot
 
 Weights = dict[int, float]
 """A probability for each hidden state, by its index."""
@@ -25,6 +26,7 @@ Weights = dict[int, float]
 _DONE = -1
 _WORK_LIMIT = 10_000_000  # A few seconds. One unit is one multiplication in a belief update.
 _WORK_PER_OUTCOME = 50
+_ASKS = 100  # Of a function, to tell whether it draws its answer.
 
 
 class Hidden(NamedTuple):
@@ -61,6 +63,11 @@ class ExactModel:
             raise InputError(
                 f"{identity(game)} does not list its outcomes, so it has no exact answers. "
                 "Give it initial_outcomes and outcomes, or use a model file."
+            )
+        if has_turns(game):
+            raise InputError(
+                f"{identity(game)} has turns, and exact answers are for agents that act at once. Remove agents_to_act, "
+                "and give a waiting agent one legal action."
             )
         self.game, self.agent = game, whole_number("agent", agent, 0, len(game.action_counts) - 1)
         self.types = roster_of(self._population).types(agent)
@@ -128,7 +135,7 @@ class ExactModel:
         for choice in itertools.product(*choices):
             actions, chance = [action for action, _ in choice], math.prod(chance for _, chance in choice)
             actions.insert(self.agent, own_action)
-            outcomes = self._checked(self.game.outcomes(hidden.state, tuple(actions)), "outcomes")
+            outcomes = self._checked(self.game.outcomes(own_copy(self.game, hidden.state), tuple(actions)), "outcomes")
             for probability, (state, observations, rewards, done) in outcomes:
                 names = self.types[hidden.type_index].names
                 minds = [
@@ -162,6 +169,8 @@ class ExactModel:
                 memory = policy.start(observation)
             else:
                 memory = policy.advance(self._minds.things[before][1], action, observation)
+            if is_sampled(policy):
+                _require_one_answer(name, policy, observation, memory)
             self._advanced[step] = self._minds.index((name, memory_key(policy, memory)), (policy, memory))
         return self._advanced[step]
 
@@ -180,6 +189,14 @@ class ExactModel:
                 f"The probabilities of {identity(self.game)}.{method} sum to {total:g}. "
                 "They must not be negative, and must sum to 1."
             )
+
+
+def _require_one_answer(name: str, policy: Policy, observation: Any, memory: Any) -> None:
+    if isinstance(policy, Bot) or any(frozen(policy.start(observation)) != frozen(memory) for _ in range(_ASKS)):
+        raise InputError(
+            f"Policy {name!r} can only be sampled, so it has no exact answers. Let it return probabilities, as a "
+            "function or a coplayer.Policy."
+        )
 
 
 def normalised(weights: Weights) -> tuple[float, Weights]:

@@ -45,9 +45,12 @@ def checked_step(
     game: Game, state: Any, actions: Sequence[int], rng: np.random.Generator
 ) -> tuple[Any, Sequence[Any], Sequence[float], Sequence[bool]]:
     """`state` is left as it is, even by a game that steps in place."""
-    return checked_step_result(
-        game, game.step(game.copy_of_state(state) if game.steps_in_place else state, actions, rng)
-    )
+    return checked_step_result(game, game.step(own_copy(game, state), actions, rng))
+
+
+def own_copy(game: Game, state: Any) -> Any:
+    """A state that a step may be given, if this one is still needed."""
+    return game.copy_of_state(state) if game.steps_in_place else state
 
 
 def checked_step_result(game: Game, result: Any) -> tuple[Any, Sequence[Any], Sequence[float], Sequence[bool]]:

@@ -1,6 +1,7 @@
 """The generator that plain Python code gets while it is simulated. It draws from the compiled code's stream."""
 
 import ctypes
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,14 +28,25 @@ def reseed(state: Array, stream: Array) -> None:
     state[_STATE_WORDS - 1] = 0
 
 
+def _fast_random(stream: Array, plain: np.random.Generator) -> Callable[..., Any]:
+    """A closure is quicker to call than a method."""
+    address, next_uniform = stream.ctypes.data, entry_point(_next_uniform, 0)
+
+    def random(size: Any = None, dtype: Any = None, out: Any = None) -> Any:
+        if size is None and dtype is None and out is None:
+            return next_uniform(address)
+        return plain.random(size, dtype or np.float64, out)
+
+    vars(random)["stream"] = stream  # It must outlive the address.
+    return random
+
+
 class FastGenerator(np.random.Generator):
     """NumPy takes up to microseconds for one number, which is most of a small game's step."""
 
     def __init__(self, stream: Array) -> None:
         super().__init__(np.random.SFC64(0))
-        self._stream = stream
-        self._address = stream.ctypes.data
-        self._next_uniform = entry_point(_next_uniform, 0)
+        self.random = _fast_random(stream, np.random.Generator(self.bit_generator))  # type: ignore[method-assign]
         words = (ctypes.c_uint64 * _STATE_WORDS).from_address(self.bit_generator.ctypes.state_address)
         self.state_words = np.frombuffer(words, np.uint64)
         """For `reseed`. They are valid only while this generator lives."""
@@ -42,16 +54,11 @@ class FastGenerator(np.random.Generator):
     def spawn(self, n_children: int) -> list[np.random.Generator]:
         return np.random.default_rng(super().integers(2**63)).spawn(n_children)
 
-    def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
-        if size is None and out is None and dtype is np.float64:
-            return self._next_uniform(self._address)
-        return super().random(size, dtype, out)
-
     def integers(
         self, low: Any, high: Any = None, size: Any = None, dtype: Any = np.int64, endpoint: bool = False
     ) -> Any:
         first, end = (0, low) if high is None else (low, high)
         is_plain = type(first) is int and type(end) is int and size is None and dtype is np.int64 and not endpoint
         if is_plain and 0 < end - first <= _LARGEST_RANGE:
-            return np.int64(first + int(self._next_uniform(self._address) * (end - first)))
+            return np.int64(first + int(self.random() * (end - first)))
         return super().integers(low, high, size, dtype, endpoint)

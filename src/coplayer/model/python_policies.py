@@ -12,10 +12,7 @@ from coplayer.model.world import World
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.policies.policy import Policy
-from coplayer.support.snapshots import Snapshots
-from coplayer.wrappers.bot import Bot, new_agent, next_turn
-
-_UNCOPYABLE = "Give it __getstate__ and __setstate__, or write it as a coplayer.Policy."
+from coplayer.wrappers.bot import Bot, agent_snapshots, new_agent, next_turn
 
 
 class SimulatedPolicy(NamedTuple):
@@ -34,7 +31,7 @@ class PythonPolicies:
         self.snapshots = Shelf()
         self._live_agents: dict[int, Any] = {}
         """By seat, the copy of a bot's agent that the seat's simulation is using up."""
-        self._freezer = Snapshots("The agent of a Bot", _UNCOPYABLE)
+        self._freezer = agent_snapshots()
 
     def clear(self) -> None:
         self.memories.clear()

@@ -9,6 +9,7 @@ from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
 from coplayer.native.cache import KernelCache
+from coplayer.native.linking import HelperCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Array = NDArray[Any]
@@ -17,14 +18,16 @@ as_int = cast(Callable[[Any], int], np.int64)
 
 # Compiled code never allocates. Without Numba's runtime it also skips a reference count on every array that it
 # passes on, and an exception can unwind through it without leaking.
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+# Nor is it called from C, and a wrapper for that would hold a second copy of every inlined function.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_HELPER_OPTIONS = _OPTIONS | {"pipeline_class": HelperCompiler}
 # Sums may be reordered, which lets them use vector instructions. NaN and infinity keep their meaning.
 _VECTOR_MATH = {"reassoc", "contract", "nsz"}
 
 
 def kernel(function: Function, **options: bool) -> Function:
     """Compile a function that is called from Python or by address, and keep it in the disk cache."""
-    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
+    compiled = numba.njit(**_OPTIONS, **options)(function)
     compiled._cache = KernelCache(function)
     return cast(Function, compiled)
 
@@ -36,12 +39,12 @@ def unlocked_kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compile a function into the kernels that call it. Called from Python, it runs as plain Python."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(forceinline=True, **_HELPER_OPTIONS)(function))
 
 
 def shared_helper(function: Function) -> Function:
     """A `helper` that is too large to copy into each of its callers."""
-    return cast(Function, register_jitable(forceinline=False, **_OPTIONS)(function))
+    return cast(Function, register_jitable(forceinline=False, **_HELPER_OPTIONS)(function))
 
 
 def view_helper(function: Function) -> Function:
@@ -51,7 +54,7 @@ def view_helper(function: Function) -> Function:
 
 def vector_helper(function: Function) -> Function:
     """A `helper` whose floating-point loops may be vectorised."""
-    return cast(Function, register_jitable(fastmath=_VECTOR_MATH, forceinline=False, **_OPTIONS)(function))
+    return cast(Function, register_jitable(fastmath=_VECTOR_MATH, forceinline=False, **_HELPER_OPTIONS)(function))
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 
 from coplayer.errors import InputError
 from coplayer.games.game import Game
-from coplayer.inspection.policy_traits import for_game, has_value, memory_key
+from coplayer.inspection.policy_traits import for_game, gains_from_batches, has_value, memory_key
 from coplayer.native.compiler import Array
+from coplayer.networks.batched_states import Unbatchable, joined, split, unpacked
 from coplayer.networks.network import Network
 from coplayer.networks.onnx_files import open_session, read_model
 from coplayer.policies.policy import Policy
@@ -32,6 +33,7 @@ class _Memory(NamedTuple):
 
 class _ModelPolicy(Policy):
     _is_bound = False  # To a game, by a population.
+    _takes_batches: bool | None = None  # Known after the first batch.
 
     def __init__(
         self,
@@ -47,13 +49,31 @@ class _ModelPolicy(Policy):
 
     @abstractmethod
     def _run(self, features: Array, state: Any) -> tuple[ArrayLike, ArrayLike | None, Any]:
-        """The scores, the value if any, and the next state. `state` is None at the start."""
+        """The scores, the value if any, and the next state, for a batch. `state` is None at the start."""
 
     def start(self, observation: Any) -> _Memory:
         return self._step(observation, None)
 
     def advance(self, memory: _Memory, action: int, observation: Any) -> _Memory:
         return self._step(observation, memory.state)
+
+    def batched_advance(
+        self, memories: Sequence[Any], actions: Sequence[Any], observations: Sequence[Any]
+    ) -> Sequence[Any]:
+        """Not every model takes a batch, or keeps its rows apart. So at first each is also made row by row."""
+        if self._takes_batches is False or len(memories) == 1 or overrides(self, _ModelPolicy, "advance"):
+            return super().batched_advance(memories, actions, observations)
+        if self._takes_batches:
+            with contextlib.suppress(Unbatchable):
+                return self._step_rows(memories, observations)
+        alone = super().batched_advance(memories, actions, observations)
+        with contextlib.suppress(Exception):  # Whatever the fault is, single rows do not have it.
+            together = self._step_rows(memories, observations)
+            if all(map(_agree, alone, together)):
+                self._takes_batches = len(set(map(_outputs, alone))) > 1 or None  # Equal rows prove nothing.
+                return together
+        self._takes_batches = False
+        return alone
 
     def probabilities(self, memory: _Memory) -> Sequence[float]:
         return memory.probabilities
@@ -71,13 +91,38 @@ class _ModelPolicy(Policy):
         return bound
 
     def _step(self, observation: Any, state: Any) -> _Memory:
-        given, value, state = self._run(self._features(observation)[None], state)
-        scores = np.asarray(given, float).ravel()
-        if self._output == "logits":
-            scores = np.exp(scores - scores.max())
-            scores /= scores.sum()
+        scores, value, state = self._run(self._features(observation)[None], unpacked(state))
         self._gives_value = value is not None
-        return _Memory(tuple(scores.tolist()), None if value is None else float(np.ravel(value)[0]), state)
+        return _Memory(self._probabilities(scores, 1)[0], None if value is None else float(np.ravel(value)[0]), state)
+
+    def _step_rows(self, memories: Sequence[_Memory], observations: Sequence[Any]) -> list[_Memory]:
+        count = len(memories)
+        state = joined([memory.state for memory in memories])
+        scores, value, state = self._run(self._feature_rows(observations), state)
+        values = [None] * count if value is None else np.reshape(value, (count, -1))[:, 0].tolist()
+        return list(map(_Memory, self._probabilities(scores, count), values, split(state, count)))
+
+    def _probabilities(self, given: ArrayLike, count: int) -> list[tuple[float, ...]]:
+        scores = np.asarray(given, float).reshape(count, -1)
+        if self._output == "logits":
+            scores = np.exp(scores - scores.max(axis=1, keepdims=True))
+            scores /= scores.sum(axis=1, keepdims=True)
+        return list(map(tuple, scores.tolist()))
+
+    def _feature_rows(self, observations: Sequence[Any]) -> Array:
+        if self._encode is None:
+            with contextlib.suppress(TypeError, ValueError):  # They are no table of numbers.
+                table, sizes = np.array(observations).reshape(len(observations), -1), self._one_hot_sizes
+                if sizes is None and table.dtype.kind in "biuf":
+                    return table.astype(np.float32)
+                if sizes and table.dtype.kind == "i" and ((table >= 0) & (table < sizes)).all():
+                    rows = np.zeros((len(table), sum(sizes)), np.float32)
+                    np.put_along_axis(rows, table + np.cumsum([0, *sizes[:-1]]), 1, axis=1)
+                    return rows
+        features = list(map(self._features, observations))
+        if len({row.shape for row in features}) > 1:
+            raise Unbatchable
+        return np.stack(features)
 
     def _features(self, observation: Any) -> Array:
         if self._encode is not None:
@@ -90,9 +135,26 @@ class _ModelPolicy(Policy):
         return features
 
 
+def _outputs(memory: _Memory) -> tuple[float, ...]:
+    return *memory.probabilities, memory.value or 0.0
+
+
+def _agree(first: _Memory, second: _Memory) -> bool:
+    numbers = (
+        np.append(_outputs(memory), _flattened(_plain(unpacked(memory.state)) or [])) for memory in (first, second)
+    )
+    return np.allclose(*numbers, rtol=1e-3, atol=1e-4)  # type: ignore[arg-type]
+
+
+@gains_from_batches.register
+def _gains_from_batches(policy: _ModelPolicy) -> bool:
+    """A subclass's own steps would be left out of a batch."""
+    return overrides(policy, _ModelPolicy, "batched_advance") or not overrides(policy, _ModelPolicy, "start", "advance")
+
+
 @memory_key.register
 def _memory_key(policy: _ModelPolicy, memory: _Memory) -> Hashable:
-    return frozen([memory.probabilities, _plain(memory.state)])
+    return frozen([memory.probabilities, _plain(unpacked(memory.state))])
 
 
 @has_value.register
@@ -124,7 +186,7 @@ def _flattened(observation: Any) -> Array:
 
 
 class TorchPolicy(_ModelPolicy):
-    """A PyTorch module, which is put in eval mode. It gets a batch of one.
+    """A PyTorch module, which is put in eval mode. It gets batches, or single rows if it cannot take those.
 
     `forward(features)` returns scores, or (scores, value). A recurrent `forward(features, state)` returns
     (scores, state) or (scores, value, state), and its first state is None. `output` says whether the scores are
@@ -240,9 +302,9 @@ class OnnxPolicy(_ModelPolicy):
 
     def _run(self, features: Array, state: Any) -> tuple[ArrayLike, ArrayLike | None, Any]:
         first, *zeros = self._inputs.values()
-        if features.size == first.size:
-            features = features.reshape(first.shape)
-        elif first.size > 1 and features.ndim == 2 and features.size != first.shape[-1]:
+        if features[0].size == first.size:
+            features = features.reshape(first.shape if len(features) == 1 else (-1, *first.shape[1:]))
+        elif first.size > 1 and features.ndim == 2 and features[0].size != first.shape[-1]:
             raise InputError(f"{self._path} takes {first.shape} features, not {features.shape}. Give it encode=.")
         feeds = dict(zip(self._inputs, [features.astype(first.dtype), *(state or zeros)], strict=True))
         scores, *rest = self._infer(None, feeds)

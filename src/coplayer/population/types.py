@@ -9,7 +9,8 @@ import numpy as np
 from coplayer.errors import InputError
 from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game, identity
-from coplayer.inspection.game_calls import as_policies_see, checked_initial
+from coplayer.inspection.chance import first_turn_observations
+from coplayer.inspection.game_calls import as_policies_see
 from coplayer.inspection.policy_calls import probabilities_for
 from coplayer.model.histories import NONE
 from coplayer.native.compiler import Array
@@ -78,8 +79,9 @@ def refusals(game: Game, name: str, policy: Policy) -> dict[int, str]:
     failure = None
     if isinstance(game, ContinuousGame) and not isinstance(policy, ContinuousPolicy):
         raise InputError(f"Policy {name!r} has actions 0..n-1, and the game's are continuous. Use a ContinuousPolicy.")
-    observations = () if isinstance(policy, CompiledPolicy) else checked_initial(game, np.random.default_rng(0))[1]
-    for agent in sorted(set(agents) & set(allowed)):
+    is_compiled = isinstance(policy, CompiledPolicy)
+    observations = dict.fromkeys(agents) if is_compiled else first_turn_observations(game, np.random.default_rng(0))
+    for agent in sorted(set(observations) & set(allowed)):
         try:
             count = _answer_length(game, policy, agent, observations)
         except Exception as error:  # In an asymmetric game, another role's observation may make no sense to it.
@@ -105,7 +107,7 @@ def refusals(game: Game, name: str, policy: Policy) -> dict[int, str]:
     return reasons
 
 
-def _answer_length(game: Game, policy: Policy, agent: int, observations: Sequence[Any]) -> int:
+def _answer_length(game: Game, policy: Policy, agent: int, observations: Mapping[int, Any]) -> int:
     if isinstance(policy, CompiledPolicy):
         return policy_layout(policy).action_count
     memory = policy.start(as_policies_see(game, observations[agent]))

@@ -12,6 +12,7 @@ from coplayer.inspection.policy_calls import probabilities_for
 from coplayer.inspection.policy_traits import for_game, is_sampled
 from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.policies.policy import Policy
+from coplayer.support.snapshots import Snapshots
 from coplayer.wrappers.function import plain_answer, probabilities_of
 
 
@@ -55,6 +56,10 @@ def new_agent(bot: Bot) -> Any:
     if not callable(getattr(agent, "act", None)):
         raise InputError(f"A Bot's make() must return an object with act(observation), not {agent!r:.60}.")
     return agent
+
+
+def agent_snapshots() -> Snapshots:
+    return Snapshots("The agent of a Bot", "Give it __getstate__ and __setstate__, or write it as a coplayer.Policy.")
 
 
 def next_turn(agent: Any, observation: Any) -> Turn:

@@ -1,0 +1,137 @@
+"""This checkout beside an earlier commit: simulations a second on the same histories, and paired returns.
+
+Each version runs in a process of its own, and they take turns, so that both meet the same machine. Run it alone.
+"""
+
+import functools
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from peer import PlainGame
+from peer_problems import Tiger, model_file_text
+from tasks import TASKS, parser, print_heading, print_row
+
+import coplayer as cp
+
+ROOT = Path(__file__).parents[1]
+STEPS = 12
+
+
+@functools.lru_cache(1)
+def planner_for(populations, name, method):
+    if name in TASKS:
+        (game, population), agent = TASKS[name].load(populations), TASKS[name].agent
+        return game, population, agent, cp.Planner(game, population, agent, method=method)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "tiger.pomdp")
+        path.write_text(model_file_text(Tiger, PlainGame.discount))
+        game = cp.make(path) if name == "tiger_file" else PlainGame(Tiger)
+    return game, None, 0, cp.Planner(game, method=method)
+
+
+def simulations_and_seconds(populations, name, method, episode):
+    """Every agent follows one fixed policy, or listens, so that both versions plan from the same histories."""
+    game, population, agent, planner = planner_for(populations, name, method)
+    rng = np.random.default_rng(episode)
+    state, observations = game.initial(rng)
+    policies = []
+    if population:
+        payoffs = population.payoffs(agent)
+        policies = [population.policies[payoffs.types[episode % len(payoffs.types)]]] * len(observations)
+        policies[agent] = population.policies[payoffs.policies[episode % len(payoffs.policies)]]
+    memories = [policy.start(seen) for policy, seen in zip(policies, observations, strict=False)]
+    started, simulations = time.perf_counter(), 0
+    planner.reset(observations[agent], seed=1000 + episode)
+    for _ in range(STEPS):
+        simulations += planner.plan().simulations
+        actions = [int(np.argmax(p.probabilities(memory))) for p, memory in zip(policies, memories, strict=True)] or [0]
+        state, observations, _, done = game.step(state, actions, rng)
+        if any(done):
+            break
+        memories = [
+            policy.advance(*rest) for policy, *rest in zip(policies, memories, actions, observations, strict=False)
+        ]
+        planner.update(actions[agent], observations[agent], done=False)
+    return simulations, time.perf_counter() - started
+
+
+def returns(populations, name, episodes, seed):
+    game, population = TASKS[name].load(populations)
+    return list(cp.evaluate(game, population, agent=TASKS[name].agent, episodes=episodes, seed=seed, workers=1).returns)
+
+
+class Version:
+    def __init__(self, source):
+        command, pipes = [sys.executable, __file__, "--serve"], {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self._process = subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(source)}, **pipes)
+
+    def ask(self, function, *arguments):
+        pickle.dump((function.__name__, arguments), self._process.stdin)
+        self._process.stdin.flush()
+        return self
+
+    def answer(self):
+        return pickle.load(self._process.stdout)
+
+
+def serve():
+    warnings.simplefilter("ignore", cp.SurpriseWarning)
+    while sys.stdin.buffer.peek(1):
+        name, arguments = pickle.load(sys.stdin.buffer)
+        pickle.dump(globals()[name](*arguments), sys.stdout.buffer)
+        sys.stdout.buffer.flush()
+
+
+def print_speeds(versions, options, episodes):
+    print_heading(
+        f"Simulations a second, over {episodes} episodes", "Problem", "Method", "Then", "Now", "Now over then"
+    )
+    for name in options.problems:
+        for method in ("potmmcp", "default"):
+            totals = np.zeros((2, 2))
+            for episode in range(episodes):
+                for side in (episode % 2, 1 - episode % 2):
+                    totals[side] += (
+                        versions[side].ask(simulations_and_seconds, options.populations, name, method, episode).answer()
+                    )
+            then, now = totals[:, 0] / totals[:, 1]
+            print_row(name, method, f"{then:,.0f}", f"{now:,.0f}", f"{now / then:.2f}")
+
+
+def print_returns(versions, options, episodes):
+    """Here the two run at once, each on a core."""
+    from runs import interval  # It imports modules that the earlier commit may lack.
+
+    print_heading(f"Returns at 0.1 s a step, over {episodes} paired episodes", "Task", "Then", "Now", "Difference")
+    for name in (name for name in options.problems if name in TASKS):
+        asked = [version.ask(returns, options.populations, name, episodes, options.seed) for version in versions]
+        then, now = (np.array(version.answer()) for version in asked)
+        print_row(name, *(interval(list(samples)) for samples in (then, now, now - then)))
+
+
+def main():
+    arguments, problems = parser(__doc__), ["tiger_file", "tiger_python", *TASKS]
+    arguments.add_argument("--commit", default="7fb3218")
+    arguments.add_argument("--problems", nargs="+", choices=problems, default=problems)
+    arguments.add_argument("--only", choices=["speed", "returns"])
+    arguments.add_argument("--seed", type=int, default=1)
+    options = arguments.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", options.commit, "src"], cwd=ROOT, check=True, capture_output=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        versions = [Version(Path(folder, "src")), Version(ROOT / "src")]
+        if options.only != "returns":
+            print_speeds(versions, options, 3 if options.quick else 10)
+        if options.only != "speed":
+            print_returns(versions, options, 10 if options.quick else 100)
+
+
+if __name__ == "__main__":
+    serve() if sys.argv[1:] == ["--serve"] else main()
