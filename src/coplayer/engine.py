@@ -41,7 +41,7 @@ _CACHE_SHARE = 0.45
 _FILTER_LANES = 64  # For a game with a batched step, if the search has fewer.
 _KNOWN_SHARE, _STRANGER_SHARE = 0.65, 0.35  # Of the seconds that a single track would get.
 _LEAST_STRANGERS, _STRANGER_BRANCHING = 100, 4
-_WEIGHED_STRANGER_SHARE = 0.25  # Of the particles. A stranger's action is one of endlessly many.
+_CONTINUOUS_HABITS = ((0.3, 0.0),)  # Such actions have no probabilities to soften.
 
 
 class Report(NamedTuple):
@@ -63,7 +63,8 @@ class Engine:
         own_names, meta_policy = guidance(population, agent, settings)
         policies, type_policies = _policies(game, population, agent, own_names, settings)
         # Each type comes once as it is, and then once for each habit of a stranger.
-        kinds = np.array([(0.0, 0.0), *(settings.recipe.habits if settings.robust else ())])
+        strays = _CONTINUOUS_HABITS if isinstance(game, ContinuousGame) else settings.recipe.habits
+        kinds = np.array([(0.0, 0.0), *(strays if settings.robust else ())])
         habits = np.repeat(kinds, len(type_policies), axis=0)
         self.search = _search(
             game, agent, policies, np.tile(meta_policy, len(kinds)), habits, bool(own_names), settings
@@ -191,8 +192,9 @@ def _posterior(game: Game, types: list[JointType], particle_filter: ParticleFilt
     usual = Allowance(count, settings.deadline_seconds, settings.recovery_seconds)
     if not settings.robust:
         return Posterior(types, 0.0, Track(particle_filter, usual), None)
-    share = _WEIGHED_STRANGER_SHARE if simulator.world.is_weighed else settings.recipe.stranger_share
-    kept = max(_LEAST_STRANGERS, int(share * count))
     known = Track(particle_filter, usual._replace(seconds=_KNOWN_SHARE * usual.seconds), may_give_up=True)
-    fewer = usual._replace(particles=_STRANGER_BRANCHING * kept, seconds=_STRANGER_SHARE * usual.seconds, kept=kept)
+    fewer = usual._replace(seconds=_STRANGER_SHARE * usual.seconds)
+    if not simulator.world.is_weighed:  # A weighed stranger's move is one of endlessly many, and needs every particle.
+        kept = max(_LEAST_STRANGERS, int(settings.recipe.stranger_share * count))
+        fewer = fewer._replace(particles=_STRANGER_BRANCHING * kept, kept=kept)
     return Posterior(types, settings.unknown_prior, known, Track(particle_filter, fewer))

@@ -22,7 +22,7 @@ from coplayer.games.game import Game
 from coplayer.inspection.actions import checked_action
 from coplayer.inspection.evidence import ContinuityWatch, as_state, difference_from_game, rewards_repeat
 from coplayer.inspection.game_calls import listed_actions
-from coplayer.inspection.game_traits import has_turns, is_continuous, require_discrete_actions
+from coplayer.inspection.game_traits import has_turns, require_discrete_actions
 from coplayer.policies.policy import Policy
 from coplayer.population.defaults import checked_population
 from coplayer.population.population import Population, population_that_has, roster_of, snapshot_of
@@ -31,6 +31,7 @@ from coplayer.search.decision import Decision
 from coplayer.settings import PLANNING_METHODS, Settings
 from coplayer.support.checks import real_number, whole_number
 from coplayer.support.pacing import Budget, Clock
+from coplayer.support.values import difference_in_form, frozen
 from coplayer.wrappers.planning import PlanningPolicy
 
 _LEAST_SEARCH_SHARE = 0.1  # Of `seconds`, however long the belief update took.
@@ -247,7 +248,9 @@ class Planner:
         cause = f"No known type explains the observation at step {self._steps}."
         remedy = "Add the missing behaviour to the population, or use more particles."
         difference = None
-        if self._game.observation_sizes is None and not is_continuous(self._game):
+        simulated = self._engine.simulator.codes.latest(self._agent)
+        others = [other for other in simulated if frozen(other) != frozen(self._observation)]
+        if others and difference_in_form(self._observation, others[0]):  # Only then is it worth some steps to be sure.
             difference = difference_from_game(self._game, self._agent, self._observation, is_first=self._steps == 0)
         if difference:
             cause = f"The observation at step {self._steps} cannot equal a simulated one. {difference}"

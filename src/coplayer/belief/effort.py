@@ -59,7 +59,7 @@ class Effort:
         self._round = min(self._largest_round, max(least, _LEAST_ROUND, 2 * self._round))
         return self._round
 
-    def is_enough(self, draws: int, fits: int, support: float, distinct: int, *, persists: bool) -> bool:
+    def is_enough(self, draws: int, fits: int, support: float, distinct: int, persists: bool) -> bool:
         """`support` is the weight of the fits, in draws. With `persists`, it draws for long even if nothing fits."""
         is_settled = self._round > 0 and distinct - self._distinct <= _SETTLED_NOVELTY * (fits - self._fits)
         self._fits, self._distinct = fits, distinct

@@ -25,7 +25,7 @@ from coplayer.model.simulator import Simulator
 from coplayer.native.compiler import Array, prepare
 from coplayer.support.pacing import Clock, even_slices, slices
 
-_FIRST_SLICE = 32  # Of a compiled game's draws.
+_FIRST_SLICE = 128  # Of a compiled game's draws.
 _STEPS_BETWEEN_TURNS = 8  # That the cache has room for, in the mean.
 # A weighed observation is unexplained if it fits every draw this much worse than any draw's own observation does.
 _SURPRISE_MARGIN = 10.0
@@ -113,7 +113,8 @@ class ParticleFilter:
             if fits and not (evidence.noise or evidence.mismatch > -math.inf):
                 # Many fits can weigh less than one draw of a likelier particle, and then that one may yet fit.
                 support = link_weights.sum() / draw_weights[random].max() / math.exp(best_fit - tally["scale"])
-            if effort.is_enough(int(tally["draws"]), fits, support, int(collector.size[0]), persists=persists):
+            has_begun = tally["draws"] > len(weights) or not is_first  # One draw cannot stand for a random start.
+            if has_begun and effort.is_enough(int(tally["draws"]), fits, support, int(collector.size[0]), persists):
                 break
             picks = spread(shares[random], effort.next_round(len(random)), self.rng)
             self._draw(job, random[picks], effort.deadline)

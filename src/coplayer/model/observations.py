@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import itertools
 import math
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from coplayer.support.checks import fields_in_range
 from coplayer.support.values import from_fields, frozen, frozen_items, rough_size
 
 _MEASURED = 16  # The largest of the first few observations stands for the size of all.
+_LATEST = 3
 _IMMUTABLE = frozenset({int, float, str, bytes, bool, type(None)})
 
 
@@ -94,9 +96,9 @@ class ObservationCodes:
         return item
 
     def latest(self, agent: int) -> list[Any]:
-        """The last of the agent's observations that was given a number, if there is one."""
-        code = next(reversed(self.known[agent].values()), None)
-        return [] if code is None else [self.decode([code])]
+        """The last few of the agent's observations that were given a number."""
+        codes = itertools.islice(reversed(self.known[agent].values()), _LATEST)
+        return [self.decode([code]) for code in dict.fromkeys(codes)] if self.is_shelved else []
 
     def keep_only(self, *codes: Array) -> None:
         if self.is_shelved:

@@ -54,6 +54,10 @@ def unpacked(state: Any) -> Any:
     return joined([state]) if isinstance(state, _Row) else state
 
 
+def indexed(state: Any, index: int | None) -> Any:
+    return state if _is_empty(state) else _rebuilt(state, [leaf[index] for leaf in _leaves(state)])
+
+
 def _is_empty(state: Any) -> bool:
     return state is None or (isinstance(state, list | tuple) and not state)
 

@@ -16,13 +16,17 @@ from coplayer.errors import InputError
 from coplayer.games.game import Game
 from coplayer.inspection.policy_traits import for_game, gains_from_batches, has_value, memory_key
 from coplayer.native.compiler import Array
-from coplayer.networks.batched_states import Unbatchable, joined, split, unpacked
+from coplayer.networks.batched_states import Unbatchable, indexed, joined, split, unpacked
 from coplayer.networks.network import Network
 from coplayer.networks.onnx_files import open_session, read_model
 from coplayer.policies.policy import Policy
 from coplayer.support.checks import fields_in_range, import_extra, one_of
 from coplayer.support.overriding import overrides
 from coplayer.support.values import from_fields, frozen
+
+
+# A recurrent layer reads [row, feature] as one sequence, and [1, row, feature] as one time step of a batch.
+_ROWS, _ONE_TIME_STEP = "rows", "one time step"
 
 
 class _Memory(NamedTuple):
@@ -33,7 +37,8 @@ class _Memory(NamedTuple):
 
 class _ModelPolicy(Policy):
     _is_bound = False  # To a game, by a population.
-    _takes_batches: bool | None = None  # Known after the first batch.
+    _layouts: tuple[str, ...] = (_ROWS, _ONE_TIME_STEP)  # The forms of a batch that have not failed.
+    _is_layout_proven = False
 
     def __init__(
         self,
@@ -61,18 +66,20 @@ class _ModelPolicy(Policy):
         self, memories: Sequence[Any], actions: Sequence[Any], observations: Sequence[Any]
     ) -> Sequence[Any]:
         """Not every model takes a batch, or keeps its rows apart. So at first each is also made row by row."""
-        if self._takes_batches is False or len(memories) == 1 or overrides(self, _ModelPolicy, "advance"):
+        if not self._layouts or len(memories) == 1 or overrides(self, _ModelPolicy, "advance"):
             return super().batched_advance(memories, actions, observations)
-        if self._takes_batches:
+        if self._is_layout_proven:
             with contextlib.suppress(Unbatchable):
                 return self._step_rows(memories, observations)
+            return super().batched_advance(memories, actions, observations)
         alone = super().batched_advance(memories, actions, observations)
-        with contextlib.suppress(Exception):  # Whatever the fault is, single rows do not have it.
-            together = self._step_rows(memories, observations)
-            if all(map(_agree, alone, together)):
-                self._takes_batches = len(set(map(_outputs, alone))) > 1 or None  # Equal rows prove nothing.
-                return together
-        self._takes_batches = False
+        while self._layouts:
+            with contextlib.suppress(Exception):  # Whatever the fault is, single rows do not have it.
+                together = self._step_rows(memories, observations)
+                if all(map(_agree, alone, together)):
+                    self._is_layout_proven = len(set(map(_outputs, alone))) > 1  # Equal rows prove nothing.
+                    return together
+            self._layouts = self._layouts[1:]
         return alone
 
     def probabilities(self, memory: _Memory) -> Sequence[float]:
@@ -97,8 +104,12 @@ class _ModelPolicy(Policy):
 
     def _step_rows(self, memories: Sequence[_Memory], observations: Sequence[Any]) -> list[_Memory]:
         count = len(memories)
-        state = joined([memory.state for memory in memories])
-        scores, value, state = self._run(self._feature_rows(observations), state)
+        features, state = self._feature_rows(observations), joined([memory.state for memory in memories])
+        if self._layouts[0] == _ROWS:
+            scores, value, state = self._run(features, state)
+        else:
+            scores, value, state = self._run(features[None], indexed(state, None))
+            state = indexed(state, 0)
         values = [None] * count if value is None else np.reshape(value, (count, -1))[:, 0].tolist()
         return list(map(_Memory, self._probabilities(scores, count), values, split(state, count)))
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from coplayer.support.forms import difference_in_form
-from coplayer.support.freezing import frozen, frozen_items, rough_size
+from coplayer.support.freezing import as_array, frozen, frozen_items, rough_size
 
 __all__ = ["difference_in_form", "from_fields", "frozen", "frozen_items", "merged_states", "parts", "rough_size"]
 
@@ -32,8 +32,9 @@ def parts(value: Any, place: str = "") -> Iterator[tuple[str, float | str]]:
         yield place, str(value)
     elif isinstance(value, Real):
         yield place, _number(value)
-    elif isinstance(value, np.ndarray | np.generic):
-        yield from parts(value.tolist(), place)
+    elif hasattr(type(value), "__array__"):
+        array = as_array(value)
+        yield from parts(array.tolist() if array.ndim < 2 else iter(array), place)  # Few of an image's are read.
     elif isinstance(value, Mapping):
         for key in sorted(value, key=str):
             yield from parts(value[key], f"{place}/{key}")
