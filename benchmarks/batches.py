@@ -96,7 +96,9 @@ def main():
         pairs[name] = [torch_planner(kind, module) for kind in (OneRow, cp.TorchPolicy)]
     print_heading(f"Simulations in 0.1 s, over {5 * episodes} steps", "", "One row at a time", "In batches", "Ratio")
     for name, pair in pairs.items():
-        alone, together = np.mean([[simulations(*each, episode) for each in pair] for episode in range(episodes)], 0) / 5
+        alone, together = (
+            np.mean([[simulations(*each, episode) for each in pair] for episode in range(episodes)], 0) / 5
+        )
         print_row(name, f"{alone:,.0f}", f"{together:,.0f}", f"{together / alone:.1f}")
 
 

@@ -26,6 +26,14 @@ class MutatingObject(Guessing):
         return state, [0, 0], [0, 0], [False, False]
 
 
+class HiddenLegality(Guessing):
+    def initial(self, rng):
+        return int(rng.integers(2)), [0, 0]
+
+    def legal_actions(self, state, agent):
+        return [0, 1] if state else [0]
+
+
 def stepping(make_result):
     game = Guessing()
     game.step = lambda state, actions, rng: make_result()
@@ -39,12 +47,14 @@ def listing(change):
     return game
 
 
+UNEQUAL = object()
 own_rng = np.random.default_rng(0)
 
 
 @pytest.mark.parametrize(
     ("game", "message"),
     [
+        (HiddenLegality(), "cannot tell what is legal"),
         (Mutating(), "changes the state"),
         (MutatingObject(), "changes the state"),
         (stepping(lambda: (random.random() < 1e-9, [0, 0], [0, 0], [False] * 2)), "global random generator"),
@@ -53,7 +63,7 @@ own_rng = np.random.default_rng(0)
         (stepping(lambda: (0, [0, 0], [float("nan"), 0], [False] * 2)), "rewards finite"),
         (stepping(lambda: (0, [0], [0, 0], [False] * 2)), "one entry an agent"),
         (stepping(lambda: (0, [0, 0], [0, 0], False)), "one entry an agent"),
-        (stepping(lambda: (0, [Fixed(), 0], [0, 0], [False] * 2)), "does not equal a copy"),
+        (stepping(lambda: (0, [UNEQUAL, 0], [0, 0], [False] * 2)), "does not equal a copy"),
         (listing(lambda outcomes: [(0.9 * chance, result) for chance, result in outcomes]), "sum to 0.9"),
         (listing(lambda outcomes: [(1, outcomes[0][1])]), "leaves out a result"),
         (listing(lambda outcomes: [(1 / 12, result) for _, result in outcomes]), "but sampling gave it"),
@@ -73,6 +83,11 @@ class Appending(Fixed):
         return memory
 
 
+class Dithering(Fixed):
+    def probabilities(self, memory):
+        return np.eye(2)[own_rng.integers(2)]
+
+
 class Worthless(Fixed):
     def value(self, memory):
         return float("nan")
@@ -87,7 +102,7 @@ class Worthless(Fixed):
         (Fixed(1), "1 probabilities for 2 actions"),
         (Appending(1, 0), "changes the memory"),
         (Worthless(1, 0), "finite number"),
-        (lambda observation: int(own_rng.integers(2)), "different answers"),
+        (Dithering(), "different answers"),
         (lambda observation: 2, "from 0 to 1"),
     ],
 )

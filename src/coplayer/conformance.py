@@ -244,18 +244,14 @@ def _moments(game: Game, episodes: int, rng: np.random.Generator) -> Iterator[tu
 
 
 def _snapshot(value: Any) -> Hashable:
-    """Like `frozen`, but it also looks inside objects that compare by identity, and NaN equals NaN."""
+    """Like `frozen`, but it also looks inside objects that have their own equality, or no attributes."""
     if isinstance(value, list | tuple):
         return tuple(map(_snapshot, value))
     if isinstance(value, Mapping):
         return frozenset((key, _snapshot(item)) for key, item in value.items())
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return _snapshot([getattr(value, field.name) for field in dataclasses.fields(value)])
-    if isinstance(value, np.ndarray):
-        return _snapshot(value.tolist())
-    if isinstance(value, float | np.floating):
-        return None if math.isnan(value) else float(value)
-    if isinstance(value, int | str | bytes | np.generic | set | frozenset | None):
+    if isinstance(value, int | float | str | bytes | set | frozenset | None) or hasattr(type(value), "__array__"):
         return frozen(value)
     try:
         return pickle.dumps(value)

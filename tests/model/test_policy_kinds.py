@@ -213,3 +213,55 @@ def test_a_planner_that_joins_its_own_population_does_not_meet_itself_in_a_worke
     assert sum(sent.probabilities(sent.start("start"))) == 1
     with pytest.raises(TypeError, match="build one there"):
         pickle.dumps(planner)
+
+
+class Layered(torch.nn.Module):
+    """Keeps its state as PyTorch's layers do: [layer, row, unit]."""
+
+    def __init__(self):
+        super().__init__()
+        self.lstm, self.head = torch.nn.LSTM(3, 4, num_layers=2), torch.nn.Linear(4, 3)
+
+    def forward(self, features, state):
+        output, state = self.lstm(features[None], state)
+        return self.head(output[0])[:, :2], self.head(output[0])[:, 2], state
+
+
+class Centring(torch.nn.Linear):
+    """Mixes the rows of a batch."""
+
+    def forward(self, features):
+        return super().forward(features - features.mean())
+
+
+def with_any_batch_size(path):
+    inputs, axes = (torch.zeros(1, 3),), {"features": {0: "rows"}}
+    torch.onnx.export(torch.nn.Linear(3, 2), inputs, path, input_names=["features"], dynamic_axes=axes, dynamo=False)
+    return cp.OnnxPolicy(path)
+
+
+@pytest.mark.parametrize(
+    ("make", "calls"),
+    [
+        (lambda path: cp.TorchPolicy(torch.nn.Linear(3, 2)), 1),
+        (lambda path: cp.TorchPolicy(Layered()), 1),
+        (lambda path: cp.TorchPolicy(Recurrent(3, 2)), 1),
+        (lambda path: cp.TorchPolicy(Centring(3, 2)), 5),
+        (with_any_batch_size, 1),
+        (lambda path: cp.OnnxPolicy(exported(Recurrent(3, 2), path, 3)), 5),
+    ],
+    ids=["plain", "layers", "sequence", "mixing", "onnx", "onnx of one row"],
+)
+def test_a_batch_gives_each_rows_own_answer_in_one_call_if_the_model_allows(make, calls, tmp_path, monkeypatch):
+    policy, observations = make(tmp_path / "m.onnx"), np.random.default_rng(0).normal(size=(4, 5, 3))
+    together = alone = list(map(policy.start, observations[0]))
+    run, made = policy._run, []
+    monkeypatch.setattr(policy, "_run", lambda *arguments: made.append(1) or run(*arguments))
+    for rows in observations[1:]:
+        alone = [policy.advance(memory, 0, row) for memory, row in zip(alone, rows, strict=True)]
+        made.clear()
+        together = policy.batched_advance(together, [0] * 5, list(rows))
+    assert len(made) == calls
+    for first, second in zip(alone, together, strict=True):
+        first, second = (policy.advance(memory, 0, observations[0, 0]) for memory in (first, second))
+        assert policy.probabilities(first) == pytest.approx(policy.probabilities(second), abs=1e-5)

@@ -24,7 +24,6 @@ from coplayer.support.checks import fields_in_range, import_extra, one_of
 from coplayer.support.overriding import overrides
 from coplayer.support.values import from_fields, frozen
 
-
 # A recurrent layer reads [row, feature] as one sequence, and [1, row, feature] as one time step of a batch.
 _ROWS, _ONE_TIME_STEP = "rows", "one time step"
 

@@ -7,8 +7,6 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Set
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
 from coplayer.support.forms import difference_in_form
 from coplayer.support.freezing import as_array, frozen, frozen_items, rough_size
 

@@ -1,0 +1,140 @@
+"""Bots and functions that draw their own numbers, against the same types given as probabilities."""
+
+import random
+import threading
+
+import numpy as np
+import pytest
+from toys import Fixed, Guessing, RandomGame
+from turn_toys import Alternator
+
+import coplayer as cp
+
+SEEN = 1, 1, 0, 1
+
+
+class Biased:
+    """Its seed is fixed, so copies that kept its generator would all act alike."""
+
+    def __init__(self, make_generator=random.Random):
+        self.rng = make_generator(0)
+
+    def act(self, observation):
+        return int(self.rng.random() < 0.85)
+
+
+class Moody:
+    """Draws a mood at its first turn, and keeps it."""
+
+    mood = None
+
+    def act(self, observation):
+        self.mood = int(np.random.random() < 0.25) if self.mood is None else self.mood
+        return self.mood
+
+
+def planner_against(policies, game=None, **settings):
+    game = game or Guessing()
+    population = cp.Population(game, policies, agents=dict.fromkeys(policies, range(1, len(game.action_counts))))
+    planner = cp.Planner(game, population, **{"simulations": 500, "seed": 0} | settings)
+    planner.reset("start")
+    return planner
+
+
+@pytest.mark.parametrize(
+    "biased",
+    [
+        cp.Bot(Biased),
+        cp.Bot(lambda: Biased(np.random.default_rng)),
+        Biased().act,
+        lambda seen: int(random.random() < 0.85),
+        lambda seen: np.random.random() < 0.85,
+        lambda seen: random.choice([[0.3, 0.7], [0.0, 1.0]]),
+    ],
+)
+def test_the_posterior_and_the_value_are_those_of_its_probabilities(biased):
+    planner = planner_against({"biased": biased, "fair": Fixed(0.5, 0.5)}, simulations=1500)
+    for action in SEEN:
+        planner.update(0, (action,))
+    likelihood = 0.85**3 * 0.15
+    posterior = likelihood / (likelihood + 0.5**4)
+    # About 450 of its draws fit the rare action, so the standard error is 0.015. That of the value is the same.
+    assert planner.belief.type_probabilities()["biased"] == pytest.approx(posterior, abs=0.05)
+    assert planner.plan().values[1] == pytest.approx(0.5 + 0.35 * posterior, abs=0.05)
+
+
+def test_a_function_that_rarely_strays_is_not_ruled_out():
+    planner = planner_against({"steady": lambda seen: int(random.random() < 0.002), "zero": Fixed(1, 0)})
+    planner.update(0, (1,))
+    assert planner.belief.type_probabilities() == {"steady": 1, "zero": 0} and planner.belief.surprises == 0
+
+
+def test_two_agents_with_one_function_draw_apart():
+    planner = planner_against({"coin": lambda seen: random.randrange(2), "fair": Fixed(0.5, 0.5)}, Guessing(others=2))
+    planner.update(0, (0, 1))
+    assert planner.belief.type_probabilities()["coin"] == pytest.approx(0.5, abs=0.06)  # Three errors.
+
+
+def test_a_bots_state_follows_each_history_and_equal_agents_merge():
+    planner = planner_against({"moody": cp.Bot(Moody), "alternating": cp.Bot(Alternator)})
+    planner.update(0, (1,))
+    assert planner.belief.type_probabilities()["moody"] == pytest.approx(0.2, abs=0.04)
+    assert len(planner._engine.posterior.particles.weights) == 2
+    planner.update(0, (0,))
+    assert planner.belief.type_probabilities() == {"moody": 0, "alternating": 1}
+    assert planner.plan().values[1] == pytest.approx(1 + 0.9 + 0.81, abs=0.05)
+
+
+def test_a_bot_can_guide_the_search_and_have_payoffs():
+    game = Guessing()
+    population = cp.Population(game, {"alternating": cp.Bot(Alternator), "one": Fixed(0, 1)})
+    assert population.payoffs(episodes=3, workers=1).mean_returns.tolist() == [[5, 3], [3, 5]]
+    planner = cp.Planner(game, population, simulations=1, search_policy="alternating", payoff_episodes=3, seed=0)
+    planner.reset("start")
+    for action in (1, 0, 1):
+        assert planner.plan().action == action
+        planner.update(action, (action,))
+
+
+def test_the_seed_fixes_the_episodes_and_the_global_generators_go_on_untouched():
+    game = Guessing()
+    population = cp.Population(game, {"coin": lambda seen: random.randrange(2), "moody": cp.Bot(Moody)})
+    before = random.getstate(), np.random.get_state()[1].tolist()
+    first, again = (
+        cp.evaluate(game, population, episodes=6, simulations=30, particles=50, payoff_episodes=9) for _ in "12"
+    )
+    assert first.returns == again.returns and before == (random.getstate(), np.random.get_state()[1].tolist())
+
+
+def test_a_bot_plays_a_continuous_game():
+    class Pusher:
+        def __init__(self, way):
+            self.way, self.rng = way, random.Random()
+
+        def act(self, observation):
+            return [self.way, self.rng.uniform(-0.2, 0.2)]
+
+    game = cp.make("intercept")
+    bots = {"east": cp.Bot(lambda: Pusher(1), agents=[1]), "west": cp.Bot(lambda: Pusher(-1), agents=[1])}
+    planner = cp.Planner(game, cp.Population(game, bots), simulations=30, particles=300, seed=0)
+    planner.reset((0.5, 0.5, 0.5, 0.9))
+    for x in (0.6, 0.7):
+        planner.plan()
+        planner.update((0, 0), (0.5, 0.5, x, 0.9))
+    assert planner.belief.type_probabilities()["east"] > 0.99
+
+
+def test_what_cannot_work_is_refused_with_its_cause():
+    class Locked(Alternator):
+        def __init__(self):
+            super().__init__()
+            self.lock = threading.Lock()
+
+    with pytest.raises(cp.InputError, match="agent of a Bot cannot be copied"):
+        planner_against({"locked": cp.Bot(Locked)}).plan()
+    with pytest.raises(cp.InputError, match="agent of a Bot cannot be copied"):
+        cp.check_policy(Guessing(), cp.Bot(Locked))
+    game = RandomGame(0)
+    for policy in (cp.Bot(Alternator), lambda seen: random.randrange(2)):
+        with pytest.raises(cp.InputError, match="can only be sampled"):
+            cp.solve(game, cp.Population(game, {"sampled": policy}), horizon=2)
