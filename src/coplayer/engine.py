@@ -14,7 +14,6 @@ from coplayer.belief.track import Allowance, Track
 from coplayer.errors import InputError
 from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game
-from coplayer.inspection.actions import action_bounds
 from coplayer.inspection.game_traits import has_batched_step, is_compiled_continuous_game, is_slow
 from coplayer.inspection.mutation import mutates
 from coplayer.inspection.policy_traits import all_compiled, gains_from_batches, runs_compiled
@@ -23,18 +22,17 @@ from coplayer.model.simulator import Options, Simulator
 from coplayer.model.world import OBJECT
 from coplayer.native.compiler import Array
 from coplayer.policies.compiled import NO_ACTION
+from coplayer.population.defaults import random_policy
 from coplayer.population.guidance import guidance
 from coplayer.population.population import Population, roster_of
 from coplayer.population.types import JointType, TypeKey, policy_table
 from coplayer.search.decision import Decision
-from coplayer.search.rules import rules_for
+from coplayer.search.rules import Rules, rules_for
 from coplayer.search.runner import Runner
 from coplayer.search.threads import Search
 from coplayer.search.tree import node_count
 from coplayer.settings import Settings
 from coplayer.support.pacing import Budget, Clock
-from coplayer.wrappers.stationary import Stationary
-from coplayer.wrappers.uniform import Uniform
 
 # Of `memory_mb`. The rest is for the tree, the particles, the copy made when an array grows, and Python itself.
 _CACHE_SHARE = 0.45
@@ -42,6 +40,7 @@ _FILTER_LANES = 64  # For a game with a batched step, if the search has fewer.
 _KNOWN_SHARE, _STRANGER_SHARE = 0.65, 0.35  # Of the seconds that a single track would get.
 _LEAST_STRANGERS, _STRANGER_BRANCHING = 100, 4
 _CONTINUOUS_HABITS = ((0.3, 0.0),)  # Such actions have no probabilities to soften.
+_Policies = list[SimulatedPolicy]
 
 
 class Report(NamedTuple):
@@ -66,10 +65,13 @@ class Engine:
         strays = _CONTINUOUS_HABITS if isinstance(game, ContinuousGame) else settings.recipe.habits
         kinds = np.array([(0.0, 0.0), *(strays if settings.robust else ())])
         habits = np.repeat(kinds, len(type_policies), axis=0)
-        self.search = _search(
-            game, agent, policies, np.tile(meta_policy, len(kinds)), habits, bool(own_names), settings
-        )
-        self.simulator = self.search.runners[0].simulator
+        rules = rules_for(game, settings, is_guided=bool(own_names))
+        runners = _runners(game, policies, Options(agent=agent, habits=habits, mutates=mutates(game)), rules, settings)
+        has_own_networks = any(gains_from_batches(each.policy) for each in policies[: len(meta_policy)])
+        focuses = has_own_networks and settings.method == "default" and settings.meta_policy != "uniform"
+        guides = settings.recipe.guides if focuses else len(meta_policy)
+        self.search = Search(runners, rules, np.tile(meta_policy, len(kinds)), guides, settings.caution)
+        self.simulator = runners[0].simulator
         particle_filter = ParticleFilter(self.simulator, np.tile(type_policies, (len(kinds), 1)), is_slow(game), clock)
         self.posterior = _posterior(game, roster_of(population).types(agent), particle_filter, settings)
 
@@ -81,7 +83,6 @@ class Engine:
             self.posterior.start(evidence, prior, rng, started)
             self.search.start(rng)
             self.search.advance(evidence.action, evidence.numbers, evidence.observation)
-        self.simulator.forget_known_state()
 
     def update(self, report: Report, may_have_ended: bool, started: float) -> bool:
         """Returns False, with nothing changed, if the action was not legal."""
@@ -89,11 +90,10 @@ class Engine:
         if self.simulator.cache.is_crowded:
             self._free_unreachable(keep_futures=False)
         evidence = self._evidence(report)
-        with self.simulator.running(self.posterior):
+        with self.simulator.running(self.posterior.particles):
             was_legal = self.posterior.update(evidence, may_have_ended, started)
             if was_legal:
                 self.search.advance(evidence.action, evidence.numbers, evidence.observation)
-        self.simulator.forget_known_state()
         if was_legal:
             if report.states or not math.isnan(report.reward):
                 self.search.drop_trees()  # Their simulations did not know it.
@@ -106,8 +106,8 @@ class Engine:
             return self.posterior.resume()
 
     def decide(self, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None) -> Decision:
-        with self.simulator.running(self.posterior):
-            return self.search.decide(self.posterior.particles, steps_left, budget, allowed)
+        with self.simulator.running(particles := self.posterior.particles):
+            return self.search.decide(particles, steps_left, budget, allowed)
 
     def set_belief(self, types: Mapping[TypeKey, float] | None, states: Iterable[tuple[float, Any]] | None) -> None:
         self.posterior.set(types, states)
@@ -134,13 +134,11 @@ class Engine:
 
 def _policies(
     game: Game, population: Population, agent: int, own_names: list[str], settings: Settings
-) -> tuple[list[SimulatedPolicy], Array]:
+) -> tuple[_Policies, Array]:
     """The model's policies, own ones first, and [type, agent]: the index of each agent's, or NONE for `agent`."""
-    roster, action_count = roster_of(population), int(game.action_counts[agent])
-    at_random = (
-        Uniform(action_bounds(game)[agent]) if isinstance(game, ContinuousGame) else Stationary.uniform(action_count)
-    )
-    own = list(roster.models(own_names).values()) or [SimulatedPolicy(at_random, action_count, greedy=False)]
+    roster, at_random = roster_of(population), random_policy(game, agent)
+    own = list(roster.models(own_names).values())
+    own = own or [SimulatedPolicy(at_random, int(game.action_counts[agent]), greedy=False)]
     names, type_policies = policy_table(roster.types(agent), agent, len(own))
     others = list(roster.models(names).values())
     if settings.model_others != "actual":
@@ -148,33 +146,17 @@ def _policies(
     return own + others, type_policies
 
 
-def _search(
-    game: Game,
-    agent: int,
-    policies: list[SimulatedPolicy],
-    meta_policy: Array,
-    habits: Array,
-    is_guided: bool,
-    settings: Settings,
-) -> Search:
-    threads = _usable_threads(settings, all_compiled(game, (each.policy for each in policies)))
+def _runners(game: Game, policies: _Policies, options: Options, rules: Rules, settings: Settings) -> list[Runner]:
     batched = [each.policy for each in policies if gains_from_batches(each.policy)]
     sizes = settings.sizes(
-        threads,
+        _usable_threads(settings, all_compiled(game, (each.policy for each in policies))),
         has_batches=bool(batched) or has_batched_step(game),
         has_python_batches=has_batched_step(game) or not all(runs_compiled(game, policy) for policy in batched),
         is_python_game=not all_compiled(game, ()),
     )
     lanes = max(sizes.lanes, _FILTER_LANES * has_batched_step(game))
-    options = Options(_CACHE_SHARE * sizes.bytes, lanes, sizes.expected_nodes, agent, habits, mutates(game))
-    rules = rules_for(game, settings, is_guided)
-    runners = [Runner(game, Simulator(game, policies, options), rules, settings, sizes) for _ in range(threads)]
-    runners[0].simulator.cache.prepare(is_threaded=threads > 1)
-    has_own_networks = any(gains_from_batches(each.policy) for each in policies[: len(meta_policy)])
-    focuses = has_own_networks and settings.method == "default" and settings.meta_policy != "uniform"
-    return Search(
-        runners, rules, meta_policy, settings.recipe.guides if focuses else len(meta_policy), settings.caution
-    )
+    options = options._replace(cache_bytes=_CACHE_SHARE * sizes.bytes, lanes=lanes, expected_nodes=sizes.expected_nodes)
+    return [Runner(game, Simulator(game, policies, options), rules, settings, sizes) for _ in range(sizes.threads)]
 
 
 def _usable_threads(settings: Settings, is_compiled: bool) -> int:

@@ -208,7 +208,8 @@ class Planner:
         if state is None:
             return Report(observation)
         state = as_state(self._game, state)
-        simulator.check_state(state)
+        simulator.encode_state(state)
+        frozen(state)
         return Report(observation, states=(state,))
 
     def _checked_reward(self, reward: Any) -> float:

@@ -13,7 +13,7 @@ from scipy.stats import chisquare, kstest
 from toys import Fixed, Guessing, RandomGame, coins, random_types
 
 import coplayer as cp
-from coplayer.model.fast_generator import FastGenerator
+from coplayer.native.fast_generator import FastGenerator
 
 QUICK = {"simulations": 200, "particles": 200, "seed": 0, "payoff_episodes": 10}
 

@@ -9,26 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coplayer.belief.particles import Collector, collect
 from coplayer.errors import InputError
 from coplayer.inspection.game_calls import NOT_A_LIKELIHOOD
-from coplayer.model.interface import (
-    Model,
-    Particles,
-    keep,
-    legal_actions,
-    load,
-    log_likelihood,
-    play,
-    prefetch,
-    restart,
-    serve,
-    state_mismatches,
-    vacate,
-)
+from coplayer.model import interface
+from coplayer.model.interface import Model, Particles
 from coplayer.native.compiler import Array, as_int, helper, kernel
 from coplayer.native.random import uniform
-from coplayer.native.table import copy
+from coplayer.native.table import EMPTY, FIRST_KEY, copy, locate, new_table, with_value, with_values
 from coplayer.policies.compiled import NO_ACTION
 
 GOES_ON, ENDED, EITHER = range(3)
@@ -54,13 +41,9 @@ class Evidence(NamedTuple):
     state_mismatch: float = -inf  # Likewise, of each word that contradicts the state.
 
 
-# A fit is a log-likelihood. Likelihoods are kept relative to that of `scale`.
-TALLY = np.dtype(
-    [
-        *((count, np.intp) for count in ("draws", "legal", "fits", "links")),
-        *((fit, np.float64) for fit in ("scale", "best_with_other_ending", "least_own")),
-    ]
-)
+# A fit is a log-likelihood. Likelihoods are kept relative to that of the fit `scale`.
+_COUNTS, _FITS = ("draws", "legal", "fits", "successors", "links"), ("scale", "best_with_other_ending", "least_own")
+TALLY = np.dtype([(count, np.intp) for count in _COUNTS] + [(fit, np.float64) for fit in _FITS])
 
 
 class Draws(NamedTuple):
@@ -68,6 +51,9 @@ class Draws(NamedTuple):
 
     tries: Array  # [particle]
     is_random: Array  # [particle]: whether its step used a random number. If not, one try tells all.
+    found: Particles  # The successors. Equal ones are merged, by their keys.
+    keys: Array
+    table: Array
     parents: Array  # [link]: a particle that led to a successor that fits.
     successors: Array  # [link]
     likelihoods: Array  # [link]: summed over its draws.
@@ -76,16 +62,19 @@ class Draws(NamedTuple):
     tally: Array  # One TALLY.
 
 
-def new_draws(model: Model, particle_count: int, most_links: int) -> Draws:
+def new_draws(model: Model, particle_count: int, capacity: int) -> Draws:
     return Draws(
         tries=np.zeros(particle_count, np.intp),
         is_random=np.zeros(particle_count, bool),
-        parents=np.empty(most_links, np.intp),
-        successors=np.empty(most_links, np.intp),
-        likelihoods=np.empty(most_links),
+        found=interface.new_particles(model, capacity),
+        keys=np.empty(capacity, np.uint64),
+        table=new_table(capacity),
+        parents=np.empty(3 * capacity, np.intp),
+        successors=np.empty(3 * capacity, np.intp),
+        likelihoods=np.empty(3 * capacity),
         best_fits=np.full(len(model.world.habits), -inf),
         is_running=np.zeros(len(model.world.lanes), bool),
-        tally=np.array([(0, 0, 0, 0, -inf, -inf, inf)], TALLY),
+        tally=np.array([(0, 0, 0, 0, 0, -inf, -inf, inf)], TALLY),
     )
 
 
@@ -101,16 +90,16 @@ def merge_links(draws: Draws) -> None:
 def _begin(model: Model, lane: int, particles: Particles, particle: int, evidence: Evidence) -> bool:
     """Returns whether the evidence's action is legal for the particle."""
     world, record = model.world, model.world.lanes[lane]
-    load(model, lane, particles, particle)
+    interface.load(model, lane, particles, particle)
     record.noise = max(record.noise, evidence.noise)
     record.lasts = True
     record.seed = 0
     if evidence.action == NO_ACTION:
-        restart(model, lane)
+        interface.restart(model, lane)
         return True
     world.actions[lane, world.agent] = evidence.action
     copy(evidence.numbers, world.numbers[lane, world.agent])
-    return bool(legal_actions(model, lane)[evidence.action])
+    return bool(interface.legal_actions(model, lane)[evidence.action])
 
 
 @helper
@@ -122,9 +111,9 @@ def _observation_fit(model: Model, lane: int, evidence: Evidence, draws: Draws) 
             mismatches += seen[field] != evidence.observation[field]
         return mismatches * evidence.mismatch if mismatches else 0.0
     if tally.legal < _SELF_CHECKS:
-        own_fit = log_likelihood(model, lane, seen)
+        own_fit = interface.log_likelihood(model, lane, seen)
         tally.least_own = min(tally.least_own, own_fit if own_fit > -inf else inf)
-    fit = log_likelihood(model, lane, evidence.observation)
+    fit = interface.log_likelihood(model, lane, evidence.observation)
     if not fit < inf:
         raise InputError(_BAD_KERNEL)
     return max(fit, _LEAST_LOOSE_FIT) if evidence.mismatch > -inf else fit
@@ -136,27 +125,33 @@ def _fit(model: Model, lane: int, evidence: Evidence, draws: Draws) -> float:
     if not isnan(evidence.reward) and abs(reward - evidence.reward) > _REWARD_ROUNDING * abs(reward) + 1e-12:
         fit += evidence.mismatch
     if fit > -inf and len(evidence.state):
-        mismatches = state_mismatches(model, lane, evidence.state)
+        mismatches = interface.state_mismatches(model, lane, evidence.state)
         fit += mismatches * evidence.state_mismatch if mismatches else 0.0
     return fit
 
 
 @helper
-def _link(draws: Draws, particle: int, successor: int, fit: float) -> None:
-    tally = draws.tally[0]
+def _collect(model: Model, lane: int, particle: int, fit: float, draws: Draws) -> None:
+    world, tally = model.world, draws.tally[0]
+    key = with_values(with_values(with_value(FIRST_KEY, world.lanes[lane].type), world.states[lane]), world.seats[lane])
+    position = locate(draws.table, draws.keys, key)
+    if draws.table[position] == EMPTY:
+        draws.table[position], draws.keys[tally.successors] = tally.successors, key
+        interface.store(model, lane, draws.found, tally.successors)
+        tally.successors += 1
     if fit > tally.scale + _LARGEST_LOG_WEIGHT:
         for link in range(tally.links):
             draws.likelihoods[link] *= exp(tally.scale - fit)
         tally.scale = fit
     draws.parents[tally.links] = particle
-    draws.successors[tally.links] = successor
+    draws.successors[tally.links] = draws.table[position]
     draws.likelihoods[tally.links] = exp(fit - tally.scale)
     tally.links += 1
     tally.fits += 1
 
 
 @helper
-def _judge(model: Model, lane: int, particle: int, evidence: Evidence, successors: Collector, draws: Draws) -> None:
+def _judge(model: Model, lane: int, particle: int, evidence: Evidence, draws: Draws) -> None:
     world, tally, kind = model.world, draws.tally[0], model.world.lanes[lane].type
     fit = _fit(model, lane, evidence, draws)
     tally.legal += 1
@@ -171,26 +166,22 @@ def _judge(model: Model, lane: int, particle: int, evidence: Evidence, successor
         if uniform(world.stream) >= exp(fit - bar):
             return
         fit = bar
-    if keep(model, lane):
-        _link(draws, particle, collect(successors, world.states[lane], kind, world.seats[lane]), fit)
+    if interface.keep(model, lane):
+        _collect(model, lane, particle, fit, draws)
     else:
         draws.tries[particle] -= 1
 
 
 @kernel
-def propagate(
-    model: Model, particles: Particles, picks: Array, evidence: Evidence, successors: Collector, draws: Draws
-) -> int:
+def propagate(model: Model, particles: Particles, picks: Array, evidence: Evidence, draws: Draws) -> int:
     """Step each picked particle, and collect the results that fit the evidence. Returns how many there was room for."""
     world, tally, done = model.world, draws.tally[0], 0
     width = len(world.lanes) if world.is_batched or (world.has_turns and world.may_wait) else 1
     while True:
-        count = min(
-            width, len(picks) - done, len(successors.keys) - successors.size[0], len(draws.parents) - tally.links
-        )
+        count = min(width, len(picks) - done, len(draws.keys) - tally.successors, len(draws.parents) - tally.links)
         if count == 0:
             return done
-        prefetch(model, particles, picks[done:])
+        interface.prefetch(model, particles, picks[done:])
         stream_before, paused = world.stream[0], count
         for lane in range(count):
             draws.is_running[lane] = _begin(model, lane, particles, as_int(picks[done + lane]), evidence)
@@ -199,14 +190,14 @@ def propagate(
             paused = 0
             for lane in range(count):
                 if draws.is_running[lane]:
-                    if not play(model, lane, True):
+                    if not interface.play(model, lane, True):
                         paused += 1
                         continue
                     draws.is_running[lane] = False
                     draws.is_random[picks[done + lane]] |= world.stream[0] != stream_before
-                    _judge(model, lane, as_int(picks[done + lane]), evidence, successors, draws)
-                vacate(model, lane)
+                    _judge(model, lane, as_int(picks[done + lane]), evidence, draws)
+                interface.vacate(model, lane)
             if paused:
-                serve(model)
+                interface.serve(model)
         tally.draws += count
         done += count

@@ -1,5 +1,6 @@
 """When the filter has drawn enough."""
 
+import math
 from typing import NamedTuple
 
 from coplayer.support.pacing import Clock
@@ -13,21 +14,6 @@ RARE_FITS, _RARE_DRAWS, _DRAWS_IF_NONE_FIT = 400, 8_000_000, 300_000
 _SLOW_GAME_SHARE = 0.01
 # Weighed particles never settle, and a few of them say less than a few that match.
 _SCARCE_IF_WEIGHED, _MOST_DRAWS_IF_WEIGHED = 200, 40
-
-
-class Standards(NamedTuple):
-    usual_draws: int
-    least_support: float  # With less, fits are scarce.
-    rare_draws: float
-    draws_if_none_fit: float
-
-
-def standards(count: int, is_weighed: bool, is_first: bool, is_slow: bool) -> Standards:
-    if is_weighed:
-        most = _MOST_DRAWS_IF_WEIGHED * count
-        return Standards(count, min(_SCARCE_IF_WEIGHED, count / 10), most, most)
-    usual, share = _FIRST_DRAWS if is_first else _USUAL_DRAWS, _SLOW_GAME_SHARE if is_slow else 1
-    return Standards(usual * count, min(_SCARCE, count / 8), share * _RARE_DRAWS, share * _DRAWS_IF_NONE_FIT)
 
 
 class Window(NamedTuple):
@@ -47,8 +33,14 @@ def is_thin(draws: int, fits: int) -> bool:
 class Effort:
     """Follows one belief update through its rounds of draws."""
 
-    def __init__(self, count: int, standards: Standards, window: Window, clock: Clock) -> None:
-        self._count, self._standards, self._window, self._clock = count, standards, window, clock
+    def __init__(
+        self, count: int, window: Window, clock: Clock, is_weighed: bool, is_first: bool, is_slow: bool
+    ) -> None:
+        self._count, self._window, self._clock = count, window, clock
+        self._usual_draws = count * (1 if is_weighed else _FIRST_DRAWS if is_first else _USUAL_DRAWS)
+        self._least_support = min(_SCARCE_IF_WEIGHED, count / 10) if is_weighed else min(_SCARCE, count / 8)
+        self._rare_share = _SLOW_GAME_SHARE if is_slow else 1
+        self._most_draws = _MOST_DRAWS_IF_WEIGHED * count if is_weighed else math.inf
         self._largest_round = count
         self._fits = self._distinct = self._round = 0
         self.deadline = window.firm
@@ -64,16 +56,15 @@ class Effort:
         is_settled = self._round > 0 and distinct - self._distinct <= _SETTLED_NOVELTY * (fits - self._fits)
         self._fits, self._distinct = fits, distinct
         now, (soft, firm, last, _) = self._clock(), self._window
-        usual_draws, least_support, rare_draws, draws_if_none_fit = self._standards
         if draws > (_DRAWS_IF_SCARCE + 1) * self._count:
             # Below half a draw, the fits are all of unlikely particles, and the likely ones may never fit.
-            limit = rare_draws if support >= 0.5 else draws_if_none_fit if fits or persists else 0
+            limit = _RARE_DRAWS if support >= 0.5 else _DRAWS_IF_NONE_FIT if fits or persists else 0
             self.deadline, self._largest_round = last, max(self._count, _LEAST_ROUND)
-            return support >= RARE_FITS or draws >= limit or now > last
-        if support < least_support and (fits or persists):
+            return support >= RARE_FITS or draws >= min(limit * self._rare_share, self._most_draws) or now > last
+        if support < self._least_support and (fits or persists):
             self.deadline = max(firm, last)
             return now > self.deadline
         self.deadline = firm
-        if fits and draws >= usual_draws:
+        if fits and draws >= self._usual_draws:
             return True
         return now > firm or (is_settled and (2 * fits >= self._count or now > soft))

@@ -5,24 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coplayer.belief import particles as sampling
 from coplayer.belief.draws import Draws, Evidence, merge_links, new_draws, propagate
-from coplayer.belief.effort import RARE_FITS, Effort, Window, is_thin, standards
-from coplayer.belief.particles import (
-    SMALLEST_WEIGHT,
-    Collector,
-    collected,
-    cross,
-    even_shares,
-    importance,
-    new_collector,
-    normalised,
-    priority_order,
-    spread,
-)
+from coplayer.belief.effort import RARE_FITS, Effort, Window, is_thin
 from coplayer.model.histories import NONE, unborn
 from coplayer.model.interface import Particles, reseat
 from coplayer.model.simulator import Simulator
 from coplayer.native.compiler import Array, prepare
+from coplayer.policies.compiled import NO_ACTION
 from coplayer.support.pacing import Clock, even_slices, slices
 
 _FIRST_SLICE = 128  # Of a compiled game's draws.
@@ -42,7 +32,6 @@ class Outcome(NamedTuple):
 class _Job(NamedTuple):
     particles: Particles
     evidence: Evidence
-    collector: Collector
     draws: Draws
     is_timed: bool
 
@@ -55,9 +44,9 @@ class ParticleFilter:
         self.simulator, self.clock = simulator, clock
         self._type_policies, self._is_slow = type_policies, is_slow
         self._world = world = simulator.world
-        model, collector = simulator.model, new_collector(simulator.model, 1)
+        model, draws = simulator.model, new_draws(simulator.model, 1, 1)
         evidence = Evidence(0, world.numbers[0, 0], world.observations[0, 0], 0)
-        prepare(propagate, model, collector.particles, collector.size, evidence, collector, new_draws(model, 1, 1))
+        prepare(propagate, model, draws.found, draws.tries, evidence, draws)
         prepare(reseat, model.histories, type_policies, type_policies)
 
     def start(self, evidence: Evidence, prior: Array, count: int, window: Window) -> Outcome:
@@ -65,41 +54,35 @@ class ParticleFilter:
         types = np.flatnonzero(prior).astype(np.int32)
         states = np.zeros((len(types), self._world.states.shape[1]), np.int32)
         seats = unborn(self._type_policies[types])
-        options = {"persists": len(evidence.state) == 0, "is_first": True}
+        persists = len(evidence.state) == 0
         if self._world.has_turns:
-            return self.step(Particles(states, types, seats, prior[types]), evidence, count, window, **options)
+            return self.step(Particles(states, types, seats, prior[types]), evidence, count, window, persists)
 
         # Nobody has acted yet, so all types can share the same first states.
         witnesses = np.where(seats[:1] == NONE, seats[:1], unborn(self.simulator.witness))
         blank = Particles(states[:1], types[:1], witnesses, np.ones(1))
-        outcome = self.step(blank, evidence, count, window, room=max(RARE_FITS, count // len(types)), **options)
+        outcome = self.step(blank, evidence, count, window, persists, max(RARE_FITS, count // len(types)))
         if (starts := outcome.particles) is None:
             return outcome
-        types, rows, weights = cross(prior, starts.weights, count, self.rng)
-        particles = normalised(Particles(starts.states[rows], types.astype(np.int32), starts.seats[rows], weights))
+        types, rows, weights = sampling.cross(prior, starts.weights, count, self.rng)
+        particles = sampling.normalised(
+            Particles(starts.states[rows], types.astype(np.int32), starts.seats[rows], weights)
+        )
         self.simulator.cache.make_room(particles.seats.size)
         reseat(self.simulator.cache.histories, particles.seats, self._type_policies[types])
         return outcome._replace(particles=particles, log_likelihood=0.0)
 
     def step(
-        self,
-        particles: Particles,
-        evidence: Evidence,
-        count: int,
-        window: Window,
-        *,
-        room: int | None = None,
-        persists: bool = False,
-        is_first: bool = False,
+        self, particles: Particles, evidence: Evidence, count: int, window: Window, persists: bool, room: int = 0
     ) -> Outcome:
         """Step each particle once, the most important first. Those whose step is random then share further draws."""
         model, capacity = self.simulator.model, room or count + len(self._type_policies) + RARE_FITS
-        collector, draws = new_collector(model, capacity), new_draws(model, len(particles.weights), 3 * capacity)
-        tally, job = draws.tally[0], _Job(particles, evidence, collector, draws, window.soft < math.inf)
+        draws = new_draws(model, len(particles.weights), capacity)
+        tally, job = draws.tally[0], _Job(particles, evidence, draws, window.soft < math.inf)
         shares, weights, window, is_whole = self._first_pass(job, count, window)
 
-        random = np.flatnonzero(draws.is_random)
-        effort = Effort(count, standards(count, self._world.is_weighed, is_first, self._is_slow), window, self.clock)
+        random, is_first = np.flatnonzero(draws.is_random), evidence.action == NO_ACTION
+        effort = Effort(count, window, self.clock, self._world.is_weighed, is_first, self._is_slow)
         while True:
             if tally["links"] > 2 * capacity:
                 merge_links(draws)
@@ -107,21 +90,23 @@ class ParticleFilter:
             link_weights = draw_weights[draws.parents[:links]] * draws.likelihoods[:links]
             best_fit, least_fit = draws.best_fits.max(), self._least_fit(job)
             fits = int(tally["fits"]) if best_fit >= least_fit else 0
-            if len(random) == 0 or collector.size[0] == capacity or links > 2 * capacity:
+            if len(random) == 0 or tally["successors"] == capacity or links > 2 * capacity:
                 break
             support: float = fits
             if fits and not (evidence.noise or evidence.mismatch > -math.inf):
                 # Many fits can weigh less than one draw of a likelier particle, and then that one may yet fit.
                 support = link_weights.sum() / draw_weights[random].max() / math.exp(best_fit - tally["scale"])
             has_begun = tally["draws"] > len(weights) or not is_first  # One draw cannot stand for a random start.
-            if has_begun and effort.is_enough(int(tally["draws"]), fits, support, int(collector.size[0]), persists):
+            if has_begun and effort.is_enough(int(tally["draws"]), fits, support, int(tally["successors"]), persists):
                 break
-            picks = spread(shares[random], effort.next_round(len(random)), self.rng)
+            picks = sampling.spread(shares[random], effort.next_round(len(random)), self.rng)
             self._draw(job, random[picks], effort.deadline)
-        collector.particles.weights[: collector.size[0]] = np.bincount(draws.successors[:links], link_weights)
+        found = draws.found._replace(weights=np.bincount(draws.successors[:links], link_weights))
+        by_type = np.argsort(found.types[: tally["successors"]], kind="stable")
         return Outcome(
-            particles=collected(collector) if fits else None,
-            log_likelihood=math.log(max(link_weights.sum(), SMALLEST_WEIGHT)) + (tally["scale"] if fits else 0),
+            particles=sampling.normalised(sampling.rows_of(found, by_type)) if fits else None,
+            log_likelihood=math.log(max(link_weights.sum(), sampling.SMALLEST_WEIGHT))
+            + (tally["scale"] if fits else 0),
             fits=fits,
             action_may_be_legal=tally["legal"] > 0 or not is_whole,
             fits_other_ending=tally["best_with_other_ending"] > least_fit,
@@ -135,8 +120,8 @@ class ParticleFilter:
     def _first_pass(self, job: _Job, count: int, window: Window) -> tuple[Array, Array, Window, bool]:
         """Returns each particle's share of further draws, its weight, their window, and whether all had their turn."""
         types, weights, is_weighed = job.particles.types, job.particles.weights, self._world.is_weighed
-        shares = even_shares(types, weights) if is_weighed else importance(types, weights)
-        order, priorities = priority_order(shares, self.rng)
+        shares = sampling.even_shares(types, weights) if is_weighed else sampling.importance(types, weights)
+        order, priorities = sampling.priority_order(shares, self.rng)
         wanted, least = order, 1
         if is_weighed:
             # Any particle may fit, so the lightest are left out. However short the time, each type is drawn.
@@ -160,7 +145,7 @@ class ParticleFilter:
         for size in slices(self.clock, deadline, first) if job.is_timed else even_slices(self.clock, deadline):
             part = picks[done : done + size]
             simulator.cache.make_room(len(part) * nodes_each)
-            made = propagate(simulator.model, job.particles, part, job.evidence, job.collector, job.draws)
+            made = propagate(simulator.model, job.particles, part, job.evidence, job.draws)
             done += made
             if done == len(picks) or made < len(part):
                 break

@@ -1,58 +1,13 @@
 """Weighted particles, and how draws are shared among them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from coplayer.model.interface import Model, Particles
-from coplayer.native.compiler import Array, as_int, helper
-from coplayer.native.table import EMPTY, FIRST_KEY, copy, locate, new_table, with_value, with_values
+from coplayer.model.interface import Particles
+from coplayer.native.compiler import Array
 
 SMALLEST_WEIGHT = 1e-200  # An explanation can become unlikely, but underflow never rules it out.
-
-
-class Collector(NamedTuple):
-    """Gathers particles, and merges equal ones."""
-
-    particles: Particles
-    keys: Array
-    table: Array
-    size: Array  # One int.
-
-
-def new_collector(model: Model, capacity: int) -> Collector:
-    particles = Particles(
-        states=np.empty((capacity, model.world.states.shape[1]), np.int32),
-        types=np.empty(capacity, np.int32),
-        seats=np.empty((capacity, model.world.seats.shape[1]), np.int32),
-        weights=np.empty(capacity),
-    )
-    return Collector(particles, np.empty(capacity, np.uint64), new_table(capacity), np.zeros(1, np.intp))
-
-
-@helper
-def collect(collector: Collector, state: Array, type_index: int, seats: Array) -> int:
-    """Returns the particle's index. The collector must have room for one more."""
-    particles = collector.particles
-    key = with_values(with_values(with_value(FIRST_KEY, type_index), state), seats)
-    position = locate(collector.table, collector.keys, key)
-    if collector.table[position] == EMPTY:
-        index = collector.size[0]
-        collector.size[0] += 1
-        collector.table[position], collector.keys[index] = index, key
-        copy(state, particles.states[index])
-        copy(seats, particles.seats[index])
-        particles.types[index] = type_index
-    return as_int(collector.table[position])
-
-
-def collected(collector: Collector) -> Particles | None:
-    """A copy of what was gathered, in order of type and with weights that sum to 1."""
-    if collector.size[0] == 0:
-        return None
-    order = np.argsort(collector.particles.types[: collector.size[0]], kind="stable")
-    return normalised(rows_of(collector.particles, order))
 
 
 def rows_of(particles: Particles, rows: Array) -> Particles:

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.belief.draws import Evidence
-from coplayer.belief.editing import checked_states, checked_types, with_states
-from coplayer.belief.particles import joined, normalised, rows_of
+from coplayer.belief.particles import cross, joined, normalised, rows_of
 from coplayer.belief.track import Track
-from coplayer.model.interface import Particles, predict_actions
+from coplayer.errors import InputError
+from coplayer.model.interface import Particles
 from coplayer.native.compiler import Array
 from coplayer.population.types import JointType, TypeKey
+from coplayer.support.checks import real_number
 
 
 class Prior(NamedTuple):
@@ -72,26 +73,20 @@ class Posterior:
             particles.weights.tolist(), map(self._simulator.decode_state, particles.states.tolist()), strict=True
         )
 
-    def predicted_actions(self) -> Array:
-        """[agent, action]. A row is all 0 for an agent that is believed to be done, or to wait."""
-        totals = np.zeros(self._simulator.world.legal.shape[1:])
-        predict_actions(self._simulator.model, self.particles, totals)
-        return np.asarray(totals / np.maximum(totals.sum(1, keepdims=True), np.finfo(float).tiny))
-
     def set(self, types: Mapping[TypeKey, float] | None, states: Iterable[tuple[float, Any]] | None) -> None:
         """Nothing changes unless all of it is valid."""
         tracks = {track: track.particles for track in self._tracks}
         if types is not None:
-            wanted = checked_types(types, self.keys, self._by_type(self._tracks[0].particles))
+            wanted = _checked_types(types, self.keys, self._by_type(self._tracks[0].particles))
             for track, particles in tracks.items():
                 held, kinds = self._by_type(particles), particles.types % len(self.keys)
                 if (is_kept := wanted[kinds] > 0).any():
                     particles = particles._replace(weights=particles.weights / held[kinds] * wanted[kinds])
                     tracks[track] = normalised(rows_of(particles, np.flatnonzero(is_kept)))
         if states is not None:
-            weights, listed = checked_states(states)
+            weights, listed = _checked_states(states)
             words = np.array(list(map(self._simulator.encode_state, listed)), np.int32)
-            tracks = {t: with_states(held, weights, words, t.count, self._filter.rng) for t, held in tracks.items()}
+            tracks = {t: _with_states(held, weights, words, t.count, self._filter.rng) for t, held in tracks.items()}
         for track, particles in tracks.items():
             track.replace(particles)
 
@@ -136,7 +131,7 @@ class Posterior:
         simulator, tracks = self._simulator, self._tracks
         present = [track.particles for track in tracks if keep_futures]
         past = [particles for track in tracks for particles in (track.recent[:-1] if keep_futures else track.recent)]
-        simulator.keep_only(present, past, own_seats, tracks[0].step)
+        simulator.keep_only(present, past, own_seats, len(tracks[0].evidence) - 1)
         if simulator.codes.is_crowded:
             real = [evidence.observation for evidence in tracks[0].evidence]
             simulator.codes.keep_only(simulator.cache.observations, observations, np.array(real))
@@ -151,4 +146,44 @@ class Posterior:
     def _take_state(self, evidence: Evidence) -> None:
         """A state that is given holds, even if no draw has led to it."""
         for track in self._tracks if len(evidence.state) else ():
-            track.replace(with_states(track.particles, np.ones(1), evidence.state[None], track.count, self._filter.rng))
+            track.replace(
+                _with_states(track.particles, np.ones(1), evidence.state[None], track.count, self._filter.rng)
+            )
+
+
+def _checked_types(given: Mapping[TypeKey, float], keys: Sequence[TypeKey], held: Array) -> Array:
+    """[type]: probabilities. A type that is not `held` cannot get any."""
+    if not isinstance(given, Mapping) or not set(given) <= set(keys):
+        raise InputError(f"types must map some of {list(keys)} to weights, not {given!r}.")
+    wanted = _checked_weights("type", [given.get(key, 0) for key in keys])
+    if lost := [key for key, weight, total in zip(keys, wanted, held, strict=True) if weight and not total]:
+        raise InputError(f"The prior or this episode rules out the type {lost[0]!r}, so it has no history. Give it 0.")
+    return wanted
+
+
+def _checked_states(given: Iterable[tuple[float, Any]]) -> tuple[Array, list[Any]]:
+    try:
+        pairs = [(weight, state) for weight, state in given]
+    except (TypeError, ValueError):
+        raise InputError(f"states must be a list of (weight, state), not {given!r:.60}.") from None
+    return _checked_weights("state", [weight for weight, _ in pairs]), [state for _, state in pairs]
+
+
+def _with_states(particles: Particles, weights: Array, words: Array, count: int, rng: np.random.Generator) -> Particles:
+    """Cross the states [state, word] with all else that the particles hold: types, histories and whose turn it is."""
+    agent_count, turns = particles.seats.shape[1], particles.states[:, words.shape[1] :]
+    minds, positions = np.unique(
+        np.column_stack([particles.types, particles.seats, turns]), axis=0, return_inverse=True
+    )
+    rows, columns, products = cross(np.bincount(positions.ravel(), particles.weights), weights[weights > 0], count, rng)
+    types, seats, turns = np.split(minds[rows], [1, 1 + agent_count], axis=1)
+    states = np.hstack([words[weights > 0][columns], turns])
+    return normalised(Particles(*map(np.ascontiguousarray, (states, types[:, 0], seats, products))))
+
+
+def _checked_weights(kind: str, given: Sequence[float]) -> Array:
+    weights = np.array([real_number(f"The weight of a {kind}", weight, 0) for weight in given])
+    if not weights.any():
+        raise InputError(f"Give at least one {kind} a weight above 0.")
+    weights /= weights.max()
+    return np.asarray(weights / weights.sum())

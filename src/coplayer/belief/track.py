@@ -1,6 +1,7 @@
 """The particles through one episode, and what is tried when none fits an observation."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,6 @@ _LONGEST_REPLAY = 200
 _REPLAY_DIVISOR = 6  # A step may take a sixth of its replay's time that is left: early ones have the most particles.
 _NEW_HISTORIES_PER_PARTICLE = 4  # A replay that has made more than this is given up: each costs a policy step.
 _LOOSE = math.log(0.05)  # What a best guess allows for each field that contradicts the evidence.
-_GUESS_NOISE, _STRAY_NOISE = 0.1, 0.3
-_TELLING_FITS = 10  # If so many draws reach a given state by straying, and none without, that is no accident.
 
 # Shares of a step's seconds: for a `Window`, for a last resort, and for all of an update that may not overrun.
 _SOFT_SHARE, _FIRM_SHARE, _LEAST_SHARE, _MOST_SHARE = 0.08, 0.6, 0.03, 0.8
@@ -32,17 +31,31 @@ class _Attempt(NamedTuple):
     steps: int
     effort: int
     share: float
-    noise: float = 0.0
+    noise: float = 0.0  # This and the next two loosen the `Evidence`.
+    mismatch: float = -math.inf
+    state_mismatch: float = -math.inf
     persists: bool = False
+    least_fits: int = 1
+    is_surprise: bool = False
 
 
-_ATTEMPTS = (
+_HARDER = (
     _Attempt(_KEPT_STEPS, effort=2, share=0.25),
     _Attempt(_FROM_START, effort=2, share=0.7),
     _Attempt(1, effort=1, share=0.7, persists=True),
-    _Attempt(1, effort=1, share=0.3, noise=_STRAY_NOISE),
-    _Attempt(_KEPT_STEPS, effort=1, share=0.5, noise=0.2),
-    _Attempt(_FROM_START, effort=1, share=1, noise=0.05),
+)
+_STRAYING = (
+    _Attempt(1, effort=1, share=0.3, noise=0.3, is_surprise=True),
+    _Attempt(_KEPT_STEPS, effort=1, share=0.5, noise=0.2, is_surprise=True),
+    _Attempt(_FROM_START, effort=1, share=1, noise=0.05, is_surprise=True),
+)
+_BEST_GUESS = _Attempt(1, effort=1, share=0.3, noise=0.1, mismatch=_LOOSE, state_mismatch=_LOOSE, is_surprise=True)
+# No draw has reached a given state. If several do by straying, that is no accident. Otherwise there are just too many
+# states to hit one, and the draws that come closest stand for it.
+_TOWARDS_STATE = (
+    _STRAYING[0]._replace(least_fits=10),
+    _Attempt(1, effort=1, share=0.5, state_mismatch=_LOOSE),
+    _BEST_GUESS._replace(is_surprise=False),
 )
 
 
@@ -64,7 +77,7 @@ class Track:
         self.count, self._seconds, patience, self._kept = allowance
         self._patience = _MOST_SHARE * self._seconds if patience is None else patience
         self._is_hurried = patience is None
-        self._is_weighed = particle_filter.simulator.world.is_weighed
+        self._world = particle_filter.simulator.world
         self._deadline, self._prior = math.inf, np.ones(1)
         self.evidence: list[Evidence] = []  # One for each observation of the episode.
         self.log_likelihoods: list[float] = []  # Of each, given those before it.
@@ -80,10 +93,6 @@ class Track:
     def log_likelihood(self) -> float:
         """Of the observations, leaving out a first one that does not depend on the type."""
         return sum(self.log_likelihoods) if self.recent else -math.inf
-
-    @property
-    def step(self) -> int:
-        return len(self.evidence) - 1
 
     def replace(self, particles: Particles) -> None:
         self.recent, self._was_set = [particles], True  # Earlier beliefs would undo it if they were replayed.
@@ -114,16 +123,12 @@ class Track:
         self.has_presumed_end = self._was_set = False
         self.surprises = 0
         outcome = self.filter.start(evidence, prior, self.count, self._start_clock(started))
-        is_surprise = outcome.particles is None and len(evidence.state) == 0
-        if is_surprise and self._may_give_up and self.filter.simulator.world.has_turns:
-            return self.give_up()
-        for looser in _readings_of_state(evidence) if len(evidence.state) else [_loosened(evidence)]:
-            if outcome.particles is None:
-                evidence, outcome = looser, self.filter.start(looser, prior, self.count, self._window(self._until(0.5)))
-        if outcome.particles is None:
+        if outcome.particles is not None:
+            self._commit(evidence, outcome.particles, outcome.log_likelihood)
+        elif self._may_give_up and self._world.has_turns and not len(evidence.state):
+            self.give_up()
+        elif not self._recover(evidence, _TOWARDS_STATE[1:] if len(evidence.state) else [_BEST_GUESS]):
             raise InputError("No simulated episode reached the agent's first turn. Check the game's agents_to_act.")
-        self.surprises += is_surprise
-        return self._commit(evidence, outcome.particles, outcome.log_likelihood)
 
     def update(self, evidence: Evidence, may_have_ended: bool, started: float, *, is_legal: bool = False) -> bool:
         """Take in one step. Returns False, with nothing changed, if the action was not legal."""
@@ -137,10 +142,14 @@ class Track:
                 evidence, self.has_presumed_end = ended, True
         if outcome.particles is not None:
             self._commit(evidence, outcome.particles, outcome.log_likelihood)
-        elif len(evidence.state):
-            self._approach(evidence)
-        elif not self._recover(evidence):
-            self._guess(evidence)
+            return True
+        earlier = self.surprises
+        if not self._recover(evidence, _TOWARDS_STATE if len(evidence.state) else self._attempts(may_guess=True)):
+            unmoved = Particles(*(array.copy() for array in self.particles))
+            self._commit(_loosened(evidence, _BEST_GUESS), unmoved, math.log(SMALLEST_WEIGHT))
+            self.surprises += not len(evidence.state)
+        if self._may_give_up and self.surprises > earlier:
+            self.recent = []
         return True
 
     def resume(self) -> bool:
@@ -150,12 +159,8 @@ class Track:
             return False
         self._start_clock(self._clock())
         last = self.evidence.pop(), self.recent.pop(), self.log_likelihoods.pop()
-        evidence = last[0]._replace(ending=GOES_ON)
-        if self._recover(evidence):
-            return True
         # A weighed observation makes the end likely, but never certain.
-        if self._is_weighed and not self._may_give_up and self._try(_loosened(evidence), 0.5):
-            self.surprises += 1
+        if self._recover(last[0]._replace(ending=GOES_ON), self._attempts(may_guess=self._world.is_weighed)):
             return True
         self._commit(*last)
         return False
@@ -180,31 +185,29 @@ class Track:
         self.recent, self.has_presumed_end = [], False
         self.surprises += 1
 
-    def _step(
-        self, particles: Particles, evidence: Evidence, count: int, window: Window, persists: bool = False
-    ) -> Outcome:
-        outcome = self.filter.step(particles, evidence, count, window, persists=persists)
+    def _step(self, held: Particles, evidence: Evidence, count: int, window: Window, persists: bool = False) -> Outcome:
+        outcome = self.filter.step(held, evidence, count, window, persists)
         if outcome.particles is None or self._kept is None:
             return outcome
         return outcome._replace(particles=thinned(outcome.particles, self._kept * count // self.count, self.filter.rng))
 
-    def _recover(self, evidence: Evidence) -> bool:
+    def _attempts(self, *, may_guess: bool) -> Sequence[_Attempt]:
         """Try harder, and then allow that the others have acted off their policies."""
+        harder = () if self.surprises else _HARDER  # Once the types have failed, one more failure is no rare event.
+        return harder if self._may_give_up else [*harder, *_STRAYING, *[_BEST_GUESS] * may_guess]
+
+    def _recover(self, evidence: Evidence, attempts: Sequence[_Attempt]) -> bool:
         if self._may_give_up and self._is_hurried:  # An unforeseen move is when the search needs its time the most.
             self._deadline = min(self._deadline, self._clock() + _SOFT_SHARE * self._seconds)
-        for attempt in _ATTEMPTS:
-            if self._may_give_up and attempt.noise:
-                break
-            if self.surprises and not attempt.noise:
-                continue  # The types have failed before, so one more failure is no rare event.
+        for attempt in attempts:
             if self._replay([*self.evidence, evidence], attempt):
-                self.surprises += attempt.noise > 0
+                self.surprises += attempt.is_surprise
                 return True
         return False
 
     def _replay(self, episode: list[Evidence], attempt: _Attempt) -> bool:
         count, cache = attempt.effort * self.count, self.filter.simulator.cache
-        if attempt.steps != _FROM_START:
+        if attempt.steps != _FROM_START and self.recent:
             steps = min(attempt.steps, len(self.recent))
             beliefs, first = [self.recent[-steps]], len(episode) - steps
         elif len(episode) <= _LONGEST_REPLAY and not self._was_set:
@@ -212,7 +215,7 @@ class Track:
         else:
             return False
 
-        replayed = [evidence._replace(noise=max(evidence.noise, attempt.noise)) for evidence in episode[first:]]
+        replayed = [_loosened(evidence, attempt) for evidence in episode[first:]]
         most_nodes, end = cache.node_count + _NEW_HISTORIES_PER_PARTICLE * count, self._until(attempt.share)
         log_likelihoods = self.log_likelihoods[:first]
         for done, evidence in enumerate(replayed):
@@ -220,51 +223,17 @@ class Track:
             if cache.node_count > most_nodes or (attempt.steps != 1 and now >= end):
                 return False
             until = now + (end - now) / min(len(replayed) - done, _REPLAY_DIVISOR)
-            window = self._window(until, is_last_resort=attempt.steps == 1 and attempt.noise > 0)
+            window = self._window(until, is_last_resort=attempt.steps == 1 and not attempt.persists)
             if beliefs:
-                particles, log_likelihood, *_ = self._step(beliefs[-1], evidence, count, window, attempt.persists)
+                outcome = self._step(beliefs[-1], evidence, count, window, attempt.persists)
             else:
-                particles, log_likelihood, *_ = self.filter.start(evidence, self._prior, count, window)
-            if particles is None:
+                outcome = self.filter.start(evidence, self._prior, count, window)
+            if outcome.particles is None or outcome.fits < attempt.least_fits:
                 return False
-            beliefs = [*beliefs, particles][-_KEPT_STEPS:]
-            log_likelihoods.append(log_likelihood)
+            beliefs = [*beliefs, outcome.particles][-_KEPT_STEPS:]
+            log_likelihoods.append(outcome.log_likelihood)
         self.evidence, self.log_likelihoods, self.recent = episode[:first] + replayed, log_likelihoods, beliefs
         return True
-
-    def _guess(self, evidence: Evidence) -> None:
-        """Nothing explains the observation, so carry on with the particles that come closest to it."""
-        if self._may_give_up:
-            return self.give_up()
-        if not self._try(_loosened(evidence), 0.3):
-            self._stand_still(evidence)
-        self.surprises += 1
-
-    def _approach(self, evidence: Evidence) -> None:
-        """No draw reached the given state. Either the others have strayed, or there are too many states to hit one."""
-        strayed = evidence._replace(noise=_STRAY_NOISE)
-        found, log_likelihood, fits, *_ = self._step(
-            self.particles, strayed, self.count, self._window(self._until(0.3))
-        )
-        if found is None or fits < _TELLING_FITS:
-            if not any(self._try(looser, 0.5) for looser in _readings_of_state(evidence)):
-                self._stand_still(evidence)
-        elif self._may_give_up:
-            self.give_up()
-        else:
-            self._commit(strayed, found, log_likelihood)
-            self.surprises += 1
-
-    def _try(self, evidence: Evidence, share: float) -> bool:
-        found, log_likelihood, *_ = self._step(self.particles, evidence, self.count, self._window(self._until(share)))
-        if found is not None:
-            self._commit(evidence, found, log_likelihood)
-        return found is not None
-
-    def _stand_still(self, evidence: Evidence) -> None:
-        self._commit(
-            _loosened(evidence), Particles(*(array.copy() for array in self.particles)), math.log(SMALLEST_WEIGHT)
-        )
 
     def _commit(self, evidence: Evidence, particles: Particles, log_likelihood: float) -> None:
         self.evidence.append(evidence)
@@ -272,10 +241,6 @@ class Track:
         self.recent = [*self.recent, particles][-_KEPT_STEPS:]
 
 
-def _loosened(evidence: Evidence) -> Evidence:
-    return evidence._replace(noise=_GUESS_NOISE, mismatch=_LOOSE, state_mismatch=_LOOSE)
-
-
-def _readings_of_state(evidence: Evidence) -> list[Evidence]:
-    """Ever looser ones, which favour the draws that come closest to it."""
-    return [evidence._replace(state_mismatch=_LOOSE), _loosened(evidence)]
+def _loosened(evidence: Evidence, attempt: _Attempt) -> Evidence:
+    names = "noise", "mismatch", "state_mismatch"
+    return evidence._replace(**{name: max(getattr(evidence, name), getattr(attempt, name)) for name in names})

@@ -11,6 +11,7 @@ import numpy as np
 from coplayer.errors import InputError
 from coplayer.evaluation.episode import Referee, Step, totals
 from coplayer.experiments.conditions import Arena, Condition
+from coplayer.experiments.predictions import predicted_actions
 from coplayer.experiments.store import Record
 from coplayer.games.game import Game
 from coplayer.inspection.game_traits import is_continuous
@@ -91,12 +92,12 @@ def _unpack(content: bytes) -> Any:
 
 def _outcome(referee: Referee, job: Job) -> Record:
     planner, distances = referee.prepare(), []
-    posterior = engine_of(planner).posterior if planner and job.condition.measures_actions else None
+    engine = engine_of(planner) if planner and job.condition.measures_actions else None
     steps: list[Step] = []
     for step in referee.play(job.episode):
         steps.append(step)
-        if posterior and not is_continuous(referee.game) and not overrides(referee.game, Game, "legal_actions"):
-            distances.append(_action_distance(posterior.predicted_actions(), step))
+        if engine and not is_continuous(referee.game) and not overrides(referee.game, Game, "legal_actions"):
+            distances.append(_action_distance(predicted_actions(engine), step))
     returns, surprises = totals(steps)
     decisions = [step.decision for step in steps if step.decision]
     beliefs = [round(step.belief[step.true_type], 4) for step in steps if step.true_type in (step.belief or ())]  # type: ignore[index]

@@ -2,22 +2,12 @@
 
 import numpy as np
 
-from coplayer.model.fast_generator import reseed
-from coplayer.model.histories import (
-    BOT,
-    EXACT,
-    FUNCTION,
-    LIVE,
-    NONE,
-    Histories,
-    evaluate,
-    fill_node,
-    find_or_add,
-    policy_of,
-)
-from coplayer.model.world import World, is_fleeting, keep_observation, latest_action, refresh_legal
+from coplayer.model import histories as trie
+from coplayer.model.histories import BOT, EXACT, FUNCTION, LIVE, NONE, Histories, evaluate, fill_node, find_or_add
+from coplayer.model.world import World, has_turn, is_fleeting, keep_observation, latest_action, refresh_legal
 from coplayer.native.calls import call_other_kernel, call_python
 from coplayer.native.compiler import Array, as_int, helper, shared_helper
+from coplayer.native.fast_generator import reseed
 from coplayer.native.random import below, uniform
 from coplayer.native.table import FIRST_KEY, copy, with_values
 from coplayer.policies.compiled import NO_ACTION
@@ -161,10 +151,21 @@ def _bot_code(world: World, histories: Histories, lane: int, agent: int) -> int:
 
 
 @helper
+def must_follow(world: World, histories: Histories, lane: int, agent: int) -> bool:
+    node = world.seats[lane, agent]
+    if has_turn(world, lane, agent):
+        return bool(node < 0 or not histories.nodes[node].is_stationary)
+    # A sampled policy that has answered, and now waits, lasts as a node without an observation.
+    world.observations[lane, agent][:] = NONE
+    is_at_risk = world.lanes[lane].lasts and 0 <= node < histories.usage[0].scratch
+    return bool(is_at_risk and histories.policies[histories.nodes[node].policy].kind != EXACT)
+
+
+@helper
 def follow_seat(world: World, histories: Histories, lane: int, agent: int) -> None:
     """Move the agent's history on by its latest action and observation. Its node must be evaluated, unless it lasts."""
     earlier, seat = as_int(world.seats[lane, agent]), lane * world.seats.shape[1] + agent
-    index = policy_of(histories, earlier)
+    index = trie.policy_of(histories, earlier)
     policy, numbers = histories.policies[index], world.numbers[lane, agent]
     if earlier < 0 or policy.kind == FUNCTION:
         parent, action = as_int(NONE), as_int(NO_ACTION)

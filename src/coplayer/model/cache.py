@@ -62,10 +62,9 @@ class HistoryCache:
         self.clear()
 
     def prepare(self, *, is_threaded: bool) -> None:
-        indices = np.zeros(1, np.int32)
-        prepare(compact, self.histories, indices)
+        prepare(compact, self.histories, self.histories.owners)
         if is_threaded:
-            prepare(adopt, self.histories, self.histories, indices)
+            prepare(adopt, self.histories, self.histories, self.histories.owners)
 
     @property
     def present_step(self) -> int:
@@ -99,10 +98,8 @@ class HistoryCache:
         capacity = len(histories.nodes)
         if nodes + needed_nodes > capacity or (4 * nodes > 3 * capacity and capacity < self._node_limit):
             capacity = max(min(2 * max(capacity, needed_nodes), self._node_limit), 5 * (nodes + needed_nodes) // 4)
-            arrays = {
-                name: getattr(histories, name) for name in ("nodes", "keys", "observations", "numbers", "outputs")
-            }
-            longer = {name: grown(array, capacity, nodes) for name, array in arrays.items()}
+            names = "nodes", "keys", "observations", "numbers", "outputs"
+            longer = {name: grown(getattr(histories, name), capacity, nodes) for name in names}
             self.histories = histories._replace(table=new_table(capacity), **longer)
             self._index()
         self._usage["room"] = min(capacity, max(self._node_limit, nodes + needed_nodes))

@@ -9,24 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from coplayer.errors import InputError
-from coplayer.model.acting import act, act_continuously, consult, follow_seat
+from coplayer.model import acting
+from coplayer.model import world as game
 from coplayer.model.batches import batch_policy, evaluate_seats
 from coplayer.model.histories import EXACT, NONE, Histories, find_or_add, policy_of
-from coplayer.model.world import (
-    ACTING,
-    QUEUED,
-    STEP_QUEUE,
-    STEPPED,
-    World,
-    draw_initial,
-    has_turn,
-    is_fleeting,
-    keep_observation,
-    keep_state,
-    refresh_legal,
-    step_game,
-    weigh,
-)
+from coplayer.model.world import ACTING, QUEUED, STEPPED, World, has_turn
 from coplayer.native.calls import call_python
 from coplayer.native.compiler import Array, as_int, helper, kernel, shared_helper, view_helper
 from coplayer.native.random import scramble, uniform
@@ -50,6 +37,19 @@ class Particles(NamedTuple):
     weights: Array  # [particle]
 
 
+def new_particles(model: Model, count: int) -> Particles:
+    states, seats = (np.empty((count, array.shape[1]), np.int32) for array in (model.world.states, model.world.seats))
+    return Particles(states, np.empty(count, np.int32), seats, np.empty(count))
+
+
+@helper
+def store(model: Model, lane: int, particles: Particles, row: int) -> None:
+    """The lane must have been kept."""
+    copy(model.world.states[lane], particles.states[row])
+    copy(model.world.seats[lane], particles.seats[row])
+    particles.types[row] = model.world.lanes[lane].type
+
+
 @helper
 def load(model: Model, lane: int, particles: Particles, row: int) -> None:
     world, record = model.world, model.world.lanes[lane]
@@ -65,30 +65,24 @@ def load(model: Model, lane: int, particles: Particles, row: int) -> None:
 @helper
 def restart(model: Model, lane: int) -> None:
     """Draw a first state for a lane whose seats have not begun. `play` then goes to the first turn."""
-    draw_initial(model.world, lane)
+    game.draw_initial(model.world, lane)
     model.world.lanes[lane].stage = STEPPED
     model.world.lanes[lane].steps = 0
 
 
 @helper
-def vacate(model: Model, lane: int) -> None:
-    """The lane asks for no more batches."""
-    model.world.seats[lane][:] = NONE
+def vacate(model: Model, lane: int, spared: int = NONE) -> None:
+    """The lane's game is stepped no further, so it needs no history but that of the `spared` agent."""
     model.world.lanes[lane].stage = ACTING
-
-
-@helper
-def dismiss_others(model: Model, lane: int) -> None:
-    """The game is stepped no further, so only the planning agent's history needs to `follow`."""
     for agent in range(model.world.seats.shape[1]):
-        if agent != model.world.agent:
+        if agent != spared:
             model.world.seats[lane, agent] = NONE
 
 
 @helper
 def has_lasting_observation(model: Model, lane: int) -> bool:
     """Whether the code of the planning agent's observation will go on standing for it."""
-    return not is_fleeting(model.world, lane, model.world.agent)
+    return not game.is_fleeting(model.world, lane, model.world.agent)
 
 
 @helper
@@ -105,14 +99,14 @@ def must_wait(model: Model, lane: int) -> bool:
 @view_helper
 def legal_actions(model: Model, lane: int) -> Array:
     """[action]: whether the planning agent may take it."""
-    refresh_legal(model.world, lane, model.world.agent)
+    game.refresh_legal(model.world, lane, model.world.agent)
     return model.world.legal[lane, model.world.agent]  # type: ignore[no-any-return]
 
 
 @view_helper
 def own_outputs(model: Model, lane: int) -> Array:
     """The probabilities of the policy in the planning agent's seat, and then its value."""
-    return model.histories.outputs[consult(model.world, model.histories, lane, model.world.agent)]  # type: ignore[no-any-return]
+    return model.histories.outputs[acting.consult(model.world, model.histories, lane, model.world.agent)]  # type: ignore[no-any-return]
 
 
 @helper
@@ -124,7 +118,7 @@ def own_value_place(model: Model, lane: int) -> int:
 
 @helper
 def draw_own_numbers(model: Model, lane: int, noise: float) -> None:
-    act_continuously(model.world, model.histories, lane, model.world.agent, noise)
+    acting.act_continuously(model.world, model.histories, lane, model.world.agent, noise)
 
 
 @helper
@@ -135,11 +129,11 @@ def _choose_actions(model: Model, lane: int, is_decided: bool) -> None:
         if agent == world.agent and is_decided and has_turn(world, lane, agent):
             continue
         if world.is_continuous:
-            act_continuously(world, histories, lane, agent, noise)
+            acting.act_continuously(world, histories, lane, agent, noise)
         elif world.seats[lane, agent] == NONE or not has_turn(world, lane, agent):
             world.actions[lane, agent] = 0
         else:
-            world.actions[lane, agent] = act(world, histories, lane, agent, noise)
+            world.actions[lane, agent] = acting.act(world, histories, lane, agent, noise)
 
 
 @helper
@@ -147,11 +141,10 @@ def follow(model: Model, lane: int) -> None:
     """Move every history on by the lane's latest game step."""
     world, histories = model
     for agent in range(world.seats.shape[1]):
-        node = world.seats[lane, agent]
-        if node == NONE or world.done[lane, agent]:
+        if world.seats[lane, agent] == NONE or world.done[lane, agent]:
             world.seats[lane, agent] = NONE
-        elif has_turn(world, lane, agent) and (node < 0 or not histories.nodes[node].is_stationary):
-            follow_seat(world, histories, lane, agent)
+        elif acting.must_follow(world, histories, lane, agent):
+            acting.follow_seat(world, histories, lane, agent)
 
 
 @shared_helper
@@ -178,7 +171,7 @@ def play(model: Model, lane: int, is_decided: bool) -> bool:
                 uniform(world.stream)  # A used stream says that the step may be random.
                 record.stage = QUEUED
                 return False
-            step_game(world, lane)
+            game.step_game(world, lane)
         record.stage = ACTING
         record.reward = world.rewards[lane, world.agent] + (record.reward if record.steps else 0.0)
         if has_turn(world, lane, world.agent) or world.agent == NONE or world.done[lane, world.agent]:
@@ -208,7 +201,7 @@ def serve(model: Model) -> int:
     for lane in world.lane_numbers:
         queued += world.lanes[lane].stage == QUEUED
     if queued:
-        call_python(world.routines[STEP_QUEUE].code, ())
+        call_python(world.routines[game.STEP_QUEUE].code, ())
     return queued and _BATCH_WORK + queued
 
 
@@ -224,13 +217,13 @@ def prefetch(model: Model, particles: Particles, rows: Array) -> None:
 def log_likelihood(model: Model, lane: int, observation: Array) -> float:
     """Of the planning agent seeing this, in a game that weighs observations. The lane takes it in place of its own."""
     copy(observation, model.world.observations[lane, model.world.agent])
-    return weigh(model.world, lane)
+    return game.weigh(model.world, lane)
 
 
 @helper
 def state_mismatches(model: Model, lane: int, words: Array) -> int:
     """How many words of the lane's state differ from those of `Simulator.know_state`."""
-    keep_state(model.world, lane)
+    game.keep_state(model.world, lane)
     mismatches = 0
     for word in range(len(words)):
         mismatches += model.world.states[lane, word] != words[word]
@@ -239,34 +232,21 @@ def state_mismatches(model: Model, lane: int, words: Array) -> int:
 
 @helper
 def keep_own_observation(model: Model, lane: int, target: Array) -> None:
-    keep_observation(model.world, lane, model.world.agent)
+    game.keep_observation(model.world, lane, model.world.agent)
     copy(model.world.observations[lane, model.world.agent], target)
 
 
 @helper
 def keep(model: Model, lane: int) -> bool:
-    """`follow` a lane that `lasts`, so that its state and seats are a particle. False if the cache is full."""
+    """`follow`, and if the lane `lasts`, make its state and seats a particle. False if not, or the cache is full."""
     world, histories = model
     follow(model, lane)
-    keep_state(world, lane)
-    has_room = True
-    for agent in range(world.seats.shape[1]):
-        node = world.seats[lane, agent]
-        is_scratch = 0 <= node < histories.usage[0].scratch
-        if (
-            is_scratch
-            and not has_turn(world, lane, agent)
-            and histories.policies[policy_of(histories, node)].kind != EXACT
-        ):
-            world.observations[lane, agent][:] = NONE  # It has answered, and waits for its next observation.
-            _follow_one_seat(world, histories, lane, agent)
-        has_room &= not 0 <= world.seats[lane, agent] < histories.usage[0].scratch
+    has_room = bool(world.lanes[lane].lasts)
+    if has_room:
+        game.keep_state(world, lane)
+    for node in world.seats[lane]:
+        has_room &= not 0 <= node < histories.usage[0].scratch
     return has_room
-
-
-@shared_helper
-def _follow_one_seat(world: World, histories: Histories, lane: int, agent: int) -> None:
-    follow_seat(world, histories, lane, agent)
 
 
 @kernel
@@ -275,16 +255,15 @@ def extend_own_histories(model: Model, nodes: Array, action: int, numbers: Array
     world, histories = model
     lane, agent = as_int(0), world.agent
     world.lanes[lane].lasts = True
+    world.done[lane, agent] = False
+    game.pretend_turn(world, lane, agent, action)
+    copy(numbers, world.numbers[lane, agent])
+    copy(observation, world.observations[lane, agent])
     for index in range(len(nodes)):
         world.seats[lane, agent] = nodes[index]
-        if nodes[index] >= 0 and histories.policies[histories.nodes[nodes[index]].policy].kind != EXACT:
-            consult(world, histories, lane, agent)
-        world.actions[lane, agent] = action
-        if world.has_turns:
-            world.states[lane, agent - world.actions.shape[1]] = action
-        copy(numbers, world.numbers[lane, agent])
-        copy(observation, world.observations[lane, agent])
-        _follow_one_seat(world, histories, lane, agent)
+        if nodes[index] >= 0 and histories.policies[policy_of(histories, nodes[index])].kind != EXACT:
+            own_outputs(model, lane)  # A bot must have answered before it is shown more.
+        follow_rarely(model, lane)
         nodes[index] = world.seats[lane, agent]
     vacate(model, lane)
 
@@ -298,20 +277,3 @@ def reseat(histories: Histories, seats: Array, policies: Array) -> None:
             if node != NONE:
                 observation = histories.observations[node]
                 seats[particle, agent] = find_or_add(histories, policy, as_int(NONE), as_int(NO_ACTION), observation)
-
-
-@kernel
-def predict_actions(model: Model, particles: Particles, totals: Array) -> None:
-    """Add each particle's weight to totals[agent, action], as the policies of its agents would act."""
-    world, histories = model
-    lane = as_int(0)
-    for row in range(len(particles.weights)):
-        load(model, lane, particles, row)
-        for agent in range(len(totals)):
-            if world.seats[lane, agent] != NONE and has_turn(world, lane, agent):
-                node = consult(world, histories, lane, agent)
-                policy, best = histories.policies[histories.nodes[node].policy], histories.nodes[node].best_action
-                for action in range(policy.action_count):
-                    share = action == best if policy.is_greedy else histories.outputs[node, action]
-                    totals[agent, action] += particles.weights[row] * share
-    vacate(model, lane)

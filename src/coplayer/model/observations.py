@@ -13,9 +13,9 @@ from coplayer.games.continuous import checked_observation, game_layout
 from coplayer.games.game import Game
 from coplayer.inspection.game_traits import is_compiled_continuous_game
 from coplayer.model.histories import NONE
-from coplayer.model.shelf import Shelf
 from coplayer.native.compiler import Array
 from coplayer.support.checks import fields_in_range
+from coplayer.support.shelf import Shelf
 from coplayer.support.values import from_fields, frozen, frozen_items, rough_size
 
 _MEASURED = 16  # The largest of the first few observations stands for the size of all.

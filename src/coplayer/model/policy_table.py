@@ -11,12 +11,13 @@ from coplayer.inspection.policy_traits import gains_from_batches, has_value, is_
 from coplayer.model.histories import BOT, EXACT, FUNCTION, Histories
 from coplayer.model.python_policies import PythonPolicies, SimulatedPolicy
 from coplayer.model.world import World
-from coplayer.native.calls import ROUTINE_FIELDS, Routine, compiled_routine
+from coplayer.native.calls import ROUTINE_FIELDS, compiled_routine
 from coplayer.policies import compiled, continuous
 from coplayer.wrappers.bot import Bot
 from coplayer.wrappers.stationary import Stationary
 
 _Fields = dict[str, Any]
+_ROUTINE_NAMES = [name for name, _ in ROUTINE_FIELDS]
 
 
 class PolicyTable:
@@ -63,7 +64,8 @@ class PolicyTable:
     def _compiled_fields(self, policy: compiled.CompiledPolicy, histories: Histories) -> _Fields:
         floats, integers, layout = np.zeros(1, np.float32), np.zeros(1, np.int32), compiled.policy_layout(policy)
         advance = compiled_routine(type(policy).advance_kernel, layout.constants, floats, 0, integers, floats, floats)
-        fields = _named(advance) | {"action_count": layout.action_count, "uses_actions": layout.uses_actions}
+        fields: _Fields = dict(zip(_ROUTINE_NAMES, advance, strict=True))
+        fields |= {"action_count": layout.action_count, "uses_actions": layout.uses_actions}
         if layout.batch_kernel:
             arrays = histories.steps, histories.observations, histories.memories, histories.outputs, histories.work
             fields["batch_code"] = compiled_routine(layout.batch_kernel[0], layout.constants, *arrays)[0]
@@ -75,7 +77,7 @@ class PolicyTable:
         advance = compiled_routine(type(policy).advance_kernel, constants, floats, floats, floats)
         act = compiled_routine(type(policy).act_kernel, constants, floats, self._world.stream, floats)
         self._pointed_to.append(constants)
-        return _named(advance) | {"act_code": act[0]}
+        return dict(zip(_ROUTINE_NAMES, advance, strict=True)) | {"act_code": act[0]}
 
     def _python_fields(self, simulated: SimulatedPolicy) -> _Fields:
         policy, python = simulated.policy, self.python
@@ -90,7 +92,3 @@ class PolicyTable:
         kind = BOT if isinstance(policy, Bot) else FUNCTION if is_sampled(policy) else EXACT
         traits = {"kind": kind, "varies": kind == BOT or "act_code" in callbacks, "is_python": True, "is_costly": True}
         return traits | {name: id(callback) for name, callback in callbacks.items()}
-
-
-def _named(routine: Routine) -> _Fields:
-    return {name: value for (name, _), value in zip(ROUTINE_FIELDS, routine, strict=True)}

@@ -7,22 +7,14 @@ from typing import Any
 import numpy as np
 
 from coplayer.games.game import Game
-from coplayer.inspection.game_calls import (
-    checked_actors,
-    checked_batched_step,
-    checked_first_observations,
-    checked_initial,
-    checked_legal,
-    checked_log_likelihood,
-    checked_step_result,
-)
-from coplayer.model.fast_generator import FastGenerator
+from coplayer.inspection import game_calls
 from coplayer.model.histories import NONE
 from coplayer.model.observations import ObservationCodes
-from coplayer.model.shelf import Shelf
 from coplayer.model.world import CLOCK, FIRST_TURN_WORD, QUEUED, STEPPED, World
 from coplayer.native.compiler import Array
+from coplayer.native.fast_generator import FastGenerator
 from coplayer.policies.compiled import NO_ACTION
+from coplayer.support.shelf import Shelf
 from coplayer.support.values import frozen
 
 
@@ -73,9 +65,9 @@ class PythonGame:
     def _initial(self, lane: int) -> None:
         if self.known and self.starts_known:
             state = self.shelf.items[self.known[1]]
-            observations = checked_first_observations(self._game, state, self._rng)
+            observations = game_calls.checked_first_observations(self._game, state, self._rng)
         else:
-            state, observations = checked_initial(self._game, self._rng)
+            state, observations = game_calls.checked_initial(self._game, self._rng)
         state = self._game.copy_of_state(state) if self._copies else state  # It may hand out one object every time.
         self._write(lane, state, observations, [0.0] * len(observations), [False] * len(observations))
 
@@ -84,7 +76,7 @@ class PythonGame:
         self._read_result(lane)
 
     def _read_result(self, lane: int) -> None:
-        self._write(lane, *checked_step_result(self._game, self._mailbox[0]))
+        self._write(lane, *game_calls.checked_step_result(self._game, self._mailbox[0]))
 
     def _step_queue(self) -> None:
         world, stages = self._world, self._world.lanes["stage"]
@@ -92,23 +84,22 @@ class PythonGame:
         stages[queue] = STEPPED
         lanes = queue.tolist()
         if len(lanes) == 1:
-            return self._step(lanes[0])
+            self._step(lanes[0])
+            return
         actions = world.numbers[queue] if world.is_continuous else world.actions[queue].astype(np.int64)
         given = list(map(self._own_state, lanes))
-        states, observations, rewards, done = checked_batched_step(self._game, given, actions, self.batch_rng)
+        states, observations, rewards, done = game_calls.checked_batched_step(
+            self._game, given, actions, self.batch_rng
+        )
         states = states.copy() if isinstance(states, np.ndarray) else states  # The game may refill its array.
-        codes = None if world.has_turns else self._codes.encode_known(observations)
-        if codes is None:
+        if world.has_turns or (codes := self._codes.encode_known(observations)) is None:
             for row in zip(lanes, states, observations, rewards.tolist(), done.tolist(), strict=True):
                 self._write(*row)
-            return None
+            return
         for lane, state in zip(lanes, states, strict=True):
             self.shelf.items[lane] = state
-        world.states[queue, 0] = queue
-        world.observations[queue] = codes
-        world.rewards[queue] = rewards
-        world.done[queue] = done
-        return None
+        world.states[queue, 0], world.observations[queue] = queue, codes
+        world.rewards[queue], world.done[queue] = rewards, done
 
     def _write(
         self, lane: int, state: Any, observations: Sequence[Any], rewards: Sequence[float], done: Sequence[bool]
@@ -132,7 +123,7 @@ class PythonGame:
             row[CLOCK] += 1
             world.done[lane] |= row[CLOCK] == self._game.max_steps
         is_over = (world.done[lane] | (world.seats[lane] == NONE)).all() if own == NONE else self._done[lane, own]
-        actors = [] if is_over else checked_actors(self._game, state)
+        actors = [] if is_over else game_calls.checked_actors(self._game, state)
         acts[:] = [agent in actors for agent in self._agents]
         return [own] if is_over and own != NONE else actors
 
@@ -141,7 +132,7 @@ class PythonGame:
         is_first = math.isnan(world.numbers[lane, 0, 0]) if world.is_continuous else world.actions[lane, 0] == NO_ACTION
         seen = self._codes.decode(world.observations[lane, world.agent].tolist())
         actions = None if is_first else self._actions(lane)
-        world.result[0] = checked_log_likelihood(self._game, self._state(lane), actions, world.agent, seen)
+        world.result[0] = game_calls.checked_log_likelihood(self._game, self._state(lane), actions, world.agent, seen)
 
     def _keep_state(self, lane: int) -> None:
         state = self._state(lane)
@@ -155,6 +146,6 @@ class PythonGame:
         self._observations[lane, agent, 0] = self._codes.encode(agent, seen)[0]
 
     def _list_legal(self, lane: int, agent: int) -> None:
-        legal = checked_legal(self._game, self._state(lane), agent)
+        legal = game_calls.checked_legal(self._game, self._state(lane), agent)
         self._world.legal[lane, agent] = False
         self._world.legal[lane, agent, legal] = True

@@ -7,11 +7,11 @@ import numpy as np
 from coplayer.inspection.policy_calls import checked_act, checked_probabilities, checked_rows, checked_value
 from coplayer.model.histories import LIVE, NONE, Histories
 from coplayer.model.observations import ObservationCodes
-from coplayer.model.shelf import Shelf
 from coplayer.model.world import World
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.policies.policy import Policy
+from coplayer.support.shelf import Shelf
 from coplayer.wrappers.bot import Bot, agent_snapshots, new_agent, next_turn
 
 
@@ -65,7 +65,7 @@ class PythonPolicies:
             self.step(simulated, has_value, node, previous, action, slot)
         if is_alone.all():
             return
-        nodes, earlier, slots, actions = (steps[field][~is_alone].tolist() for field in steps.dtype.names)
+        nodes, earlier, slots, actions = map(list, zip(*steps[~is_alone].tolist(), strict=True))
         observations = list(map(self._decode, self.histories.observations[nodes].tolist()))
         actions = [self._action(simulated, *pair) for pair in zip(nodes, actions, strict=True)]
         memories = policy.batched_advance([self.memories[slot] for slot in earlier], actions, observations)

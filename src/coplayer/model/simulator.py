@@ -3,34 +3,28 @@
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from coplayer.games import compiled, continuous
 from coplayer.games.game import Game
+from coplayer.inspection import game_traits as traits
 from coplayer.inspection.actions import action_bounds
-from coplayer.inspection.game_traits import (
-    has_batched_step,
-    has_turns,
-    is_compiled_continuous_game,
-    is_compiled_game,
-    is_continuous,
-)
 from coplayer.inspection.mutation import watching
 from coplayer.inspection.policy_traits import gains_from_batches, is_sampled
 from coplayer.model.cache import HistoryCache
-from coplayer.model.fast_generator import FastGenerator
 from coplayer.model.histories import NONE
 from coplayer.model.interface import Model, Particles
 from coplayer.model.observations import ObservationCodes
 from coplayer.model.policy_table import PolicyTable
 from coplayer.model.python_game import PythonGame
 from coplayer.model.python_policies import PythonPolicies, SimulatedPolicy
-from coplayer.model.python_step import EXCEPTION
 from coplayer.model.world import FIELDS, FIRST_TURN_WORD, FLOATS, INITIAL, LANE, LIST_LEGAL, OBJECT, STEP, WEIGH, World
 from coplayer.native.calls import ROUTINE_FIELDS, compiled_routine, python_routine
 from coplayer.native.compiler import Array
+from coplayer.native.fast_generator import FastGenerator
+from coplayer.native.python_step import EXCEPTION
 from coplayer.native.random import new_stream
 from coplayer.support.overriding import overrides
 from coplayer.support.snapshots import seeded_global_generators
@@ -41,7 +35,7 @@ _WATCHED_STATES = 32
 
 
 class Options(NamedTuple):
-    cache_bytes: float
+    cache_bytes: float = 160 << 20
     lanes: int = 1
     expected_nodes: int = 0
     agent: int = NONE  # The planning one.
@@ -49,21 +43,16 @@ class Options(NamedTuple):
     mutates: bool = False  # Whether the game changes its states without saying so.
 
 
-class Holder(Protocol):
-    @property
-    def particles(self) -> Particles: ...
-
-
 class Simulator:
     def __init__(self, game: Game, policies: Sequence[SimulatedPolicy], options: Options) -> None:
         self._game = game
         self._copies = bool(game.steps_in_place or options.mutates)
-        self._rng = np.random.default_rng(0)
+        self.rng = np.random.default_rng(0)
         self.witness = len(policies)
         """The index of the policy whose nodes only hold first observations."""
         spare = options.lanes * len(game.action_counts)
         byte_limit = _OBSERVATION_SHARE * options.cache_bytes
-        self.codes = ObservationCodes(game, spare, byte_limit, is_weighed=is_continuous(game))
+        self.codes = ObservationCodes(game, spare, byte_limit, is_weighed=traits.is_continuous(game))
         world = _new_world(game, policies, options, self.codes, self._copies)
         self._generator = FastGenerator(world.stream)
         self.world = world = world._replace(generator=self._generator.state_words)
@@ -82,7 +71,7 @@ class Simulator:
     def restart(self, rng: np.random.Generator) -> None:
         """Draw from `rng` from now on, and free every lane."""
         self.world.stream[:] = new_stream(rng)
-        self._rng = self._python.batch_rng = np.random.default_rng(rng.integers(2**63))
+        self.rng = self._python.batch_rng = np.random.default_rng(rng.integers(2**63))
         self.world.lanes[:] = 0
         self.world.seats[:] = NONE
 
@@ -113,13 +102,8 @@ class Simulator:
         is_changeable = self._copies or isinstance(state, list | dict | set | np.ndarray)
         return [self._python.shelf.intern(game.copy_of_state(state) if is_changeable else state)]
 
-    def check_state(self, state: Any) -> None:
-        """Raise InputError if `know_state` would."""
-        self.encode_state(state)
-        frozen(state)
-
     def know_state(self, state: Any, *, is_first: bool) -> Array:
-        """Encode a state so that simulated ones of the same value get its words, until it is forgotten."""
+        """Encode a state so that simulated ones of the same value get its words, until `running` ends."""
         words = self.encode_state(state)
         if self.world.kind == OBJECT:
             self._python.known = frozen(self.decode_state(list(words))), words[0]
@@ -127,32 +111,29 @@ class Simulator:
             self._python.starts_known = is_first and can_start
         return np.array(words, np.int32)
 
-    def forget_known_state(self) -> None:
-        self._python.known = None
-
     def decode_state(self, words: list[int]) -> Any:
         if self.world.kind == FLOATS:
             return tuple(np.array(words, np.int32).view(float).tolist())
         return tuple(words) if self.world.kind == FIELDS else self._python.shelf.items[words[0]]
 
     @contextlib.contextmanager
-    def running(self, holder: Holder | None = None) -> Iterator[None]:
+    def running(self, particles: Particles | None = None) -> Iterator[None]:
         """Seed the global generators for policies that may use them. Refuse a game that changes kept states."""
         with contextlib.ExitStack() as stack:
             if self.world.samples:
-                stack.enter_context(seeded_global_generators(int(self._rng.integers(2**32))))
-            if holder and self.world.kind == OBJECT and not self._copies:
-                states = holder.particles.states
-                spaced = states[:: math.ceil(len(states) / _WATCHED_STATES)]
+                stack.enter_context(seeded_global_generators(int(self.rng.integers(2**32))))
+            if particles and self.world.kind == OBJECT and not self._copies:
+                spaced = particles.states[:: math.ceil(len(particles.states) / _WATCHED_STATES)]
                 stack.enter_context(watching(self._game, list(map(self.decode_state, spaced.tolist()))))
             yield
+        self._python.known = None
 
     def _link_game(self) -> None:
         game, world = self._game, self.world
         state, seen = world.states[0], world.observations[0]
-        if is_compiled_game(game):
+        if traits.is_compiled_game(game):
             constants, actions = compiled.game_layout(game).constants, world.actions[0]
-        elif is_compiled_continuous_game(game):
+        elif traits.is_compiled_continuous_game(game):
             constants, actions = continuous.game_layout(game).constants, world.numbers[0]
             state, seen = state.view(float), seen.view(float)
             kernel = type(game).likelihood_kernel
@@ -174,12 +155,12 @@ def _new_world(
     bounds = np.zeros((len(counts), 0, 2))
     if isinstance(game, continuous.ContinuousGame):
         bounds = np.array([np.pad(each, [(0, counts.max() - len(each)), (0, 0)]) for each in action_bounds(game)])
-    if is_compiled_game(game):
+    if traits.is_compiled_game(game):
         kind, words = FIELDS, len(compiled.game_layout(game).state_sizes)
-    elif is_compiled_continuous_game(game):
+    elif traits.is_compiled_continuous_game(game):
         kind, words = FLOATS, 2 * continuous.game_layout(game).state_size
     else:
-        kind, words = OBJECT, FIRST_TURN_WORD + 2 * len(counts) if has_turns(game) else 1
+        kind, words = OBJECT, FIRST_TURN_WORD + 2 * len(counts) if traits.has_turns(game) else 1
     return World(
         lanes=np.zeros(lanes, LANE),
         lane_numbers=np.arange(lanes),
@@ -203,11 +184,11 @@ def _new_world(
         kind=kind,
         spare_codes=codes.spare,
         is_continuous=isinstance(game, continuous.ContinuousGame),
-        is_weighed=is_continuous(game),
+        is_weighed=traits.is_continuous(game),
         is_restricted=overrides(game, Game, "legal_actions"),
-        is_plain=not (copies or has_turns(game) or is_continuous(game)),
-        is_batched=lanes > 1 and has_batched_step(game),
-        has_turns=has_turns(game),
+        is_plain=not (copies or traits.has_turns(game) or traits.is_continuous(game)),
+        is_batched=lanes > 1 and traits.has_batched_step(game),
+        has_turns=traits.has_turns(game),
         may_wait=lanes > 1 and any(gains_from_batches(each.policy) for each in policies),
         samples=any(is_sampled(each.policy) for each in policies),
     )

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coplayer.model.fast_generator import reseed
-from coplayer.model.python_step import step_python
 from coplayer.native.calls import call_kernel, call_python
 from coplayer.native.compiler import Array, as_int, helper
+from coplayer.native.fast_generator import reseed
+from coplayer.native.python_step import step_python
 from coplayer.policies.compiled import NO_ACTION
 
 # What a game's state is: int32 fields, float64 numbers, or an object on a shelf.
@@ -81,6 +81,15 @@ def latest_action(world: World, lane: int, agent: int) -> int:
     if world.has_turns:
         return as_int(world.states[lane, FIRST_TURN_WORD + world.actions.shape[1] + agent])
     return as_int(world.actions[lane, agent])
+
+
+@helper
+def pretend_turn(world: World, lane: int, agent: int, action: int) -> None:
+    """As if the agent had taken this action, and had its next turn now."""
+    world.actions[lane, agent] = action
+    if world.has_turns:
+        world.states[lane, FIRST_TURN_WORD + agent] = True
+        world.states[lane, FIRST_TURN_WORD + world.actions.shape[1] + agent] = action
 
 
 @helper

@@ -150,10 +150,10 @@ def _outputs(memory: _Memory) -> tuple[float, ...]:
 
 
 def _agree(first: _Memory, second: _Memory) -> bool:
-    numbers = (
-        np.append(_outputs(memory), _flattened(_plain(unpacked(memory.state)) or [])) for memory in (first, second)
-    )
-    return np.allclose(*numbers, rtol=1e-3, atol=1e-4)  # type: ignore[arg-type]
+    def numbers(memory: _Memory) -> Array:
+        return np.append(_outputs(memory), _flattened(_plain(unpacked(memory.state)) or []))
+
+    return np.allclose(numbers(first), numbers(second), rtol=1e-3, atol=1e-4)
 
 
 @gains_from_batches.register

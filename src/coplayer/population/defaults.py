@@ -5,6 +5,7 @@ from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game, identity
 from coplayer.inspection.actions import action_bounds
 from coplayer.inspection.attributes import check_attributes
+from coplayer.policies.policy import Policy
 from coplayer.population.loading import load_population
 from coplayer.population.population import Population, population_for_game, set_guides_search
 from coplayer.population.types import TypeKey
@@ -28,6 +29,12 @@ def checked_population(population: object, game: Game) -> Population:
     if not isinstance(population, Population):
         raise InputError(f"Expected a population, not {population!r}. Call load_population, or build a Population.")
     return population_for_game(population, game)
+
+
+def random_policy(game: Game, agent: int) -> Policy:
+    if isinstance(game, ContinuousGame):
+        return Uniform(action_bounds(game)[agent])
+    return Stationary.uniform(int(game.action_counts[agent]))
 
 
 def _default(game: Game) -> Population:

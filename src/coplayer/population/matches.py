@@ -17,7 +17,6 @@ from coplayer.model.simulator import Options, Simulator
 from coplayer.native.compiler import Array, as_int, kernel
 from coplayer.support.intervals import half_width
 
-_CACHE_BYTES = 160 << 20
 _EPISODES_PER_CALL = 20  # Between calls, Python can grow the cache and answer Ctrl-C.
 
 
@@ -66,7 +65,7 @@ class Arena:
         return Arena, (self._game, self._models)  # The simulator holds addresses, so each process builds its own.
 
     def __call__(self, match: Match) -> Score:
-        simulator = self._simulator or Simulator(self._game, [*self._models.values()], Options(_CACHE_BYTES))
+        simulator = self._simulator or Simulator(self._game, [*self._models.values()], Options())
         self._simulator = simulator
         # Seeded by the lineup alone, so a score does not depend on what else is played, or where.
         rng = np.random.default_rng([match.seed, *hashlib.sha256(ascii(match.lineup).encode()).digest()])

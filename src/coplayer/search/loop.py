@@ -9,25 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coplayer.model import interface
 from coplayer.model.histories import NONE
-from coplayer.model.interface import (
-    Model,
-    dismiss_others,
-    follow,
-    has_lasting_observation,
-    legal_actions,
-    must_wait,
-    own_outputs,
-    own_value_place,
-    play,
-    serve,
-    vacate,
-)
+from coplayer.model.interface import Model, legal_actions, must_wait, own_outputs
 from coplayer.native.compiler import Array, as_int, helper, kernel, shared_helper
 from coplayer.native.table import EMPTY, FIRST_KEY
 from coplayer.search.backup import STEP, back_up, count_visit
-from coplayer.search.rules import RANDOM, SHARED, Rules
-from coplayer.search.scenarios import Roots, load_scenario, shuffle_scenarios
+from coplayer.search.rules import SHARED, Rules
+from coplayer.search.scenarios import Roots, load_scenario
 from coplayer.search.selection import blend_prior, select_action
 from coplayer.search.tree import ROOT, Tree, add_node, child_key, edges_of, find_node
 from coplayer.search.widening import Widening, add_candidate, descend_widely, take_edge
@@ -67,19 +56,12 @@ def new_lanes(count: int, depth_limit: int, action_count: int) -> Lanes:
     return Lanes(records, paths, np.arange(count), np.zeros(action_count, np.intp), np.zeros(1, TALLY))
 
 
-@kernel
-def open_lanes(lanes: Lanes, roots: Roots, stream: Array, rules: Rules, width: int, most: int) -> None:
+def open_lanes(lanes: Lanes, width: int, most: int) -> None:
     """Begin a decision, of at most `most` simulations."""
-    tally = lanes.tally[0]
-    tally.ready, tally.width = len(lanes.ready), width
-    tally.started, tally.most = 0, most
-    if rules.scenarios != RANDOM:
-        shuffle_scenarios(roots, stream)
+    lanes.tally[0] = len(lanes.ready), width, 0, most
+    lanes.records[:] = 0
     lanes.scenarios[:] = 0
-    for index in range(len(lanes.ready)):
-        lanes.records[index].phase = IDLE
-        lanes.records[index].streak = 0
-        lanes.ready[index] = index
+    lanes.ready[:] = range(len(lanes.ready))
 
 
 @helper
@@ -102,8 +84,9 @@ def _choose(
 
 @helper
 def _reach_leaf(model: Model, lanes: Lanes, index: int) -> None:
+    model.world.lanes[index].lasts = False
     lanes.records[index].phase = ROLLING_OUT
-    lanes.records[index].value_place = own_value_place(model, index)
+    lanes.records[index].value_place = interface.own_value_place(model, index)
 
 
 @helper
@@ -185,7 +168,7 @@ def _descend(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes, 
         key = child_key(tree, parent, action, seen)
         lane.node = find_node(tree, key)
         is_leaf = lane.node == EMPTY
-        if is_leaf and has_lasting_observation(model, index):
+        if is_leaf and interface.has_lasting_observation(model, index):
             lane.node = add_node(tree, parent, key, action, as_int(seen[0]))
     if is_leaf:
         _reach_leaf(model, lanes, index)
@@ -204,7 +187,7 @@ def _simulate(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes,
                 _act_in_tree(model, tree, widening, lanes, index, rules)
             if lane.phase == ROLLING_OUT and _has_leaf_value(model, tree, lanes, index, rules):
                 return True
-        lane.is_playing = not play(model, index, lane.phase == IN_TREE)
+        lane.is_playing = not interface.play(model, index, lane.phase == IN_TREE)
         if lane.is_playing:
             return False
 
@@ -219,15 +202,15 @@ def _simulate(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes,
             return True
         has_followed = lane.phase == IN_TREE and _descend(model, tree, widening, lanes, index)
         if lane.phase == ROLLING_OUT and lane.value_place != NONE and lane.steps >= rules.lookahead:
-            dismiss_others(model, index)  # Only the own value is left to read.
+            interface.vacate(model, index, world.agent)  # Only the own value is left to read.
         if not has_followed:
-            follow(model, index)
+            interface.follow(model, index)
 
 
 @shared_helper
 def _serve_lanes(model: Model, lanes: Lanes) -> int:
     """Make a batch, and wake the lanes that can then run. Returns the work done."""
-    work, tally = serve(model), lanes.tally[0]
+    work, tally = interface.serve(model), lanes.tally[0]
     for index in range(len(lanes.ready)):
         lanes.records[index].streak = 0
         if not must_wait(model, index):
@@ -258,7 +241,7 @@ def run_lanes(
         if _simulate(model, tree, widening, lanes, index, rules):
             back_up(tree, lanes.paths[index, : lane.depth], lane.estimate, rules)
             lane.phase = IDLE
-            vacate(model, index)
+            interface.vacate(model, index)
         else:
             tally.ready -= 1
 
@@ -274,4 +257,4 @@ def close_lanes(model: Model, tree: Tree, lanes: Lanes, rules: Rules) -> None:
         else:
             for step in path:
                 count_visit(tree, step.node, step.action, -1)
-        vacate(model, index)
+        interface.vacate(model, index)

@@ -40,16 +40,11 @@ def rules_for(game: Game, settings: Settings, is_guided: bool) -> Rules:
     )
     if settings.method != "default":
         return rules
+    # Without chance, the tree grows deep, and finds ways out where a rollout would blunder. With it, it cannot.
+    usual_lookahead = 1 if is_continuous(game) or is_nearly_deterministic(game) else settings.recipe.lookahead
     return rules._replace(
         blends_first=True,
         scenarios=SHARED if settings.recipe.shares_scenarios else SPREAD,
-        lookahead=_lookahead(game, settings),
+        lookahead=int(settings.lookahead or usual_lookahead),
         sharpness=settings.recipe.sharpness,
     )
-
-
-def _lookahead(game: Game, settings: Settings) -> int:
-    """Without chance, the tree grows deep, and finds ways out where a rollout would blunder. With it, it cannot."""
-    if settings.lookahead is not None:
-        return int(settings.lookahead)
-    return 1 if is_continuous(game) or is_nearly_deterministic(game) else settings.recipe.lookahead

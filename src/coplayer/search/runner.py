@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from coplayer.belief.particles import new_collector
 from coplayer.games.game import Game
+from coplayer.model.interface import new_particles
 from coplayer.model.simulator import Simulator
 from coplayer.native.calls import address_of, call_unlocked
 from coplayer.native.compiler import Array, prepare
@@ -36,15 +36,15 @@ class Runner:
             node_bytes += widening_bytes_per_node(world)
         self._node_limit = max(1, int(byte_limit / node_bytes))
         self.tree = trees.new_tree(min(max(_FIRST_NODES, sizes.expected_nodes), self._node_limit), action_count)
-        self._widening = new_widening(game, world, settings, self._node_limit) if world.is_weighed else None
+        self._widening = new_widening(game, simulator.model, settings, self._node_limit) if world.is_weighed else None
         self._lanes = new_lanes(sizes.lanes, rules.depth_limit, action_count)
         self._width = sizes.first_lanes
 
         model, nodes = simulator.model, np.zeros(1, np.int32)
-        roots = new_roots(new_collector(model, 0).particles, np.ones((1, 1)), nodes, 1)
+        roots = new_roots(new_particles(model, 0), np.ones((1, 1)), nodes, 1)
         arguments = model, self.tree, self._widening, roots, self._lanes, rules, 0
         prepare(run_lanes, *arguments)
-        prepare(open_lanes, self._lanes, roots, world.stream, rules, 0, 0)
+        simulator.cache.prepare(is_threaded=sizes.threads > 1)
         prepare(close_lanes, model, self.tree, self._lanes, rules)
         prepare(trees.keep_subtree, self.tree, 0, nodes, nodes)
         prepare(index_keys, self.tree.table, self.tree.keys, 0, 0)
@@ -62,9 +62,10 @@ class Runner:
 
     def run(self, roots: Roots, rules: Rules, budget: Budget, stop: threading.Event) -> tuple[int, int]:
         """Returns how many simulations it made, and the depth of the deepest."""
-        totals, roots = self.tree.totals[0], roots._replace(offsets=roots.offsets.copy())
+        totals, rng = self.tree.totals[0], self.simulator.rng
+        roots = roots._replace(particle_offset=rng.random(), policy_offset=rng.random(), seed=int(rng.integers(2**62)))
         totals["simulations"] = totals["deepest"] = 0
-        open_lanes(self._lanes, roots, self.simulator.world.stream, rules, self._width, budget.simulations)
+        open_lanes(self._lanes, self._width, budget.simulations)
         for size in budget.slices(stop):
             self._work(roots, rules, size)
             if totals["simulations"] == budget.simulations:

@@ -11,7 +11,6 @@ from coplayer.search.rules import RANDOM, Rules
 
 # Multiples of these two spread evenly over the unit square (Roberts's R2 sequence).
 _PARTICLE_STRIDE, _POLICY_STRIDE = 0.7548776662466927, 0.5698402909980532
-OFFSETS = np.dtype([("particle", np.float64), ("policy", np.float64), ("seed", np.uint64)])
 
 
 class Roots(NamedTuple):
@@ -19,17 +18,18 @@ class Roots(NamedTuple):
     cumulative_weights: Array  # [particle]
     cumulative_meta_policy: Array  # [type, own policy]
     own_seats: Array  # [own policy]: the real history, as each of them has it.
-    offsets: Array  # One OFFSETS, which fixes a decision's scenarios.
+    particle_offset: float = 0.0  # These three fix a decision's scenarios.
+    policy_offset: float = 0.0
+    seed: int = 0
 
 
 def new_roots(particles: Particles, meta_policy: Array, own_seats: Array, guides: int) -> Roots:
     """`meta_policy` is [own policy, type], and at most `guides` of those policies serve."""
     if guides < len(meta_policy):
-        meta_policy = focused(
-            meta_policy, np.bincount(particles.types, particles.weights, meta_policy.shape[1]), guides
-        )
+        belief = np.bincount(particles.types, particles.weights, meta_policy.shape[1])
+        meta_policy = focused(meta_policy, belief, guides)
     cumulative = np.cumsum(particles.weights), np.cumsum(meta_policy, axis=0).T.copy()
-    return Roots(particles, *cumulative, own_seats, np.zeros(1, OFFSETS))
+    return Roots(particles, *cumulative, own_seats)
 
 
 def focused(meta_policy: Array, belief: Array, count: int) -> Array:
@@ -49,24 +49,16 @@ def focused(meta_policy: Array, belief: Array, count: int) -> Array:
 
 
 @helper
-def shuffle_scenarios(roots: Roots, stream: Array) -> None:
-    offsets = roots.offsets[0]
-    offsets.particle = uniform(stream)
-    offsets.policy = uniform(stream)
-    offsets.seed = scramble(stream[0])
-
-
-@helper
 def load_scenario(model: Model, lane: int, roots: Roots, scenario: int, rules: Rules) -> None:
-    world, offsets = model.world, roots.offsets[0]
+    world = model.world
     if rules.scenarios == RANDOM:
         particle_place = uniform(world.stream)
         policy_place = uniform(world.stream)
         world.lanes[lane].seed = 0
     else:
-        particle_place = (offsets.particle + scenario * _PARTICLE_STRIDE) % 1
-        policy_place = (offsets.policy + scenario * _POLICY_STRIDE) % 1
-        world.lanes[lane].seed = scramble(offsets.seed + np.uint64(scenario))
+        particle_place = (roots.particle_offset + scenario * _PARTICLE_STRIDE) % 1
+        policy_place = (roots.policy_offset + scenario * _POLICY_STRIDE) % 1
+        world.lanes[lane].seed = scramble(np.uint64(roots.seed + scenario))
         world.stream[0] = ~world.lanes[lane].seed  # For what is drawn before the first step.
     load(model, lane, roots.particles, index_at(roots.cumulative_weights, particle_place))
     own_policy = index_at(roots.cumulative_meta_policy[world.lanes[lane].type], policy_place)

@@ -1,8 +1,9 @@
 """Progressive widening, as in POMCPOW (Sunberg and Kochenderfer 2018), with actions drawn from the meta-policy.
 
 A node gains continuous actions, and an action gains weighed observations, only as fast as a power of its visits. A
-simulation that may not add an observation takes an old one. Its particle joins that node's cloud, weighed by the
-observation's likelihood, and it goes on with a draw from the cloud.
+simulation that may not add an observation takes an old one. That node holds one particle, which the simulation's own
+replaces with the ratio of their likelihoods, as in Metropolis's rule. The first gave rise to the observation, so each
+is a draw from the belief there.
 """
 
 import sys
@@ -15,16 +16,8 @@ from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game
 from coplayer.inspection.actions import action_bounds
 from coplayer.inspection.chance import random_play
-from coplayer.model.interface import (
-    Model,
-    Particles,
-    draw_own_numbers,
-    follow_rarely,
-    keep,
-    keep_own_observation,
-    load,
-    log_likelihood,
-)
+from coplayer.model import interface
+from coplayer.model.interface import Model, Particles
 from coplayer.model.world import OBJECT, World
 from coplayer.native.compiler import Array, as_int, helper, shared_helper
 from coplayer.native.random import below, uniform
@@ -32,13 +25,9 @@ from coplayer.native.table import EMPTY, copy, with_value
 from coplayer.search.tree import Tree, add_node, blank_edge, edges_per_node, find_node
 from coplayer.settings import Settings
 
-_LARGEST_LOG_WEIGHT = 300.0
 _STEPS_FOR_RANGES = 2000
 _PYTHON_STATE_BYTES = 1024  # An allowance for a state and an observation, whose true size is unknown.
-# `first_fit` is the log-likelihood to which the weights of a cloud's particles are relative.
-CLOUD = np.dtype([("last_particle", np.intp), ("first_fit", np.float64)])
-# A cloud's particles form a stack with jumps (Myers 1983), so that adding and drawing take logarithmic time.
-LINK = np.dtype([("previous", np.intp), ("jump", np.intp), ("length", np.intp)])
+Descent = tuple[int, bool]  # The next node or EMPTY, and whether that is a leaf.
 
 
 class Pace(NamedTuple):
@@ -57,10 +46,8 @@ _FEW_OBSERVATIONS, _MANY_OBSERVATIONS = Pace(3.0, 0.4), Pace(12.0, 0.3)
 class Widening(NamedTuple):
     candidates: Array  # [edge, number]
     observations: Array  # [node, word]
-    clouds: Array  # [node] of CLOUD
-    particles: Particles  # Each weight is the sum of its cloud's so far.
-    links: Array  # [particle] of LINK
-    size: Array  # One int: how many particles there are.
+    particles: Particles  # [node]. In place of a weight, each has the log-likelihood of the node's observation.
+    size: Array  # One int: how many particles have been kept. Those that were replaced take room too.
     observation_pace: Pace
     noise: float  # The chance that a candidate is drawn at random, and not from the own policy.
     grid: int  # For the baseline, points for each number of an action. Otherwise 0.
@@ -71,24 +58,22 @@ class Widening(NamedTuple):
 def widening_bytes_per_node(world: World) -> int:
     words = world.observations.shape[2] + world.states.shape[1] + world.seats.shape[1] + 3
     numbers = edges_per_node(0) * world.numbers.shape[2]
-    return int(4 * words + 8 * numbers + CLOUD.itemsize + LINK.itemsize + (world.kind == OBJECT) * _PYTHON_STATE_BYTES)
+    return int(4 * words + 8 * numbers + (world.kind == OBJECT) * _PYTHON_STATE_BYTES)
 
 
-def new_widening(game: Game, world: World, settings: Settings, room: int) -> Widening:
+def new_widening(game: Game, model: Model, settings: Settings, room: int) -> Widening:
     """With `room` for so many nodes and particles. Unused pages cost nothing."""
+    world = model.world
     most_actions, cell_sizes = sys.maxsize, np.zeros(0)
     if settings.grid and isinstance(game, ContinuousGame):
         axes = int(np.count_nonzero(np.ptp(action_bounds(game)[world.agent], axis=1)))
         most_actions = min(sys.maxsize, int(settings.grid) ** axes)
         spans = np.ptp([seen.observations[world.agent] for seen in random_play(game, _STEPS_FOR_RANGES)], axis=0)
         cell_sizes = np.where(spans > 0, spans, 1.0) / settings.grid
-    states, seats = (np.empty((room, array.shape[1]), np.int32) for array in (world.states, world.seats))
     return Widening(
         candidates=np.empty((room * edges_per_node(0), world.numbers.shape[2])),
         observations=np.empty((room, world.observations.shape[2]), np.int32),
-        clouds=np.empty(room, CLOUD),
-        particles=Particles(states, np.empty(room, np.int32), seats, np.empty(room)),
-        links=np.empty(room, LINK),
+        particles=interface.new_particles(model, room),
         size=np.zeros(1, np.intp),
         observation_pace=_MANY_OBSERVATIONS if world.is_continuous else _FEW_OBSERVATIONS,
         noise=float(settings.exploration_mix),
@@ -157,7 +142,7 @@ def add_candidate(model: Model, lane: int, tree: Tree, widening: Widening, index
     if widening.grid and len(candidates):
         copy(candidates[-1], action)
     else:
-        draw_own_numbers(model, lane, widening.noise if len(candidates) else 0.0)
+        interface.draw_own_numbers(model, lane, widening.noise if len(candidates) else 0.0)
     if widening.grid:
         _move_along_grid(action, world.bounds[world.agent], widening.grid, min(1, len(candidates)))
     elif _is_among(action, candidates):
@@ -168,83 +153,44 @@ def add_candidate(model: Model, lane: int, tree: Tree, widening: Widening, index
 @helper
 def take_edge(model: Model, lane: int, widening: Widening, edge: int) -> None:
     copy(widening.candidates[edge * model.world.is_continuous], model.world.numbers[lane, model.world.agent])
-    model.world.lanes[lane].lasts = widening.grid == 0 and widening.size[0] < len(widening.links)
+    model.world.lanes[lane].lasts = widening.grid == 0 and widening.size[0] < len(widening.observations)
 
 
 @helper
-def _push_particle(world: World, lane: int, widening: Widening, node: int, weight: float) -> None:
-    links, particles, row = widening.links, widening.particles, widening.size[0]
-    copy(world.states[lane], particles.states[row])
-    copy(world.seats[lane], particles.seats[row])
-    particles.types[row], particles.weights[row] = world.lanes[lane].type, weight
-    link, previous = links[row], widening.clouds[node].last_particle
-    link.previous, link.jump, link.length = previous, row, 1
-    if previous != EMPTY:
-        before, near = links[previous], links[links[previous].jump]
-        is_even = before.length - near.length == near.length - links[near.jump].length
-        link.jump = near.jump if is_even else previous
-        link.length = before.length + 1
-        particles.weights[row] += particles.weights[previous]
-    widening.clouds[node].last_particle = row
-    widening.size[0] += 1
-
-
-@helper
-def _draw_particle(widening: Widening, node: int, stream: Array) -> int:
-    links, weights, row = widening.links, widening.particles.weights, widening.clouds[node].last_particle
-    target = uniform(stream) * weights[row]
-    while links[row].previous != EMPTY and weights[links[row].previous] > target:
-        row = links[row].jump if weights[links[row].jump] > target else links[row].previous
-    return as_int(row)
-
-
-@helper
-def _descend_on_grid(
-    model: Model, lane: int, tree: Tree, widening: Widening, parent: int, action: int
-) -> tuple[int, bool]:
-    """The baseline: observations in one cell share a node, and nothing is weighed."""
-    key, seen = (
-        with_value(tree.keys[parent], action),
-        model.world.observations[lane, model.world.agent].view(np.float64),
-    )
-    for field in range(len(seen)):
-        key = with_value(key, floor(seen[field] / widening.cell_sizes[field]))
-    follow_rarely(model, lane)
-    node = find_node(tree, key)
-    return (add_node(tree, parent, key, action, as_int(EMPTY)), True) if node == EMPTY else (node, False)
+def _cell_key(key: np.uint64, observation: Array, cell_sizes: Array) -> np.uint64:
+    """For the baseline, in which observations in one cell share a node, and nothing is weighed."""
+    for field in range(len(cell_sizes)):
+        key = with_value(key, floor(observation.view(np.float64)[field] / cell_sizes[field]))
+    return key
 
 
 @shared_helper
-def descend_widely(
-    model: Model, lane: int, tree: Tree, widening: Widening, parent: int, action: int
-) -> tuple[int, bool]:
-    """Take in the lane's latest step, and `follow` it. Returns the next node or EMPTY, and whether that is a leaf."""
-    if widening.grid:
-        return _descend_on_grid(model, lane, tree, widening, parent, action)
+def descend_widely(model: Model, lane: int, tree: Tree, widening: Widening, parent: int, action: int) -> Descent:
+    """Take in the lane's latest step, and `follow` it."""
     world, edge = model.world, tree.edges[tree.nodes[parent].first_edge + action]
-    has_room = widening.size[0] < len(widening.links) and tree.totals[0].nodes < len(tree.nodes)
-    is_new = has_room and _may_widen(edge.branches, edge.visits + 1, widening.observation_pace)
-    if not is_new and edge.branches == 0:
-        world.lanes[lane].lasts = False
-        follow_rarely(model, lane)
-        return as_int(EMPTY), True
+    key, has_room = with_value(tree.keys[parent], action), world.lanes[lane].lasts
+    is_new = has_room and tree.totals[0].nodes < len(tree.nodes)
+    is_new &= _may_widen(edge.branches, edge.visits + 1, widening.observation_pace)
+    if widening.grid or not (is_new or edge.branches):
+        interface.follow_rarely(model, lane)
+        key = _cell_key(key, world.observations[lane, world.agent], widening.cell_sizes)
+        node = find_node(tree, key)
+        return add_node(tree, parent, key, action, EMPTY) if widening.grid and node == EMPTY else node, node == EMPTY
 
-    branch = as_int(edge.branches) if is_new else below(world.stream, edge.branches)
-    key = with_value(with_value(tree.keys[parent], action), branch)
+    key = with_value(key, edge.branches if is_new else below(world.stream, edge.branches))
     node = as_int(tree.totals[0].nodes) if is_new else find_node(tree, key)
     if is_new:
-        keep_own_observation(model, lane, widening.observations[node])
-    cloud, fit = widening.clouds[node], log_likelihood(model, lane, widening.observations[node])
-    weight = 1.0 if is_new else exp(min(fit - cloud.first_fit, _LARGEST_LOG_WEIGHT))
-    is_kept = has_room and weight > 0 and keep(model, lane)
-    world.lanes[lane].lasts = False
-    if is_new and is_kept:
-        add_node(tree, parent, key, action, widening.observations[node, 0])
-        cloud.last_particle, cloud.first_fit = EMPTY, fit
-        edge.branches += 1
-    if is_kept:
-        _push_particle(world, lane, widening, node, weight)
-    if is_new:
-        return node if is_kept else as_int(EMPTY), True
-    load(model, lane, widening.particles, _draw_particle(widening, node, world.stream))
-    return node, False
+        interface.keep_own_observation(model, lane, widening.observations[node])
+    fit = interface.log_likelihood(model, lane, widening.observations[node])
+    if not (is_new or uniform(world.stream) < exp(fit - widening.particles.weights[node])):
+        interface.load(model, lane, widening.particles, node)
+    elif interface.keep(model, lane):
+        interface.store(model, lane, widening.particles, node)
+        widening.particles.weights[node] = fit
+        widening.size[0] += 1
+        if is_new:
+            add_node(tree, parent, key, action, as_int(widening.observations[node, 0]))
+            edge.branches += 1
+    elif is_new:
+        node = as_int(EMPTY)
+    return node, is_new

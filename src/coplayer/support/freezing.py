@@ -71,7 +71,7 @@ def frozen_items(values: Iterable[Any]) -> Iterable[Hashable]:
         return map(frozen, values)
     if values.ndim == 2 and values.shape[1] < FEWEST_PACKED_NUMBERS:
         return map(tuple, values.tolist())
-    return values.tolist() if values.ndim == 1 else map(frozen, values)  # type: ignore[no-any-return]
+    return values.tolist() if values.ndim == 1 else map(frozen, values)
 
 
 def rough_size(key: Hashable) -> int:
@@ -93,7 +93,7 @@ def as_array(value: Any) -> NDArray[Any]:
 
 def compared_attributes(value: Any) -> dict[str, Any] | None:
     """By name, what an object is compared by. None if it has its own equality, or only an identity."""
-    kind: type = type(value)
+    kind: Any = type(value)
     if (fields := _compared_fields(kind)) is not None:
         return {name: getattr(value, name) for name in fields}
     is_hashable = kind.__hash__ is not None
@@ -174,7 +174,7 @@ def _number_key(value: complex, object_key: _ObjectKey) -> Hashable:
 
 
 def _any_key(value: Any, object_key: _ObjectKey) -> Hashable:
-    kind: type = type(value)
+    kind: Any = type(value)
     return _rule_for(kind)(value, object_key)
 
 
@@ -215,7 +215,7 @@ def _instance_key(value: Any, object_key: _ObjectKey) -> Hashable:
             f"{reprlib.repr(value)} cannot be compared with others of its kind. "
             "Build it from numbers, strings, tuples, lists, dicts and arrays, or make it hashable."
         )
-    kind: type = type(value)
+    kind: Any = type(value)
     if kind.__eq__ is not object.__eq__ and not _is_opaque(kind):
         with contextlib.suppress(Exception):  # Not everything can be copied.
             if (twin := copy.copy(value)) == value:
@@ -225,7 +225,8 @@ def _instance_key(value: Any, object_key: _ObjectKey) -> Hashable:
 
 def _attributes_key(value: Any, object_key: _ObjectKey) -> Hashable:
     attributes = compared_attributes(value) or {}
-    return type(value), frozenset(zip(attributes, _item_keys(attributes.values(), object_key), strict=True))
+    kind: Any = type(value)
+    return kind, frozenset(zip(attributes, _item_keys(attributes.values(), object_key), strict=True))
 
 
 def _tree_key(value: Any, ancestors: tuple[int, ...] = ()) -> Hashable:

@@ -24,7 +24,6 @@ from coplayer.training.features import Features
 
 WATCHED = 0  # The index of the policy that is recorded.
 _LANES = 64
-_CACHE_BYTES = 160 << 20
 _MOST_ROOM = 1 << 17  # For the steps of one call.
 
 
@@ -159,7 +158,7 @@ class Recorder:
         self._shapes = shapes and overrides(game, Game, "shaping_potentials")
         self._game, self._features, self._cast, self._rng = game, features, cast, rng
         count = _LANES if all_compiled(game, ()) or has_batched_step(game) else 1
-        self._simulator = Simulator(game, cast.models, Options(_CACHE_BYTES, count))
+        self._simulator = Simulator(game, cast.models, Options(lanes=count))
         self._lanes = _Lanes(np.zeros(count, bool), np.zeros((count, len(game.action_counts)), bool))
         self._seats = float(np.average((cast.lineups == WATCHED).sum(1), weights=cast.weights))
 

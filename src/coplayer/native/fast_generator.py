@@ -48,7 +48,7 @@ class FastGenerator(np.random.Generator):
         super().__init__(np.random.SFC64(0))
         self.random = _fast_random(stream, np.random.Generator(self.bit_generator))  # type: ignore[method-assign]
         words = (ctypes.c_uint64 * _STATE_WORDS).from_address(self.bit_generator.ctypes.state_address)
-        self.state_words = np.frombuffer(words, np.uint64)
+        self.state_words = np.ctypeslib.as_array(words)
         """For `reseed`. They are valid only while this generator lives."""
 
     def spawn(self, n_children: int) -> list[np.random.Generator]:

@@ -4,8 +4,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-
-from coplayer.native.compiler import Array
+from numpy.typing import NDArray
 
 
 class Shelf:
@@ -41,7 +40,7 @@ class Shelf:
             code = self.indices[0][item] = self.add(item)
         return code
 
-    def keep_only(self, *codes: Array) -> None:
+    def keep_only(self, *codes: NDArray[Any]) -> None:
         """Free every item whose code is not in these arrays. The rest keep their codes."""
         kept = {code for array in codes for code in np.unique(array).tolist() if code >= self._reserved}
         everything = range(max(kept, default=self._reserved - 1) + 1)
