@@ -47,7 +47,7 @@ class Report(NamedTuple):
     """What the caller tells of one step, once it has been checked."""
 
     observation: Any
-    action: Any = None  # None at the start.
+    action: Any = NO_ACTION
     ending: int = GOES_ON
     reward: float = math.nan
     states: tuple[Any, ...] = ()  # The state, if it is known.
@@ -114,16 +114,14 @@ class Engine:
         self.search.drop_trees()
 
     def _evidence(self, report: Report) -> Evidence:
-        world, is_first = self.simulator.world, report.action is None
-        action, numbers = NO_ACTION if is_first else 0, np.zeros(world.numbers.shape[2])
-        if not is_first and world.is_continuous:
-            numbers[: len(report.action)] = report.action
-        elif not is_first:
-            action = report.action
+        world, action, numbers = self.simulator.world, report.action, np.zeros(self.simulator.world.numbers.shape[2])
+        if isinstance(action, tuple):
+            numbers[: len(action)] = action
+            action = 0
         code = np.array(self.simulator.codes.encode(world.agent, report.observation), np.int32)
         evidence = Evidence(action, numbers, code, report.ending, report.reward)
         if report.states:
-            return evidence._replace(state=self.simulator.know_state(report.states[0], is_first=is_first))
+            return evidence._replace(state=self.simulator.know_state(report.states[0], is_first=action == NO_ACTION))
         return evidence
 
     def _free_unreachable(self, *, keep_futures: bool) -> None:

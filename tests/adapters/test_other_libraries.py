@@ -128,3 +128,24 @@ def test_an_environment_whose_rules_read_a_pygame_surface_is_refused_by_name():
     game = cp.from_pettingzoo(env)
     with pytest.raises(cp.InputError, match="pygame surfaces"):
         game.step(game.initial(rng)[0], [0], rng)
+
+
+def test_the_real_environment_can_be_given_as_the_state():
+    class Safe(Coin):
+        def reset(self, seed=None, options=None):
+            self.agents, self.code = ["caller"], seed
+            return {"caller": 0}, {"caller": {}}
+
+        def step(self, actions):
+            return tuple(
+                {"caller": each} for each in (0, float(actions["caller"] == self.code % 3 + 1), True, False, {})
+            )
+
+    env = Safe()
+    planner = cp.Planner(cp.from_pettingzoo(env), simulations=20, particles=50, seed=0)
+    for code in (3, 4, 5):
+        env.reset(seed=code)
+        planner.reset(0, state=env)
+        assert planner.plan().values == tuple(np.eye(3)[code % 3]) and planner.belief.surprises == 0
+    with pytest.raises(cp.InputError, match="must be the real Safe"):
+        planner.reset(0, state=4)

@@ -1,6 +1,7 @@
 """A PettingZoo parallel environment as a game. A state is a frozen copy of the environment."""
 
 import contextlib
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from coplayer.adapters.spaces import discrete_actions
 from coplayer.errors import InputError
 from coplayer.games.game import Game, identity
+from coplayer.inspection.evidence import as_state
 from coplayer.inspection.game_traits import is_slow
 from coplayer.support.checks import import_extra
 from coplayer.support.snapshots import Snapshots, seeded_global_generators
@@ -63,6 +65,21 @@ class _PettingZooGame(Game):
         with self._thawed(state.snapshot, np.random.default_rng(0)) as env:
             return str(env.render()) if getattr(env, "render_mode", None) == "ansi" else self._name
 
+    def _state_of(self, env: Any) -> _State:
+        if type(getattr(env, "unwrapped", None)).__name__ != self._name:
+            raise InputError(f"state must be the real {self._name} environment, not {env!r:.60}.")
+        if self._has_masks:
+            raise InputError(
+                f"{self._name} shows its action masks only as it steps, so it cannot be a state. Leave it out."
+            )
+        return _State(self._snapshots.freeze(env), tuple(tuple(range(count)) for count in self.action_counts))
+
+    @functools.cached_property
+    def _has_masks(self) -> bool:
+        with self._thawed(self._template, np.random.default_rng(0)) as env:
+            parts = [part for by_agent in env.reset(seed=0) for part in by_agent.values()]
+        return any(isinstance(part, Mapping) and "action_mask" in part for part in parts)
+
     def _result(self, env: Any, observations: Mapping[Any, Any], infos: Mapping[Any, Any]) -> tuple[_State, list[Any]]:
         legal = []
         for agent, count in zip(self._agents, self.action_counts, strict=True):
@@ -87,6 +104,11 @@ class _PettingZooGame(Game):
 @identity.register
 def _identity(game: _PettingZooGame) -> str:
     return game._name  # noqa: SLF001
+
+
+@as_state.register
+def _as_state(game: _PettingZooGame, given: Any) -> _State:
+    return given if isinstance(given, _State) else game._state_of(given)  # noqa: SLF001
 
 
 @is_slow.register

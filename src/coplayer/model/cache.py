@@ -67,10 +67,6 @@ class HistoryCache:
             prepare(adopt, self.histories, self.histories, self.histories.owners)
 
     @property
-    def present_step(self) -> int:
-        return int(self._usage["present"])
-
-    @property
     def node_count(self) -> int:
         return int(self._usage["nodes"])
 

@@ -10,7 +10,7 @@ from coplayer.games.game import Game
 from coplayer.model.interface import new_particles
 from coplayer.model.simulator import Simulator
 from coplayer.native.calls import address_of, call_unlocked
-from coplayer.native.compiler import Array, prepare
+from coplayer.native.compiler import prepare
 from coplayer.native.table import index_keys
 from coplayer.search import tree as trees
 from coplayer.search.loop import SIMULATIONS_PER_LANE, close_lanes, new_lanes, open_lanes, run_lanes
@@ -56,9 +56,6 @@ class Runner:
         trees.clear(self.tree)
         if self._widening:
             self._widening.size[0] = 0
-
-    def advance(self, action: int, observation: Array) -> None:
-        trees.keep_subtree(self.tree, action, observation, np.empty(trees.node_count(self.tree), np.int32))
 
     def run(self, roots: Roots, rules: Rules, budget: Budget, stop: threading.Event) -> tuple[int, int]:
         """Returns how many simulations it made, and the depth of the deepest."""

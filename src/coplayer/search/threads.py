@@ -15,7 +15,7 @@ from coplayer.search.decision import Decision, best_of
 from coplayer.search.rules import Rules
 from coplayer.search.runner import Runner
 from coplayer.search.scenarios import Roots, new_roots
-from coplayer.search.tree import node_count
+from coplayer.search.tree import keep_subtree, node_count
 from coplayer.support.pacing import Budget
 
 
@@ -57,7 +57,7 @@ class Search:
 
     def advance(self, action: int, numbers: Array, observation: Array) -> None:
         for runner in self.runners:
-            runner.advance(action, observation)
+            keep_subtree(runner.tree, action, observation, np.empty(node_count(runner.tree), np.int32))
         self._simulator.cache.make_room(len(self.own_seats))
         extend_own_histories(self._simulator.model, self.own_seats, action, numbers, observation)
 
@@ -89,7 +89,7 @@ class Search:
                 adopted.wait()  # Until then, the first cache must stay as it is.
             seats, own_seats = present = self._adopted[helper]
             if is_new:
-                cache.keep_only(present, [], source.present_step)
+                cache.keep_only(present, [], source.histories.usage[0]["present"])
             own_roots = roots._replace(particles=roots.particles._replace(seats=seats), own_seats=own_seats)
             return helper.run(own_roots, rules, budget._replace(simulations=share), stop)
 
