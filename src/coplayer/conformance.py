@@ -181,7 +181,9 @@ class _Legality:
 def _check_batched_step(game: Game, state: Any, actions: tuple[Any, ...], draws: int, rng: np.random.Generator) -> None:
     """Its mean rewards and endings must be those of `step`, and so must its results where `step` always gives one."""
     rows, before = max(2, draws), _snapshot(state)
-    batch = checked_batched_step(game, [own_copy(game, state) for _ in range(rows)], np.array([actions] * rows), rng)
+    is_ragged = isinstance(game, ContinuousGame)
+    joint = [np.pad(action, (0, max(game.action_counts) - len(action))) for action in actions] if is_ragged else actions
+    batch = checked_batched_step(game, [own_copy(game, state) for _ in range(rows)], np.array([joint] * rows), rng)
     if _snapshot(state) != before:
         raise InputError(_MUTATION.format(identity(game)).replace(".step", ".batched_step"))
     if draws == 1:

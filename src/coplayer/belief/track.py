@@ -123,11 +123,12 @@ class Track:
         self.has_presumed_end = self._was_set = False
         self.surprises = 0
         outcome = self.filter.start(evidence, prior, self.count, self._start_clock(started))
+        straying = _STRAYING[:1] if self._world.has_turns else ()
         if outcome.particles is not None:
             self._commit(evidence, outcome.particles, outcome.log_likelihood)
         elif self._may_give_up and self._world.has_turns and not len(evidence.state):
             self.give_up()
-        elif not self._recover(evidence, _TOWARDS_STATE[1:] if len(evidence.state) else [_BEST_GUESS]):
+        elif not self._recover(evidence, _TOWARDS_STATE[1:] if len(evidence.state) else [*straying, _BEST_GUESS]):
             raise InputError("No simulated episode reached the agent's first turn. Check the game's agents_to_act.")
 
     def update(self, evidence: Evidence, may_have_ended: bool, started: float, *, is_legal: bool = False) -> bool:

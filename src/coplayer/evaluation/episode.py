@@ -36,7 +36,7 @@ class Step(NamedTuple):
 
     true_type: TypeKey
     state: Any
-    actions: tuple[Any, ...]
+    actions: tuple[Any, ...]  # An agent that waited in this step has its latest one, as of the next turn.
     reward: float
     next_state: Any
     meeting: int
@@ -225,7 +225,7 @@ class Referee:
             yield Step(
                 true_type=true_type,
                 state=moment.state,
-                actions=after.actions or (),
+                actions=_actions_shown(game, moment, after, following),
                 reward=reward + float(after.rewards[agent]) + gained,
                 next_state=following.state,
                 meeting=meeting,
@@ -242,6 +242,11 @@ class Referee:
         # How it ended often tells the most. A waiting agent sees nothing if only the referee has cut the episode short.
         if planner is not None and acquaintance is not None and (agent in moment.seeing or game.max_steps):
             _show(planner, moment, agent, rngs[agent], acquaintance)
+
+
+def _actions_shown(game: Game, before: Moment, after: Moment, following: Moment) -> tuple[Any, ...]:
+    waiting = {seat: action for seat, action in following.last_actions.items() if seat in before.playing}
+    return joint_action(game, waiting | {seat: after.last_actions[seat] for seat in before.acting})
 
 
 def _show(

@@ -57,6 +57,8 @@ class Game(ABC):
     ) -> tuple[Sequence[Any], Sequence[Sequence[Any]], ArrayLike, ArrayLike]:
         """Optional, for speed: `step` for many states in one call. `actions` is [row, agent].
 
+        Continuous actions are [row, agent, number], and shorter ones are padded with 0.
+
         It returns the next states [row], and the observations, rewards and done flags [row, agent], as lists or arrays.
         """
         raise NotImplementedError

@@ -76,14 +76,13 @@ def _draw_action(histories: Histories, node: int, legal: Array, stream: Array) -
                 best, highest = action, probabilities[action]
     if total == 0:
         return _draw_any(legal, stream)
-    if not policy.is_greedy:
-        remaining = uniform(stream) * total
-        for action in range(policy.action_count):
-            if legal[action]:
-                remaining -= probabilities[action]
-                if remaining < 0:
-                    return action
-    return best
+    if policy.is_greedy:
+        return best
+    remaining, passed = uniform(stream) * total, 0
+    for action in range(policy.action_count):  # Counting to the end is quicker than a branch that cannot be foreseen.
+        remaining -= legal[action] * probabilities[action]
+        passed += remaining >= 0
+    return passed if passed < policy.action_count else best
 
 
 @shared_helper
@@ -128,13 +127,13 @@ def act_continuously(world: World, histories: Histories, lane: int, agent: int, 
 @helper
 def act(world: World, histories: Histories, lane: int, agent: int, noise: float) -> int:
     """The agent's action by its policy. With `noise` it strays, as the lane's habit says."""
-    node, legal, softness = consult(world, histories, lane, agent), world.legal[lane, agent], world.lanes[lane].softness
+    node, legal, habit = consult(world, histories, lane, agent), world.legal[lane, agent], world.lanes[lane]
     refresh_legal(world, lane, agent)
     if noise > 0 and uniform(world.stream) < noise:
         return _draw_any(legal, world.stream)
-    if noise > 0 and softness > 0:
+    if noise > 0 and habit.softness > 0:
         action_count = histories.policies[histories.nodes[node].policy].action_count
-        return _draw_softly(histories.outputs[node, :action_count], legal, world.stream, softness)
+        return _draw_softly(histories.outputs[node, :action_count], legal, world.stream, habit.softness)
     return _draw_action(histories, node, legal, world.stream)
 
 

@@ -35,6 +35,7 @@ POLICY = np.dtype(
         ("is_python", np.bool_),
         ("is_greedy", np.bool_),
         ("is_costly", np.bool_),
+        ("is_cheap", np.bool_),  # Whether it is compiled, has discrete actions, and is not costly.
         ("has_value", np.bool_),
         ("uses_actions", np.bool_),
         ("is_stationary", np.bool_),  # Then every history shares the first node.
@@ -205,6 +206,13 @@ def run_batch(histories: Histories, rows: int) -> None:
 
 
 @helper
+def _advance(histories: Histories, index: int, previous: int) -> None:
+    node, memories = histories.nodes[index], histories.memories
+    inputs = memories[max(previous, 0)], as_int(node.action), histories.observations[index]
+    call_kernel(histories.policies[node.policy], (*inputs, memories[node.slot], histories.outputs[index]))
+
+
+@helper
 def _advance_floats(histories: Histories, index: int, previous: int) -> None:
     """A compiled continuous policy changes its memory in place."""
     node = histories.nodes[index]
@@ -225,9 +233,9 @@ def _compute(histories: Histories, target: int) -> None:
     while index != target:
         index = first_missing(histories, target)
         node, previous = histories.nodes[index], assign_slot(histories, index)
-        policy, action = histories.policies[node.policy], as_int(node.action)
+        policy = histories.policies[node.policy]
         if policy.is_python:
-            call_python(policy.code, (index, previous, action, node.slot))
+            call_python(policy.code, (index, previous, as_int(node.action), node.slot))
         elif policy.act_code:
             _advance_floats(histories, index, previous)
         elif policy.is_batch_only:
@@ -235,13 +243,18 @@ def _compute(histories: Histories, target: int) -> None:
             step.node, step.previous, step.slot = index, previous, node.slot
             run_batch(histories, as_int(1))
         else:
-            before, after = histories.memories[max(previous, 0)], histories.memories[node.slot]
-            call_kernel(policy, (before, action, histories.observations[index], after, histories.outputs[index]))
+            _advance(histories, index, previous)
         _note_best_action(histories, index)
 
 
 @helper
 def evaluate(histories: Histories, node: int) -> None:
     """Make the node's `outputs` and `best_action` valid."""
-    if histories.nodes[node].best_action == NONE:
+    record = histories.nodes[node]
+    if record.best_action != NONE:
+        return
+    if 0 <= record.parent < histories.usage[0].scratch and histories.policies[record.policy].is_cheap:
+        _advance(histories, as_int(node), as_int(record.parent))  # A call to `_compute` would cost more than the step.
+        _note_best_action(histories, as_int(node))
+    else:
         _compute(histories, as_int(node))

@@ -173,6 +173,9 @@ def play(model: Model, lane: int, is_decided: bool) -> bool:
                 return False
             game.step_game(world, lane)
         record.stage = ACTING
+        if not world.has_turns:
+            record.reward = world.rewards[lane, world.agent]
+            return True
         record.reward = world.rewards[lane, world.agent] + (record.reward if record.steps else 0.0)
         if has_turn(world, lane, world.agent) or world.agent == NONE or world.done[lane, world.agent]:
             record.steps = 0

@@ -70,6 +70,7 @@ class PolicyTable:
             arrays = histories.steps, histories.observations, histories.memories, histories.outputs, histories.work
             fields["batch_code"] = compiled_routine(layout.batch_kernel[0], layout.constants, *arrays)[0]
         self._pointed_to.append(layout.constants)
+        fields["is_cheap"] = not (layout.is_costly or layout.batch_kernel)
         return fields | {"is_costly": layout.is_costly, "is_stationary": isinstance(policy, Stationary)}
 
     def _continuous_fields(self, policy: Any) -> _Fields:
@@ -85,7 +86,7 @@ class PolicyTable:
         if gains_from_batches(policy):
             callbacks["batch_code"] = partial(python.step_batch, simulated, has_value(policy))
         if isinstance(policy, continuous.ContinuousPolicy):
-            callbacks["act_code"] = partial(python.act, policy)
+            callbacks["act_code"] = partial(python.act, policy, f"The action of {type(policy).__name__}")
         if isinstance(policy, Bot):
             callbacks["freeze_code"] = python.freeze
         self._pointed_to.append(callbacks)

@@ -26,6 +26,7 @@ class PythonGame:
         self._game, self._world, self._codes, self._rng = game, world, codes, rng
         self._copies = copies
         self._agents = range(len(game.action_counts))
+        self._action_sizes = list(game.action_counts)
         self.batch_rng = np.random.default_rng(0)
         self.shelf = Shelf(len(world.lanes))
         self.known: tuple[Hashable, int] | None = None
@@ -59,7 +60,7 @@ class PythonGame:
         if not self._world.is_continuous:
             return tuple(self._world.actions[lane].tolist())
         rows = self._world.numbers[lane].tolist()
-        return tuple(tuple(row[:size]) for row, size in zip(rows, self._world.action_sizes, strict=True))
+        return tuple([tuple(rows[agent][: self._action_sizes[agent]]) for agent in self._agents])
 
     def _initial(self, lane: int) -> None:
         if self.known and self.starts_known:

@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coplayer.inspection.policy_calls import checked_act, checked_probabilities, checked_rows, checked_value
+from coplayer.inspection.policy_calls import checked_probabilities, checked_rows, checked_value
 from coplayer.model.histories import LIVE, NONE, Histories
 from coplayer.model.observations import ObservationCodes
 from coplayer.model.world import World
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.policies.policy import Policy
+from coplayer.support.checks import real_numbers
 from coplayer.support.shelf import Shelf
 from coplayer.wrappers.bot import Bot, agent_snapshots, new_agent, next_turn
 
@@ -27,6 +28,7 @@ class PythonPolicies:
 
     def __init__(self, world: World, codes: ObservationCodes, rng: np.random.Generator) -> None:
         self._world, self._decode, self._rng = world, codes.decode, rng
+        self._numbers: Any = world.numbers.data  # Quicker to write to than the array.
         self.memories: dict[int, Any] = {}
         self.snapshots = Shelf()
         self._live_agents: dict[int, Any] = {}
@@ -41,21 +43,19 @@ class PythonPolicies:
     def step(
         self, simulated: SimulatedPolicy, has_value: bool, node: int, previous: int, action: int, slot: int
     ) -> None:
-        policy, action_count, _, fewer_actions = simulated
+        policy, action_count, _, fewer = simulated
         observation = self._decode(self.histories.observations[node].tolist())
-        if isinstance(policy, Bot):
+        if Bot in type(policy).__mro__:  # An abstract class's `isinstance` is slow.
             memory = next_turn(self._agent_of(policy, node // 2, action), observation)
         elif previous == NONE:
             memory = policy.start(observation)
         else:
             memory = policy.advance(self.memories[previous], self._action(simulated, node, action), observation)
         self.memories[slot] = memory
-        if self._world.is_continuous:
-            outputs = [0.0] * action_count
-        else:
-            outputs = checked_probabilities(policy, memory, action_count, fewer_actions)
-        outputs.append(checked_value(policy, memory) if has_value else 0.0)
-        self.histories.outputs[node, : action_count + 1] = outputs
+        if not self._world.is_continuous:
+            self.histories.outputs[node, :action_count] = checked_probabilities(policy, memory, action_count, fewer)
+        if has_value:
+            self.histories.outputs[node, action_count] = checked_value(policy, memory)
 
     def step_batch(self, simulated: SimulatedPolicy, has_value: bool, rows: int) -> None:
         policy, action_count, _, fewer_actions = simulated
@@ -73,15 +73,16 @@ class PythonPolicies:
         self.memories.update(zip(slots, memories, strict=True))
         self.histories.outputs[nodes, : action_count + 1] = outputs
 
-    def act(self, policy: ContinuousPolicy, lane: int, agent: int, slot: int, size: int) -> None:
-        bounds = self._world.bounds[agent, :size]
-        self._world.numbers[lane, agent, :size] = checked_act(policy, self.memories[slot], bounds, self._rng)
+    def act(self, policy: ContinuousPolicy, what: str, lane: int, agent: int, slot: int, size: int) -> None:
+        action = real_numbers(what, policy.act(self.memories[slot], self._rng), size)
+        for part in range(size):
+            self._numbers[lane, agent, part] = action[part]
 
     def freeze(self, seat: int) -> None:
         """Equal agents get one code, so that their particles merge."""
         self._world.result[0] = self.snapshots.intern(self._freezer.freeze(self._live_agents[seat]))
 
-    def _agent_of(self, bot: Bot, seat: int, code: int) -> Any:
+    def _agent_of(self, bot: Any, seat: int, code: int) -> Any:
         if code != LIVE:
             # Even a new agent is copied, which seeds its generators afresh.
             snapshot = self._freezer.freeze(new_agent(bot)) if code == NO_ACTION else self.snapshots.items[code]

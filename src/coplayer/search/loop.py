@@ -145,8 +145,6 @@ def _act_in_tree(model: Model, tree: Tree, widening: Widening | None, lanes: Lan
 def _has_leaf_value(model: Model, tree: Tree, lanes: Lanes, index: int, rules: Rules) -> bool:
     """A leaf takes the own policy's value once `lookahead` steps are made. Without one, it rolls out to the end."""
     lane = lanes.records[index]
-    if lane.node == EMPTY and lane.value_place == NONE:
-        return False
     outputs = own_outputs(model, index)
     if lane.node != EMPTY:
         blend_prior(tree, lane.node, outputs)
@@ -180,7 +178,7 @@ def _simulate(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes,
     """Go on with a lane's simulation. Returns whether it ended, with its leaf's value in `estimate`."""
     lane, world = lanes.records[index], model.world
     while True:
-        if not lane.is_playing:
+        if (lane.node != EMPTY or lane.value_place != NONE) and not lane.is_playing:  # The own policy is needed.
             if must_wait(model, index):
                 return False
             if lane.phase == IN_TREE:
