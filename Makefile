@@ -53,6 +53,7 @@ bench: .venv/installed-dev | $(POPULATIONS)
 	$(BIN)/python benchmarks/speed.py $(POPULATIONS) $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/scale.py $(POPULATIONS) $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/memory.py $(POPULATIONS) $(if $(QUICK),--quick)
+	$(BIN)/python benchmarks/batches.py $(if $(QUICK),--episodes 2)
 	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/peer.py $(if $(QUICK),--episodes 2)
 	$(BIN)/python benchmarks/training.py $(if $(QUICK),--quick)

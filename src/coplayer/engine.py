@@ -86,7 +86,8 @@ class Engine:
 
     def update(self, report: Report, may_have_ended: bool, started: float) -> bool:
         """Returns False, with nothing changed, if the action was not legal."""
-        self.search.release_particles()
+        if self.simulator.world.is_weighed:  # Such a tree holds particles, and never has the real observation.
+            self.search.drop_trees()
         if self.simulator.cache.is_crowded:
             self._free_unreachable(keep_futures=False)
         evidence = self._evidence(report)

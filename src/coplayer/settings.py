@@ -21,8 +21,7 @@ DEFAULT_TEMPERATURE = 0.25
 DEFAULT_EXPLORATION_MIX = 0.5
 DEFAULT_PAYOFF_EPISODES = 1000
 MOST_EPISODES = 10**7
-FEWEST_LANES = 8
-_MOST_PYTHON_LANES = 256
+_MOST_PYTHON_LANES = 256  # A call into Python costs as much as many rows.
 _NODES_PER_SECOND = 2.5e6  # More than a step makes. Growing an array would take too long for a deadline.
 
 
@@ -31,7 +30,6 @@ class Sizes(NamedTuple):
 
     threads: int
     lanes: int
-    first_lanes: int  # How many of those are open when a decision begins.
     expected_nodes: int
     bytes: float
 
@@ -121,18 +119,14 @@ class Settings:
 
     def sizes(self, threads: int, *, has_batches: bool, has_python_batches: bool, is_python_game: bool) -> Sizes:
         """Lanes choose without knowing how the others end, so a small budget gets few."""
-        first = most = 1
+        lanes = 1
         if self.method == "default" and has_batches:
-            wanted = (
-                max(FEWEST_LANES, self.step_seconds * 480)
-                if self.simulations is None
-                else self.simulations / threads / 8
-            )
-            first = most = max(1, min(int(wanted), self.recipe.most_lanes))
-            if has_python_batches:  # A call costs as much as hundreds of rows.
-                most = min(_MOST_PYTHON_LANES, max(first, int(wanted)) if self.simulations else sys.maxsize)
+            wanted = max(8, self.step_seconds * 480) if self.simulations is None else self.simulations / threads / 8
+            lanes = max(1, min(int(wanted), _MOST_PYTHON_LANES if has_python_batches else self.recipe.most_lanes))
+            if has_python_batches and self.simulations is None:  # The search opens as many as its pace allows.
+                lanes = _MOST_PYTHON_LANES
         nodes = 0 if self.simulations else min(self.step_seconds, 2) * _NODES_PER_SECOND / (10 if is_python_game else 1)
-        return Sizes(threads, most, first, int(nodes), self.memory_mb * 1e6 / threads)
+        return Sizes(threads, lanes, int(nodes), self.memory_mb * 1e6 / threads)
 
     @property
     def chosen_temperature(self) -> float | str:

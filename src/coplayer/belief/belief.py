@@ -45,7 +45,3 @@ def view_of(posterior: Posterior, types: Sequence[JointType]) -> Belief:
     belief = Belief(types, posterior.usual_prior.unknown)
     belief._posterior = posterior  # noqa: SLF001
     return belief
-
-
-def is_robust(belief: Belief) -> bool:
-    return belief._unknown_prior > 0  # noqa: SLF001

@@ -15,7 +15,7 @@ from coplayer.model import interface
 from coplayer.model.interface import Model, Particles
 from coplayer.native.compiler import Array, as_int, helper, kernel
 from coplayer.native.random import uniform
-from coplayer.native.table import EMPTY, FIRST_KEY, copy, locate, new_table, with_value, with_values
+from coplayer.native.table import EMPTY, FIRST_KEY, copy, differences, locate, new_table, with_value, with_values
 from coplayer.policies.compiled import NO_ACTION
 
 GOES_ON, ENDED, EITHER = range(3)
@@ -106,9 +106,7 @@ def _begin(model: Model, lane: int, particles: Particles, particle: int, evidenc
 def _observation_fit(model: Model, lane: int, evidence: Evidence, draws: Draws) -> float:
     seen, tally = model.world.observations[lane, model.world.agent], draws.tally[0]
     if not model.world.is_weighed:
-        mismatches = 0
-        for field in range(len(seen)):
-            mismatches += seen[field] != evidence.observation[field]
+        mismatches = differences(seen, evidence.observation)
         return mismatches * evidence.mismatch if mismatches else 0.0
     if tally.legal < _SELF_CHECKS:
         own_fit = interface.log_likelihood(model, lane, seen)

@@ -59,18 +59,16 @@ class ParticleFilter:
             return self.step(Particles(states, types, seats, prior[types]), evidence, count, window, persists)
 
         # Nobody has acted yet, so all types can share the same first states.
-        witnesses = np.where(seats[:1] == NONE, seats[:1], unborn(self.simulator.witness))
-        blank = Particles(states[:1], types[:1], witnesses, np.ones(1))
+        witness = unborn(len(self.simulator.cache.histories.policies) - 1)  # See `PolicyTable`.
+        blank = Particles(states[:1], types[:1], np.where(seats[:1] == NONE, seats[:1], witness), np.ones(1))
         outcome = self.step(blank, evidence, count, window, persists, max(RARE_FITS, count // len(types)))
         if (starts := outcome.particles) is None:
             return outcome
         types, rows, weights = sampling.cross(prior, starts.weights, count, self.rng)
-        particles = sampling.normalised(
-            Particles(starts.states[rows], types.astype(np.int32), starts.seats[rows], weights)
-        )
+        particles = Particles(starts.states[rows], types.astype(np.int32), starts.seats[rows], weights)
         self.simulator.cache.make_room(particles.seats.size)
         reseat(self.simulator.cache.histories, particles.seats, self._type_policies[types])
-        return outcome._replace(particles=particles, log_likelihood=0.0)
+        return outcome._replace(particles=sampling.normalised(particles), log_likelihood=0.0)
 
     def step(
         self, particles: Particles, evidence: Evidence, count: int, window: Window, persists: bool, room: int = 0
@@ -105,8 +103,7 @@ class ParticleFilter:
         by_type = np.argsort(found.types[: tally["successors"]], kind="stable")
         return Outcome(
             particles=sampling.normalised(sampling.rows_of(found, by_type)) if fits else None,
-            log_likelihood=math.log(max(link_weights.sum(), sampling.SMALLEST_WEIGHT))
-            + (tally["scale"] if fits else 0),
+            log_likelihood=math.log(max(link_weights.sum(), sampling.SMALLEST_WEIGHT)) + tally["scale"],
             fits=fits,
             action_may_be_legal=tally["legal"] > 0 or not is_whole,
             fits_other_ending=tally["best_with_other_ending"] > least_fit,

@@ -134,7 +134,7 @@ class Posterior:
         simulator.keep_only(present, past, own_seats, len(tracks[0].evidence) - 1)
         if simulator.codes.is_crowded:
             real = [evidence.observation for evidence in tracks[0].evidence]
-            simulator.codes.keep_only(simulator.cache.observations, observations, np.array(real))
+            simulator.codes.keep_only(simulator.cache.observations(), observations, np.array(real))
 
     @property
     def _tracks(self) -> list[Track]:

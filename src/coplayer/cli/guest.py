@@ -30,7 +30,8 @@ def guest_in(referee: Referee, seat: int | None) -> Guest | None:
 
     def choose(state: Any, observation: Any) -> Any:
         planner = referee.prepare()
-        messages.print(views.guest_view(game, seat, state, planner.belief if planner else None), soft_wrap=False)
+        view = views.guest_view(game, seat, state, planner.belief if planner else None, referee.settings.robust)
+        messages.print(view, soft_wrap=False)
         if not isinstance(game, GridGame):
             messages.print(printable(f"You see: {reprlib.repr(observation)}"))
         menu, read = _menu(game, state, seat)

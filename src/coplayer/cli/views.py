@@ -8,7 +8,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from coplayer.belief.belief import Belief, is_robust
+from coplayer.belief.belief import Belief
 from coplayer.cli.terminal import printable
 from coplayer.evaluation.episode import Step
 from coplayer.evaluation.summary import Evaluation
@@ -53,11 +53,11 @@ def step_view(game: Game, agent: int, number: int, step: Step, total_reward: flo
     return _beside_board(game, step.state, agent, side)
 
 
-def guest_view(game: Game, seat: int, state: object, belief: Belief | None) -> RenderableType:
+def guest_view(game: Game, seat: int, state: object, belief: Belief | None, is_robust: bool) -> RenderableType:
     """The board for a person in `seat`, and the planner's belief about them."""
     side: list[RenderableType] = [Text(f"You are agent {seat}", "bold")]
     if belief is not None:
-        unknown = belief.unknown_probability if is_robust(belief) else None
+        unknown = belief.unknown_probability if is_robust else None
         side += [Text(), Text("Who does the planner take you for?", "bold")]
         side += [_belief(belief.type_probabilities(), unknown, None)]
         side += [Text(f"Observations that fit no type: {belief.surprises}", "yellow")] if belief.surprises else []

@@ -6,10 +6,10 @@ from coplayer.model import histories as trie
 from coplayer.model.histories import BOT, EXACT, FUNCTION, LIVE, NONE, Histories, evaluate, fill_node, find_or_add
 from coplayer.model.world import World, has_turn, is_fleeting, keep_observation, latest_action, refresh_legal
 from coplayer.native.calls import call_other_kernel, call_python
-from coplayer.native.compiler import Array, as_int, helper, shared_helper
+from coplayer.native.compiler import Array, as_int, helper, rarely, shared_helper
 from coplayer.native.fast_generator import reseed
 from coplayer.native.random import below, uniform
-from coplayer.native.table import FIRST_KEY, copy, with_values
+from coplayer.native.table import FIRST_KEY, copy, differences, with_values
 from coplayer.policies.compiled import NO_ACTION
 
 # A function that has always given one answer to an observation is asked this many times, and then only now and then.
@@ -27,10 +27,9 @@ def _sample(histories: Histories, seat: int, index: int) -> int:
     fill_node(histories, twin, as_int(node.policy), as_int(NONE), as_int(node.action), histories.observations[index])
     evaluate(histories, twin)
     if not policy.varies:
-        for action in range(policy.action_count):
-            first, latest = histories.outputs[index], histories.outputs[twin]
-            policy.varies |= node.best_action != NONE and first[action] != latest[action]
-        copy(histories.outputs[twin], histories.outputs[index])
+        latest = histories.outputs[twin, : policy.action_count]
+        policy.varies = node.best_action != NONE and differences(latest, histories.outputs[index]) > 0
+        copy(latest, histories.outputs[index])
         node.best_action = histories.nodes[twin].best_action
     return twin
 
@@ -39,7 +38,7 @@ def _sample(histories: Histories, seat: int, index: int) -> int:
 def consult(world: World, histories: Histories, lane: int, agent: int) -> int:
     """The node whose outputs say what the agent's policy would do now."""
     node = as_int(world.seats[lane, agent])
-    if world.samples and histories.policies[histories.nodes[node].policy].kind != EXACT:
+    if rarely(world.samples) and histories.policies[histories.nodes[node].policy].kind != EXACT:
         reseed(world.generator, world.stream)
         if node >= histories.usage[0].scratch:
             node = _sample(histories, lane * world.seats.shape[1] + agent, node)
@@ -74,7 +73,7 @@ def _draw_action(histories: Histories, node: int, legal: Array, stream: Array) -
             total += probabilities[action]
             if probabilities[action] > highest:
                 best, highest = action, probabilities[action]
-    if total == 0:
+    if rarely(total == 0):
         return _draw_any(legal, stream)
     if policy.is_greedy:
         return best
@@ -129,9 +128,9 @@ def act(world: World, histories: Histories, lane: int, agent: int, noise: float)
     """The agent's action by its policy. With `noise` it strays, as the lane's habit says."""
     node, legal, habit = consult(world, histories, lane, agent), world.legal[lane, agent], world.lanes[lane]
     refresh_legal(world, lane, agent)
-    if noise > 0 and uniform(world.stream) < noise:
+    if rarely(noise > 0) and uniform(world.stream) < noise:
         return _draw_any(legal, world.stream)
-    if noise > 0 and habit.softness > 0:
+    if rarely(noise > 0) and habit.softness > 0:
         action_count = histories.policies[histories.nodes[node].policy].action_count
         return _draw_softly(histories.outputs[node, :action_count], legal, world.stream, habit.softness)
     return _draw_action(histories, node, legal, world.stream)
@@ -170,7 +169,7 @@ def follow_seat(world: World, histories: Histories, lane: int, agent: int) -> No
         parent, action = as_int(NONE), as_int(NO_ACTION)
     elif policy.kind == BOT:
         parent, action = as_int(NONE), _bot_code(world, histories, lane, agent)
-    elif world.is_continuous:  # Only the hash of its numbers is needed to tell histories apart.
+    elif rarely(world.is_continuous):  # Only the hash of its numbers is needed to tell histories apart.
         parent, action = earlier, as_int(with_values(FIRST_KEY, numbers.view(np.int32)) >> np.uint64(33))
     else:
         parent, action = earlier, latest_action(world, lane, agent)

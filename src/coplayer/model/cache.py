@@ -75,9 +75,7 @@ class HistoryCache:
         """Whether over half of the most nodes that are allowed are in use."""
         return 2 * self.node_count > self._node_limit
 
-    @property
     def observations(self) -> Array:
-        """[node, word], of the lasting nodes."""
         return self.histories.observations[self._usage["scratch"] : self.node_count]
 
     def clear(self) -> None:

@@ -15,9 +15,9 @@ from coplayer.model.batches import batch_policy, evaluate_seats
 from coplayer.model.histories import EXACT, NONE, Histories, find_or_add, policy_of
 from coplayer.model.world import ACTING, QUEUED, STEPPED, World, has_turn
 from coplayer.native.calls import call_python
-from coplayer.native.compiler import Array, as_int, helper, kernel, shared_helper, view_helper
+from coplayer.native.compiler import Array, as_int, helper, kernel, rarely, shared_helper, view_helper
 from coplayer.native.random import scramble, uniform
-from coplayer.native.table import copy
+from coplayer.native.table import copy, differences
 from coplayer.policies.compiled import NO_ACTION
 
 _MOST_STEPS_BETWEEN_TURNS = 10_000
@@ -89,7 +89,7 @@ def has_lasting_observation(model: Model, lane: int) -> bool:
 def must_wait(model: Model, lane: int) -> bool:
     world, histories = model
     waits = world.lanes[lane].stage == QUEUED
-    if world.may_wait:
+    if rarely(world.may_wait):
         for node in world.seats[lane]:
             if node >= 0 and histories.nodes[node].best_action == NONE:
                 waits |= histories.policies[histories.nodes[node].policy].is_batch_only
@@ -128,7 +128,7 @@ def _choose_actions(model: Model, lane: int, is_decided: bool) -> None:
         noise = 0.0 if agent == world.agent else world.lanes[lane].noise
         if agent == world.agent and is_decided and has_turn(world, lane, agent):
             continue
-        if world.is_continuous:
+        if rarely(world.is_continuous):
             acting.act_continuously(world, histories, lane, agent, noise)
         elif world.seats[lane, agent] == NONE or not has_turn(world, lane, agent):
             world.actions[lane, agent] = 0
@@ -167,13 +167,13 @@ def play(model: Model, lane: int, is_decided: bool) -> bool:
                 world.stream[0] = scramble(record.seed)
                 record.seed += np.uint64(1)
             _choose_actions(model, lane, is_decided)
-            if world.is_batched:
+            if rarely(world.is_batched):
                 uniform(world.stream)  # A used stream says that the step may be random.
                 record.stage = QUEUED
                 return False
             game.step_game(world, lane)
         record.stage = ACTING
-        if not world.has_turns:
+        if not rarely(world.has_turns):
             record.reward = world.rewards[lane, world.agent]
             return True
         record.reward = world.rewards[lane, world.agent] + (record.reward if record.steps else 0.0)
@@ -205,7 +205,7 @@ def serve(model: Model) -> int:
         queued += world.lanes[lane].stage == QUEUED
     if queued:
         call_python(world.routines[game.STEP_QUEUE].code, ())
-    return queued and _BATCH_WORK + queued
+    return _BATCH_WORK + queued if queued else 0
 
 
 @helper
@@ -227,10 +227,7 @@ def log_likelihood(model: Model, lane: int, observation: Array) -> float:
 def state_mismatches(model: Model, lane: int, words: Array) -> int:
     """How many words of the lane's state differ from those of `Simulator.know_state`."""
     game.keep_state(model.world, lane)
-    mismatches = 0
-    for word in range(len(words)):
-        mismatches += model.world.states[lane, word] != words[word]
-    return mismatches
+    return differences(words, model.world.states[lane])
 
 
 @helper

@@ -18,7 +18,7 @@ from coplayer.support.checks import fields_in_range
 from coplayer.support.shelf import Shelf
 from coplayer.support.values import from_fields, frozen, frozen_items, rough_size
 
-_MEASURED = 16  # The largest of the first few observations stands for the size of all.
+_MEASURED = 16  # The first so many are measured, and then one in so many. The largest stands for all.
 _LATEST = 3
 _IMMUTABLE = frozenset({int, float, str, bytes, bool, type(None)})
 
@@ -55,7 +55,7 @@ class ObservationCodes:
 
     def encode(self, agent: int, observation: Any, spare: int = NONE) -> Sequence[int]:
         """With the number of a `spare` place, it is put there if it is weighed, or new when the shelf is full."""
-        if self._float_game:
+        if self._float_game is not None:
             return checked_observation(self._float_game, observation).view(np.int32).tolist()  # type: ignore[no-any-return]
         if self._sizes is not None:
             fields = fields_in_range("The observation", observation, self._sizes)
@@ -86,7 +86,7 @@ class ObservationCodes:
         return np.array(codes).T[..., None]
 
     def decode(self, code: list[int]) -> Any:
-        if self._float_game:
+        if self._float_game is not None:
             return tuple(np.array(code, np.int32).view(float).tolist())
         if self._sizes is not None:
             return from_fields(code)
@@ -106,7 +106,7 @@ class ObservationCodes:
             self._item_bytes *= bool(len(self._shelf))
 
     def _add(self, agent: int, observation: Any, key: Hashable, spare: int) -> int:
-        if len(self._shelf) < _MEASURED:
+        if len(self._shelf) < _MEASURED or len(self._shelf) % _MEASURED == 0:
             self._item_bytes = max(self._item_bytes, 2 * rough_size(key))
         # The caller may refill a mutable observation, as robots do with their buffers.
         item = twin = observation if key is observation else _copied(observation)

@@ -48,8 +48,6 @@ class Simulator:
         self._game = game
         self._copies = bool(game.steps_in_place or options.mutates)
         self.rng = np.random.default_rng(0)
-        self.witness = len(policies)
-        """The index of the policy whose nodes only hold first observations."""
         spare = options.lanes * len(game.action_counts)
         byte_limit = _OBSERVATION_SHARE * options.cache_bytes
         self.codes = ObservationCodes(game, spare, byte_limit, is_weighed=traits.is_continuous(game))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coplayer.native.calls import call_kernel, call_python
-from coplayer.native.compiler import Array, as_int, helper
+from coplayer.native.compiler import Array, as_int, helper, rarely
 from coplayer.native.fast_generator import reseed
 from coplayer.native.python_step import step_python
 from coplayer.policies.compiled import NO_ACTION
@@ -72,13 +72,13 @@ class World(NamedTuple):
 
 @helper
 def has_turn(world: World, lane: int, agent: int) -> bool:
-    return not world.has_turns or world.states[lane, FIRST_TURN_WORD + agent] != 0
+    return not rarely(world.has_turns) or world.states[lane, FIRST_TURN_WORD + agent] != 0
 
 
 @helper
 def latest_action(world: World, lane: int, agent: int) -> int:
     """At the agent's own latest turn."""
-    if world.has_turns:
+    if rarely(world.has_turns):
         return as_int(world.states[lane, FIRST_TURN_WORD + world.actions.shape[1] + agent])
     return as_int(world.actions[lane, agent])
 
@@ -119,7 +119,7 @@ def draw_initial(world: World, lane: int) -> None:
 def step_game(world: World, lane: int) -> None:
     state, actions, observations = world.states[lane], world.actions[lane], world.observations[lane]
     rewards, done = world.rewards[lane], world.done[lane]
-    if world.kind == FIELDS:
+    if not rarely(world.kind != FIELDS):
         _blank_results(world, lane)
         call_kernel(world.routines[STEP], (state, actions, world.stream, observations, rewards, done))
     elif world.kind == FLOATS:
@@ -169,5 +169,5 @@ def keep_observation(world: World, lane: int, agent: int) -> None:
 
 @helper
 def refresh_legal(world: World, lane: int, agent: int) -> None:
-    if world.is_restricted:
+    if rarely(world.is_restricted):
         call_python(world.routines[LIST_LEGAL].code, (lane, agent))

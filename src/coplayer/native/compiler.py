@@ -5,6 +5,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
@@ -66,6 +67,18 @@ def keep_scalar(_: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.void(), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def rarely(_: Any, condition: Any) -> Any:
+    """The condition. The compiler then keeps its registers and its straightest path for when that is false."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        kind = values[0].type
+        expect = builder.module.declare_intrinsic("llvm.expect", [kind], ir.FunctionType(kind, [kind, kind]))
+        return builder.call(expect, [values[0], kind(0)])
+
+    return numba.boolean(numba.boolean), generate
 
 
 def prepare(function: Callable[..., Any], *arguments: Any) -> None:

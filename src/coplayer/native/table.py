@@ -54,6 +54,15 @@ def copy(source: Array, target: Array) -> None:
         target[index] = source[index]
 
 
+@helper
+def differences(first: Array, second: Array) -> int:
+    """In how many of the first's places the two differ."""
+    count = 0
+    for index in range(len(first)):
+        count += first[index] != second[index]
+    return count
+
+
 @unlocked_kernel
 def index_keys(table: Array, keys: Array, first: int, count: int) -> None:
     """Make `table` hold exactly `keys[first:count]`."""

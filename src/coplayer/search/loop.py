@@ -37,9 +37,8 @@ LANE = np.dtype(
     ],
     align=True,
 )
-# How many lanes are ready, and may be used at first. How many simulations have been started, and may be.
+# How many lanes are ready, and may be used. How many simulations have been started, and may be.
 TALLY = np.dtype([(count, np.intp) for count in ("ready", "width", "started", "most")])
-SIMULATIONS_PER_LANE = 4  # More lanes open as simulations finish. With fewer each, too many would choose blindly.
 _LONGEST_STREAK = 4  # A lane that finds everything cached must not keep the others waiting.
 
 
@@ -230,8 +229,8 @@ def run_lanes(
         index = lanes.ready[tally.ready - 1]
         lane = lanes.records[index]
         if lane.phase == IDLE:
-            is_open = index < max(tally.width, totals.simulations // SIMULATIONS_PER_LANE)
-            if tally.started == tally.most or not is_open or (lane.streak >= _LONGEST_STREAK and len(lanes.ready) > 1):
+            is_resting = lane.streak >= _LONGEST_STREAK and min(tally.width, len(lanes.ready)) > 1
+            if tally.started == tally.most or index >= tally.width or is_resting:
                 tally.ready -= 1
                 continue
             _begin(model, tree, widening, roots, lanes, index, rules)

@@ -13,14 +13,15 @@ from coplayer.native.calls import address_of, call_unlocked
 from coplayer.native.compiler import prepare
 from coplayer.native.table import index_keys
 from coplayer.search import tree as trees
-from coplayer.search.loop import SIMULATIONS_PER_LANE, close_lanes, new_lanes, open_lanes, run_lanes
+from coplayer.search.loop import close_lanes, new_lanes, open_lanes, run_lanes
 from coplayer.search.rules import Rules
 from coplayer.search.scenarios import Roots, new_roots
 from coplayer.search.widening import new_widening, widening_bytes_per_node
-from coplayer.settings import FEWEST_LANES, Settings, Sizes
+from coplayer.settings import Settings, Sizes
 from coplayer.support.pacing import Budget
 
 _FIRST_NODES = 1 << 14
+_SIMULATIONS_PER_LANE = 4  # With fewer, too many would choose blindly, or not finish.
 _TREE_SHARE, _WIDENING_TREE_SHARE = 0.1, 0.3  # Of a thread's memory.
 _MOST_WIDENING_BYTES = 2e9  # A system may refuse a huge array, even if it is never touched.
 
@@ -38,7 +39,8 @@ class Runner:
         self.tree = trees.new_tree(min(max(_FIRST_NODES, sizes.expected_nodes), self._node_limit), action_count)
         self._widening = new_widening(game, simulator.model, settings, self._node_limit) if world.is_weighed else None
         self._lanes = new_lanes(sizes.lanes, rules.depth_limit, action_count)
-        self._width = sizes.first_lanes
+        self._is_paced = simulator.calls_python and sizes.lanes > 1 and settings.simulations is None
+        self._width = 1 if self._is_paced else sizes.lanes
 
         model, nodes = simulator.model, np.zeros(1, np.int32)
         roots = new_roots(new_particles(model, 0), np.ones((1, 1)), nodes, 1)
@@ -63,13 +65,19 @@ class Runner:
         roots = roots._replace(particle_offset=rng.random(), policy_offset=rng.random(), seed=int(rng.integers(2**62)))
         totals["simulations"] = totals["deepest"] = 0
         open_lanes(self._lanes, self._width, budget.simulations)
+        started, tally = budget.clock() if self._is_paced else 0.0, self._lanes.tally[0]
+        each = _SIMULATIONS_PER_LANE if self._width > 1 else 2  # One lane's pace is the slowest that there can be.
         for size in budget.slices(stop):
             self._work(roots, rules, size)
             if totals["simulations"] == budget.simulations:
                 break
+            if self._is_paced and budget.is_timed and (elapsed := budget.clock() - started) > 0:
+                # What a step of Python costs, and what a batch saves, is known only by trying.
+                expected = int(totals["simulations"] * max(1, (budget.deadline - started) / elapsed))
+                tally["width"] = max(tally["width"], expected // each)
+        if self._is_paced and budget.is_timed:
+            self._width = max(1, int(totals["simulations"]) // _SIMULATIONS_PER_LANE)
         close_lanes(self.simulator.model, self.tree, self._lanes, rules)
-        if self.simulator.calls_python and budget.is_timed:  # What a step of Python costs is known only by trying.
-            self._width = max(FEWEST_LANES, int(totals["simulations"]) // SIMULATIONS_PER_LANE)
         if totals["simulations"] == 0 and not stop.is_set():
             return self.run(roots, rules._replace(lookahead=1), Budget(budget.clock, simulations=1), stop)
         return int(totals["simulations"]), int(totals["deepest"])

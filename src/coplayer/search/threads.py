@@ -49,13 +49,8 @@ class Search:
         for runner in self.runners:
             runner.drop_tree()
 
-    def release_particles(self) -> None:
-        """The belief is about to change. A widening tree holds particles, and no real observation is among its own."""
-        self._adopted.clear()
-        if self._simulator.world.is_weighed:
-            self.drop_trees()
-
     def advance(self, action: int, numbers: Array, observation: Array) -> None:
+        self._adopted.clear()
         for runner in self.runners:
             keep_subtree(runner.tree, action, observation, np.empty(node_count(runner.tree), np.int32))
         self._simulator.cache.make_room(len(self.own_seats))

@@ -21,7 +21,7 @@ from coplayer.model.interface import Model, Particles
 from coplayer.model.world import OBJECT, World
 from coplayer.native.compiler import Array, as_int, helper, shared_helper
 from coplayer.native.random import below, uniform
-from coplayer.native.table import EMPTY, copy, with_value
+from coplayer.native.table import EMPTY, copy, differences, with_value
 from coplayer.search.tree import Tree, add_node, blank_edge, edges_per_node, find_node
 from coplayer.settings import Settings
 
@@ -99,17 +99,6 @@ def _move_along_grid(action: Array, bounds: Array, points: int, carry: int) -> N
 
 
 @helper
-def _is_among(action: Array, candidates: Array) -> bool:
-    for candidate in candidates:
-        differences = 0
-        for part in range(len(action)):
-            differences += candidate[part] != action[part]
-        if differences == 0:
-            return True
-    return False
-
-
-@helper
 def _add_edge(tree: Tree, widening: Widening, index: int, action: Array) -> int:
     """Whenever their number is a power of 2, a node's edges move to a place that is twice as large."""
     node, totals = tree.nodes[index], tree.totals[0]
@@ -145,8 +134,10 @@ def add_candidate(model: Model, lane: int, tree: Tree, widening: Widening, index
         interface.draw_own_numbers(model, lane, widening.noise if len(candidates) else 0.0)
     if widening.grid:
         _move_along_grid(action, world.bounds[world.agent], widening.grid, min(1, len(candidates)))
-    elif _is_among(action, candidates):
-        return as_int(EMPTY)
+    else:
+        for candidate in candidates:
+            if differences(action, candidate) == 0:
+                return as_int(EMPTY)
     return _add_edge(tree, widening, index, action)
 
 
