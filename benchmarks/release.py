@@ -1,9 +1,10 @@
 """This checkout beside an earlier commit: simulations a second on the same histories, and paired returns.
 
-Each version runs in a process of its own, and they take turns, so that both meet the same machine. Run it alone.
+Each version runs in a process of its own, and they take turns at each step, so that both meet the same machine. Run it alone.
 """
 
 import functools
+import itertools
 import os
 import pickle
 import subprocess
@@ -36,8 +37,12 @@ def planner_for(populations, name, method):
     return game, None, 0, cp.Planner(game, method=method)
 
 
-def simulations_and_seconds(populations, name, method, episode):
-    """Every agent follows one fixed policy, or listens, so that both versions plan from the same histories."""
+@functools.lru_cache(1)
+def steps_of(populations, name, method, episode):
+    """Yields each step's simulations and seconds.
+
+    Every agent follows one fixed policy, or listens, so that both versions plan from the same histories.
+    """
     game, population, agent, planner = planner_for(populations, name, method)
     rng = np.random.default_rng(episode)
     state, observations = game.initial(rng)
@@ -47,10 +52,10 @@ def simulations_and_seconds(populations, name, method, episode):
         policies = [population.policies[payoffs.types[episode % len(payoffs.types)]]] * len(observations)
         policies[agent] = population.policies[payoffs.policies[episode % len(payoffs.policies)]]
     memories = [policy.start(seen) for policy, seen in zip(policies, observations, strict=False)]
-    started, simulations = time.perf_counter(), 0
+    started = time.perf_counter()
     planner.reset(observations[agent], seed=1000 + episode)
     for _ in range(STEPS):
-        simulations += planner.plan().simulations
+        yield planner.plan().simulations, time.perf_counter() - started
         actions = [int(np.argmax(p.probabilities(memory))) for p, memory in zip(policies, memories, strict=True)] or [0]
         state, observations, _, done = game.step(state, actions, rng)
         if any(done):
@@ -58,8 +63,12 @@ def simulations_and_seconds(populations, name, method, episode):
         memories = [
             policy.advance(*rest) for policy, *rest in zip(policies, memories, actions, observations, strict=False)
         ]
+        started = time.perf_counter()
         planner.update(actions[agent], observations[agent], done=False)
-    return simulations, time.perf_counter() - started
+
+
+def next_step(*episode):
+    return next(steps_of(*episode), (0, 0))
 
 
 def returns(populations, name, episodes, seed):
@@ -94,13 +103,11 @@ def print_speeds(versions, options, episodes):
         f"Simulations a second, over {episodes} episodes", "Problem", "Method", "Then", "Now", "Now over then"
     )
     for name in options.problems:
-        for method in ("potmmcp", "default"):
+        for method in options.methods:
             totals = np.zeros((2, 2))
-            for episode in range(episodes):
-                for side in (episode % 2, 1 - episode % 2):
-                    totals[side] += (
-                        versions[side].ask(simulations_and_seconds, options.populations, name, method, episode).answer()
-                    )
+            for episode, step in itertools.product(range(episodes), range(STEPS)):
+                for side in (step % 2, 1 - step % 2):
+                    totals[side] += versions[side].ask(next_step, options.populations, name, method, episode).answer()
             then, now = totals[:, 0] / totals[:, 1]
             print_row(name, method, f"{then:,.0f}", f"{now:,.0f}", f"{now / then:.2f}")
 
@@ -120,6 +127,7 @@ def main():
     arguments, problems = parser(__doc__), ["tiger_file", "tiger_python", *TASKS]
     arguments.add_argument("--commit", default="7fb3218")
     arguments.add_argument("--problems", nargs="+", choices=problems, default=problems)
+    arguments.add_argument("--methods", nargs="+", default=["potmmcp", "default"])
     arguments.add_argument("--only", choices=["speed", "returns"])
     arguments.add_argument("--seed", type=int, default=1)
     options = arguments.parse_args()

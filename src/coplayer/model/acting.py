@@ -178,7 +178,7 @@ def follow_seat(world: World, histories: Histories, lane: int, agent: int) -> No
     is_worth_caching = policy.is_costly and action != LIVE and not is_fleeting(world, lane, agent)
     if (lasts or is_worth_caching) and not 0 <= parent < histories.usage[0].scratch:
         keep_observation(world, lane, agent)
-        node = as_int(find_or_add(histories, index, parent, action, world.observations[lane, agent]))
+        node = find_or_add(histories, index, parent, action, world.observations[lane, agent])
     if node == NONE:
         node = 2 * seat + (earlier == 2 * seat)
         fill_node(histories, node, index, parent, action, world.observations[lane, agent])

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.native.calls import ROUTINE_FIELDS, call_kernel, call_other_kernel, call_python
-from coplayer.native.compiler import Array, as_int, helper, shared_helper
+from coplayer.native.compiler import Array, as_int, helper, rarely, shared_helper
 from coplayer.native.table import EMPTY, FIRST_KEY, copy, locate, with_value, with_values
 
 NONE = -1
@@ -109,7 +109,7 @@ def fill_node(histories: Histories, index: int, policy: int, parent: int, action
     copy(observation, histories.observations[index])
 
 
-@shared_helper
+@helper
 def find_or_add(histories: Histories, policy: int, parent: int, action: int, observation: Array) -> int:
     """The lasting node of a history, or NONE if it is new and the cache is full."""
     key = with_value(FIRST_KEY, policy)
@@ -117,15 +117,17 @@ def find_or_add(histories: Histories, policy: int, parent: int, action: int, obs
         key = key if parent == NONE else histories.keys[parent]
         key = with_values(with_value(key, action if histories.policies[policy].uses_actions else 0), observation)
     position = locate(histories.table, histories.keys, key)
-    usage = histories.usage[0]
-    if histories.table[position] == EMPTY:
-        if usage.nodes >= usage.room:
-            return NONE
-        fill_node(histories, usage.nodes, policy, parent, action, observation)
-        histories.keys[usage.nodes] = key
-        histories.table[position] = usage.nodes
-        usage.nodes += 1
-    return histories.table[position]  # type: ignore[no-any-return]
+    if rarely(histories.table[position] == EMPTY) and histories.usage[0].nodes < histories.usage[0].room:
+        _add(histories, policy, parent, action, observation)
+        histories.keys[histories.usage[0].nodes - 1] = key
+        histories.table[position] = histories.usage[0].nodes - 1
+    return as_int(histories.table[position])
+
+
+@shared_helper
+def _add(histories: Histories, policy: int, parent: int, action: int, observation: Array) -> None:
+    fill_node(histories, histories.usage[0].nodes, policy, parent, action, observation)
+    histories.usage[0].nodes += 1
 
 
 @helper

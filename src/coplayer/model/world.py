@@ -163,7 +163,7 @@ def is_fleeting(world: World, lane: int, agent: int) -> bool:
 
 @helper
 def keep_observation(world: World, lane: int, agent: int) -> None:
-    if is_fleeting(world, lane, agent):
+    if rarely(is_fleeting(world, lane, agent)):
         call_python(world.routines[KEEP_OBSERVATION].code, (lane, agent))
 
 

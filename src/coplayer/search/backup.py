@@ -4,7 +4,7 @@ import numpy as np
 
 from coplayer.native.compiler import Array, helper
 from coplayer.search.rules import Rules
-from coplayer.search.tree import Tree, edges_of
+from coplayer.search.tree import Tree, edge_of
 
 STEP = np.dtype([("node", np.intp), ("action", np.intp), ("reward", np.float64)])
 
@@ -13,14 +13,15 @@ STEP = np.dtype([("node", np.intp), ("action", np.intp), ("reward", np.float64)]
 def count_visit(tree: Tree, node: int, action: int, change: int) -> None:
     """A visit counts from its choice on, so that other lanes choose otherwise. A change of -1 takes it back."""
     tree.nodes[node].visits += change
-    tree.edges[tree.nodes[node].first_edge + action].pending += change
+    edge_of(tree, node, action).pending += change
 
 
 @helper
 def _node_total(tree: Tree, node: int, sharpness: int) -> float:
     """The node's value times its finished visits. The value leans to the best actions, so exploring costs it little."""
     visits, weights, weighted = 0, 0.0, 0.0
-    for edge in edges_of(tree, node):
+    for action in range(tree.nodes[node].edge_count):
+        edge = edge_of(tree, node, action)
         weight = float(edge.visits)
         for _ in range(1, sharpness):
             weight *= edge.visits
@@ -39,7 +40,7 @@ def back_up(tree: Tree, path: Array, value: float, rules: Rules) -> None:
     totals = tree.totals[0]
     for level in range(len(path) - 1, -1, -1):
         node = tree.nodes[path[level].node]
-        taken = tree.edges[node.first_edge + path[level].action]
+        taken = edge_of(tree, path[level].node, path[level].action)
         value = path[level].reward + rules.discount * value
         taken.visits += 1
         taken.pending -= 1

@@ -18,7 +18,7 @@ from coplayer.search.backup import STEP, back_up, count_visit
 from coplayer.search.rules import SHARED, Rules
 from coplayer.search.scenarios import Roots, load_scenario
 from coplayer.search.selection import blend_prior, select_action
-from coplayer.search.tree import ROOT, Tree, add_node, child_key, edges_of, find_node
+from coplayer.search.tree import ROOT, Tree, add_node, child_key, edge_of, find_node
 from coplayer.search.widening import Widening, add_candidate, descend_widely, take_edge
 
 IDLE, IN_TREE, ROLLING_OUT = range(3)
@@ -113,7 +113,7 @@ def _begin(
 @helper
 def _next_scenario(tree: Tree, lanes: Lanes, action: int) -> int:
     if tree.action_count == 0:  # Such a tree is never kept from an earlier step.
-        edge = edges_of(tree, ROOT)[action]
+        edge = edge_of(tree, ROOT, action)
         return as_int(edge.visits + edge.pending - 1)
     lanes.scenarios[action] += 1
     return as_int(lanes.scenarios[action] - 1)

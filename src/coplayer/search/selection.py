@@ -5,15 +5,14 @@ from math import inf, log, sqrt
 from coplayer.native.compiler import Array, as_int, helper
 from coplayer.native.table import EMPTY
 from coplayer.search.rules import Rules
-from coplayer.search.tree import Tree, edges_of
+from coplayer.search.tree import Tree, edge_of
 
 
 @helper
 def select_action(tree: Tree, node: int, legal: Array, rules: Rules) -> int:
     """The place of an edge among the node's, or EMPTY if it has none. Continuous actions are all legal."""
     lowest, highest, visits = tree.totals[0].lowest, tree.totals[0].highest, tree.nodes[node].visits
-    edges = edges_of(tree, node)
-    legal_count = len(edges)
+    edge_count = legal_count = as_int(tree.nodes[node].edge_count)
     for action in range(tree.action_count):
         legal_count -= not legal[action]
     scale = 1 / (highest - lowest) if highest > lowest else 0.0
@@ -21,8 +20,8 @@ def select_action(tree: Tree, node: int, legal: Array, rules: Rules) -> int:
     log_visits = log(visits) if rules.uses_ucb else 0.0
 
     best_action, best_score = as_int(EMPTY), -inf
-    for action in range(len(edges)):
-        edge = edges[action]
+    for action in range(edge_count):
+        edge = edge_of(tree, node, action)
         value = (edge.mean_return - lowest) * scale if edge.visits > 0 else 0.0
         tries = edge.visits + edge.pending
         if rules.uses_ucb:
@@ -39,6 +38,7 @@ def select_action(tree: Tree, node: int, legal: Array, rules: Rules) -> int:
 def blend_prior(tree: Tree, node: int, probabilities: Array) -> None:
     """A node's prior is the mean of the probabilities of the own policies that have come by."""
     tree.nodes[node].arrivals += 1
-    share, edges = 1 / tree.nodes[node].arrivals, edges_of(tree, node)
+    share = 1 / tree.nodes[node].arrivals
     for action in range(tree.action_count):
-        edges[action].prior += (probabilities[action] - edges[action].prior) * share
+        edge = edge_of(tree, node, action)
+        edge.prior += (probabilities[action] - edge.prior) * share

@@ -1,10 +1,10 @@
 """The search tree: a node for each history of the planning agent, and an edge for each action."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from coplayer.native.compiler import Array, as_int, helper, kernel, view_helper
+from coplayer.native.compiler import Array, as_int, helper, kernel
 from coplayer.native.table import EMPTY, grown, index_keys, locate, new_table, with_value, with_values
 
 ROOT = 0
@@ -82,10 +82,9 @@ def with_capacity(tree: Tree, capacity: int) -> Tree:
     return larger
 
 
-@view_helper
-def edges_of(tree: Tree, node: int) -> Array:
-    first = tree.nodes[node].first_edge
-    return tree.edges[first : first + tree.nodes[node].edge_count]
+@helper
+def edge_of(tree: Tree, node: int, action: int) -> Any:
+    return tree.edges[np.uint64(tree.nodes[node].first_edge + action)]  # Unsigned, so that it cannot wrap round.
 
 
 @helper

@@ -22,7 +22,7 @@ from coplayer.model.world import OBJECT, World
 from coplayer.native.compiler import Array, as_int, helper, shared_helper
 from coplayer.native.random import below, uniform
 from coplayer.native.table import EMPTY, copy, differences, with_value
-from coplayer.search.tree import Tree, add_node, blank_edge, edges_per_node, find_node
+from coplayer.search.tree import Tree, add_node, blank_edge, edge_of, edges_per_node, find_node
 from coplayer.settings import Settings
 
 _STEPS_FOR_RANGES = 2000
@@ -158,7 +158,7 @@ def _cell_key(key: np.uint64, observation: Array, cell_sizes: Array) -> np.uint6
 @shared_helper
 def descend_widely(model: Model, lane: int, tree: Tree, widening: Widening, parent: int, action: int) -> Descent:
     """Take in the lane's latest step, and `follow` it."""
-    world, edge = model.world, tree.edges[tree.nodes[parent].first_edge + action]
+    world, edge = model.world, edge_of(tree, parent, action)
     key, has_room = with_value(tree.keys[parent], action), world.lanes[lane].lasts
     is_new = has_room and tree.totals[0].nodes < len(tree.nodes)
     is_new &= _may_widen(edge.branches, edge.visits + 1, widening.observation_pace)
