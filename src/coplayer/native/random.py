@@ -46,14 +46,8 @@ def below(stream: Array, count: int) -> int:
 
 
 @helper
-def draw_cumulative(stream: Array, cumulative: Array) -> int:
-    """An index, drawn by weights that are given as their running sum."""
-    return index_at(cumulative, uniform(stream))
-
-
-@helper
 def index_at(cumulative: Array, position: float) -> int:
-    """The index that a number in [0, 1) stands for."""
+    """The index that a number in [0, 1) stands for, by weights that are given as their running sum."""
     target = position * cumulative[-1]
     low, high = 0, len(cumulative) - 1
     while low < high:

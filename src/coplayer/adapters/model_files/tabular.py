@@ -11,8 +11,8 @@ from coplayer.games.compiled import CompiledGame, State, checked_joint_action, c
 from coplayer.games.game import identity
 from coplayer.inspection.actions import action_names
 from coplayer.inspection.game_traits import rule_settings
-from coplayer.native.compiler import Array, helper, kernel
-from coplayer.native.random import draw_cumulative
+from coplayer.native.compiler import Array, helper, keep_scalar, kernel
+from coplayer.native.random import uniform
 from coplayer.support.checks import real_number, whole_number
 
 
@@ -44,14 +44,26 @@ START, TRANSITIONS, SIGHTINGS, HEADER = 6, 9, 12, 15
 
 
 @helper
+def _at(constants: Array, part: int, index: int) -> float:
+    return float(constants[np.uint64(int(constants[part]) + index)])  # Unsigned, so that it cannot wrap round.
+
+
+@helper
 def _read(constants: Array, part: int, index: int) -> int:
-    return int(constants[int(constants[part]) + index])
+    return int(_at(constants, part, index))
 
 
 @helper
 def _draw_entry(constants: Array, group: int, row: int, stream: Array) -> int:
-    first, end, sums = _read(constants, group, row), _read(constants, group, row + 1), int(constants[group + 2])
-    return first if end == first + 1 else first + draw_cumulative(stream, constants[sums + first : sums + end])
+    """A binary search whose branches do not depend on the random number, so that the CPU can foresee them."""
+    entry = _read(constants, group, row)
+    count = _read(constants, group, row + 1) - entry
+    if count > 1:
+        target = uniform(stream) * _at(constants, group + 2, entry + count - 1)
+        while count > 1:
+            entry += (count // 2) * (_at(constants, group + 2, entry + count // 2 - 1) <= target)
+            count -= count // 2
+    return entry
 
 
 @kernel
@@ -67,6 +79,7 @@ def step(
 ) -> None:
     joint = 0
     for agent in range(len(actions)):
+        keep_scalar()
         joint = joint * _read(constants, ACTION_COUNTS, agent) + actions[agent]
     first_row = joint * int(constants[STATE_COUNT])
     transition = _draw_entry(constants, TRANSITIONS, first_row + state[0], stream)
@@ -83,7 +96,9 @@ def step(
         for agent in range(len(actions) - 1, 0, -1):
             seen, observations[agent, 0] = divmod(seen, _read(constants, OBSERVATION_COUNTS, agent))
         observations[0, 0] = seen
-    rewards[:] = constants[int(constants[REWARDS]) + reward]
+    for agent in range(len(actions)):
+        keep_scalar()
+        rewards[agent] = _at(constants, REWARDS, reward)
 
 
 class TabularGame(CompiledGame):
