@@ -1,6 +1,7 @@
 """This checkout beside an earlier commit: simulations a second on the same histories, and paired returns.
 
-Each version runs in a process of its own, and they take turns at each step, so that both meet the same machine. Run it alone.
+Each version runs in a process of its own, and they take turns at each step, so that both meet the same machine.
+Run it alone.
 """
 
 import functools

@@ -1,7 +1,9 @@
 """Bots and functions that draw their own numbers, against the same types given as probabilities."""
 
 import random
+import sys
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -33,6 +35,30 @@ class Moody:
         return self.mood
 
 
+def biased_closure():
+    rng = random.Random(0)
+    return SimpleNamespace(act=lambda observation: int(rng.random() < 0.85))
+
+
+def alternating_closure():
+    turns = 0
+
+    def act(observation):
+        nonlocal turns
+        turns += 1
+        return turns % 2
+
+    return SimpleNamespace(act=act)
+
+
+class TorchBiased:
+    def __init__(self):
+        self.generator = pytest.importorskip("torch").Generator().manual_seed(0)
+
+    def act(self, observation):
+        return (sys.modules["torch"].rand(1, generator=self.generator) < 0.85).long()
+
+
 def planner_against(policies, game=None, **settings):
     game = game or Guessing()
     population = cp.Population(game, policies, agents=dict.fromkeys(policies, range(1, len(game.action_counts))))
@@ -46,6 +72,8 @@ def planner_against(policies, game=None, **settings):
     [
         cp.Bot(Biased),
         cp.Bot(lambda: Biased(np.random.default_rng)),
+        cp.Bot(biased_closure),
+        cp.Bot(TorchBiased),
         Biased().act,
         lambda seen: int(random.random() < 0.85),
         lambda seen: np.random.random() < 0.85,
@@ -75,8 +103,9 @@ def test_two_agents_with_one_function_draw_apart():
     assert planner.belief.type_probabilities()["coin"] == pytest.approx(0.5, abs=0.06)  # Three errors.
 
 
-def test_a_bots_state_follows_each_history_and_equal_agents_merge():
-    planner = planner_against({"moody": cp.Bot(Moody), "alternating": cp.Bot(Alternator)})
+@pytest.mark.parametrize("alternating", [Alternator, alternating_closure])
+def test_a_bots_state_follows_each_history_and_equal_agents_merge(alternating):
+    planner = planner_against({"moody": cp.Bot(Moody), "alternating": cp.Bot(alternating)})
     planner.update(0, (1,))
     assert planner.belief.type_probabilities()["moody"] == pytest.approx(0.2, abs=0.04)
     assert len(planner._engine.posterior.particles.weights) == 2
@@ -134,6 +163,8 @@ def test_what_cannot_work_is_refused_with_its_cause():
         planner_against({"locked": cp.Bot(Locked)}).plan()
     with pytest.raises(cp.InputError, match="agent of a Bot cannot be copied"):
         cp.check_policy(Guessing(), cp.Bot(Locked))
+    with pytest.raises(cp.InputError, match="each one has a new class"):
+        planner_against({"local": cp.Bot(lambda: type("Local", (Alternator,), {})())}).plan()
     game = RandomGame(0)
     for policy in (cp.Bot(Alternator), lambda seen: random.randrange(2)):
         with pytest.raises(cp.InputError, match="can only be sampled"):

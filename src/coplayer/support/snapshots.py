@@ -4,25 +4,30 @@ import contextlib
 import io
 import pickle
 import random
+import sys
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from coplayer.errors import InputError
 
-_GENERATORS = {
+_MOST_SHARED = 300
+_TORCH_GENERATOR = "PyTorch's, which is not imported here"
+_GENERATORS: dict[Any, Callable[[int], Any]] = {
     np.random.Generator: np.random.default_rng,
     np.random.RandomState: np.random.RandomState,
     random.Random: random.Random,
+    _TORCH_GENERATOR: lambda seed: sys.modules["torch"].Generator().manual_seed(seed),
 }
 
 
 class Snapshots:
     """Freezes objects without their random generators. Equal objects usually give equal bytes."""
 
-    def __init__(self, name: str, remedy: str) -> None:
+    def __init__(self, name: str, remedy: str, *, copies_closures: bool = False) -> None:
+        self._copies_closures = copies_closures
         self._name = name
         self._remedy = remedy
         self._shared: list[Any] = []  # Classes and the like, which snapshots refer to by index.
@@ -34,8 +39,8 @@ class Snapshots:
     def freeze(self, thing: Any) -> bytes:
         file = io.BytesIO()
         try:
-            _Freezer(file, self._shared).dump(thing)
-        except (TypeError, pickle.PicklingError, RecursionError) as error:
+            _Freezer(file, self._shared, self._copies_closures).dump(thing)
+        except (TypeError, ValueError, pickle.PicklingError, RecursionError) as error:
             raise InputError(f"{self._name} cannot be copied ({error}). {self._remedy}") from error
         return file.getvalue()
 
@@ -61,23 +66,40 @@ def seeded_global_generators(seed: int) -> Iterator[None]:
 class _Freezer(pickle.Pickler):
     """Copies an environment without its random generators. What it writes never leaves this process's memory."""
 
-    def __init__(self, file: io.BytesIO, shared: list[Any]) -> None:
+    def __init__(self, file: io.BytesIO, shared: list[Any], copies_closures: bool) -> None:
         super().__init__(file)
+        self._copies_closures = copies_closures
         self._shared, self._generators = shared, {}  # type: list[Any], dict[int, int]
 
     def persistent_id(self, thing: Any) -> Any:
-        if type(thing) in _GENERATORS:
-            return list(_GENERATORS).index(type(thing)), self._generators.setdefault(id(thing), len(self._generators))
+        kind = (
+            _TORCH_GENERATOR if type(thing).__name__ == "Generator" and hasattr(thing, "manual_seed") else type(thing)
+        )
+        if kind in _GENERATORS:
+            return list(_GENERATORS).index(kind), self._generators.setdefault(id(thing), len(self._generators))
+        if self._is_copied_function(thing):
+            return None
         is_local = isinstance(thing, type | types.FunctionType) and (
             "<" in thing.__qualname__ or not thing.__module__.startswith(("builtins", "numpy", "copyreg"))
         )
-        if is_local or isinstance(thing, types.ModuleType):
+        is_namespace = self._copies_closures and type(thing) is dict and "__builtins__" in thing
+        if is_local or is_namespace or isinstance(thing, types.ModuleType | types.CodeType):
             if not any(thing is known for known in self._shared):
+                if self._copies_closures and len(self._shared) > _MOST_SHARED:
+                    raise TypeError("each one has a new class, so define that outside the function that makes it")
                 self._shared.append(thing)
             return next(index for index, known in enumerate(self._shared) if thing is known)
         return None
 
+    def _is_copied_function(self, thing: Any) -> bool:
+        return self._copies_closures and type(thing) is types.FunctionType and "<locals>" in thing.__qualname__
+
     def reducer_override(self, thing: Any) -> Any:
+        if self._is_copied_function(thing):
+            parts = thing.__code__, thing.__globals__, thing.__name__, thing.__defaults__, thing.__closure__
+            return _new_function, parts, (thing.__kwdefaults__, vars(thing)), None, None, _restore_function
+        if type(thing) is types.CellType:
+            return _new_cell, (), [thing.cell_contents], None, None, _fill_cell
         # Gymnasium's EzPickle would rebuild the environment from its arguments, and so lose its state.
         if "_ezpickle_args" in getattr(thing, "__dict__", ()):
             return object.__new__, (type(thing),), vars(thing), None, None, _restore
@@ -92,6 +114,23 @@ def _no_picture() -> None:
 
 def _restore(thing: Any, attributes: dict[str, Any]) -> None:
     vars(thing).update(attributes)
+
+
+def _new_function(*parts: Any) -> Any:
+    return types.FunctionType(*parts)
+
+
+def _restore_function(function: Any, rest: tuple[Any, dict[str, Any]]) -> None:
+    function.__kwdefaults__, attributes = rest
+    vars(function).update(attributes)
+
+
+def _new_cell() -> Any:
+    return types.CellType()
+
+
+def _fill_cell(cell: Any, contents: list[Any]) -> None:
+    cell.cell_contents = contents[0]
 
 
 class _Thawer(pickle.Unpickler):

@@ -59,7 +59,8 @@ def new_agent(bot: Bot) -> Any:
 
 
 def agent_snapshots() -> Snapshots:
-    return Snapshots("The agent of a Bot", "Give it __getstate__ and __setstate__, or write it as a coplayer.Policy.")
+    remedy = "Give it __getstate__ and __setstate__, or write it as a coplayer.Policy."
+    return Snapshots("The agent of a Bot", remedy, copies_closures=True)
 
 
 def next_turn(agent: Any, observation: Any) -> Turn:
