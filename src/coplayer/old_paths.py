@@ -31,6 +31,8 @@ _MOVED_MODULES = {
 }
 # Their old modules are still there, and so ask for them through `finder_of_moved_classes`.
 _MOVED_CLASSES = {
+    ("coplayer.adapters.pettingzoo_import", "_no_picture"): "coplayer.support.snapshots",
+    ("coplayer.adapters.pettingzoo_import", "_restore"): "coplayer.support.snapshots",
     ("coplayer.policies.continuous", "ContinuousFunction"): "coplayer.wrappers.function",
     ("coplayer.policies.continuous", "Uniform"): "coplayer.wrappers.uniform",
 }

@@ -1,7 +1,9 @@
 """POSGGym and PettingZoo, against the real libraries."""
 
+import pickle
 import random
 import threading
+from pathlib import Path
 
 import numpy as np
 import paper
@@ -149,3 +151,8 @@ def test_the_real_environment_can_be_given_as_the_state():
         assert planner.plan().values == tuple(np.eye(3)[code % 3]) and planner.belief.surprises == 0
     with pytest.raises(cp.InputError, match="must be the real Safe"):
         planner.reset(0, state=4)
+
+
+def test_a_game_that_the_first_release_pickled_still_plays():
+    game = pickle.loads((Path(__file__).parents[1] / "stored/pettingzoo.pickle").read_bytes())
+    assert cp.evaluate(game, episodes=1, simulations=20, particles=20).returns == (3,)

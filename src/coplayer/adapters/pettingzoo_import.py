@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,11 @@ from coplayer.errors import InputError
 from coplayer.games.game import Game, identity
 from coplayer.inspection.evidence import as_state
 from coplayer.inspection.game_traits import is_slow
+from coplayer.old_paths import finder_of_moved_classes
 from coplayer.support.checks import import_extra
 from coplayer.support.snapshots import Snapshots, seeded_global_generators
+
+_REMEDY = "Write its rules as a coplayer.Game."
 
 
 class _State(NamedTuple):
@@ -39,8 +42,13 @@ class _PettingZooGame(Game):
         inner = env.unwrapped if hasattr(env.unwrapped, "max_cycles") else getattr(env.unwrapped, "env", None)
         self.max_steps = getattr(inner, "max_cycles", None) if max_steps is None else max_steps
         self.discount = discount
-        self._snapshots = Snapshots(self._name, "Write its rules as a coplayer.Game.")
+        self._snapshots = Snapshots(self._name, _REMEDY)
         self._template = self._snapshots.freeze(env)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_shared" in state:  # Release 0.1 kept that list itself.
+            self._snapshots = Snapshots(self._name, _REMEDY, shared=vars(self).pop("_shared"))
 
     def initial(self, rng: np.random.Generator) -> tuple[_State, list[Any]]:
         with self._thawed(self._template, rng) as env:
@@ -98,7 +106,7 @@ class _PettingZooGame(Game):
             if not self._snapshots.has_dropped_pictures:
                 raise
             cause = f"{self._name} failed ({error!r}), perhaps because its pygame surfaces cannot be copied."
-            raise InputError(f"{cause} Write its rules as a coplayer.Game.") from error
+            raise InputError(f"{cause} {_REMEDY}") from error
 
 
 @identity.register
@@ -114,3 +122,7 @@ def _as_state(game: _PettingZooGame, given: Any) -> _State:
 @is_slow.register
 def _is_slow(game: _PettingZooGame) -> bool:
     return True
+
+
+if not TYPE_CHECKING:  # A type checker would take any name for one of this module's.
+    __getattr__ = finder_of_moved_classes(__name__)

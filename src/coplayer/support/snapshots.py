@@ -6,7 +6,7 @@ import pickle
 import random
 import sys
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,11 +26,11 @@ _GENERATORS: dict[Any, Callable[[int], Any]] = {
 class Snapshots:
     """Freezes objects without their random generators. Equal objects usually give equal bytes."""
 
-    def __init__(self, name: str, remedy: str, *, copies_closures: bool = False) -> None:
+    def __init__(self, name: str, remedy: str, *, copies_closures: bool = False, shared: Sequence[Any] = ()) -> None:
         self._copies_closures = copies_closures
         self._name = name
         self._remedy = remedy
-        self._shared: list[Any] = []  # Classes and the like, which snapshots refer to by index.
+        self._shared = list(shared)  # Classes and the like, which snapshots refer to by index.
 
     @property
     def has_dropped_pictures(self) -> bool:
