@@ -71,9 +71,6 @@ def planner_against(policies, game=None, **settings):
     "biased",
     [
         cp.Bot(Biased),
-        cp.Bot(lambda: Biased(np.random.default_rng)),
-        cp.Bot(biased_closure),
-        cp.Bot(TorchBiased),
         Biased().act,
         lambda seen: int(random.random() < 0.85),
         lambda seen: np.random.random() < 0.85,
@@ -89,6 +86,14 @@ def test_the_posterior_and_the_value_are_those_of_its_probabilities(biased):
     # About 450 of its draws fit the rare action, so the standard error is 0.015. That of the value is the same.
     assert planner.belief.type_probabilities()["biased"] == pytest.approx(posterior, abs=0.05)
     assert planner.plan().values[1] == pytest.approx(0.5 + 0.35 * posterior, abs=0.05)
+
+
+@pytest.mark.parametrize("make", [lambda: Biased(np.random.default_rng), biased_closure, TorchBiased])
+def test_copies_of_a_bot_draw_apart_wherever_it_keeps_its_generator(make):
+    planner = planner_against({"biased": cp.Bot(make), "fair": Fixed(0.5, 0.5)}, particles=600)
+    planner.update(0, (0,))
+    # Copies that all drew alike would give 0 or 2/3. The standard error is 0.025.
+    assert planner.belief.type_probabilities()["biased"] == pytest.approx(0.15 / 0.65, abs=0.08)
 
 
 def test_a_function_that_rarely_strays_is_not_ruled_out():

@@ -13,7 +13,7 @@ _SCARCE, _SETTLED_NOVELTY, _LEAST_ROUND = 30, 0.01, 128
 RARE_FITS, _RARE_DRAWS, _DRAWS_IF_NONE_FIT = 400, 8_000_000, 300_000
 _SLOW_GAME_SHARE = 0.01
 # Weighed particles never settle, and a few of them say less than a few that match.
-_SCARCE_IF_WEIGHED, _MOST_DRAWS_IF_WEIGHED = 200, 40
+_SCARCE_IF_WEIGHED, _MOST_DRAWS_IF_WEIGHED = 300, 40
 
 
 class Window(NamedTuple):
@@ -39,6 +39,7 @@ class Effort:
         self._count, self._window, self._clock = count, window, clock
         self._usual_draws = count * (1 if is_weighed else _FIRST_DRAWS if is_first else _USUAL_DRAWS)
         self._least_support = min(_SCARCE_IF_WEIGHED, count / 10) if is_weighed else min(_SCARCE, count / 8)
+        self._rare_support = self._least_support if is_weighed else RARE_FITS
         self._rare_share = _SLOW_GAME_SHARE if is_slow else 1
         self._most_draws = _MOST_DRAWS_IF_WEIGHED * count if is_weighed else math.inf
         self._largest_round = count
@@ -60,7 +61,9 @@ class Effort:
             # Below half a draw, the fits are all of unlikely particles, and the likely ones may never fit.
             limit = _RARE_DRAWS if support >= 0.5 else _DRAWS_IF_NONE_FIT if fits or persists else 0
             self.deadline, self._largest_round = last, max(self._count, _LEAST_ROUND)
-            return support >= RARE_FITS or draws >= min(limit * self._rare_share, self._most_draws) or now > last
+            return (
+                support >= self._rare_support or draws >= min(limit * self._rare_share, self._most_draws) or now > last
+            )
         if support < self._least_support and (fits or persists):
             self.deadline = max(firm, last)
             return now > self.deadline

@@ -94,6 +94,8 @@ class ParticleFilter:
             if fits and not (evidence.noise or evidence.mismatch > -math.inf):
                 # Many fits can weigh less than one draw of a likelier particle, and then that one may yet fit.
                 support = link_weights.sum() / draw_weights[random].max() / math.exp(best_fit - tally["scale"])
+            if fits and self._world.is_weighed:  # The effective sample size, which merged links can only understate.
+                support = max(support, 1 / np.square(link_weights / link_weights.sum()).sum())
             has_begun = tally["draws"] > len(weights) or not is_first  # One draw cannot stand for a random start.
             if has_begun and effort.is_enough(int(tally["draws"]), fits, support, int(tally["successors"]), persists):
                 break
