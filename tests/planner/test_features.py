@@ -200,7 +200,7 @@ def threads(kind):
 
 
 def robust(kind):
-    planner = kind.planner(robust=True)
+    planner = kind.planner(robust=True, patience=0)
     planner.update(kind.action, kind.sight_of(1))
     assert planner.belief.unknown_probability < 0.1 and planner.belief.type_probabilities()["high"] > 0.99
     planner.update(kind.action, kind.sight_of(2))
