@@ -38,6 +38,7 @@ def poker_planner(agent=0, others=None, **settings):
 def test_the_posterior_follows_the_moves_between_two_turns(sound):
     planner = poker_planner(others={"sound": sound, "wild": Fixed(0, 1)}, exploration=3)
     planner.reset((QUEEN, ()))
+    assert planner.belief.type_probabilities()["wild"] == pytest.approx(0.5)
     planner.update(PASS, (QUEEN, (PASS, BET)))
     # The sound type bets a third of its jacks and all its kings. Some thousands of draws give an error near 0.01.
     assert planner.belief.type_probabilities()["wild"] == pytest.approx(1 / (1 + 2 / 3), abs=0.03)
@@ -97,7 +98,7 @@ def test_rewards_add_up_between_turns_and_are_discounted_by_own_turns():
 def test_the_step_limit_counts_every_step_and_needs_no_done_flag():
     game = Scheduled([0], [1], [1], [0], max_steps=2)
     population = cp.Population(game, {"one": Fixed(0, 1)})
-    planner = cp.Planner(game, population, simulations=50, seed=0)
+    planner = cp.Planner(game, population, simulations=50, patience=0, seed=0)
     planner.reset(0)
     assert planner.plan().values == (3, 4)
     planner.update(1, None, done=False)

@@ -54,20 +54,22 @@ class ParticleFilter:
         types = np.flatnonzero(prior).astype(np.int32)
         states = np.zeros((len(types), self._world.states.shape[1]), np.int32)
         seats = unborn(self._type_policies[types])
-        persists = len(evidence.state) == 0
-        if self._world.has_turns:
-            return self.step(Particles(states, types, seats, prior[types]), evidence, count, window, persists)
-
-        # Nobody has acted yet, so all types can share the same first states.
-        witness = unborn(len(self.simulator.cache.histories.policies) - 1)  # See `PolicyTable`.
-        blank = Particles(states[:1], types[:1], np.where(seats[:1] == NONE, seats[:1], witness), np.ones(1))
-        outcome = self.step(blank, evidence, count, window, persists, max(RARE_FITS, count // len(types)))
-        if (starts := outcome.particles) is None:
+        blank, room, has_turns = Particles(states, types, seats, prior[types]), 0, self._world.has_turns
+        if not has_turns:  # One particle can then draw for every type. `PolicyTable` describes the witness.
+            witness = unborn(len(self.simulator.cache.histories.policies) - 1)
+            blank = Particles(states[:1], types[:1], np.where(seats[:1] == NONE, seats[:1], witness), np.ones(1))
+            room = max(RARE_FITS, count // len(types))
+        outcome = self.step(blank, evidence, count, window, len(evidence.state) == 0, room)
+        if (starts := outcome.particles) is None or (has_turns and (starts.seats >= 0).any()):
             return outcome
+
+        # Nobody has acted yet, so the prior stands, and all types share the same first states.
         types, rows, weights = sampling.cross(prior, starts.weights, count, self.rng)
-        particles = Particles(starts.states[rows], types.astype(np.int32), starts.seats[rows], weights)
-        self.simulator.cache.make_room(particles.seats.size)
-        reseat(self.simulator.cache.histories, particles.seats, self._type_policies[types])
+        seats = unborn(self._type_policies[types]) if has_turns else starts.seats[rows]
+        particles = Particles(starts.states[rows], types.astype(np.int32), seats, weights)
+        if not has_turns:
+            self.simulator.cache.make_room(seats.size)
+            reseat(self.simulator.cache.histories, seats, self._type_policies[types])
         return outcome._replace(particles=sampling.normalised(particles), log_likelihood=0.0)
 
     def step(
