@@ -8,6 +8,7 @@ import random
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,7 @@ from coplayer.support.values import frozen
 from coplayer.wrappers.bot import Bot, Turn, agent_snapshots
 
 _MOST_STEPS = 60
+_ROUNDING, _BATCH_ROUNDING = 1e-6, 1e-5  # A batch adds its numbers up in another order.
 _FREQUENCY_CHECKS, _FREQUENCY_DRAWS = 12, 400
 _USE_RNG = "Draw every random number from rng, not from random or numpy.random, and keep nothing between calls."
 _MUTATION = "{}.step changes the state that it is given. Copy it, and change the copy, or set steps_in_place = True."
@@ -131,7 +133,8 @@ def check_member(population: Population, name: str, episodes: int, seed: int) ->
                 memory, *twins = policy.start(observation), policy.start(observation)
             else:
                 memory, *twins = _advanced_twins(name, policy, memories[agent], action, observation)
-            if not all(np.allclose(outputs(agent, memory), outputs(agent, twin), atol=1e-5) for twin in twins):
+            pairs = zip(twins, chain([_ROUNDING], repeat(_BATCH_ROUNDING)), strict=False)
+            if not all(np.allclose(outputs(agent, memory), outputs(agent, twin), atol=most) for twin, most in pairs):
                 batched = " batched_advance must agree with advance." * (len(twins) > 1)
                 raise InputError(
                     f"Policy {name!r} gives different answers to one history. {sampling}, and keep all that it "
