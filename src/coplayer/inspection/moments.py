@@ -39,12 +39,7 @@ def first_moment(game: Game, rng: np.random.Generator, most_steps: int | None = 
 
 
 def next_moment(game: Game, moment: Moment, actions: tuple[Any, ...], rng: np.random.Generator) -> Moment:
-    return moment_after(game, moment, actions, checked_step(game, moment.state, actions, rng))
-
-
-def moment_after(game: Game, moment: Moment, actions: tuple[Any, ...], result: Sequence[Any]) -> Moment:
-    """`result` is what `step` returned."""
-    state, observations, rewards, done = result
+    state, observations, rewards, done = checked_step(game, moment.state, actions, rng)
     last_actions = {**moment.last_actions, **{agent: actions[agent] for agent in moment.acting}}
     playing = [agent for agent in moment.playing if not done[agent]]
     steps_left = moment.steps_left - 1
@@ -67,15 +62,8 @@ def joint_action(game: Game, chosen: Mapping[int, Any]) -> tuple[Any, ...]:
     return tuple(chosen[agent] if agent in chosen else idle_action(game, agent) for agent in agents)
 
 
-def random_actions(
-    game: Game, moment: Moment, rng: np.random.Generator, fixed: Mapping[int, Any] | None = None
-) -> tuple[Any, ...]:
-    """A joint action, in which the acting agents that are not `fixed` act at random."""
-    chosen = dict(fixed or {})
-    for agent in moment.acting:
-        if agent not in chosen:
-            chosen[agent] = random_action(game, moment.state, agent, rng)
-    return joint_action(game, chosen)
+def random_actions(game: Game, moment: Moment, rng: np.random.Generator) -> tuple[Any, ...]:
+    return joint_action(game, {agent: random_action(game, moment.state, agent, rng) for agent in moment.acting})
 
 
 def random_episode(game: Game, rng: np.random.Generator, most_steps: int | None = None) -> Iterator[Moment]:
