@@ -1,0 +1,103 @@
+"""The regret of each method at three budgets, on small games whose exact answers are known.
+
+An episode's regret is the discounted sum of what each decision loses against the best one after the same history. Its
+mean is the optimum less the planner's return, without the luck of the rewards. It is given as a share of the gap
+between the optimum and random play.
+"""
+
+import argparse
+import ast
+import functools
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from gauntlet_games import MODEL_FILES, TRIALS, Trial, model_file
+from oracle import Oracle
+from tasks import print_heading, print_row
+
+import coplayer as cp
+from coplayer.settings import Recipe, Settings
+from coplayer.support.intervals import half_width
+from coplayer.support.parallel import run_jobs
+
+BUDGETS = 16, 256, 8192
+MOST_REGRET = 0.02
+
+
+def regrets(trial: Trial, oracle: Oracle, episodes: int, seed: int, **settings: Any) -> np.ndarray:
+    """[episode]. The oracle draws the observations, so the planner cannot touch the real episode."""
+    starts = oracle.starts()
+    gap = sum(p * (max(oracle.values(held).values()) - oracle.random_value(held)) for p, held in starts.values())
+    planner = cp.Planner(trial.game, trial.population(), payoff_episodes=100, **settings)
+    lost = np.zeros(episodes)
+    for episode in range(episodes):
+        rng, branches, action = np.random.default_rng([seed, episode]), starts, None
+        for step in range(trial.game.max_steps):
+            place = np.searchsorted(np.cumsum([chance for chance, _ in branches.values()]), rng.random())
+            if place == len(branches):
+                break
+            observation, (_, belief) = list(branches.items())[place]
+            with warnings.catch_warnings(action="ignore", category=cp.SurpriseWarning):
+                if action is None:
+                    planner.reset(observation, seed=int(rng.integers(2**32)))
+                else:
+                    planner.update(action, observation, done=False)
+            action, values = planner.plan(legal=oracle.legal(belief)).action, oracle.values(belief)
+            lost[episode] += trial.game.discount**step * (max(values.values()) - values[action])
+            branches = oracle.branches(belief, action)[1]
+    return lost / gap
+
+
+def is_sound(by_budget: Sequence[np.ndarray]) -> bool:
+    """Whether regret never rises beyond the interval of paired episodes, and ends low."""
+    rises = np.diff(by_budget, axis=0)
+    return all(rise.mean() <= half_width(rise) + 1e-9 for rise in rises) and by_budget[-1].mean() < MOST_REGRET
+
+
+def _measure(options: argparse.Namespace, name: str) -> list[list[np.ndarray]]:
+    """[method, budget, episode]"""
+    Settings.recipe = Recipe(**ast.literal_eval(options.recipe))
+    trial = TRIALS[name]() if name in TRIALS else model_file(options.models / name, MODEL_FILES[name])
+    play = functools.partial(regrets, trial, Oracle(trial.game, trial.rules, trial.types), options.episodes, options.seed)
+    own = {} if options.preparation is None else {"preparation": options.preparation}
+    return [
+        [play(method=method, simulations=budget, **(own if method == "default" else {})) for budget in options.budgets]
+        for method in options.methods
+    ]
+
+
+def main() -> None:
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("--models", type=Path, help="a folder with pomdp/ and dpomdp/, which adds public model files")
+    arguments.add_argument("--games", nargs="+", help="only those whose names contain one of these")
+    arguments.add_argument("--methods", nargs="+", default=["default", "potmmcp"])
+    arguments.add_argument("--budgets", nargs="+", type=int, default=BUDGETS)
+    arguments.add_argument("--episodes", type=int, default=30)
+    arguments.add_argument("--seed", type=int, default=1)
+    arguments.add_argument("--workers", type=int, default=2)
+    arguments.add_argument("--preparation", type=float, help="the default method's seconds: 0 tests its search alone")
+    arguments.add_argument("--recipe", default="{}", help="changes to the default method, as a dict")
+    options, started = arguments.parse_args(), time.monotonic()
+    names = [*TRIALS, *(MODEL_FILES if options.models else ())]
+    names = [name for name in names if any(part in name for part in options.games or [""])]
+
+    columns = [f"{method} {budget}" for method in options.methods for budget in options.budgets]
+    print_heading(f"Regret in % of the gap, over {options.episodes} episodes, by simulations", "Game", *columns)
+    rows = []
+    for name, row in zip(names, run_jobs(functools.partial(_measure, options), names, options.workers), strict=True):
+        print_row(Path(name).name, *(f"{100 * cell.mean():.1f}" for cells in row for cell in cells))
+        rows.append(row)
+    means = 100 * np.mean(rows, axis=0).reshape(len(columns), -1)
+    print_row("Mean", *(f"{cell.mean():.2f} ± {half_width(cell):.2f}" for cell in means))
+    failed = [name for name, row in zip(names, rows, strict=True) if not is_sound(row[0])]
+    print(f"\n{len(names)} games in {time.monotonic() - started:.0f} s.")
+    sys.exit(f"The regret of {options.methods[0]} rises, or stays above 2%, in: {'; '.join(failed)}" if failed else 0)
+
+
+if __name__ == "__main__":
+    main()
