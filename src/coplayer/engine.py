@@ -26,6 +26,10 @@ from coplayer.population.defaults import random_policy
 from coplayer.population.guidance import guidance
 from coplayer.population.population import Population, roster_of
 from coplayer.population.types import JointType, TypeKey, policy_table
+from coplayer.preparation.appraiser import Appraiser, tables_of
+from coplayer.preparation.deriving import Derived
+from coplayer.preparation.potential import HEURISTIC, NO_POTENTIAL
+from coplayer.preparation.preparing import prepared
 from coplayer.search.decision import Decision
 from coplayer.search.rules import Rules, rules_for
 from coplayer.search.runner import Runner
@@ -65,12 +69,16 @@ class Engine:
         strays = _CONTINUOUS_HABITS if isinstance(game, ContinuousGame) else settings.recipe.habits
         kinds = np.array([(0.0, 0.0), *(strays if settings.robust else ())])
         habits = np.repeat(kinds, len(type_policies), axis=0)
-        rules = rules_for(game, settings, is_guided=bool(own_names))
-        runners = _runners(game, policies, Options(agent=agent, habits=habits, mutates=mutates(game)), rules, settings)
+        options = Options(agent=agent, habits=habits, mutates=mutates(game))
+        prior = np.array([joint.probability for joint in roster_of(population).types(agent)])
+        derived = prepared(game, policies, options, type_policies, prior, meta_policy if own_names else None, settings)
+        kind = HEURISTIC if settings.heuristic else derived.kind
+        rules = rules_for(game, settings, bool(own_names), kind), rules_for(game, settings, bool(own_names), NO_POTENTIAL)
+        runners = _runners(game, policies, options, derived, len(prior), rules[0], settings)
         has_own_networks = any(gains_from_batches(each.policy) for each in policies[: len(meta_policy)])
         focuses = has_own_networks and settings.method == "default" and settings.meta_policy != "uniform"
         guides = settings.recipe.guides if focuses else len(meta_policy)
-        self.search = Search(runners, rules, np.tile(meta_policy, len(kinds)), guides, settings.caution)
+        self.search = Search(runners, rules, np.tile(meta_policy, len(kinds)), guides, settings)
         self.simulator = runners[0].simulator
         particle_filter = ParticleFilter(self.simulator, np.tile(type_policies, (len(kinds), 1)), is_slow(game), clock)
         self.posterior = _posterior(game, roster_of(population).types(agent), particle_filter, settings)
@@ -106,9 +114,9 @@ class Engine:
         with self.simulator.running():
             return self.posterior.resume()
 
-    def decide(self, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None) -> Decision:
+    def decide(self, steps: int, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None) -> Decision:
         with self.simulator.running(particles := self.posterior.particles):
-            return self.search.decide(particles, steps_left, budget, allowed)
+            return self.search.decide(particles, steps, steps_left, budget, allowed)
 
     def set_belief(self, types: Mapping[TypeKey, float] | None, states: Iterable[tuple[float, Any]] | None) -> None:
         self.posterior.set(types, states)
@@ -145,22 +153,27 @@ def _policies(
     return own + others, type_policies
 
 
-def _runners(game: Game, policies: _Policies, options: Options, rules: Rules, settings: Settings) -> list[Runner]:
+def _runners(game: Game, policies: _Policies, options: Options, derived: Derived, type_count: int, rules: Rules, settings: Settings) -> list[Runner]:
     batched = [each.policy for each in policies if gains_from_batches(each.policy)]
     sizes = settings.sizes(
-        _usable_threads(settings, all_compiled(game, (each.policy for each in policies))),
+        _usable_threads(settings, all_compiled(game, (each.policy for each in policies)) and not settings.heuristic),
         has_batches=bool(batched) or has_batched_step(game),
         has_python_batches=has_batched_step(game) or not all(runs_compiled(game, policy) for policy in batched),
         is_python_game=not all_compiled(game, ()),
     )
     lanes = max(sizes.lanes, _FILTER_LANES * has_batched_step(game))
     options = options._replace(cache_bytes=_CACHE_SHARE * sizes.bytes, lanes=lanes, expected_nodes=sizes.expected_nodes)
-    return [Runner(game, Simulator(game, policies, options), rules, settings, sizes) for _ in range(sizes.threads)]
+    tables, runners = tables_of(derived), []
+    for _ in range(sizes.threads):
+        simulator = Simulator(game, policies, options)
+        appraiser = Appraiser(simulator, type_count, derived, tables, settings.heuristic)
+        runners.append(Runner(game, simulator, appraiser, rules, settings, sizes))
+    return runners
 
 
 def _usable_threads(settings: Settings, is_compiled: bool) -> int:
     if settings.threads > 1 and not is_compiled:
-        cause = "Python runs one thread at a time, and the game or a type is plain Python"
+        cause = "Python runs one thread at a time, and the game, a type or the heuristic is plain Python"
         warnings.warn(f"The planner uses one thread: {cause}. Compile them to use more.", stacklevel=5)
         return 1
     return int(settings.threads)

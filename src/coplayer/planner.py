@@ -134,7 +134,7 @@ class Planner:
         self._seconds_owed = 0.0
         steps_left = None if self._max_steps is None else self._max_steps - self._steps
         with self._changing():
-            decision = self._engine.decide(steps_left, budget, allowed)
+            decision = self._engine.decide(self._steps, steps_left, budget, allowed)
             # Otherwise it might never choose to look, and so never fail.
             self._continuity.inspect(self._engine.simulator.codes.latest(self._agent))
         return decision

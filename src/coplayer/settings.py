@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -21,6 +22,7 @@ DEFAULT_TEMPERATURE = 0.25
 DEFAULT_EXPLORATION_MIX = 0.5
 DEFAULT_PAYOFF_EPISODES = 1000
 MOST_EPISODES = 10**7
+MOST_USUAL_PREPARATION, _LEAST_USUAL_PREPARATION = 10.0, 0.5  # Seconds.
 _MOST_PYTHON_LANES = 256  # A call into Python costs as much as many rows.
 _NODES_PER_SECOND = 2.5e6  # More than a step makes. Growing an array would take too long for a deadline.
 
@@ -39,10 +41,17 @@ class Recipe(NamedTuple):
 
     most_lanes: int = 96  # Simulations that run side by side.
     lookahead: int = 40  # In a game of chance, a rollout follows the tree until this many steps are made.
-    sharpness: int = 3  # A node's value weighs each action by its visits to this power.
     shares_scenarios: bool = True  # Whether the root's actions meet the same particles and random numbers.
     guides: int = 4  # How many own networks serve one decision.
-    caution: float | None = 0.5  # The final action has the best value less this many spans over √visits.
+    span: float = 4.0
+    caution: float = 1.0
+    distrust: float = 2.0
+    deficit: float = 0.5
+    least_share: float = 0.5
+    root_share: float = 0.2
+    final_caution: float = 1.5
+    final_distrust: float = 1.5
+    least_evidence: float = 4.0
     unknown_prior: float = 0.05  # The rest are for `robust`.
     habits: tuple[tuple[float, float], ...] = (0.05, 1.0), (0.2, 2.0)  # Each kind of stranger's noise and softness.
     stranger_share: float = 0.02  # Of the particles.
@@ -71,6 +80,8 @@ class Settings:
     lookahead: int | None = None
     robust: bool = False
     grid: int | None = None
+    preparation: float | None = None
+    heuristic: Callable[[Any], float] | None = None
 
     recipe: ClassVar[Recipe] = Recipe()
 
@@ -102,8 +113,13 @@ class Settings:
             whole_number("grid", self.grid, 2, 10**6)
         if self.lookahead is not None:
             whole_number("lookahead", self.lookahead, 1, 10**9)
-            if self.method != "default":
-                raise InputError(f"Only the default method has a lookahead. Leave it out for {self.method}.")
+        if self.preparation is not None:
+            real_number("preparation", self.preparation, 0, 1e9)
+        if not (self.heuristic is None or callable(self.heuristic)):
+            raise InputError(f"heuristic must be a function from a state to its value, not {self.heuristic!r:.60}.")
+        for name in ("lookahead", "preparation", "heuristic"):
+            if getattr(self, name) and self.method != "default":
+                raise InputError(f"Only the default method has a {name}. Leave it out for {self.method}.")
         if self.robust not in (True, False):
             raise InputError(f"robust must be True or False, not {self.robust!r:.60}.")
         whole_number("threads", self.threads, 1, 256)
@@ -113,9 +129,14 @@ class Settings:
         real_number("memory_mb", self.memory_mb, 0, 10**5, above_low=True)
 
     @property
-    def caution(self) -> float | None:
-        """How the final action is chosen: see `Recipe`. None takes the most visited."""
-        return {"default": self.recipe.caution, "potmmcp": None}.get(self.method, 0)
+    def preparation_seconds(self) -> float:
+        """By default in step with the budget, so that a quick look stays quick."""
+        if self.method != "default" or self.heuristic:
+            return 0.0
+        if self.preparation is not None:
+            return float(self.preparation)
+        wanted = 100 * self.step_seconds if self.simulations is None else self.simulations / 500
+        return min(max(wanted, _LEAST_USUAL_PREPARATION), MOST_USUAL_PREPARATION)
 
     def sizes(self, threads: int, *, has_batches: bool, has_python_batches: bool, is_python_game: bool) -> Sizes:
         """Lanes choose without knowing how the others end, so a small budget gets few."""
@@ -140,14 +161,12 @@ class Settings:
 
     def selection_rule(self, has_search_policy: bool, has_continuous_actions: bool) -> tuple[bool, float]:
         """Whether to use UCB in place of PUCT, and the exploration constant."""
-        if has_continuous_actions and self.method != "potmmcp":
-            uses_ucb, constant = True, 0.3
-        elif self.method.startswith("ipomcp"):
-            uses_ucb, constant = True, math.sqrt(2)
-        elif self.method == "default" and not has_search_policy:
-            uses_ucb, constant = True, 0.4  # With a flat prior, PUCT is slow to try each action even once.
-        else:
+        if self.method == "default":
+            uses_ucb, constant = False, 1.25 if has_search_policy and not has_continuous_actions else 0.4
+        elif self.method == "potmmcp":
             uses_ucb, constant = False, 1.25
+        else:
+            uses_ucb, constant = True, 0.3 if has_continuous_actions else math.sqrt(2)
         return uses_ucb, constant if self.exploration is None else float(self.exploration)
 
     @property

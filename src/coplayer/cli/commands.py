@@ -11,7 +11,8 @@ from typing import Any
 from coplayer.adapters import paper
 from coplayer.adapters.model_files.reader import MODEL_FILE
 from coplayer.cli import playing, studies, views
-from coplayer.cli.terminal import compile_notice, json_output, output, printable, progress_bar
+from coplayer.cli.terminal import compile_notice, json_output, output, printable
+from coplayer.support.progress import progress_bar
 from coplayer.cli.training import run_training
 from coplayer.conformance import check_game, check_member
 from coplayer.errors import CoplayerError, InputError

@@ -9,7 +9,8 @@ from typing import Any
 import typer
 
 from coplayer.cli import views
-from coplayer.cli.terminal import messages, printable
+from coplayer.cli.terminal import printable
+from coplayer.support.progress import messages
 from coplayer.errors import CoplayerError, InputError
 from coplayer.evaluation.episode import Guest, Referee
 from coplayer.games.continuous import ContinuousGame

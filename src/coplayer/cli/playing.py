@@ -15,7 +15,8 @@ from rich.live import Live
 from coplayer.belief.acquaintance import Acquaintance
 from coplayer.cli import views
 from coplayer.cli.guest import guest_in
-from coplayer.cli.terminal import messages, output, printable
+from coplayer.cli.terminal import output, printable
+from coplayer.support.progress import messages
 from coplayer.errors import FileError, InputError
 from coplayer.evaluation.episode import Referee, Step
 from coplayer.games.game import Game

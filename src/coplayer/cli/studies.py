@@ -7,7 +7,8 @@ from typing import Any
 from rich import box
 from rich.table import Table
 
-from coplayer.cli.terminal import output, printable, progress_bar, resumable
+from coplayer.cli.terminal import output, printable, resumable
+from coplayer.support.progress import progress_bar
 from coplayer.experiments import store, tables
 from coplayer.experiments.frames import episodes_by_row
 from coplayer.experiments.report import FIGURES_NAME, write_report

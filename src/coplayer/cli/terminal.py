@@ -1,4 +1,4 @@
-"""Output that every command shares: consoles, progress bars and JSON."""
+"""Output that every command shares: consoles, notices and JSON."""
 
 import contextlib
 import json
@@ -6,12 +6,12 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from rich import progress as bars
 from rich.console import Console
+
+from coplayer.support.progress import messages
 
 # Names and paths are the user's text, so nothing is read as markup.
 output = Console(markup=False, emoji=False, highlight=False)
-messages = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
 
 
 def printable(text: str) -> str:
@@ -25,30 +25,6 @@ def json_output(is_wanted: bool) -> Iterator[Callable[[dict[str, Any]], None]]:
     stdout = sys.stdout
     with contextlib.redirect_stdout(sys.stderr if is_wanted else stdout):
         yield lambda result: print(json.dumps(result, allow_nan=False), file=stdout)
-
-
-@contextlib.contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
-    """Yields a `Progress`. The bar appears on its first call, and has no thread that could disturb a timed step."""
-    columns = bars.TextColumn(title), bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn(True, True)
-    bar = bars.Progress(*columns, console=messages, auto_refresh=False, redirect_stdout=False)
-    task = bar.add_task(title)
-
-    def update(done: int, total: int) -> None:
-        bar.update(task, completed=done, total=total)
-        if not bar.live.is_started:
-            bar.reset(task, completed=done, total=total)  # It may serve several jobs, and a job may be resumed.
-            bar.start()
-        elif done % (1 + total // 200) == 0:
-            bar.refresh()
-        if done == total:
-            bar.stop()
-
-    try:
-        yield update
-    finally:
-        if bar.live.is_started:
-            bar.stop()
 
 
 @contextlib.contextmanager

@@ -13,7 +13,8 @@ from rich import box
 from rich.table import Table
 
 from coplayer.cli import views
-from coplayer.cli.terminal import messages, output, printable, progress_bar, resumable
+from coplayer.cli.terminal import output, printable, resumable
+from coplayer.support.progress import messages, progress_bar
 from coplayer.errors import InputError
 from coplayer.population.population import roster_of
 from coplayer.sources import find_game, find_population

@@ -31,6 +31,7 @@ POLICY = np.dtype(
         ("kind", np.intp),
         ("demand", np.intp),  # How many seats wait for it. Zero between batches.
         ("action_count", np.intp),
+        ("memory_size", np.intp),  # The cells of a slot that a compiled policy with discrete actions uses.
         ("is_batch_only", np.bool_),  # Then lanes wait for it, and its slots have no room for a single step.
         ("is_python", np.bool_),
         ("is_greedy", np.bool_),

@@ -66,6 +66,7 @@ class PolicyTable:
         advance = compiled_routine(type(policy).advance_kernel, layout.constants, floats, 0, integers, floats, floats)
         fields: _Fields = dict(zip(_ROUTINE_NAMES, advance, strict=True))
         fields |= {"action_count": layout.action_count, "uses_actions": layout.uses_actions}
+        fields["memory_size"] = 0 if layout.batch_kernel else layout.memory_size
         if layout.batch_kernel:
             arrays = histories.steps, histories.observations, histories.memories, histories.outputs, histories.work
             fields["batch_code"] = compiled_routine(layout.batch_kernel[0], layout.constants, *arrays)[0]

@@ -45,7 +45,7 @@ class Options(NamedTuple):
 
 class Simulator:
     def __init__(self, game: Game, policies: Sequence[SimulatedPolicy], options: Options) -> None:
-        self._game = game
+        self._game, self.policies = game, policies
         self._copies = bool(game.steps_in_place or options.mutates)
         self.rng = np.random.default_rng(0)
         spare = options.lanes * len(game.action_counts)
@@ -57,6 +57,7 @@ class Simulator:
         self._python = PythonGame(game, world, self.codes, self._generator, copies=self._copies)
         self._link_game()
         table = PolicyTable(game, policies, world, PythonPolicies(world, self.codes, self._generator))
+        self.states, self.memories = self._python.shelf, table.python.memories
         self.cache = HistoryCache(table, world, options.cache_bytes, options.expected_nodes)
         self._table = table  # It keeps the policies' callbacks alive.
         self.calls_python = world.kind == OBJECT or table.calls_python

@@ -6,7 +6,7 @@ import numpy as np
 
 from coplayer.native.compiler import Array, as_int, helper
 
-_GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 
 def new_stream(rng: np.random.Generator) -> Array:
@@ -24,7 +24,7 @@ def scramble(bits: np.uint64) -> np.uint64:
 @helper
 def uniform(stream: Array) -> float:
     """A number in [0, 1)."""
-    stream[0] += _GOLDEN_GAMMA
+    stream[0] += GOLDEN_GAMMA
     return float(as_int(scramble(stream[0]) >> np.uint64(11))) * 2.0**-53
 
 

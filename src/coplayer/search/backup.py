@@ -1,8 +1,12 @@
 """A simulation's way down the tree, and passing its return back up."""
 
+from math import inf, isnan, sqrt
+
 import numpy as np
 
 from coplayer.native.compiler import Array, helper
+from coplayer.native.table import EMPTY
+from coplayer.search.noise import ROUNDING, note_error
 from coplayer.search.rules import Rules
 from coplayer.search.tree import Tree, edge_of
 
@@ -17,38 +21,51 @@ def count_visit(tree: Tree, node: int, action: int, change: int) -> None:
 
 
 @helper
-def _node_total(tree: Tree, node: int, sharpness: int) -> float:
-    """The node's value times its finished visits. The value leans to the best actions, so exploring costs it little."""
-    visits, weights, weighted = 0, 0.0, 0.0
-    for action in range(tree.nodes[node].edge_count):
-        edge = edge_of(tree, node, action)
-        weight = float(edge.visits)
-        for _ in range(1, sharpness):
-            weight *= edge.visits
-        visits += edge.visits
-        weights += weight
-        weighted += weight * edge.mean_return
-    return visits * weighted / weights
+def _leading_value(tree: Tree, index: int, rules: Rules) -> float:
+    """That of the best action, allowing for noise. Until each could have had a turn, untried ones count as the leaf."""
+    node, noise = tree.nodes[index], tree.totals[0].noise
+    has_estimate = node.returns <= node.edge_count and not isnan(node.estimate)
+    best_merit, best_value = -inf, node.estimate
+    for action in range(node.edge_count):
+        edge = edge_of(tree, index, action)
+        if edge.visits or has_estimate:
+            value = edge.mean_return if edge.visits else node.estimate
+            doubt = rules.caution + rules.distrust * (1 - edge.prior * node.prior_scale)
+            merit = value - noise * doubt / sqrt(max(1, edge.visits))
+            if merit > best_merit + ROUNDING * noise:
+                best_merit, best_value = merit, value
+    return float(best_value)
 
 
 @helper
-def back_up(tree: Tree, path: Array, value: float, rules: Rules) -> None:
-    """A node passes on the change in its total, which keeps the edge above at the mean of its children.
+def _settle(tree: Tree, index: int, rules: Rules) -> float:
+    """Count one more return. Returns the change in the node's total, which keeps the edge above at its children's mean."""
+    node = tree.nodes[index]
+    before, earlier = node.value, node.returns
+    node.returns += 1
+    node.value = _leading_value(tree, index, rules)
+    return float(node.value + earlier * (node.value - before))
 
-    At a sharpness of 1 that change is the simulation's own return, as in the paper.
-    """
-    totals = tree.totals[0]
+
+@helper
+def back_up(tree: Tree, path: Array, leaf: int, value: float, rules: Rules) -> None:
+    """In the paper, each edge takes in the simulation's own return. By default, exploring costs a node nothing."""
+    totals, below = tree.totals[0], value
+    if rules.backs_up_best and leaf != EMPTY:
+        tree.nodes[leaf].estimate = value
+        value = _settle(tree, leaf, rules)
     for level in range(len(path) - 1, -1, -1):
-        node = tree.nodes[path[level].node]
-        taken = edge_of(tree, path[level].node, path[level].action)
-        value = path[level].reward + rules.discount * value
+        step = path[level]
+        node, taken = tree.nodes[step.node], edge_of(tree, step.node, step.action)
+        value = step.reward + rules.discount * value
         taken.visits += 1
         taken.pending -= 1
         taken.mean_return += (value - taken.mean_return) / taken.visits
         totals.lowest, totals.highest = min(totals.lowest, taken.mean_return), max(totals.highest, taken.mean_return)
-        if rules.sharpness > 1 and level > 0:
-            total = _node_total(tree, path[level].node, rules.sharpness)
-            value = total - node.total
-            node.total = total
+        if rules.backs_up_best:
+            if node.returns:
+                note_error(totals, step.reward + rules.discount * below, node.value)
+            value = _settle(tree, step.node, rules)
+            below = node.value
     totals.simulations += 1
     totals.deepest = max(totals.deepest, len(path))

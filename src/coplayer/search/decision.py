@@ -3,7 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+
+from coplayer.preparation.appraiser import Outlook
+from coplayer.search.noise import ROUNDING
+from coplayer.settings import Recipe
 
 
 @dataclass(frozen=True)
@@ -22,14 +26,37 @@ class Decision:
     """If actions are continuous, those that were tried. `values` and `visits` are in their order."""
 
 
-def best_of(
-    allowed: Sequence[int], visits: Sequence[int], values: Sequence[float], caution: float | None, span: float
-) -> int:
-    """The best value less `caution` spans over √visits. Without `caution`, the most visited."""
+class Trial(NamedTuple):
+    """What the search has found out about one of the root's actions."""
 
-    def merit(action: int) -> tuple[float, float]:
-        if caution is None:
-            return visits[action], values[action]
-        return values[action] - caution * span / math.sqrt(max(1, visits[action])), 0
+    visits: int
+    value: float
+    preference: float  # Its prior, as a share of the highest.
 
-    return max([action for action in allowed if visits[action]] or allowed, key=merit)
+
+def most_visited(allowed: Sequence[int], trials: Sequence[Trial]) -> int:
+    return max(allowed, key=lambda action: trials[action][:2])
+
+
+def best_valued(allowed: Sequence[int], trials: Sequence[Trial]) -> int:
+    return max(allowed, key=lambda action: (trials[action].visits > 0, trials[action].value))
+
+
+def safest_gain(allowed: Sequence[int], trials: Sequence[Trial], noise: float, outlook: Outlook, recipe: Recipe) -> int:
+    """The best value less some standard errors, and more of them for an action that the guide does not favour.
+
+    So the guide's action is left only for a gain beyond the noise, as in SPARTA (Lerer and others 2020).
+    """
+    favourite = max(allowed, key=lambda action: trials[action].preference)
+    best, best_merit = favourite, -math.inf
+    for action in allowed:
+        count, value, preference = trials[action]
+        weight, doubt = float(count), 1 - preference / trials[favourite].preference if trials[favourite].preference else 0
+        if outlook.advantages is not None:
+            weight += outlook.visits
+            value += outlook.visits / weight * (outlook.advantages[action] - value)
+        if weight and weight >= recipe.least_evidence * doubt:
+            merit = value - noise * (recipe.final_caution + recipe.final_distrust * doubt) / math.sqrt(weight)
+            if merit > best_merit + ROUNDING * noise:
+                best, best_merit = action, merit
+    return best

@@ -12,8 +12,10 @@ import numpy as np
 from coplayer.model import interface
 from coplayer.model.histories import NONE
 from coplayer.model.interface import Model, legal_actions, must_wait, own_outputs
-from coplayer.native.compiler import Array, as_int, helper, kernel, shared_helper
+from coplayer.model.world import latest_action
+from coplayer.native.compiler import Array, as_int, helper, kernel, shared_helper, view_helper
 from coplayer.native.table import EMPTY, FIRST_KEY
+from coplayer.preparation.potential import STANDING, Potential, appraise, note_choice
 from coplayer.search.backup import STEP, back_up, count_visit
 from coplayer.search.rules import SHARED, Rules
 from coplayer.search.scenarios import Roots, load_scenario
@@ -26,6 +28,7 @@ LANE = np.dtype(
     [
         ("phase", np.intp),
         ("node", np.intp),  # Where it is in the tree, or EMPTY.
+        ("leaf", np.intp),  # The node that it has added, or EMPTY.
         ("depth", np.intp),  # How many actions it has chosen in the tree.
         ("steps", np.intp),  # How many it has played, with the rollout.
         ("streak", np.intp),  # Simulations begun since the last batch.
@@ -34,6 +37,7 @@ LANE = np.dtype(
         ("weight", np.float64),  # The discount of its next one.
         ("estimate", np.float64),  # `gained` and the latest value. NaN until there is one.
         ("is_playing", np.bool_),  # Whether it has paused in the middle of a step.
+        *STANDING,
     ],
     align=True,
 )
@@ -48,11 +52,12 @@ class Lanes(NamedTuple):
     ready: Array  # A stack of the lanes that can run.
     scenarios: Array  # [action]: how many it has met in this decision.
     tally: Array  # One TALLY.
+    potential: Potential
 
 
-def new_lanes(count: int, depth_limit: int, action_count: int) -> Lanes:
+def new_lanes(count: int, depth_limit: int, action_count: int, potential: Potential) -> Lanes:
     records, paths = np.zeros(count, LANE), np.empty((count, depth_limit), STEP)
-    return Lanes(records, paths, np.arange(count), np.zeros(action_count, np.intp), np.zeros(1, TALLY))
+    return Lanes(records, paths, np.arange(count), np.zeros(action_count, np.intp), np.zeros(1, TALLY), potential)
 
 
 def open_lanes(lanes: Lanes, width: int, most: int) -> None:
@@ -61,6 +66,14 @@ def open_lanes(lanes: Lanes, width: int, most: int) -> None:
     lanes.records[:] = 0
     lanes.scenarios[:] = 0
     lanes.ready[:] = range(len(lanes.ready))
+
+
+@view_helper
+def _own_choice(model: Model, lanes: Lanes, index: int, rules: Rules) -> Array:
+    """[action]: the probabilities that the lane brings to a node's prior."""
+    if rules.has_potential and note_choice(lanes.potential, lanes.records[index]):
+        return lanes.potential.choice
+    return own_outputs(model, index)
 
 
 @helper
@@ -74,7 +87,7 @@ def _choose(
     if action == EMPTY:
         action = select_action(tree, lane.node, legal, rules)
     if action == EMPTY:
-        _reach_leaf(model, lanes, index)
+        _reach_leaf(model, lanes, index, rules)
     else:
         lanes.paths[index, lane.depth].node, lanes.paths[index, lane.depth].action = lane.node, action
         lane.depth += 1
@@ -82,10 +95,10 @@ def _choose(
 
 
 @helper
-def _reach_leaf(model: Model, lanes: Lanes, index: int) -> None:
+def _reach_leaf(model: Model, lanes: Lanes, index: int, rules: Rules) -> None:
     model.world.lanes[index].lasts = False
     lanes.records[index].phase = ROLLING_OUT
-    lanes.records[index].value_place = interface.own_value_place(model, index)
+    lanes.records[index].value_place = NONE if rules.has_potential else interface.own_value_place(model, index)
 
 
 @helper
@@ -93,7 +106,7 @@ def _begin(
     model: Model, tree: Tree, widening: Widening | None, roots: Roots, lanes: Lanes, index: int, rules: Rules
 ) -> None:
     lane, scenario, is_first = lanes.records[index], as_int(lanes.tally[0].started), tree.totals[0].nodes == 0
-    lane.phase, lane.node = IN_TREE, ROOT
+    lane.phase, lane.node, lane.leaf = IN_TREE, ROOT, EMPTY
     lane.depth = lane.steps = 0
     lane.gained, lane.weight, lane.estimate = 0.0, 1.0, np.nan
     lane.is_playing = False
@@ -105,9 +118,16 @@ def _begin(
         _choose(model, tree, widening, lanes, index, legal_actions(model, index), rules)
         scenario = _next_scenario(tree, lanes, lanes.paths[index, 0].action)
     load_scenario(model, index, roots, scenario, rules)
+    lane.potential = 0.0
+    if rules.has_potential:
+        totals = tree.totals[0]
+        lane.potential = totals.potentials / max(1, totals.begun)
+        appraise(model, index, lanes.potential, lane, rules.clock, as_int(NONE))
+        totals.potentials += lane.potential
+        totals.begun += 1
     if is_first:  # Other lanes may choose their actions before this one runs.
         add_node(tree, as_int(EMPTY), FIRST_KEY, as_int(NONE), as_int(NONE))
-        blend_prior(tree, as_int(ROOT), own_outputs(model, index))
+        blend_prior(tree, as_int(ROOT), _own_choice(model, lanes, index, rules))
 
 
 @helper
@@ -122,7 +142,8 @@ def _next_scenario(tree: Tree, lanes: Lanes, action: int) -> int:
 @helper
 def _act_in_tree(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes, index: int, rules: Rules) -> None:
     lane, world = lanes.records[index], model.world
-    step, outputs, legal = lanes.paths[index, lane.steps], own_outputs(model, index), legal_actions(model, index)
+    step = lanes.paths[index, lane.steps]
+    outputs, legal = _own_choice(model, lanes, index, rules), legal_actions(model, index)
     if rules.blends_first:
         blend_prior(tree, lane.node, outputs)
     if (
@@ -154,7 +175,7 @@ def _has_leaf_value(model: Model, tree: Tree, lanes: Lanes, index: int, rules: R
 
 
 @helper
-def _descend(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes, index: int) -> bool:
+def _descend(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes, index: int, rules: Rules) -> bool:
     """Go to the node of the latest observation, and expand it if it is new. Returns whether that has `follow`ed."""
     lane, world = lanes.records[index], model.world
     parent, action = lane.node, lanes.paths[index, lane.depth - 1].action
@@ -168,8 +189,20 @@ def _descend(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes, 
         if is_leaf and interface.has_lasting_observation(model, index):
             lane.node = add_node(tree, parent, key, action, as_int(seen[0]))
     if is_leaf:
-        _reach_leaf(model, lanes, index)
+        lane.leaf = lane.node
+        _reach_leaf(model, lanes, index, rules)
     return widening is not None
+
+
+@helper
+def _move_on(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes, index: int, rules: Rules) -> None:
+    """Take the lane's latest step into the tree and the histories."""
+    lane = lanes.records[index]
+    has_followed = lane.phase == IN_TREE and _descend(model, tree, widening, lanes, index, rules)
+    if lane.phase == ROLLING_OUT and lane.value_place != NONE and lane.steps >= rules.lookahead:
+        interface.vacate(model, index, model.world.agent)  # Only the own value is left to read.
+    if not has_followed:
+        interface.follow(model, index)
 
 
 @helper
@@ -188,20 +221,26 @@ def _simulate(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes,
         if lane.is_playing:
             return False
 
-        if lane.phase == IN_TREE:
-            lanes.paths[index, lane.steps].reward = world.lanes[index].reward
-        else:
-            lane.gained += lane.weight * world.lanes[index].reward
-            lane.weight *= rules.discount
+        was_in_tree, reward, before = lane.phase == IN_TREE, world.lanes[index].reward, lane.potential
         lane.steps += 1
-        if world.done[index, world.agent] or lane.steps == rules.depth_limit:
+        is_over = world.done[index, world.agent] or lane.steps == rules.depth_limit
+        if not is_over:
+            _move_on(model, tree, widening, lanes, index, rules)
+        if rules.has_potential:
+            if world.done[index, world.agent] or (is_over and not rules.is_cut):
+                lane.potential = 0.0
+            elif not is_over:
+                action = latest_action(world, index, world.agent)
+                appraise(model, index, lanes.potential, lane, rules.clock + lane.steps, action)
+            reward += rules.discount * lane.potential - before
+        if was_in_tree:
+            lanes.paths[index, lane.steps - 1].reward = reward
+        else:
+            lane.gained += lane.weight * reward
+            lane.weight *= rules.discount
+        if is_over or (rules.has_potential and lane.phase == ROLLING_OUT and lane.steps >= rules.lookahead):
             lane.estimate = lane.gained
             return True
-        has_followed = lane.phase == IN_TREE and _descend(model, tree, widening, lanes, index)
-        if lane.phase == ROLLING_OUT and lane.value_place != NONE and lane.steps >= rules.lookahead:
-            interface.vacate(model, index, world.agent)  # Only the own value is left to read.
-        if not has_followed:
-            interface.follow(model, index)
 
 
 @shared_helper
@@ -236,7 +275,7 @@ def run_lanes(
             _begin(model, tree, widening, roots, lanes, index, rules)
         work -= 1
         if _simulate(model, tree, widening, lanes, index, rules):
-            back_up(tree, lanes.paths[index, : lane.depth], lane.estimate, rules)
+            back_up(tree, lanes.paths[index, : lane.depth], lane.leaf, lane.estimate, rules)
             lane.phase = IDLE
             interface.vacate(model, index)
         else:
@@ -250,7 +289,7 @@ def close_lanes(model: Model, tree: Tree, lanes: Lanes, rules: Rules) -> None:
         lane = lanes.records[index]
         path = lanes.paths[index, : 0 if lane.phase == IDLE else lane.depth]
         if len(path) and not np.isnan(lane.estimate):
-            back_up(tree, path, lane.estimate, rules)
+            back_up(tree, path, lane.leaf, lane.estimate, rules)
         else:
             for step in path:
                 count_visit(tree, step.node, step.action, -1)

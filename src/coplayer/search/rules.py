@@ -7,6 +7,7 @@ from coplayer.games.game import Game
 from coplayer.inspection.chance import is_nearly_deterministic
 from coplayer.inspection.game_traits import is_continuous
 from coplayer.inspection.horizon import horizon
+from coplayer.preparation.potential import NO_POTENTIAL, PLANS
 from coplayer.settings import Settings
 
 # A scenario is a particle, an own policy and random numbers. They are drawn at random, or spread evenly, or spread
@@ -20,16 +21,28 @@ class Rules(NamedTuple):
     exploration: float
     exploration_mix: float
     uses_ucb: bool  # In place of PUCT.
-    # The rest are as in the paper, unless the method is the default one. `settings.Recipe` describes two of them.
+    is_cut: bool = True  # Whether the episode would go on past `depth_limit`.
+    clock: int = 0  # The real episode's steps so far.
+    has_potential: bool = False
+    # The rest are as in the paper, unless the method is the default one. `settings.Recipe` describes most of them.
     blends_first: bool = False  # Whether a simulation's own policy joins a node's prior before the choice there.
     scenarios: int = RANDOM
     lookahead: int = 1
-    sharpness: int = 1
+    backs_up_best: bool = False
+    span: float = 0.0
+    caution: float = 0.0
+    distrust: float = 0.0
+    deficit: float = 0.0
+    least_share: float = 0.0
+    root_share: float = 0.0
+    first_tries: float = 0.0  # Each action of a node gets this many before any is judged.
 
 
-def rules_for(game: Game, settings: Settings, is_guided: bool) -> Rules:
+def rules_for(game: Game, settings: Settings, is_guided: bool, potential_kind: int) -> Rules:
     has_candidates = isinstance(game, ContinuousGame)
-    uses_ucb, exploration = settings.selection_rule(is_guided, has_candidates)
+    # Beside a value of states, the own policies are there only because nothing better is known about the actions.
+    trusts_prior = potential_kind == PLANS or (is_guided and potential_kind == NO_POTENTIAL)
+    uses_ucb, exploration = settings.selection_rule(trusts_prior, has_candidates)
     rules = Rules(
         discount=float(game.discount),
         depth_limit=horizon(game, float(settings.precision)),
@@ -40,11 +53,20 @@ def rules_for(game: Game, settings: Settings, is_guided: bool) -> Rules:
     )
     if settings.method != "default":
         return rules
+    recipe = settings.recipe
     # Without chance, the tree grows deep, and finds ways out where a rollout would blunder. With it, it cannot.
-    usual_lookahead = 1 if is_continuous(game) or is_nearly_deterministic(game) else settings.recipe.lookahead
+    is_shallow = potential_kind != NO_POTENTIAL or is_continuous(game) or is_nearly_deterministic(game)
     return rules._replace(
+        has_potential=potential_kind != NO_POTENTIAL,
         blends_first=True,
-        scenarios=SHARED if settings.recipe.shares_scenarios else SPREAD,
-        lookahead=int(settings.lookahead or usual_lookahead),
-        sharpness=settings.recipe.sharpness,
+        scenarios=SHARED if recipe.shares_scenarios else SPREAD,
+        lookahead=int(settings.lookahead or (1 if is_shallow else recipe.lookahead)),
+        backs_up_best=True,
+        span=float(recipe.span),
+        caution=float(recipe.caution),
+        distrust=float(recipe.distrust) if trusts_prior and not has_candidates else 0.0,
+        deficit=float(recipe.deficit) if not has_candidates else 0.0,
+        least_share=float(recipe.least_share),
+        root_share=float(recipe.root_share),
+        first_tries=float(not trusts_prior or has_candidates),
     )

@@ -12,7 +12,9 @@ from coplayer.model.simulator import Simulator
 from coplayer.native.calls import address_of, call_unlocked
 from coplayer.native.compiler import prepare
 from coplayer.native.table import index_keys
+from coplayer.preparation.appraiser import Appraiser
 from coplayer.search import tree as trees
+from coplayer.search.decision import Trial
 from coplayer.search.loop import close_lanes, new_lanes, open_lanes, run_lanes
 from coplayer.search.rules import Rules
 from coplayer.search.scenarios import Roots, new_roots
@@ -27,9 +29,9 @@ _MOST_WIDENING_BYTES = 2e9  # A system may refuse a huge array, even if it is ne
 
 
 class Runner:
-    def __init__(self, game: Game, simulator: Simulator, rules: Rules, settings: Settings, sizes: Sizes) -> None:
+    def __init__(self, game: Game, simulator: Simulator, appraiser: Appraiser, rules: Rules, settings: Settings, sizes: Sizes) -> None:
         """With several threads, the simulator must never call Python."""
-        self.simulator, world = simulator, simulator.world
+        self.simulator, self.appraiser, world = simulator, appraiser, simulator.world
         action_count = 0 if world.is_continuous else int(game.action_counts[world.agent])
         byte_limit, node_bytes = _TREE_SHARE * sizes.bytes, trees.bytes_per_node(action_count)
         if world.is_weighed:
@@ -38,7 +40,7 @@ class Runner:
         self._node_limit = max(1, int(byte_limit / node_bytes))
         self.tree = trees.new_tree(min(max(_FIRST_NODES, sizes.expected_nodes), self._node_limit), action_count)
         self._widening = new_widening(game, simulator.model, settings, self._node_limit) if world.is_weighed else None
-        self._lanes = new_lanes(sizes.lanes, rules.depth_limit, action_count)
+        self._lanes = new_lanes(sizes.lanes, rules.depth_limit, action_count, appraiser.potential)
         self._is_paced = simulator.calls_python and sizes.lanes > 1 and settings.simulations is None
         self._width = 1 if self._is_paced else sizes.lanes
 
@@ -63,7 +65,7 @@ class Runner:
         """Returns how many simulations it made, and the depth of the deepest."""
         totals, rng = self.tree.totals[0], self.simulator.rng
         roots = roots._replace(particle_offset=rng.random(), policy_offset=rng.random(), seed=int(rng.integers(2**62)))
-        totals["simulations"] = totals["deepest"] = 0
+        totals["simulations"] = totals["deepest"] = totals["begun"] = totals["potentials"] = 0
         open_lanes(self._lanes, self._width, budget.simulations)
         started, tally = budget.clock() if self._is_paced else 0.0, self._lanes.tally[0]
         each = _SIMULATIONS_PER_LANE if self._width > 1 else 2  # One lane's pace is the slowest that there can be.
@@ -82,15 +84,16 @@ class Runner:
             return self.run(roots, rules._replace(lookahead=1), Budget(budget.clock, simulations=1), stop)
         return int(totals["simulations"]), int(totals["deepest"])
 
-    def root_edges(self) -> Iterator[tuple[Any, int, float]]:
-        """(action, visits, mean return)."""
+    def root_edges(self) -> Iterator[tuple[Any, Trial]]:
+        """By action."""
         root, world = self.tree.nodes[trees.ROOT], self.simulator.world
         places = slice(root["first_edge"], root["first_edge"] + root["edge_count"])
         edges = self.tree.edges[places]
         actions: Any = range(len(edges))
         if self._widening and world.is_continuous:
             actions = map(tuple, self._widening.candidates[places, : world.action_sizes[world.agent]].tolist())
-        return zip(actions, edges["visits"].tolist(), edges["mean_return"].tolist(), strict=True)
+        columns = edges["visits"], edges["mean_return"], edges["prior"] * root["prior_scale"]
+        return zip(actions, map(Trial, *(column.tolist() for column in columns)), strict=True)
 
     def _work(self, roots: Roots, rules: Rules, size: int) -> None:
         self.simulator.cache.make_room()

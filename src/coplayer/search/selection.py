@@ -1,26 +1,36 @@
-"""Choosing an action at a node, by the paper's PUCT or by UCB."""
+"""Choosing an action at a node: by the paper's PUCT, by UCB, or by the default method's PUCT."""
 
 from math import inf, log, sqrt
 
 from coplayer.native.compiler import Array, as_int, helper
 from coplayer.native.table import EMPTY
+from coplayer.search.noise import ROUNDING
 from coplayer.search.rules import Rules
-from coplayer.search.tree import Tree, edge_of
+from coplayer.search.tree import ROOT, Tree, edge_of
+
+_STARVED = 1e12  # The score of an action that has had less than its least share of the visits.
 
 
 @helper
 def select_action(tree: Tree, node: int, legal: Array, rules: Rules) -> int:
     """The place of an edge among the node's, or EMPTY if it has none. Continuous actions are all legal."""
-    lowest, highest, visits = tree.totals[0].lowest, tree.totals[0].highest, tree.nodes[node].visits
-    edge_count = legal_count = as_int(tree.nodes[node].edge_count)
+    legal_count = as_int(tree.nodes[node].edge_count)
     for action in range(tree.action_count):
         legal_count -= not legal[action]
+    if rules.backs_up_best:
+        return _select_by_noise(tree, node, legal, legal_count, rules)
+    return _select_by_range(tree, node, legal, legal_count, rules)
+
+
+@helper
+def _select_by_range(tree: Tree, node: int, legal: Array, legal_count: int, rules: Rules) -> int:
+    lowest, highest, visits = tree.totals[0].lowest, tree.totals[0].highest, tree.nodes[node].visits
     scale = 1 / (highest - lowest) if highest > lowest else 0.0
     uniform_share, reach = rules.exploration_mix / legal_count, rules.exploration * sqrt(visits)
     log_visits = log(visits) if rules.uses_ucb else 0.0
 
     best_action, best_score = as_int(EMPTY), -inf
-    for action in range(edge_count):
+    for action in range(tree.nodes[node].edge_count):
         edge = edge_of(tree, node, action)
         value = (edge.mean_return - lowest) * scale if edge.visits > 0 else 0.0
         tries = edge.visits + edge.pending
@@ -35,10 +45,40 @@ def select_action(tree: Tree, node: int, legal: Array, rules: Rules) -> int:
 
 
 @helper
-def blend_prior(tree: Tree, node: int, probabilities: Array) -> None:
+def _select_by_noise(tree: Tree, index: int, legal: Array, legal_count: int, rules: Rules) -> int:
+    """Every action's visits grow as a power of the node's, whatever it has returned, so no unlucky start is final."""
+    node, noise = tree.nodes[index], tree.totals[0].noise
+    scale = 1 / (rules.span * noise) if noise > 0 else 0.0
+    root_of_visits = sqrt(node.visits)
+    uniform_share, reach = rules.exploration_mix / legal_count, rules.exploration * root_of_visits
+    least_visits = rules.least_share * root_of_visits * sqrt(root_of_visits)
+    if index == ROOT:
+        least_visits = max(least_visits, rules.root_share * node.visits)
+    least_visits = max(least_visits / legal_count, rules.first_tries)
+
+    best_action, best_score = as_int(EMPTY), -inf
+    for action in range(node.edge_count):
+        edge = edge_of(tree, index, action)
+        tries, preference = edge.visits + edge.pending, edge.prior * node.prior_scale
+        if tries + 1 <= least_visits:
+            score = _STARVED - 2 * tries + preference
+        else:
+            score = (edge.mean_return - node.value) * scale if edge.visits else rules.deficit * (preference - 1)
+            score += reach * ((1 - rules.exploration_mix) * edge.prior + uniform_share) / (1 + tries)
+        is_better = score > best_score + ROUNDING or best_action == EMPTY
+        if is_better and (tree.action_count == 0 or legal[action]):
+            best_action, best_score = action, score
+    return best_action
+
+
+@helper
+def blend_prior(tree: Tree, index: int, probabilities: Array) -> None:
     """A node's prior is the mean of the probabilities of the own policies that have come by."""
-    tree.nodes[node].arrivals += 1
-    share = 1 / tree.nodes[node].arrivals
+    node, highest = tree.nodes[index], 0.0
+    node.arrivals += 1
+    share = 1 / node.arrivals
     for action in range(tree.action_count):
-        edge = edge_of(tree, node, action)
+        edge = edge_of(tree, index, action)
         edge.prior += (probabilities[action] - edge.prior) * share
+        highest = max(highest, edge.prior)
+    node.prior_scale = 1 / highest if highest > 0 else 1.0

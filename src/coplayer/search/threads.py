@@ -11,11 +11,13 @@ import numpy as np
 from coplayer.model.histories import unborn
 from coplayer.model.interface import Particles, extend_own_histories
 from coplayer.native.compiler import Array, prepare
-from coplayer.search.decision import Decision, best_of
+from coplayer.preparation.potential import PLANS
+from coplayer.search.decision import Decision, Trial, best_valued, most_visited, safest_gain
 from coplayer.search.rules import Rules
 from coplayer.search.runner import Runner
 from coplayer.search.scenarios import Roots, new_roots
 from coplayer.search.tree import keep_subtree, node_count
+from coplayer.settings import Settings
 from coplayer.support.pacing import Budget
 
 
@@ -23,14 +25,16 @@ class Search:
     """Each thread grows a tree of its own, and their roots are pooled. The first one's model is the belief's too."""
 
     def __init__(
-        self, runners: Sequence[Runner], rules: Rules, meta_policy: Array, guides: int, caution: float | None
+        self, runners: Sequence[Runner], rules: tuple[Rules, Rules], meta_policy: Array, guides: int, settings: Settings
     ) -> None:
         """`meta_policy` is [own policy, type], and the own policies come first in the model.
 
-        At most `guides` of them serve one decision. Without `caution`, the most visited action is taken.
+        At most `guides` of them serve one decision. The second rules are for a belief that a listing does not cover.
         """
-        self.runners, self._rules = runners, rules
-        self._meta_policy, self._guides, self._caution = meta_policy, guides, caution
+        self.runners, self._settings = runners, settings
+        self._rules, self._plain_rules = rules
+        self._meta_policy, self._guides = meta_policy, guides
+        self._was_listed = True
         self._simulator = simulator = runners[0].simulator
         self._adopted: dict[Runner, list[Array]] = {}  # The roots' seats and the own ones, in each helper's cache.
         self.own_seats = np.zeros(len(meta_policy), np.int32)
@@ -52,19 +56,33 @@ class Search:
     def advance(self, action: int, numbers: Array, observation: Array) -> None:
         self._adopted.clear()
         for runner in self.runners:
+            if runner.appraiser.potential.kind == PLANS:  # The next belief gets a plan of its own.
+                runner.tree.totals["nodes"] = 0
             keep_subtree(runner.tree, action, observation, np.empty(node_count(runner.tree), np.int32))
         self._simulator.cache.make_room(len(self.own_seats))
         extend_own_histories(self._simulator.model, self.own_seats, action, numbers, observation)
 
     def decide(
-        self, particles: Particles, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None
+        self, particles: Particles, clock: int, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None
     ) -> Decision:
-        roots, rules = new_roots(particles, self._meta_policy, self.own_seats, self._guides), self._rules
-        if steps_left is not None and steps_left < rules.depth_limit:
-            rules = rules._replace(depth_limit=steps_left)
+        roots = new_roots(particles, self._meta_policy, self.own_seats, self._guides)
+        outlook = self.runners[0].appraiser.look_out(particles, clock)
+        if outlook.is_listed != self._was_listed:
+            self._was_listed = outlook.is_listed
+            self.drop_trees()
+        rules = (self._rules if outlook.is_listed else self._plain_rules)._replace(clock=clock)
+        if steps_left is not None and steps_left <= rules.depth_limit:
+            rules = rules._replace(depth_limit=steps_left, is_cut=False)
         counts, depths = zip(*self._run(roots, rules, budget), strict=True)
-        actions, visits, values, span = self._pooled_roots()
-        best = best_of(allowed or range(len(actions)), visits, values, self._caution, span)
+
+        actions, trials, noise, potential = self._pooled_roots()
+        allowed = allowed or range(len(actions))
+        if self._settings.method == "default":
+            best = safest_gain(allowed, trials, noise, outlook, self._settings.recipe)
+        else:
+            best = (most_visited if self._settings.method == "potmmcp" else best_valued)(allowed, trials)
+        values = tuple(trial.value + potential if trial.visits else 0.0 for trial in trials)
+        visits = tuple(trial.visits for trial in trials)
         candidates = actions if self._simulator.world.is_continuous else ()
         return Decision(actions[best], values, visits, sum(counts), max(depths), candidates)
 
@@ -99,17 +117,18 @@ class Search:
                 adopted.abort()
                 raise
 
-    def _pooled_roots(self) -> tuple[tuple[Any, ...], tuple[int, ...], tuple[float, ...], float]:
-        """The actions, their visits and their values, and the span of all values in the trees."""
+    def _pooled_roots(self) -> tuple[tuple[Any, ...], list[Trial], float, float]:
+        """The actions and their trials, the noise of a return, and the potential that the values leave out."""
         grown = [runner for runner in self.runners if node_count(runner.tree)]
-        edges: dict[Any, list[tuple[int, float]]] = defaultdict(list)
+        edges: dict[Any, list[Trial]] = defaultdict(list)
         for runner in grown:
-            for action, count, mean in runner.root_edges():
-                edges[action].append((count, mean))
-        visits = tuple(sum(count for count, _ in each) for each in edges.values())
-        values = tuple(
-            sum(count / max(total, 1) * mean for count, mean in each)
-            for each, total in zip(edges.values(), visits, strict=True)
-        )
-        span = max(float(runner.tree.totals[0]["highest"] - runner.tree.totals[0]["lowest"]) for runner in grown)
-        return tuple(edges), visits, values, span
+            for action, trial in runner.root_edges():
+                edges[action].append(trial)
+        trials = []
+        for each in edges.values():
+            visits = sum(trial.visits for trial in each)
+            value = sum(trial.visits / max(visits, 1) * trial.value for trial in each)
+            trials.append(Trial(visits, value, each[0].preference))
+        totals = np.concatenate([runner.tree.totals for runner in grown])
+        potential = totals["potentials"].sum() / max(1, totals["begun"].sum())
+        return tuple(edges), trials, float(totals["noise"].mean()), float(potential)

@@ -6,6 +6,7 @@ import numpy as np
 
 from coplayer.native.compiler import Array, as_int, helper, kernel
 from coplayer.native.table import EMPTY, grown, index_keys, locate, new_table, with_value, with_values
+from coplayer.search.noise import NOISE
 
 ROOT = 0
 _EDGES_PER_NODE = 4  # With continuous actions, counting the places that a node leaves when it outgrows them.
@@ -13,7 +14,11 @@ NODE = np.dtype(
     [
         ("visits", np.int64),  # Its expansion is its first.
         ("arrivals", np.int64),  # How many policies' probabilities are in the mean that is its prior.
-        ("total", np.float64),  # Its value times its finished visits.
+        ("prior_scale", np.float64),  # 1 over its highest prior.
+        # For the default method's backup:
+        ("returns", np.int64),  # Its finished visits.
+        ("estimate", np.float64),  # The return from it when it was a leaf. NaN until then.
+        ("value", np.float64),
         ("first_edge", np.int64),
         ("edge_count", np.int32),
         ("parent", np.int32),
@@ -38,6 +43,9 @@ TOTALS = np.dtype(
         ("highest", np.float64),
         ("simulations", np.int64),  # Finished in this decision.
         ("deepest", np.int64),  # Among those.
+        ("begun", np.int64),  # In this decision, and the sum of their first potentials.
+        ("potentials", np.float64),
+        *NOISE,
     ]
 )
 
@@ -69,7 +77,8 @@ def node_count(tree: Tree) -> int:
 
 
 def clear(tree: Tree) -> None:
-    tree.totals[0] = 0, 0, np.inf, -np.inf, 0, 0
+    tree.totals[:] = 0
+    tree.totals["lowest"], tree.totals["highest"] = np.inf, -np.inf
     tree.table[:] = EMPTY
 
 
@@ -116,8 +125,9 @@ def add_node(tree: Tree, parent: int, key: np.uint64, action: int, observation: 
     node.parent, node.action, node.observation = parent, action, observation
     node.first_edge, node.edge_count = totals.edges, tree.action_count
     node.visits = 1
-    node.arrivals = 0
-    node.total = 0.0
+    node.arrivals = node.returns = 0
+    node.prior_scale = node.value = 0.0
+    node.estimate = np.nan
     for edge in range(totals.edges, totals.edges + tree.action_count):
         blank_edge(tree, edge)
     totals.nodes += 1

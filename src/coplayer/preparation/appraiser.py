@@ -1,0 +1,136 @@
+"""A `Potential` for one simulator, and the plan from which a decision's simulations start."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coplayer.model.description import Describer, Form
+from coplayer.model.interface import Particles
+from coplayer.model.simulator import Simulator
+from coplayer.native.compiler import Array, as_int, kernel, prepare
+from coplayer.native.table import EMPTY, index_keys, locate, new_table
+from coplayer.preparation import potential as potentials
+from coplayer.preparation.deriving import Derived
+from coplayer.preparation.plans import plan_for
+from coplayer.preparation.potential import HEURISTIC, NO_POTENTIAL, PLANS, TABLE, Tables, branch_key, state_key
+from coplayer.preparation.probing import STAY, new_probed, probe
+from coplayer.support.checks import real_number
+
+_NO_FORM = Form(np.zeros(0, np.int32), 0, 1, False, False)
+_MOST_PARTICLES, _MOST_PYTHON_PARTICLES = 4096, 512  # That stand for the belief.
+_LEAST_LISTED = 0.5  # Of the belief. With less, a decision does without the listing.
+_SAMPLES_PER_VISIT, _MOST_VISITS = 4, 64
+
+
+class Outlook(NamedTuple):
+    """What the listed model says about a decision."""
+
+    is_listed: bool = True
+    advantages: Array | None = None  # [action]: its value less the best one's.
+    visits: float = 0.0  # How many simulations of each action that is worth.
+
+
+@kernel
+def fill_keys(words: Array, state_keys: Array, branches: Array, branch_keys: Array) -> None:
+    for state in range(len(words)):
+        state_keys[state] = state_key(words[state])
+    for branch in range(len(branches)):
+        branch_keys[branch] = branch_key(branches[branch, 0], branches[branch, 1], branches[branch, 2])
+
+
+@kernel
+def find_states(tables: Tables, words: Array, states: Array) -> None:
+    for row in range(len(words)):
+        states[row] = as_int(tables.state_table[locate(tables.state_table, tables.state_keys, state_key(words[row]))])
+
+
+def tables_of(derived: Derived) -> Tables:
+    tables, problem, plans = potentials.NO_TABLES, derived.problem, derived.plans
+    if derived.kind not in (TABLE, PLANS):
+        return tables
+    branches = np.zeros((0, 3), np.int64)
+    tables = tables._replace(blocks=np.zeros(len(derived.words), np.int32), values=derived.values)
+    if problem and plans:
+        blocks = np.repeat(np.arange(len(plans.counts)), np.diff(problem.branch_starts))
+        branches = np.column_stack([blocks, problem.branch_actions, derived.seen])
+        tables = tables._replace(
+            blocks=problem.blocks, values=plans.values, actions=plans.actions, successors=plans.successors
+        )
+    state_keys, branch_keys = np.empty(len(derived.words), np.uint64), np.empty(len(branches), np.uint64)
+    fill_keys(derived.words, state_keys, branches, branch_keys)
+    state_table, branch_table = new_table(len(state_keys)), new_table(max(1, len(branch_keys)))
+    index_keys(state_table, state_keys, 0, len(state_keys))
+    index_keys(branch_table, branch_keys, 0, len(branch_keys))
+    return tables._replace(
+        state_keys=state_keys, state_table=state_table, branch_keys=branch_keys, branch_table=branch_table
+    )
+
+
+class Appraiser:
+    """Owns what its `potential` points to. Threads share the `tables`."""
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        type_count: int,
+        derived: Derived,
+        tables: Tables,
+        heuristic: Callable[[Any], float] | None,
+    ) -> None:
+        self._simulator, self._derived, self._heuristic = simulator, derived, heuristic
+        kind, form = derived.kind, _NO_FORM
+        self._is_listed = kind in (TABLE, PLANS)
+        if heuristic:
+            self._callback = self._ask_heuristic
+            kind, form = HEURISTIC, form._replace(code=id(self._callback))
+        elif kind != NO_POTENTIAL:
+            self._describer = Describer(
+                simulator, type_count, is_whole=self._is_listed, is_timed=derived.is_timed, vocabulary=derived.vocabulary
+            )
+            form = self._describer.form
+        self.potential = potentials.new_potential(kind, form, simulator.world.legal.shape[2], tables, derived.network)
+        if self._is_listed:
+            probed = new_probed(simulator.model, form, 1)
+            prepare(probe, simulator.model, form, probed.successors, probed, 0, 0)
+            prepare(find_states, tables, probed.words, np.zeros(1, np.intp))
+        if derived.problem and derived.plans:
+            prepare(plan_for, derived.problem, derived.plans, 0, np.zeros(1), np.zeros(1))
+
+    def look_out(self, particles: Particles, clock: int) -> Outlook:
+        """With plans, this also makes the one that is best for the belief, from which simulations start."""
+        if not self._is_listed:
+            return Outlook()
+        states, weights = self._listed_states(particles, clock)
+        if weights.sum() < _LEAST_LISTED:
+            return Outlook(is_listed=False)
+        problem, plans = self._derived.problem, self._derived.plans
+        if not (problem and plans):
+            return Outlook()
+        plans.actions[:, -1] = EMPTY
+        block = int(np.bincount(problem.blocks[states], weights).argmax())
+        first, end = problem.block_starts[block : block + 2]
+        is_inside = problem.blocks[states] == block
+        belief = np.bincount(states[is_inside] - first, weights[is_inside], end - first)
+        plan_for(problem, plans, block, belief / belief.sum(), np.empty(len(belief)))
+        visits = min(_MOST_VISITS, self._derived.samples / _SAMPLES_PER_VISIT)
+        return Outlook(True, plans.action_values - plans.action_values.max(), visits)
+
+    def _listed_states(self, particles: Particles, clock: int) -> tuple[Array, Array]:
+        simulator, form = self._simulator, self.potential.form
+        rows, weights = np.arange(len(particles.weights)), particles.weights
+        if len(rows) > (most := _MOST_PYTHON_PARTICLES if form.code else _MOST_PARTICLES):
+            picks = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(most) + 0.5) / most)
+            rows, counts = np.unique(picks, return_counts=True)
+            weights = counts / most
+        probed, states = new_probed(simulator.model, form, len(rows)), np.empty(len(rows), np.intp)
+        probed.jobs["source"], probed.jobs["action"], probed.jobs["clock"] = rows, STAY, clock
+        probe(simulator.model, form, particles, probed, 0, len(rows))
+        find_states(self.potential.tables, probed.words, states)
+        return states[states != EMPTY], weights[states != EMPTY]
+
+    def _ask_heuristic(self, lane: int) -> None:
+        assert self._heuristic is not None
+        world = self._simulator.world
+        value = self._heuristic(self._simulator.decode_state(world.states[lane].tolist()))
+        world.result[0] = real_number("The heuristic's value", value, -np.inf)

@@ -1,0 +1,171 @@
+"""Choosing what to derive for a problem, and whether it is better than what the own policies already give."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coplayer.games.compiled import game_layout
+from coplayer.games.game import Game
+from coplayer.inspection import game_traits as traits
+from coplayer.inspection.policy_traits import gains_from_batches, has_value
+from coplayer.model.description import TYPE, Describer
+from coplayer.model.histories import BOT, NONE
+from coplayer.native.compiler import Array
+from coplayer.networks.vocabulary import Vocabulary
+from coplayer.preparation import problem as problems
+from coplayer.preparation.effort import GivenUpError
+from coplayer.preparation.fitting import digits_for
+from coplayer.preparation.learning import Learner
+from coplayer.preparation.listing import Listing, list_states
+from coplayer.preparation.plans import Plans, solve
+from coplayer.preparation.potential import NETWORK, NO_POTENTIAL, OPTIMISM, PLANS, TABLE
+from coplayer.preparation.probing import OWN_CHOICE, Prober
+from coplayer.preparation.problem import Problem
+from coplayer.preparation.trying import AT_RANDOM, Baselines, Score, Task, Walkers, score
+from coplayer.preparation.value_network import NO_NETWORK, ValueNetwork
+from coplayer.support.values import parts
+
+_LEAST_SAMPLES_FOR_PLANS = 32
+_FELT_LIMIT = 0.2  # If the discount at the step limit is above this, values depend on the steps that are left.
+_SMALL_PRODUCT = 5000  # Of states and steps. Then they always do.
+_UNSETTLED_OPTIMISM = 0.0
+_MOST_STATE_PARTS, _MOST_DIGITS = 256, 512
+_VOCABULARY_WALKERS, _VOCABULARY_STEPS = 32, 32
+
+
+class Derived(NamedTuple):
+    """All that is needed to make a `Potential` for any simulator of the same problem."""
+
+    kind: int = NO_POTENTIAL
+    is_timed: bool = False
+    samples: int = 0  # That the listing rests on.
+    words: Array = np.zeros((0, 0), np.int32)  # [state, word]
+    values: Array = np.zeros((0, 0))  # [state, 1], for a TABLE.
+    seen: Array = np.zeros(0, np.int32)  # [branch]
+    problem: Problem | None = None
+    plans: Plans | None = None
+    network: ValueNetwork = NO_NETWORK
+    vocabulary: Vocabulary | None = None
+
+
+class Deriver:
+    """`own_count` own policies come first in the prober's model. If it `insists`, it learns beside any of them."""
+
+    def __init__(self, game: Game, prober: Prober, task: Task, own_count: int, *, insists: bool) -> None:
+        self._game, self._prober, self._task = game, prober, task
+        self._own = [each.policy for each in prober.simulator.policies[:own_count]]
+        self._has_critic = bool(self._own) and all(map(has_value, self._own)) and not insists
+        self._feels_limit = task.max_steps is not None and task.discount**task.max_steps > _FELT_LIMIT
+        self._plain = self._describer(is_whole=False, is_timed=False)
+        self._plain_form = self._plain.form._replace(code=0)  # Scores need no description.
+        self._baselines = Baselines(prober, self._plain_form, task)
+
+    def derive(self) -> Derived:
+        try:
+            if self._has_unreadable_states():
+                return Derived()
+            return self._from_listing() or self._from_learning()
+        except GivenUpError:
+            return Derived()
+
+    def _describer(self, *, is_whole: bool, is_timed: bool, vocabulary: Vocabulary | None = None) -> Describer:
+        simulator, type_count = self._prober.simulator, len(self._prober.prior)
+        return Describer(simulator, type_count, is_whole=is_whole, is_timed=is_timed, vocabulary=vocabulary)
+
+    def _random_states(self, count: int, steps: int) -> list[Any]:
+        own, simulator = self._baselines.random_seat, self._prober.simulator
+        walkers = Walkers(self._prober, self._plain_form, self._task, count, np.random.default_rng(2), own)
+        states = []
+        for _ in range(steps):
+            states += map(simulator.decode_state, walkers.particles.states.tolist())
+            walkers.step(np.full(count, OWN_CHOICE))
+        return states
+
+    def _has_unreadable_states(self) -> bool:
+        """Such as a whole pickled environment. Describing one would cost more than a rollout."""
+        if traits.is_compiled_game(self._game):
+            return False
+        try:
+            first_parts = itertools.islice(parts(self._random_states(1, 1)[0]), _MOST_STATE_PARTS + 1)
+            return len(list(first_parts)) > _MOST_STATE_PARTS
+        except RecursionError:
+            return True
+
+    def _can_list(self) -> bool:
+        """A network's memory, or a bot's, is hardly ever the same twice."""
+        simulator = self._prober.simulator
+        records = simulator.cache.histories.policies
+        return not any(
+            record["kind"] == BOT or gains_from_batches(each.policy) or (record["is_costly"] and not record["is_python"])
+            for each, record in list(zip(simulator.policies, records, strict=False))[max(1, len(self._own)) :]
+        )
+
+    def _from_listing(self) -> Derived | None:
+        task, has_turns = self._task, traits.has_turns(self._game)
+        describer = self._describer(is_whole=True, is_timed=has_turns and self._feels_limit)
+        listing = list_states(self._prober, describer.form, task.action_count, task.horizon) if self._can_list() else None
+        if listing is None:
+            return None
+        is_small = task.max_steps is not None and len(listing.words) * task.max_steps <= _SMALL_PRODUCT
+        is_timed = self._feels_limit or (is_small and not has_turns and task.horizon == task.max_steps)
+        if is_timed and not has_turns and (listing := problems.with_clock(listing, task.horizon)) is None:
+            return None
+        return self._solved(listing)._replace(is_timed=is_timed)
+
+    def _solved(self, listing: Listing) -> Derived:
+        task, effort = self._task, self._prober.effort
+        problem, words, seen = problems.as_problem(listing, task.discount, task.horizon)
+        bounds, seeing_actions = problems.bounds_of(problem, effort)
+        seeing, blind = bounds[:, problems.SEEING], bounds[:, : problems.SEEING].max(axis=1)
+        if listing.samples < _LEAST_SAMPLES_FOR_PLANS or traits.is_continuous(self._game):
+            if self._own and self._guide_is_good(seeing[problem.start] / task.discount, self._best_blind()[1]):
+                return Derived()
+            return Derived(TABLE, words=words, values=(blind + OPTIMISM * (seeing - blind))[:, None])
+        guide = self._baselines.guide() if self._own else None
+        plans, has_settled = solve(problem, bounds, seeing_actions, task.horizon, effort)
+        expected = plans.values[problem.start, : plans.counts[0]].max() / task.discount
+        import os
+        if os.environ.get("DBG"): print("plans", len(words), len(problem.weights), "blocks", len(plans.counts), "plans", plans.counts.sum(), plans.counts.max(), "samples", listing.samples, "value", expected, seeing[0]/task.discount, has_settled, effort.elapsed(), effort._charged)
+        if not has_settled:
+            if guide and guide.beats(Score(expected, 0.0)):
+                return Derived()
+            plans.values[:] += float(os.environ.get("OPT", 0)) * (seeing[:, None] - plans.values)
+        return Derived(PLANS, samples=listing.samples, words=words, seen=seen, problem=problem, plans=plans)
+
+    def _best_blind(self) -> tuple[int, Score, Score]:
+        """The best constant action or AT_RANDOM, its score, and that of random play."""
+        scores = self._baselines.blind()
+        best = max(scores, key=lambda action: scores[action].mean)
+        return best, scores[best], scores[AT_RANDOM]
+
+    def _guide_is_good(self, seeing: float, blind: Score) -> bool:
+        """Its rollouts are then likely to tell more than a value that lies between these two."""
+        return self._baselines.guide().mean >= (seeing + blind.mean) / 2
+
+    def _from_learning(self) -> Derived:
+        prober, task = self._prober, self._task
+        prober.simulator.forget()
+        blind_action, blind, at_random = self._best_blind()
+        if self._has_critic and self._baselines.guide().beats(blind):
+            return Derived()
+        vocabulary, is_timed = None, self._feels_limit
+        if traits.is_compiled_game(self._game):
+            sizes = game_layout(self._game).state_sizes
+        else:
+            vocabulary = Vocabulary.of(self._random_states(_VOCABULARY_WALKERS, _VOCABULARY_STEPS))
+            sizes = vocabulary.sizes
+        digits = digits_for([len(prober.prior), (task.max_steps or 0) * is_timed + 1, *sizes], TYPE)
+        if len(digits) > _MOST_DIGITS:
+            return Derived()
+        describer = self._describer(is_whole=False, is_timed=is_timed, vocabulary=vocabulary)
+        learner = Learner(prober, describer.form, task, digits, blind_action)
+        if (network := learner.learn()) is None:
+            return Derived()
+        seeing = score(prober, describer.form, task, self._baselines.episodes, learner.greedy_actions)
+        import os
+        if os.environ.get("DBG"): print("learnt", seeing, blind_action, blind, at_random, prober.effort.elapsed(), prober.effort._charged, learner._fitter._optimiser.steps)
+        if not seeing.beats(at_random) or (self._own and self._guide_is_good(seeing.mean, blind)):
+            return Derived()
+        return Derived(NETWORK, is_timed, network=network, vocabulary=vocabulary)

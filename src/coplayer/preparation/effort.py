@@ -1,0 +1,66 @@
+"""How much of the time for preparation has been used."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from numba.core import event
+
+from coplayer.support.progress import progress_bar
+
+_RESERVE = 0.93  # The share of the seconds that is planned for. A round that has begun still has to end.
+_QUIET_SECONDS = 1.0
+
+
+class GivenUpError(Exception):
+    """The simulator cannot be explored in this way, or not in time."""
+
+
+class Effort(event.Listener):  # type: ignore[misc]
+    """If it `counts`, work is charged at what it usually costs, so that the same seed gives the same result.
+
+    Only a simulator that is far slower than usual then runs into `most_seconds`. Its clock stops for the compiler.
+    """
+
+    def __init__(self, seconds: float, most_seconds: float, report: Callable[[int, int], None], *, counts: bool) -> None:
+        self.seconds, self.most_seconds = _RESERVE * seconds, most_seconds
+        self._counts, self._report = counts, report
+        self._started = time.perf_counter()
+        self._charged = 0.0
+        self._pauses: list[float] = []
+        self._shown: int | None = None
+
+    @classmethod
+    @contextlib.contextmanager
+    def spent(cls, seconds: float, most_seconds: float, *, counts: bool) -> Iterator["Effort"]:
+        with progress_bar("Preparing") as report:
+            effort = cls(seconds, most_seconds, report, counts=counts)
+            with event.install_listener("numba:compiler_lock", effort):
+                yield effort
+            if effort._shown is not None:
+                report(100, 100)
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def used(self) -> float:
+        """A share, which is 1 or more at the end."""
+        if self.elapsed() > _RESERVE * self.most_seconds:
+            return 1.0
+        return (self._charged if self._counts else self.elapsed()) / self.seconds
+
+    def charge(self, seconds: float) -> None:
+        self._charged += seconds
+        if self.elapsed() > _QUIET_SECONDS and (percent := min(99, int(100 * self.used))) != self._shown:
+            self._shown = percent
+            self._report(percent, 100)
+
+    def on_start(self, _: Any) -> None:
+        self._pauses.append(time.perf_counter())
+
+    def on_end(self, _: Any) -> None:
+        if len(self._pauses) == 1:
+            self._started += time.perf_counter() - self._pauses[0]
+        del self._pauses[-1:]

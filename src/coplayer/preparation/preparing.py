@@ -1,0 +1,61 @@
+"""Preparation as a whole: its time, its progress bar and its cache."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from coplayer.games.continuous import ContinuousGame
+from coplayer.games.game import Game
+from coplayer.inspection.game_traits import is_slow
+from coplayer.inspection.horizon import horizon
+from coplayer.model.python_policies import SimulatedPolicy
+from coplayer.model.simulator import Options, Simulator
+from coplayer.native.compiler import Array
+from coplayer.preparation import storage
+from coplayer.preparation.deriving import Derived, Deriver
+from coplayer.preparation.effort import Effort
+from coplayer.preparation.probing import Prober
+from coplayer.preparation.trying import Task
+from coplayer.settings import MOST_USUAL_PREPARATION, Settings
+from coplayer.wrappers.stationary import Stationary
+
+_WORTH_KEEPING = 0.5  # Seconds.
+
+
+def prepared(
+    game: Game,
+    policies: Sequence[SimulatedPolicy],
+    options: Options,
+    type_policies: Array,
+    prior: Array,
+    meta_policy: Array | None,
+    settings: Settings,
+) -> Derived:
+    """Own policies come first in `policies`. Without a `meta_policy`, the only one is uniform random."""
+    seconds, insists = settings.preparation_seconds, settings.preparation is not None
+    if not seconds or isinstance(game, ContinuousGame) or game.discount == 0 or (is_slow(game) and not insists):
+        return Derived()
+    action_count = int(game.action_counts[options.agent])
+    own_count = 0 if meta_policy is None else len(meta_policy)
+    task = Task(
+        action_count=action_count,
+        discount=float(game.discount),
+        horizon=horizon(game, float(settings.precision)),
+        max_steps=None if game.max_steps is None else int(game.max_steps),
+        meta_policy=np.ones((1, len(prior))) if meta_policy is None else meta_policy,
+        random_policy=len(policies),
+    )
+    counts = settings.simulations is not None
+    path = storage.path_for(game, policies, [options.agent, type_policies, prior, task, own_count, seconds, insists, counts])
+    if (derived := storage.load(path)) is not None:
+        return derived
+
+    at_random = SimulatedPolicy(Stationary.uniform(action_count), action_count, greedy=False)
+    simulator = Simulator(game, [*policies, at_random], options)
+    simulator.restart(np.random.default_rng(0))
+    with Effort.spent(seconds, max(seconds, MOST_USUAL_PREPARATION) if counts else seconds, counts=counts) as effort:
+        prober = Prober(simulator, type_policies, prior, effort)
+        derived = Deriver(game, prober, task, own_count, insists=insists).derive()
+    if effort.elapsed() > _WORTH_KEEPING:
+        storage.save(path, derived)
+    return derived

@@ -1,0 +1,34 @@
+"""Messages and progress bars, on standard error."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+from rich import progress as bars
+from rich.console import Console
+
+# Names and paths are the user's text, so nothing is read as markup.
+messages = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
+
+
+@contextlib.contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+    """Yields a `Progress`. The bar appears on its first call, and has no thread that could disturb a timed step."""
+    columns = bars.TextColumn(title), bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn(True, True)
+    bar = bars.Progress(*columns, console=messages, auto_refresh=False, redirect_stdout=False)
+    task = bar.add_task(title)
+
+    def update(done: int, total: int) -> None:
+        bar.update(task, completed=done, total=total)
+        if not bar.live.is_started:
+            bar.reset(task, completed=done, total=total)  # It may serve several jobs, and a job may be resumed.
+            bar.start()
+        elif done % (1 + total // 200) == 0:
+            bar.refresh()
+        if done == total:
+            bar.stop()
+
+    try:
+        yield update
+    finally:
+        if bar.live.is_started:
+            bar.stop()
