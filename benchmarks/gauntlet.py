@@ -25,7 +25,7 @@ from coplayer.settings import Recipe, Settings
 from coplayer.support.intervals import half_width
 from coplayer.support.parallel import run_jobs
 
-BUDGETS = 16, 256, 8192
+BUDGETS = 16, 128, 2048
 MOST_REGRET = 0.02
 
 
@@ -77,7 +77,7 @@ def main() -> None:
     arguments.add_argument("--games", nargs="+", help="only those whose names contain one of these")
     arguments.add_argument("--methods", nargs="+", default=["default", "potmmcp"])
     arguments.add_argument("--budgets", nargs="+", type=int, default=BUDGETS)
-    arguments.add_argument("--episodes", type=int, default=30)
+    arguments.add_argument("--episodes", type=int, default=20)
     arguments.add_argument("--seed", type=int, default=1)
     arguments.add_argument("--workers", type=int, default=2)
     arguments.add_argument("--preparation", type=float, help="the default method's seconds: 0 tests its search alone")

@@ -21,7 +21,7 @@ MODEL_FILES = {
     "pomdp/4x4.pomdp": 8,
     "pomdp/shuttle.95.pomdp": 7,
     "pomdp/heavenhell.pomdp": 12,
-    "pomdp/loadunload.pomdp": 12,
+    "pomdp/loadunload.pomdp": 8,
     "pomdp/light_maze.pomdp": 5,
     "pomdp/ejs1.pomdp": 4,
     "dpomdp/dectiger.dpomdp": 4,

@@ -25,7 +25,8 @@ from coplayer.inspection.game_calls import listed_actions
 from coplayer.inspection.game_traits import has_turns, require_discrete_actions
 from coplayer.policies.policy import Policy
 from coplayer.population.defaults import checked_population
-from coplayer.population.population import Population, population_that_has, roster_of, snapshot_of
+from coplayer.population.guidance import with_search_policy
+from coplayer.population.population import Population, roster_of, snapshot_of
 from coplayer.population.types import TypeKey
 from coplayer.search.decision import Decision
 from coplayer.settings import PLANNING_METHODS, Settings
@@ -51,7 +52,7 @@ class Planner:
 
     The budget of a step is `seconds` (0.1 by default), which also covers the belief update before it, or
     `simulations`. With `simulations`, the same seed gives the same decisions. docs/reference.md lists the other
-    settings. Building a planner compiles it and estimates missing payoffs, so that no step has to.
+    settings. Building a planner compiles it, estimates missing payoffs and prepares, so that no step has to.
     """
 
     def __init__(
@@ -69,8 +70,9 @@ class Planner:
             raise InputError(
                 f"{chosen.method} does not plan. Pass it to evaluate, or use {', '.join(PLANNING_METHODS)}."
             )
-        population = population_that_has(checked_population(population, game), chosen.search_policy)
+        population = checked_population(population, game)
         self._agent = agent = whole_number("agent", agent, 0, len(game.action_counts) - 1)
+        population, chosen = with_search_policy(population, agent, chosen)
         self._rng = _generator(seed)
         self._clock, self._action_count = clock, int(game.action_counts[agent])
         self._max_steps = None if game.max_steps is None else int(game.max_steps)

@@ -44,6 +44,8 @@ class Recipe(NamedTuple):
     shares_scenarios: bool = True  # Whether the root's actions meet the same particles and random numbers.
     guides: int = 4  # How many own networks serve one decision.
     span: float = 4.0
+    tolerance: float = 8.0
+    sharpness: int = 3
     caution: float = 1.0
     distrust: float = 2.0
     deficit: float = 0.5
@@ -66,7 +68,7 @@ class Settings:
     simulations: int | None = None
     meta_policy: str = "softmax"
     temperature: float | str | None = None
-    search_policy: str | None = None
+    search_policy: Any = None  # A name, or anything that a population takes as a policy.
     model_others: str = "actual"
     exploration: float | None = None
     exploration_mix: float = DEFAULT_EXPLORATION_MIX

@@ -60,6 +60,8 @@ class Draws(NamedTuple):
     best_fits: Array  # [type]
     is_running: Array  # [lane]
     tally: Array  # One TALLY.
+    seeds: Array = np.zeros(0, np.uint64)  # [particle], if its step's random numbers are fixed.
+    tapes: Array = np.zeros((0, 0), np.uint64)  # [particle]: a stream, if those of its first state are.
 
 
 def new_draws(model: Model, particle_count: int, capacity: int) -> Draws:
@@ -87,15 +89,15 @@ def merge_links(draws: Draws) -> None:
 
 
 @helper
-def _begin(model: Model, lane: int, particles: Particles, particle: int, evidence: Evidence) -> bool:
+def _begin(model: Model, lane: int, particles: Particles, particle: int, evidence: Evidence, draws: Draws) -> bool:
     """Returns whether the evidence's action is legal for the particle."""
     world, record = model.world, model.world.lanes[lane]
     interface.load(model, lane, particles, particle)
     record.noise = max(record.noise, evidence.noise)
     record.lasts = True
-    record.seed = 0
+    record.seed = draws.seeds[particle] if len(draws.seeds) else 0
     if evidence.action == NO_ACTION:
-        interface.restart(model, lane)
+        interface.restart(model, lane, draws.tapes[particle] if len(draws.tapes) else world.stream)
         return True
     world.actions[lane, world.agent] = evidence.action
     copy(evidence.numbers, world.numbers[lane, world.agent])
@@ -182,7 +184,7 @@ def propagate(model: Model, particles: Particles, picks: Array, evidence: Eviden
         interface.prefetch(model, particles, picks[done:])
         stream_before, paused = world.stream[0], count
         for lane in range(count):
-            draws.is_running[lane] = _begin(model, lane, particles, as_int(picks[done + lane]), evidence)
+            draws.is_running[lane] = _begin(model, lane, particles, as_int(picks[done + lane]), evidence, draws)
             draws.tries[picks[done + lane]] += 1
         while paused:
             paused = 0

@@ -12,6 +12,7 @@ from coplayer.model.histories import NONE, unborn
 from coplayer.model.interface import Particles, reseat
 from coplayer.model.simulator import Simulator
 from coplayer.native.compiler import Array, prepare
+from coplayer.native.random import DRAWN
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.support.pacing import Clock, even_slices, slices
 
@@ -27,6 +28,14 @@ class Outcome(NamedTuple):
     fits: int
     action_may_be_legal: bool
     fits_other_ending: bool
+    is_sample: bool = False  # Whether draws were still finding many new particles.
+
+
+class Retraced(NamedTuple):
+    rows: Array  # Those that fit all the evidence.
+    fits: Array  # Their log-likelihoods.
+    particles: Particles  # Where they end.
+    drawn: int  # The most halves of words that a first state took from its tape.
 
 
 class _Job(NamedTuple):
@@ -42,7 +51,7 @@ class ParticleFilter:
     def __init__(self, simulator: Simulator, type_policies: Array, is_slow: bool, clock: Clock) -> None:
         """`type_policies` is [type, agent]: each agent's policy in the model, or NONE for the planning agent."""
         self.simulator, self.clock = simulator, clock
-        self._type_policies, self._is_slow = type_policies, is_slow
+        self._type_policies, self.is_slow = type_policies, is_slow
         self._world = world = simulator.world
         model, draws = simulator.model, new_draws(simulator.model, 1, 1)
         evidence = Evidence(0, world.numbers[0, 0], world.observations[0, 0], 0)
@@ -82,7 +91,7 @@ class ParticleFilter:
         shares, weights, window, is_whole = self._first_pass(job, count, window)
 
         random, is_first = np.flatnonzero(draws.is_random), evidence.action == NO_ACTION
-        effort = Effort(count, window, self.clock, self._world.is_weighed, is_first, self._is_slow)
+        effort = Effort(count, window, self.clock, self._world.is_weighed, is_first, self.is_slow)
         while True:
             if tally["links"] > 2 * capacity:
                 merge_links(draws)
@@ -111,7 +120,31 @@ class ParticleFilter:
             fits=fits,
             action_may_be_legal=tally["legal"] > 0 or not is_whole,
             fits_other_ending=tally["best_with_other_ending"] > least_fit,
+            is_sample=4 * tally["successors"] > tally["fits"] > RARE_FITS / 4 or not fits,
         )
+
+    def retrace(self, types: Array, tapes: Array, seeds: Array, episode: list[Evidence], deadline: float) -> Retraced | None:
+        """Play one episode from each tape, with `seeds` [particle, step]. None if there is no time."""
+        states = np.zeros((len(types), self._world.states.shape[1]), np.int32)
+        particles = Particles(states, types, unborn(self._type_policies[types]), np.ones(len(types)))
+        rows, fits = np.arange(len(types)), np.zeros(len(types))
+        tapes[:, DRAWN] = 0
+        streams = tapes.copy()  # Drawing moves a stream on.
+        with self.simulator.reading(streams):
+            for step, evidence in enumerate(episode):
+                draws = new_draws(self.simulator.model, len(rows), len(rows) + 1)
+                draws = draws._replace(seeds=seeds[rows, step], tapes=streams)
+                job = _Job(particles, evidence, draws, deadline < math.inf)
+                if self._draw(job, np.arange(len(rows)), deadline, len(rows) * (step > 0)) < len(rows):
+                    return None
+                links = np.flatnonzero(draws.likelihoods[: draws.tally[0]["links"]])
+                particles, rows = sampling.rows_of(draws.found, draws.successors[links]), rows[draws.parents[links]]
+                fits[rows] += np.log(draws.likelihoods[links]) + draws.tally[0]["scale"]
+                if self.clock() > deadline:
+                    return None
+                if len(rows) == 0:
+                    break
+        return Retraced(rows, fits[rows], particles, int(streams[:, DRAWN].max()))
 
     def _least_fit(self, job: _Job) -> float:
         """That explains the observation."""

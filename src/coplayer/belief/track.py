@@ -9,6 +9,7 @@ import numpy as np
 from coplayer.belief.draws import ENDED, GOES_ON, Evidence
 from coplayer.belief.effort import Window
 from coplayer.belief.filter import Outcome, ParticleFilter
+from coplayer.belief.lineages import Lineages
 from coplayer.belief.particles import SMALLEST_WEIGHT, joined, thinned
 from coplayer.errors import InputError
 from coplayer.model.interface import Particles
@@ -23,6 +24,7 @@ _LOOSE = math.log(0.05)  # What a best guess allows for each field that contradi
 
 # Shares of a step's seconds: for a `Window`, for a last resort, and for all of an update that may not overrun.
 _SOFT_SHARE, _FIRM_SHARE, _LEAST_SHARE, _MOST_SHARE = 0.08, 0.6, 0.03, 0.8
+_RENEWAL_SHARE = 0.4
 
 
 class _Attempt(NamedTuple):
@@ -84,6 +86,7 @@ class Track:
         self.recent: list[Particles] = []  # The beliefs after the last few of them. Empty once it has given up.
         self.has_presumed_end = self._was_set = False
         self.surprises = 0
+        self._lineages: Lineages | None = None  # Only if first states are too many for the particles.
 
     @property
     def particles(self) -> Particles:
@@ -123,6 +126,9 @@ class Track:
         self.has_presumed_end = self._was_set = False
         self.surprises = 0
         outcome = self.filter.start(evidence, prior, self.count, self._start_clock(started))
+        self._lineages = None
+        if outcome.is_sample and not (self._kept or len(evidence.state) or self.filter.is_slow):
+            self._lineages = Lineages(self.filter, prior, self.count, is_timed=self._seconds < math.inf)
         straying = _STRAYING[:1] if self._world.has_turns else ()
         if outcome.particles is not None:
             self._commit(evidence, outcome.particles, outcome.log_likelihood)
@@ -141,8 +147,9 @@ class Track:
             outcome = self._step(self.particles, ended, self.count, self._window(self._until(0.5)))
             if outcome.particles is not None:
                 evidence, self.has_presumed_end = ended, True
-        if outcome.particles is not None:
-            self._commit(evidence, outcome.particles, outcome.log_likelihood)
+        if (particles := self._renewed(outcome.particles, evidence, started)) is not None:
+            rare = math.log(1 / self.count)  # If no particle has fitted.
+            self._commit(evidence, particles, rare if outcome.particles is None else outcome.log_likelihood)
             return True
         earlier = self.surprises
         if not self._recover(evidence, _TOWARDS_STATE if len(evidence.state) else self._attempts(may_guess=True)):
@@ -159,6 +166,8 @@ class Track:
         if len(self.recent) == 1:  # The state was given.
             return False
         self._start_clock(self._clock())
+        if self._lineages:
+            self._lineages.take_back(len(self.evidence) - 1)
         last = self.evidence.pop(), self.recent.pop(), self.log_likelihoods.pop()
         # A weighed observation makes the end likely, but never certain.
         if self._recover(last[0]._replace(ending=GOES_ON), self._attempts(may_guess=self._world.is_weighed)):
@@ -191,6 +200,15 @@ class Track:
         if outcome.particles is None or self._kept is None:
             return outcome
         return outcome._replace(particles=thinned(outcome.particles, self._kept * count // self.count, self.filter.rng))
+
+    def _renewed(self, found: Particles | None, evidence: Evidence, started: float) -> Particles | None:
+        episode = [*self.evidence, evidence]
+        is_retraceable = not (self.surprises or self._was_set or len(evidence.state)) and len(episode) <= _LONGEST_REPLAY
+        if not (self._lineages and is_retraceable):
+            return found
+        if found is None:
+            return self._lineages.found_again(episode, self._until(0.5))
+        return self._lineages.renewed(found, episode, min(self._deadline, started + _RENEWAL_SHARE * self._seconds))
 
     def _attempts(self, *, may_guess: bool) -> Sequence[_Attempt]:
         """Try harder, and then allow that the others have acted off their policies."""

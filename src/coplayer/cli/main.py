@@ -62,6 +62,7 @@ def _episode_options(
     particles: shared.Particles = None,
     threads: shared.Threads = 1,
     lookahead: shared.Lookahead = None,
+    preparation: shared.Preparation = None,
     patience: shared.Patience = None,
     payoff_episodes: shared.PayoffEpisodes = DEFAULT_PAYOFF_EPISODES,
     strict: shared.Strict = False,
@@ -197,7 +198,7 @@ def train(
     agent: Annotated[int, typer.Option(help="The agent that the best response is for.")] = 0,
     **options: Any,
 ) -> None:
-    """Train a population with PPO."""
+    """Train a population with PPO, or a guide from the planner's own searches."""
     _run("train", {"out": out, "scheme": scheme, "count": count, "population": population, "agent": agent, **options})
 
 

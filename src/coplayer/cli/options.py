@@ -67,6 +67,10 @@ Lookahead = Annotated[
     int | None,
     Option(help="Steps that the default method simulates before it trusts a value.", rich_help_panel=_PLANNER),
 ]
+Preparation = Annotated[
+    float | None,
+    Option(help="The most seconds for finding guidance before the first step. 0 for none.", rich_help_panel=_PLANNER),
+]
 Patience = Annotated[
     float | None,
     Option(help="Seconds for explaining an observation, even past the step's budget.", rich_help_panel=_PLANNER),

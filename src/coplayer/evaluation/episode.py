@@ -21,8 +21,8 @@ from coplayer.planner import Planner
 from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.policies.policy import Policy
 from coplayer.population.defaults import checked_population
-from coplayer.population.guidance import guidance
-from coplayer.population.population import Population, population_that_has, roster_of
+from coplayer.population.guidance import guidance, with_search_policy
+from coplayer.population.population import Population, roster_of
 from coplayer.population.types import TypeKey
 from coplayer.search.decision import Decision
 from coplayer.settings import PLANNING_METHODS, Settings, TrialSettings
@@ -113,11 +113,12 @@ class Referee:
     ) -> None:
         self.settings = chosen = TrialSettings.checked(settings)
         self.game = game
-        self._population = population_that_has(checked_population(population, game), chosen.search_policy)
-        self._others = self._population if others is None else checked_population(others, game)
+        population = checked_population(population, game)
         self.agent = whole_number("agent", agent, 0, len(game.action_counts) - 1)
+        self._population, chosen = with_search_policy(population, agent, chosen)
+        self._others = self._population if others is None else checked_population(others, game)
         self._seed = whole_number("seed", seed, 0)
-        self._planner_settings = {key: value for key, value in settings.items() if key in Settings.__annotations__}
+        self._planner_settings = {key: getattr(chosen, key) for key in settings if key in Settings.__annotations__}
         self._plans = chosen.method in PLANNING_METHODS
         self._types = roster_of(self._others).types(agent)
         self._planner: Planner | None = None

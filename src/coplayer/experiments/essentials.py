@@ -19,7 +19,7 @@ def essential(given: dict[str, Any]) -> dict[str, Any]:
     """Checked, and without what makes no difference, so that equal conditions are played once."""
     method = given.get("method", "default")
     if method != "default":
-        given = {key: value for key, value in given.items() if key != "lookahead"}
+        given = {key: value for key, value in given.items() if key not in ("lookahead", "preparation")}
     if given.get("meetings", 1) == 1 and "meetings" in given:
         given = {key: value for key, value in given.items() if key not in ("forgetting", "partner_changes_after")}
     chosen = TrialSettings.checked(given)

@@ -19,7 +19,7 @@ from coplayer.support.files import MOST_NESTING, check_nesting, check_version, n
 
 FIGURES = ("returns", "average", "depth", "beliefs", "meetings", "payoffs")
 TASK_KEYS = ("game", "population", "others", "agent", "map", "agent_count", "max_steps")
-SETTING_KEYS = tuple(field.name for field in dataclasses.fields(TrialSettings))
+SETTING_KEYS = tuple(field.name for field in dataclasses.fields(TrialSettings) if field.name != "heuristic")
 BUDGETS = ("seconds", "simulations")
 MOST_CONDITIONS = 10_000
 _IMPORTED_KEYS = ("imported_population", "imported_others")

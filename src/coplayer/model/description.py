@@ -3,6 +3,7 @@
 A handle on a shelf or in the history cache does not: it is given out again once it is free.
 """
 
+import array
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.inspection.policy_traits import memory_key
-from coplayer.model.histories import EXACT, FUNCTION, NONE, evaluate
+from coplayer.model.histories import EXACT, FUNCTION, NONE, Histories, evaluate
 from coplayer.model.interface import Model
 from coplayer.model.simulator import Simulator
 from coplayer.model.world import CLOCK, FIELDS, has_turn, latest_action
@@ -29,10 +30,32 @@ _MEMO_BYTES, _MEASURED = 20e6, 64
 
 class Form(NamedTuple):
     words: Array  # The latest description.
-    code: int  # Of the callback that writes what only Python can read, or 0.
+    code: int  # Of the callback that describes a Python state and observation, or 0.
+    mind_code: int  # Of the one that hashes a Python policy's memory.
     type_count: int  # A stranger counts as the type that it strays from.
     is_whole: bool  # Whether it has SEEN and MINDS.
     is_timed: bool  # Whether it has STEPS.
+
+
+@helper
+def _word_of(key: np.uint64) -> int:
+    return as_int(key >> np.uint64(33))
+
+
+@helper
+def _mind(histories: Histories, index: int, form: Form) -> int:
+    """A function's is the observation that it is about to get."""
+    node = histories.nodes[index]
+    policy = histories.policies[node.policy]
+    if node.mind == NONE:
+        if policy.kind == EXACT:
+            evaluate(histories, index)
+        if policy.is_python:
+            call_python(form.mind_code, (index,))
+        elif node.slot != NONE:
+            key = with_values(FIRST_KEY, histories.memories[node.slot, : policy.memory_size].view(np.int32))
+            node.mind = _word_of(with_values(key, histories.outputs[index, : policy.action_count].view(np.int32)))
+    return as_int(node.mind)
 
 
 @helper
@@ -47,40 +70,37 @@ def describe(model: Model, lane: int, form: Form, clock: int) -> None:
         copy(world.states[lane], words[STATE:])
     if form.is_whole:
         for agent in range(world.seats.shape[1]):
-            index = as_int(world.seats[lane, agent])
-            minds = with_value(minds, agent != world.agent and index >= 0)
-            if agent != world.agent and index >= 0 and not histories.nodes[index].is_stationary:
-                node = histories.nodes[index]
-                policy = histories.policies[node.policy]
-                if policy.kind == EXACT:
-                    evaluate(histories, index)
-                    minds = with_value(minds, NONE if has_turn(world, lane, agent) else latest_action(world, lane, agent))
-                if not policy.is_python and node.slot != NONE:
-                    minds = with_values(minds, histories.memories[node.slot, : policy.memory_size].view(np.int32))
-                    minds = with_values(minds, histories.outputs[index, : policy.action_count].view(np.int32))
-        words[MINDS] = as_int(minds >> np.uint64(33))
+            node = as_int(NONE if agent == world.agent else world.seats[lane, agent])
+            minds = with_value(minds, as_int(node >= 0))
+            if node >= 0 and not histories.nodes[node].is_stationary:
+                is_waiting = not has_turn(world, lane, agent)
+                minds = with_value(minds, latest_action(world, lane, agent) if is_waiting else NONE)
+                if not is_waiting or histories.policies[histories.nodes[node].policy].kind == EXACT:
+                    minds = with_value(minds, _mind(histories, node, form))
+        words[MINDS] = _word_of(minds)
         if not world.is_weighed:
-            words[SEEN] = as_int(with_values(FIRST_KEY, world.observations[lane, world.agent]) >> np.uint64(33))
+            words[SEEN] = _word_of(with_values(FIRST_KEY, world.observations[lane, world.agent]))
     if form.code:
         call_python(form.code, (lane,))
 
 
-class _Memo:
-    """Remembers a slow function's latest answers."""
+def _remembering(function: Callable[[Any], Sequence[int]]) -> Callable[[Any], Any]:
+    """A closure is quicker to call than an object."""
+    answers: dict[Hashable, Any] = {}
+    item_bytes = 0
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self._function, self._item_bytes = function, 0
-        self._answers: dict[Hashable, Any] = {}
-
-    def __call__(self, value: Any) -> Any:
+    def answer(value: Any) -> Any:
+        nonlocal item_bytes
         key = frozen(value)
-        if (answer := self._answers.get(key)) is None:
-            if len(self._answers) % _MEASURED == 0:
-                self._item_bytes = 200 + 2 * rough_size(key)
-            if len(self._answers) * self._item_bytes > _MEMO_BYTES:
-                self._answers.clear()
-            answer = self._answers[key] = self._function(value)
-        return answer
+        if (words := answers.get(key)) is None:
+            if len(answers) % _MEASURED == 0:
+                item_bytes = 200 + 2 * rough_size(key)
+            if len(answers) * item_bytes > _MEMO_BYTES:
+                answers.clear()
+            words = answers[key] = array.array("i", function(value))
+        return words
+
+    return answer
 
 
 def _tag(value: Any) -> tuple[int, int]:
@@ -96,45 +116,37 @@ class Describer:
         self, simulator: Simulator, type_count: int, *, is_whole: bool, is_timed: bool, vocabulary: Vocabulary | None
     ) -> None:
         self._simulator, world = simulator, simulator.world
-        self._tag = _Memo(_tag)
-        self._encode: Callable[[Any], Sequence[int]] = _Memo(vocabulary.encode) if vocabulary else self._tag
-        self._reads_state, self._is_whole = world.kind != FIELDS, is_whole
+        self._tag = _remembering(_tag)
+        self._encode = _remembering(vocabulary.encode) if vocabulary else self._tag
         self._reads_observation = is_whole and simulator.codes.is_shelved and not world.is_weighed
-        policies = simulator.cache.histories.policies
-        self._python_policies = {
-            index: (int(policies[index]["kind"]), each.policy)
-            for index, each in enumerate(simulator.policies)
-            if is_whole and policies[index]["is_python"]
-        }
-        self._others = [agent for agent in range(world.seats.shape[1]) if agent != world.agent]
+        self._agent, self._items, self._decode = world.agent, simulator.states.items, simulator.codes.decode
         state_words = world.states.shape[1] if world.kind == FIELDS else _TAG_WORDS
         words = np.zeros(STATE + (len(vocabulary.sizes) if vocabulary else state_words), np.int32)
-        views: list[Any] = [array.data for array in (words, world.states, world.observations, world.seats)]
-        self._words, self._states, self._observations, self._seats = views
-        self._callback = self._describe
-        code = id(self._callback) if self._reads_state or self._python_policies else 0
-        self.form = Form(words, code, type_count, is_whole, is_timed)
+        views: list[Any] = [each.data for each in (words, world.states, world.observations)]
+        self._words, self._states, self._observations = views
+        self._callbacks = self._describe, self._note_mind
+        code, mind_code = map(id, self._callbacks)
+        self.form = Form(words, 0 if world.kind == FIELDS else code, mind_code, type_count, is_whole, is_timed)
+
+    def seen_word(self, observation: Any) -> int:
+        """SEEN, for an observation of the planning agent that no lane has made."""
+        if self._reads_observation:
+            return self._tag(observation)[0]
+        code = np.array(self._simulator.codes.encode(self._agent, observation), np.int32)
+        with np.errstate(over="ignore"):
+            return int(_word_of(with_values(FIRST_KEY, code)))
 
     def _describe(self, lane: int) -> None:
-        simulator, words = self._simulator, self._words
-        if self._reads_state:
-            for place, word in enumerate(self._encode(simulator.states.items[self._states[lane, 0]]), STATE):
-                words[place] = word
+        self._words[STATE:] = self._encode(self._items[self._states[lane, 0]])
         if self._reads_observation:
-            seen = simulator.codes.decode([self._observations[lane, simulator.world.agent, 0]])
-            words[SEEN] = self._tag(seen)[0]
-        for agent in self._others if self._python_policies else ():
-            if (node := self._seats[lane, agent]) >= 0:
-                words[MINDS] = (31 * words[MINDS] + self._mind(node)) % 2**31
+            self._words[SEEN] = self._tag(self._decode([self._observations[lane, self._agent, 0]]))[0]
 
-    def _mind(self, node: int) -> int:
+    def _note_mind(self, index: int) -> None:
         simulator = self._simulator
         histories = simulator.cache.histories
-        record = histories.nodes[node]
-        kind, policy = self._python_policies.get(int(record["policy"]), (None, None))
-        if kind == FUNCTION:
-            code = histories.observations[node].tolist()
-            return 0 if code[0] == NONE else int(self._tag(simulator.codes.decode(code))[0])
-        if kind == EXACT and policy and record["slot"] != NONE:
-            return int(self._tag(memory_key(policy, simulator.memories[int(record["slot"])]))[0])
-        return 0
+        node = histories.nodes[index]
+        if histories.policies[node["policy"]]["kind"] == FUNCTION:
+            node["mind"] = self._tag(self._decode(histories.observations[index].tolist()))[0]
+        elif node["slot"] != NONE:
+            policy = simulator.policies[node["policy"]].policy
+            node["mind"] = self._tag(memory_key(policy, simulator.memories[int(node["slot"])]))[0]

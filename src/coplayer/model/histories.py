@@ -53,6 +53,7 @@ NODE = np.dtype(
         ("slot", np.int32),  # NONE while it has no memory.
         ("best_action", np.int32),  # NONE until it is evaluated.
         ("uses", np.int32),  # Of a sampled policy's node.
+        ("mind", np.int32),  # A hash of what its policy remembers, or NONE until a description needs it.
         ("is_stationary", np.bool_),
     ],
     align=True,
@@ -105,7 +106,7 @@ def fill_node(histories: Histories, index: int, policy: int, parent: int, action
     node.policy, node.parent, node.action, node.best_action = policy, parent, action, NONE
     node.step = 0 if parent == NONE else histories.nodes[parent].step + 1
     node.slot = index if index < histories.usage[0].scratch else NONE
-    node.uses = 0
+    node.uses, node.mind = 0, NONE
     node.is_stationary = histories.policies[policy].is_stationary
     copy(observation, histories.observations[index])
 

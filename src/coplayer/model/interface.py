@@ -63,9 +63,9 @@ def load(model: Model, lane: int, particles: Particles, row: int) -> None:
 
 
 @helper
-def restart(model: Model, lane: int) -> None:
+def restart(model: Model, lane: int, stream: Array) -> None:
     """Draw a first state for a lane whose seats have not begun. `play` then goes to the first turn."""
-    game.draw_initial(model.world, lane)
+    game.draw_initial(model.world, lane, stream)
     model.world.lanes[lane].stage = STEPPED
     model.world.lanes[lane].steps = 0
 

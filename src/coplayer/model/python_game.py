@@ -1,7 +1,7 @@
 """The callbacks through which compiled code steps a plain Python game, whose states wait here on a shelf."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,8 @@ class PythonGame:
         """The key and the code of the state that the user has just given. Equal states get that code."""
         self.starts_known = False
         """Whether episodes begin in that state."""
+        self.first_generators: Iterator[np.random.Generator] | None = None
+        """If there are any, each first state is drawn with the next of them."""
         # Reading or writing one element of a memoryview takes a third of the time that NumPy needs.
         views: list[Any] = [array.data for array in (world.states, world.observations, world.rewards, world.done)]
         self._states, self._observations, self._rewards, self._done = views
@@ -67,7 +69,8 @@ class PythonGame:
             state = self.shelf.items[self.known[1]]
             observations = game_calls.checked_first_observations(self._game, state, self._rng)
         else:
-            state, observations = game_calls.checked_initial(self._game, self._rng)
+            rng = self._rng if self.first_generators is None else next(self.first_generators)
+            state, observations = game_calls.checked_initial(self._game, rng)
         state = self._game.copy_of_state(state) if self._copies else state  # It may hand out one object every time.
         self._write(lane, state, observations, [0.0] * len(observations), [False] * len(observations))
 

@@ -26,6 +26,7 @@ from coplayer.native.compiler import Array
 from coplayer.native.fast_generator import FastGenerator
 from coplayer.native.python_step import EXCEPTION
 from coplayer.native.random import new_stream
+from coplayer.native.tapes import generators_on
 from coplayer.support.overriding import overrides
 from coplayer.support.snapshots import seeded_global_generators
 from coplayer.support.values import frozen
@@ -126,6 +127,15 @@ class Simulator:
                 stack.enter_context(watching(self._game, list(map(self.decode_state, spaced.tolist()))))
             yield
         self._python.known = None
+
+    @contextlib.contextmanager
+    def reading(self, tapes: Array) -> Iterator[None]:
+        """A plain Python game draws its next first states from these, in order. See `native.tapes`."""
+        self._python.first_generators = generators_on(tapes) if self.world.kind == OBJECT else None
+        try:
+            yield
+        finally:
+            self._python.first_generators = None
 
     def _link_game(self) -> None:
         game, world = self._game, self.world

@@ -100,16 +100,17 @@ def _blank_results(world: World, lane: int) -> None:
 
 
 @helper
-def draw_initial(world: World, lane: int) -> None:
+def draw_initial(world: World, lane: int, stream: Array) -> None:
+    """A compiled game draws from this `stream`."""
     _blank_results(world, lane)
     state, observations = world.states[lane], world.observations[lane]
     state[:] = 0
     world.actions[lane][:] = NO_ACTION
     world.numbers[lane][:] = nan
     if world.kind == FIELDS:
-        call_kernel(world.routines[INITIAL], (state, world.stream, observations))
+        call_kernel(world.routines[INITIAL], (state, stream, observations))
     elif world.kind == FLOATS:
-        call_kernel(world.routines[INITIAL], (state.view(np.float64), world.stream, observations.view(np.float64)))
+        call_kernel(world.routines[INITIAL], (state.view(np.float64), stream, observations.view(np.float64)))
     else:
         reseed(world.generator, world.stream)
         call_python(world.routines[INITIAL].code, (lane,))

@@ -7,6 +7,8 @@ import numpy as np
 from coplayer.native.compiler import Array, as_int, helper
 
 GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+# A longer stream reads its first words from a tape, on which each can be changed alone. It counts the halves drawn.
+DRAWN, TAPE = 1, 2
 
 
 def new_stream(rng: np.random.Generator) -> Array:
@@ -25,7 +27,12 @@ def scramble(bits: np.uint64) -> np.uint64:
 def uniform(stream: Array) -> float:
     """A number in [0, 1)."""
     stream[0] += GOLDEN_GAMMA
-    return float(as_int(scramble(stream[0]) >> np.uint64(11))) * 2.0**-53
+    bits = scramble(stream[0])
+    if len(stream) > TAPE:
+        place = TAPE + as_int(stream[DRAWN]) // 2
+        stream[DRAWN] += np.uint64(2)
+        bits = stream[place] if place < len(stream) else bits
+    return float(as_int(bits >> np.uint64(11))) * 2.0**-53
 
 
 @helper

@@ -1,12 +1,28 @@
 """Which of its own policies an agent uses against each type."""
 
+import dataclasses
+from typing import TypeVar
+
 import numpy as np
 
 from coplayer.native.compiler import Array
-from coplayer.population.population import Population, roster_of
+from coplayer.population.population import Population, population_that_has, roster_of, snapshot_of
 from coplayer.settings import RANDOM_POLICY, Settings
 from coplayer.support.checks import one_of
 from coplayer.support.parallel import Progress
+
+_Settings = TypeVar("_Settings", bound=Settings)
+
+
+def with_search_policy(population: Population, agent: int, settings: _Settings) -> tuple[Population, _Settings]:
+    """A population that has the search policy, and settings that name it."""
+    if isinstance(settings.search_policy, str | None):
+        return population_that_has(population, settings.search_policy), settings
+    population, name = snapshot_of(population), "search_policy"
+    while name in population.policies:
+        name += "_"
+    population.add(name, settings.search_policy, agents=[agent])
+    return population, dataclasses.replace(settings, search_policy=name)
 
 
 def guidance(

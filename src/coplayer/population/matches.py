@@ -41,7 +41,7 @@ def play_episodes(model: Model, lineups: Array, steps: int, returns: Array) -> N
     for episode in range(len(lineups)):
         for agent in range(lineups.shape[1]):
             world.seats[lane, agent] = unborn(lineups[episode, agent])
-        restart(model, lane)
+        restart(model, lane, world.stream)
         for step in range(steps + 1):  # The first only shows the start.
             play(model, lane, False)
             playing = False

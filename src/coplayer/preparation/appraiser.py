@@ -17,7 +17,7 @@ from coplayer.preparation.potential import HEURISTIC, NO_POTENTIAL, PLANS, TABLE
 from coplayer.preparation.probing import STAY, new_probed, probe
 from coplayer.support.checks import real_number
 
-_NO_FORM = Form(np.zeros(0, np.int32), 0, 1, False, False)
+_NO_FORM = Form(np.zeros(0, np.int32), 0, 0, 1, False, False)
 _MOST_PARTICLES, _MOST_PYTHON_PARTICLES = 4096, 512  # That stand for the belief.
 _LEAST_LISTED = 0.5  # Of the belief. With less, a decision does without the listing.
 _SAMPLES_PER_VISIT, _MOST_VISITS = 4, 64
@@ -119,7 +119,7 @@ class Appraiser:
     def _listed_states(self, particles: Particles, clock: int) -> tuple[Array, Array]:
         simulator, form = self._simulator, self.potential.form
         rows, weights = np.arange(len(particles.weights)), particles.weights
-        if len(rows) > (most := _MOST_PYTHON_PARTICLES if form.code else _MOST_PARTICLES):
+        if len(rows) > (most := _MOST_PYTHON_PARTICLES if simulator.calls_python else _MOST_PARTICLES):
             picks = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(most) + 0.5) / most)
             rows, counts = np.unique(picks, return_counts=True)
             weights = counts / most

@@ -1,7 +1,6 @@
 """Choosing what to derive for a problem, and whether it is better than what the own policies already give."""
 
 import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from coplayer.games.game import Game
 from coplayer.inspection import game_traits as traits
 from coplayer.inspection.policy_traits import gains_from_batches, has_value
 from coplayer.model.description import TYPE, Describer
-from coplayer.model.histories import BOT, NONE
+from coplayer.model.histories import BOT
 from coplayer.native.compiler import Array
 from coplayer.networks.vocabulary import Vocabulary
 from coplayer.preparation import problem as problems
@@ -19,18 +18,18 @@ from coplayer.preparation.effort import GivenUpError
 from coplayer.preparation.fitting import digits_for
 from coplayer.preparation.learning import Learner
 from coplayer.preparation.listing import Listing, list_states
+from coplayer.preparation.outcomes import list_outcomes
 from coplayer.preparation.plans import Plans, solve
 from coplayer.preparation.potential import NETWORK, NO_POTENTIAL, OPTIMISM, PLANS, TABLE
 from coplayer.preparation.probing import OWN_CHOICE, Prober
 from coplayer.preparation.problem import Problem
-from coplayer.preparation.trying import AT_RANDOM, Baselines, Score, Task, Walkers, score
+from coplayer.preparation.trying import Baselines, Score, Task, Walkers, score
 from coplayer.preparation.value_network import NO_NETWORK, ValueNetwork
 from coplayer.support.values import parts
 
 _LEAST_SAMPLES_FOR_PLANS = 32
 _FELT_LIMIT = 0.2  # If the discount at the step limit is above this, values depend on the steps that are left.
 _SMALL_PRODUCT = 5000  # Of states and steps. Then they always do.
-_UNSETTLED_OPTIMISM = 0.0
 _MOST_STATE_PARTS, _MOST_DIGITS = 256, 512
 _VOCABULARY_WALKERS, _VOCABULARY_STEPS = 32, 32
 
@@ -105,7 +104,9 @@ class Deriver:
     def _from_listing(self) -> Derived | None:
         task, has_turns = self._task, traits.has_turns(self._game)
         describer = self._describer(is_whole=True, is_timed=has_turns and self._feels_limit)
-        listing = list_states(self._prober, describer.form, task.action_count, task.horizon) if self._can_list() else None
+        if not self._can_list():
+            return None
+        listing = list_outcomes(self._game, self._prober, describer, task) or list_states(self._prober, describer.form, task)
         if listing is None:
             return None
         is_small = task.max_steps is not None and len(listing.words) * task.max_steps <= _SMALL_PRODUCT
@@ -120,10 +121,10 @@ class Deriver:
         bounds, seeing_actions = problems.bounds_of(problem, effort)
         seeing, blind = bounds[:, problems.SEEING], bounds[:, : problems.SEEING].max(axis=1)
         if listing.samples < _LEAST_SAMPLES_FOR_PLANS or traits.is_continuous(self._game):
-            if self._own and self._guide_is_good(seeing[problem.start] / task.discount, self._best_blind()[1]):
+            if self._guide_is_good(seeing[problem.start] / task.discount):
                 return Derived()
             return Derived(TABLE, words=words, values=(blind + OPTIMISM * (seeing - blind))[:, None])
-        guide = self._baselines.guide() if self._own else None
+        guide = self._baselines.guide if self._own else None
         plans, has_settled = solve(problem, bounds, seeing_actions, task.horizon, effort)
         expected = plans.values[problem.start, : plans.counts[0]].max() / task.discount
         import os
@@ -134,21 +135,15 @@ class Deriver:
             plans.values[:] += float(os.environ.get("OPT", 0)) * (seeing[:, None] - plans.values)
         return Derived(PLANS, samples=listing.samples, words=words, seen=seen, problem=problem, plans=plans)
 
-    def _best_blind(self) -> tuple[int, Score, Score]:
-        """The best constant action or AT_RANDOM, its score, and that of random play."""
-        scores = self._baselines.blind()
-        best = max(scores, key=lambda action: scores[action].mean)
-        return best, scores[best], scores[AT_RANDOM]
-
-    def _guide_is_good(self, seeing: float, blind: Score) -> bool:
-        """Its rollouts are then likely to tell more than a value that lies between these two."""
-        return self._baselines.guide().mean >= (seeing + blind.mean) / 2
+    def _guide_is_good(self, seeing: float) -> bool:
+        """Its rollouts are then likely to tell more than a value between those of seeing and of acting blindly."""
+        return bool(self._own) and self._baselines.guide.mean >= (seeing + self._baselines.blind[1].mean) / 2
 
     def _from_learning(self) -> Derived:
         prober, task = self._prober, self._task
         prober.simulator.forget()
-        blind_action, blind, at_random = self._best_blind()
-        if self._has_critic and self._baselines.guide().beats(blind):
+        blind_action, blind = self._baselines.blind
+        if self._has_critic and self._baselines.guide.beats(blind, errors=1):
             return Derived()
         vocabulary, is_timed = None, self._feels_limit
         if traits.is_compiled_game(self._game):
@@ -160,12 +155,13 @@ class Deriver:
         if len(digits) > _MOST_DIGITS:
             return Derived()
         describer = self._describer(is_whole=False, is_timed=is_timed, vocabulary=vocabulary)
+        at_random, _ = self._baselines.at_random, self._own and self._baselines.guide  # Before the time is spent.
         learner = Learner(prober, describer.form, task, digits, blind_action)
         if (network := learner.learn()) is None:
             return Derived()
-        seeing = score(prober, describer.form, task, self._baselines.episodes, learner.greedy_actions)
+        seeing = score(prober, describer.form, task, learner.trial_episodes, learner.greedy_actions)
         import os
         if os.environ.get("DBG"): print("learnt", seeing, blind_action, blind, at_random, prober.effort.elapsed(), prober.effort._charged, learner._fitter._optimiser.steps)
-        if not seeing.beats(at_random) or (self._own and self._guide_is_good(seeing.mean, blind)):
+        if not seeing.beats(at_random) or self._guide_is_good(seeing.mean):
             return Derived()
         return Derived(NETWORK, is_timed, network=network, vocabulary=vocabulary)

@@ -38,11 +38,14 @@ class Learner:
         self._option_count = min(task.action_count, _MOST_ACTIONS)
         self._thinking_seconds = self._option_count * self._fitter.predicting_seconds
         self._thinking_seconds += _REPLAYS * self._fitter.fitting_seconds
-        self.step_seconds = self._thinking_seconds + (1 + self._option_count) * prober.job_seconds
+        self._step_seconds = self._thinking_seconds + (1 + self._option_count) * prober.job_seconds
+        affordable = (1 - _SHARE) * prober.effort.seconds / self._step_seconds / task.horizon
+        self.trial_episodes = int(np.clip(affordable, _FEWEST_WALKERS, _MOST_WALKERS))
+        """For judging the result, in the time that learning leaves."""
 
     def learn(self) -> ValueNetwork | None:
         effort, rounds = self._prober.effort, deque[tuple[Array, Array]](maxlen=_KEPT_ROUNDS)
-        affordable = effort.seconds / self.step_seconds / (_WANTED_ROUNDS * _ROUND_STEPS)
+        affordable = effort.seconds / self._step_seconds / (_WANTED_ROUNDS * _ROUND_STEPS)
         count = int(np.clip(affordable, _FEWEST_WALKERS, _MOST_WALKERS))
         walkers, begun = Walkers(self._prober, self._form, self._task, count, self._rng), effort.used
         self._detours, self._detour_actions = np.zeros((2, count), np.intp)

@@ -15,13 +15,14 @@ from coplayer.native.table import EMPTY, FIRST_KEY, copy, locate, new_table, wit
 from coplayer.preparation.effort import GivenUpError
 from coplayer.preparation.potential import state_key
 from coplayer.preparation.probing import Probed, Prober
+from coplayer.preparation.trying import Task
 
 ENDS = -1  # In place of a successor.
 LINK = np.dtype([("choice", np.int64), ("successor", np.int32), ("seen", np.int32), ("weight", np.float64)])
 MOST_CHOICES = 1 << 20  # A choice is a state and an action. The starts of each type are choices too.
 MOST_LINKS = 1 << 22
 _SHARE = 0.4  # Of the time.
-_FIRST_SAMPLES, _MOST_SAMPLES = 4, 4096
+_FIRST_SAMPLES, MOST_SAMPLES, _MOST_PYTHON_SAMPLES = 4, 4096, 1024
 _SURE_SAMPLES, _SURE_DIVISOR = 32, 8  # A choice that has shown one outcome in so many gets fewer.
 _STARTS_PER_SAMPLE = 16
 _CHUNK = 1 << 14
@@ -101,7 +102,7 @@ def _even_seeds(skipped: int) -> Array:
     cells = scramble(scramble(pool)[:, None] + offsets) // np.uint64(2**64 // _CELLS)
     by_cell = pool[: _CELLS**_EVEN_DRAWS].reshape((_CELLS,) * _EVEN_DRAWS).copy()
     by_cell[tuple(cells.T)] = pool
-    wanted = (0.5 + np.arange(_MOST_SAMPLES)[:, None] * _STRIDES) % 1
+    wanted = (0.5 + np.arange(MOST_SAMPLES)[:, None] * _STRIDES) % 1
     return np.asarray(by_cell[tuple((wanted * _CELLS).astype(int).T)])
 
 
@@ -153,7 +154,7 @@ class _Lister:
         tally, is_settled = self._tally, False
         while True:
             drawn = int(tally.choices["samples"][self._types[0]])
-            if is_settled and drawn >= min(_MOST_SAMPLES, _STARTS_PER_SAMPLE * samples):
+            if is_settled and drawn >= min(MOST_SAMPLES, _STARTS_PER_SAMPLE * samples):
                 return
             count, links = max(drawn, _SURE_SAMPLES), tally.counts[1]
             even = self._seeds[drawn : drawn + count]
@@ -191,13 +192,13 @@ class _Lister:
         self._prober.sweep(Particles(*(array[: tally.counts[0]] for array in tally.particles)))
 
 
-def list_states(prober: Prober, form: Form, action_count: int, horizon: int) -> Listing | None:
+def list_states(prober: Prober, form: Form, task: Task) -> Listing | None:
     """None if there are too many. Samples double for as long as there is time."""
-    lister, samples, listing, effort = _Lister(prober, form, action_count, horizon), _FIRST_SAMPLES, None, prober.effort
+    lister, samples, listing, effort = _Lister(prober, form, task.action_count, task.horizon), _FIRST_SAMPLES, None, prober.effort
     try:
-        while samples <= _MOST_SAMPLES:
+        while samples <= (_MOST_PYTHON_SAMPLES if prober.simulator.calls_python else MOST_SAMPLES):
             before = effort.used
-            if listing is None or _STARTS_PER_SAMPLE * samples <= _MOST_SAMPLES:
+            if listing is None or _STARTS_PER_SAMPLE * samples <= MOST_SAMPLES:
                 lister.draw_starts(samples)
             lister.close(samples)
             listing = lister.listing(samples)
@@ -205,5 +206,5 @@ def list_states(prober: Prober, form: Form, action_count: int, horizon: int) -> 
                 break
             samples *= 2
     except GivenUpError:
-        return listing
+        pass
     return listing if listing and len(listing.starts) else None

@@ -11,6 +11,7 @@ import numpy as np
 from coplayer.model.histories import NONE
 from coplayer.native.compiler import Array, as_int, helper, kernel, shared_helper, vector_helper
 from coplayer.native.random import below, uniform
+from coplayer.native.table import EMPTY, FIRST_KEY, copy, locate, new_table, with_value
 from coplayer.preparation.effort import Effort
 from coplayer.preparation.problem import AT_RANDOM, Problem
 
@@ -21,6 +22,8 @@ _NEGLIGIBLE = 1e-12  # A state's share of a belief.
 _WORK_PER_CALL, _WORK_SECONDS = 20_000_000, 2.5e-10  # A unit of work is one multiplication in a vector.
 _SCALAR_WORK = 8
 _LEAST_IDLE_TRIALS = 3000
+_MOST_KNOWN, _RESOLUTION = 4096, 63.7  # Beliefs; and steps of a probability, none at a simple fraction.
+_RETURN_CHANCE, _RETURN_CHANCE_IF_FULL = 0.7, 0.15
 
 
 class Plans(NamedTuple):
@@ -42,7 +45,11 @@ class _Trials(NamedTuple):
     path: Array  # [depth]: the block.
     values: Array  # [state of the block]: of a new plan.
     stream: Array
-    counts: Array  # Trials made, and how many of them before the last that gained anything.
+    known_beliefs: Array  # [belief, state of its block]: the first distinct ones that were found.
+    known_blocks: Array
+    known_keys: Array
+    known_table: Array
+    counts: Array  # Trials made, how many of them before the last that found anything, and beliefs known.
 
 
 @vector_helper
@@ -184,16 +191,51 @@ def _update(problem: Problem, branch: int, block: int, belief: Array, following:
 
 
 @helper
+def _remember(problem: Problem, trials: _Trials, block: int, belief: Array) -> None:
+    if trials.counts[2] == len(trials.known_keys):
+        return
+    key, size = with_value(FIRST_KEY, block), problem.block_starts[block + 1] - problem.block_starts[block]
+    for place in range(size):
+        key = with_value(key, as_int(belief[place] * _RESOLUTION + 0.5))
+    position = locate(trials.known_table, trials.known_keys, key)
+    if trials.known_table[position] == EMPTY:
+        known = trials.known_table[position] = trials.counts[2]
+        trials.known_keys[known], trials.known_blocks[known] = key, block
+        copy(belief[:size], trials.known_beliefs[known])
+        trials.counts[1], trials.counts[2] = trials.counts[0], known + 1
+
+
+@helper
+def _set_out(problem: Problem, trials: _Trials) -> int:
+    """From the start, or from any known belief, so that one at the end of a long detour is explored too.
+
+    Returns a state of that belief.
+    """
+    is_full, known = trials.counts[2] == len(trials.known_keys), below(trials.stream, as_int(trials.counts[2]))
+    if trials.counts[2] == 0 or uniform(trials.stream) > (_RETURN_CHANCE_IF_FULL if is_full else _RETURN_CHANCE):
+        trials.beliefs[0, 0] = 1
+        return as_int(problem.start)
+    copy(trials.known_beliefs[known], trials.beliefs[0])
+    block, remaining = trials.known_blocks[known], uniform(trials.stream)
+    for state in range(problem.block_starts[block], problem.block_starts[block + 1]):
+        remaining -= trials.beliefs[0, state - problem.block_starts[block]]
+        if remaining < 0:
+            return state
+    return as_int(problem.block_starts[block])
+
+
+@helper
 def _walk(problem: Problem, plans: Plans, trials: _Trials) -> int:
     """Fill `path` and `beliefs`, and return how far. Each trial has its own taste for each kind of action."""
-    stream, state, action_count = trials.stream, as_int(problem.start), len(plans.action_values)
+    stream, action_count = trials.stream, len(plans.action_values)
+    state = _set_out(problem, trials)
     randomness, sight = uniform(stream) ** 3, max(0.0, 2 * uniform(stream) - 1)
     last_random = len(trials.path) ** uniform(stream)
-    trials.beliefs[0, 0] = 1
     for depth in range(len(trials.path)):
         block = trials.path[depth] = problem.blocks[state]
+        _remember(problem, trials, as_int(block), trials.beliefs[depth])
         action = below(stream, action_count)
-        if depth > last_random or uniform(stream) > randomness:
+        if depth > 0 and (depth > last_random or uniform(stream) > randomness):
             action = plans.actions[block, _best_plan(problem, plans, as_int(block), trials.beliefs[depth])]
             action = trials.seeing_actions[state] if uniform(stream) < sight else action
         if not problem.is_legal[state, action]:
@@ -229,7 +271,9 @@ def new_trials(problem: Problem, plans: Plans, seeing_actions: Array, depth: int
     witnesses = np.zeros(plans.values.shape, np.float32)
     witnesses[:, : plans.counts[0]] = 1 / sizes[problem.blocks, None]
     walk = np.zeros((depth, sizes.max())), np.zeros(depth, np.intp)
-    return _Trials(witnesses, seeing_actions, *walk, np.zeros(sizes.max()), np.ones(1, np.uint64), np.zeros(2, np.intp))
+    room = max(1, min(_MOST_KNOWN, _MOST_CELLS // int(sizes.max())))
+    known = np.zeros((room, sizes.max())), np.zeros(room, np.intp), np.zeros(room, np.uint64), new_table(room)
+    return _Trials(witnesses, seeing_actions, *walk, np.zeros(sizes.max()), np.ones(1, np.uint64), *known, np.zeros(3, np.intp))
 
 
 def blind_plans(problem: Problem, bounds: Array) -> Plans:

@@ -35,7 +35,7 @@ JOB = np.dtype(
 _STEPS_BETWEEN_TURNS = 8  # That the cache has room for, in the mean.
 _PYTHON_JOBS_BETWEEN_SWEEPS = 20_000
 # What a job usually costs.
-_COMPILED_SECONDS, _NETWORK_SECONDS, _PYTHON_SECONDS, _CALL_SECONDS = 2e-7, 2e-5, 1.2e-5, 1e-4
+_COMPILED_SECONDS, _PYTHON_SECONDS, _COSTLY_TYPE_SECONDS, _CALL_SECONDS = 2e-7, 8e-6, 8e-6, 1e-4
 
 
 class Probed(NamedTuple):
@@ -58,7 +58,7 @@ def probe(model: Model, form: Form, sources: Particles, probed: Probed, first: i
             world.stream[0] = before = scramble(job.seed)
             if job.action == BEGIN:
                 record.seed += np.uint64(1)
-                interface.restart(model, lane)
+                interface.restart(model, lane, world.stream)
             else:
                 world.actions[lane, world.agent] = job.action
             interface.play(model, lane, job.action != OWN_CHOICE)
@@ -87,19 +87,16 @@ class Prober:
 
     def __init__(self, simulator: Simulator, type_policies: Array, prior: Array, effort: Effort) -> None:
         self.simulator, self.prior, self.effort = simulator, prior, effort
-        self._seats = unborn(type_policies)
+        self.type_policies = type_policies
         self._jobs_since_sweep = 0
-        policies = simulator.cache.histories.policies
-        self._is_costly = policies["is_costly"]
+        others = simulator.cache.histories.policies[type_policies[type_policies != NONE]]
         self._is_python_game = simulator.world.kind == OBJECT
-        self.has_costly_types = bool(self._is_costly[type_policies[type_policies != NONE]].any())
-        self.job_seconds = _NETWORK_SECONDS if self.has_costly_types else _COMPILED_SECONDS
-        if simulator.calls_python:
-            self.job_seconds = _PYTHON_SECONDS * (1 + self.has_costly_types)
+        self.job_seconds = _PYTHON_SECONDS if self._is_python_game else _COMPILED_SECONDS
+        self.job_seconds += _COSTLY_TYPE_SECONDS * bool(others["is_costly"].any())
 
     def begin(self, form: Form, types: Array, seeds: Array, own_policies: Array | None = None) -> Probed:
         """A first state for each of these types. The own seat is empty unless it is given a policy."""
-        world, seats = self.simulator.world, self._seats[types]
+        world, seats = self.simulator.world, unborn(self.type_policies[types])
         if own_policies is not None:
             seats[:, world.agent] = unborn(own_policies)
         states = np.zeros((len(types), world.states.shape[1]), np.int32)

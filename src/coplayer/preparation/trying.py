@@ -1,5 +1,6 @@
 """Playing many episodes side by side, to learn from them or to see how well a simple policy does."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from coplayer.preparation.probing import OWN_CHOICE, Probed, Prober, new_seeds
 
 AT_RANDOM = -1  # In place of a constant action.
 _MOST_CONSTANTS = 24
-_FEWEST_EPISODES, _MOST_EPISODES = 8, 48
+_FEWEST_EPISODES, _MOST_EPISODES = 4, 48
 _SHARE = 0.05  # Of the time.
 _LONGEST_TRIAL, _MOST_REDRAWS = 200, 100
 
@@ -77,9 +78,9 @@ class Score(NamedTuple):
     mean: float
     error: float
 
-    def beats(self, other: "Score") -> bool:
-        """By more than two standard errors."""
-        return bool(self.mean - other.mean > 2 * np.hypot(self.error, other.error) + 1e-9 * abs(other.mean))
+    def beats(self, other: "Score", errors: float = 2.0) -> bool:
+        """By more than so many standard errors."""
+        return bool(self.mean - other.mean > errors * np.hypot(self.error, other.error) + 1e-9 * abs(other.mean))
 
 
 def score(
@@ -104,19 +105,26 @@ class Baselines:
     def __init__(self, prober: Prober, form: Form, task: Task) -> None:
         self._prober, self._form, self._task = prober, form, task
         self._constants = np.unique(np.linspace(0, task.action_count - 1, _MOST_CONSTANTS).round()).astype(int).tolist()
-        self.steps = min(task.horizon, _LONGEST_TRIAL)
-        affordable = _SHARE * prober.effort.seconds / prober.job_seconds / self.steps / (len(self._constants) + 2)
+        steps = min(task.horizon, _LONGEST_TRIAL)
+        affordable = _SHARE * prober.effort.seconds / prober.job_seconds / steps / len(self._constants)
         self.episodes = int(np.clip(affordable, _FEWEST_EPISODES, _MOST_EPISODES))
         self.random_seat = np.zeros((task.random_policy + 1, len(prober.prior)))
         self.random_seat[-1] = 1
 
+    @functools.cached_property
     def guide(self) -> Score:
         return self._score(OWN_CHOICE, self._task.meta_policy, _MOST_EPISODES)
 
-    def blind(self) -> dict[int, Score]:
-        """By constant action, or AT_RANDOM."""
-        scores = {action: self._score(action, None, self.episodes) for action in self._constants}
-        return scores | {AT_RANDOM: self._score(OWN_CHOICE, self.random_seat, self.episodes)}
+    @functools.cached_property
+    def at_random(self) -> Score:
+        return self._score(OWN_CHOICE, self.random_seat, _MOST_EPISODES)
+
+    @functools.cached_property
+    def blind(self) -> tuple[int, Score]:
+        """The best constant action, or AT_RANDOM if that is no worse."""
+        best = max(self._constants, key=lambda action: self._score(action, None, self.episodes).mean)
+        constant = self._score(best, None, _MOST_EPISODES)
+        return (best, constant) if constant.mean > self.at_random.mean else (AT_RANDOM, self.at_random)
 
     def _score(self, action: int, own: Array | None, episodes: int) -> Score:
         return score(self._prober, self._form, self._task, episodes, lambda _: np.full(episodes, action), own)

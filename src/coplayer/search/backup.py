@@ -38,12 +38,30 @@ def _leading_value(tree: Tree, index: int, rules: Rules) -> float:
 
 
 @helper
+def _pooled_value(tree: Tree, index: int, rules: Rules) -> float:
+    """The mean of the actions that are not clearly worse than the leader, leaning to the most visited.
+
+    The leader's alone would keep its luck, and the mean of all would keep every blunder that was tried.
+    """
+    leading, margin = _leading_value(tree, index, rules), rules.tolerance * tree.totals[0].noise
+    weights = total = 0.0
+    for action in range(tree.nodes[index].edge_count):
+        edge = edge_of(tree, index, action)
+        shortfall = max(0.0, leading - edge.mean_return)
+        if shortfall**2 * edge.visits <= margin**2:
+            weight = float(edge.visits) ** rules.sharpness
+            weights += weight
+            total += weight * (edge.mean_return - leading)
+    return leading + total / weights if weights else leading
+
+
+@helper
 def _settle(tree: Tree, index: int, rules: Rules) -> float:
     """Count one more return. Returns the change in the node's total, which keeps the edge above at its children's mean."""
     node = tree.nodes[index]
     before, earlier = node.value, node.returns
     node.returns += 1
-    node.value = _leading_value(tree, index, rules)
+    node.value = _pooled_value(tree, index, rules)
     return float(node.value + earlier * (node.value - before))
 
 

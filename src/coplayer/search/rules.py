@@ -30,6 +30,8 @@ class Rules(NamedTuple):
     lookahead: int = 1
     backs_up_best: bool = False
     span: float = 0.0
+    tolerance: float = 0.0
+    sharpness: int = 1
     caution: float = 0.0
     distrust: float = 0.0
     deficit: float = 0.0
@@ -62,6 +64,8 @@ def rules_for(game: Game, settings: Settings, is_guided: bool, potential_kind: i
         scenarios=SHARED if recipe.shares_scenarios else SPREAD,
         lookahead=int(settings.lookahead or (1 if is_shallow else recipe.lookahead)),
         backs_up_best=True,
+        tolerance=float(recipe.tolerance),
+        sharpness=recipe.sharpness,
         span=float(recipe.span),
         caution=float(recipe.caution),
         distrust=float(recipe.distrust) if trusts_prior and not has_candidates else 0.0,

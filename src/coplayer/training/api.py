@@ -18,7 +18,7 @@ from coplayer.training import schemes
 from coplayer.training.features import Features
 from coplayer.training.job import Job, Training, digest_of
 from coplayer.training.logs import LEAST_EPISODES, Log
-from coplayer.training.settings import DEFAULT_COUNT, DEFAULT_EPISODES, SCHEMES, Report, TrainingSettings
+from coplayer.training.settings import DEFAULT_COUNT, DEFAULT_EPISODES, EXPERT_STEPS, SCHEMES, Report, TrainingSettings
 
 if TYPE_CHECKING:
     from coplayer.training.learner import Learner, Setup
@@ -44,20 +44,25 @@ def train(
 
     `scheme` is "k-level" or "self-play", with `count` levels or teams, or "best-response", for `agent` against
     `population`. By default it is the last if there is a population, and self-play if the agents share their rewards.
+    "expert-iteration" is a best response that learns from the planner's own searches, in place of PPO.
     `progress(done, total, latest)` is told each policy's latest point of the curves. `command` is kept in the folder.
     docs/training.md lists the settings.
     """
+    learns_from_search = scheme == "expert-iteration"
+    settings = {"steps": EXPERT_STEPS} | settings if learns_from_search else settings
     job = Job(game, out, TrainingSettings.checked(preset, settings), seed, workers, device)
+    from coplayer.training.apprentice import Apprentice
     from coplayer.training.ppo import PpoLearner
 
     if scheme is None:
         scheme = schemes.usual_scheme(game) if population is None else "best-response"
     agent = whole_number("agent", agent, 0, len(game.action_counts) - 1)
-    if one_of("scheme", scheme, SCHEMES) == "best-response":
+    if one_of("scheme", scheme, SCHEMES) == "best-response" or learns_from_search:
         if count is not None:
             raise InputError("A best response is one policy. Leave out the count, or choose another scheme.")
         population = checked_population(population, game)
-        plan, identity = schemes.best_response(population, agent), {"population": _describe(population), "agent": agent}
+        plan = schemes.best_response(population, agent, "guide" if learns_from_search else scheme)
+        identity = {"population": _describe(population), "agent": agent}
     elif population is not None:
         raise InputError(f"Only a best response is trained against a population. Leave it out for {scheme}.")
     else:
@@ -65,7 +70,10 @@ def train(
         plan, identity = (schemes.k_level if scheme == "k-level" else schemes.self_play)(game, count), {"count": count}
 
     setup = job.setup(Features(game), population, len(plan.pupils))
-    learners: list[Learner] = [PpoLearner(setup, pupil) for pupil in plan.pupils]
+    learners: list[Learner] = [
+        Apprentice(setup, population, pupil, agent) if population and learns_from_search else PpoLearner(setup, pupil)
+        for pupil in plan.pupils
+    ]
     given = {} if population is None else population.policies
     if population is not None:  # A folder cannot hold Python code, so it gets imitations of those policies.
         names = [name for name, policy in given.items() if not storage.can_hold(policy)]

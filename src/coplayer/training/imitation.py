@@ -31,10 +31,20 @@ class Imitator(Learner):
         self._greedy, self._steps = greedy, steps
         self._watching = _WATCHING_ITERATIONS if steps is None else 0
         self.iterations = self._watching + _FITTING_ITERATIONS
-        self._best = {"best_loss": np.array(math.inf)}
+        self._forget_best()
 
     def improve(self, iteration: int, networks: Mapping[str, Policy]) -> Figures:
-        model, rng, fitted = self._model, self._rng(1, iteration), iteration - self._watching
+        figures = self._fit(iteration, (iteration - self._watching) / _FITTING_ITERATIONS)
+        return {"steps": 0 if iteration else len(self._split()[0].actions), **figures}
+
+    def _forget_best(self) -> None:
+        self._best = {"best_loss": np.array(math.inf)}
+
+    def _watch(self, steps: Steps) -> None:
+        self._steps = steps if self._steps is None else Steps.joined([self._steps, steps])
+
+    def _fit(self, iteration: int, progress: float) -> Figures:
+        model, rng = self._model, self._rng(1, iteration)
         steps, (learning, choosing, _) = self._split()
         returns = self._returns(steps, learning)
         model.rescale(returns, 1.0)
@@ -43,7 +53,7 @@ class Imitator(Learner):
             outputs = model(steps, rng.choice(learning, min(count, len(learning)), replace=False))
             loss = -(model.tensor(steps.probabilities[outputs.rows]) * outputs.log_probabilities).sum(1).mean()
             value_loss = (outputs.values - model.tensor(returns[outputs.rows] / model.scale)).square().mean()
-            annealing = 1 - fitted / _FITTING_ITERATIONS if self._settings.anneal else 1.0
+            annealing = 1 - progress if self._settings.anneal else 1.0
             self._descend(loss + _VALUE_WEIGHT * value_loss, annealing)
         if not loss.item() < _DIVERGED_LOSS:
             raise TrainingError(f"the loss of {self.name!r} has grown to {loss.item():.3g}")
@@ -53,7 +63,7 @@ class Imitator(Learner):
         if loss <= self._best["best_loss"]:
             weights = {f"best.{key}": array for key, array in super().state().items() if key.startswith("network.")}
             self._best = {"best_loss": np.array(loss), **weights}
-        return {"steps": 0 if iteration else len(steps.actions), **figures}
+        return figures
 
     def finish(self, networks: Mapping[str, Policy]) -> tuple[Policy, Figures]:
         super().restore({key.removeprefix("best."): array for key, array in self._best.items()})
@@ -62,11 +72,14 @@ class Imitator(Learner):
         return self.policy(self._greedy), figures | {"episodes": len(reported)}
 
     def state(self) -> dict[str, Array]:
-        return super().state() | self._best
+        watched = self._steps._asdict() if self._steps and self._watching else {}  # A log is read again.
+        return super().state() | self._best | {f"watched.{key}": np.ascontiguousarray(array) for key, array in watched.items()}
 
     def restore(self, state: Mapping[str, Array]) -> None:
         super().restore(state)
         self._best = {key: array for key, array in state.items() if key.startswith("best")}
+        if "watched.lengths" in state:
+            self._steps = Steps(*(state[f"watched.{key}"] for key in Steps._fields))
 
     def _split(self) -> tuple[Steps, list[Array]]:
         assert self._steps is not None
@@ -113,17 +126,8 @@ class PolicyImitator(Imitator):
         steps = Recorder(self._setup.game, self._setup.features, cast, self._rng(3, iteration)).episodes(count)
         if self._greedy:
             steps = steps._replace(probabilities=np.eye(self._action_count, dtype=np.float32)[steps.actions])
-        self._steps = steps if self._steps is None else Steps.joined([self._steps, steps])
+        self._watch(steps)
         return {"steps": len(steps.actions)}
-
-    def state(self) -> dict[str, Array]:
-        watched = {} if self._steps is None else self._steps._asdict()
-        return super().state() | {f"watched.{key}": np.ascontiguousarray(array) for key, array in watched.items()}
-
-    def restore(self, state: Mapping[str, Array]) -> None:
-        super().restore(state)
-        if "watched.lengths" in state:
-            self._steps = Steps(*(state[f"watched.{key}"] for key in Steps._fields))
 
 
 def _episode_of(steps: Steps) -> Array:

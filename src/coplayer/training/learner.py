@@ -1,7 +1,7 @@
 """What PPO and imitation share: a network, its optimiser, and the state that a checkpoint keeps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +48,13 @@ class Learner(ABC):
     @abstractmethod
     def finish(self, networks: Mapping[str, Policy]) -> tuple[Policy, Figures]:
         """The policy to be saved, and how good it is on episodes that it did not learn from."""
+
+    def has_converged(self, curve: Sequence[Mapping[str, Any]]) -> bool:
+        """`curve` has its own points so far. A learner with a fixed course keeps no other waiting."""
+        return True
+
+    def wind_down(self, iteration: int) -> None:  # noqa: B027
+        """All have converged before this iteration."""
 
     def policy(self, greedy: bool = False) -> Policy:
         features, reads_actions = self._setup.features, self._settings.reads_actions

@@ -1,7 +1,8 @@
 """Recurrent PPO (Schulman and others 2017), with GAE, clipping, the adaptive KL penalty and an entropy bonus."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from coplayer.inspection.game_traits import is_slow
 from coplayer.native.compiler import Array
 from coplayer.policies.policy import Policy
 from coplayer.support.intervals import half_width
+from coplayer.training.convergence import has_levelled_off, patience_for
 from coplayer.training.learner import Figures, Learner, Setup
 from coplayer.training.rollouts import Recorder, Steps, lambda_returns
 from coplayer.training.schemes import Pupil
@@ -21,7 +23,8 @@ _LEAST_SPREAD = 0.1  # Of the advantages. In a batch with no news they are noise
 _DIVERGED_KL = 5.0  # Hundreds of times a sound update's.
 _LEAST_KL_PENALTY = 1e-3  # As a share of the first. From much lower it would take too long to come back.
 _RIDGE = 1e-4
-_CLOSING_STEPS = 30_000
+_CLOSING_STEPS, _CLOSING_SHARE = 30_000, 0.1
+_WINDING_DOWN = 0.5  # Of the iterations before it.
 _BOOTSTRAPS = 8  # An episode that was cut ends on a value, so each fit leaves a fifth of the error before it.
 
 
@@ -29,13 +32,32 @@ class PpoLearner(Learner):
     def __init__(self, setup: Setup, pupil: Pupil) -> None:
         super().__init__(setup, pupil.name, pupil.action_count, pupil.agents)
         self._pupil, self._kl_penalty = pupil, self._settings.kl_penalty
-        self.iterations = math.ceil(self._settings.steps / self._settings.batch_size)
+        self.iterations = self._most_iterations = math.ceil(self._settings.steps / self._settings.batch_size)
+        self._converged_at = self._patience = 0
+
+    def has_converged(self, curve: Sequence[Mapping[str, Any]]) -> bool:
+        returns = [point["mean_return"] for point in curve]
+        return self._settings.stop_early and self._patience > 0 and has_levelled_off(returns, self._patience)
+
+    def wind_down(self, iteration: int) -> None:
+        """The rest of the schedule is run through quickly, so that the policy still commits."""
+        if not self._converged_at:
+            self._converged_at = iteration
+            self.iterations = min(self._most_iterations, math.ceil((1 + _WINDING_DOWN) * iteration))
+
+    def _progress(self, iteration: int) -> float:
+        if not self._converged_at:
+            return iteration / self.iterations
+        course = [self._converged_at, self.iterations], [self._converged_at / self._most_iterations, 1]
+        return float(np.interp(iteration, *course))
 
     def improve(self, iteration: int, networks: Mapping[str, Policy]) -> Figures:
         settings, model, rng = self._settings, self._model, self._rng(1, iteration)
-        annealing = 1 - iteration / self.iterations if settings.anneal else 1.0
-        shaping = settings.shaping * max(0.0, 1 - 2 * iteration / self.iterations)
+        progress = self._progress(iteration)
+        annealing = 1 - progress if settings.anneal else 1.0
+        shaping = settings.shaping * max(0.0, 1 - 2 * progress)
         played = self._recorder(networks, False, rng, shapes=shaping > 0).steps(settings.batch_size)
+        self._patience = max(self._patience, patience_for(len(np.unique(played.fields, axis=0))))
         steps = played._replace(rewards=played.rewards + shaping * played.bonuses)
         # Ending below 0 makes the policy commit, so that it has learnt what its greedy play leads to.
         entropy_weight = settings.entropy * (annealing - settings.greedy * (1 - annealing))
@@ -71,7 +93,7 @@ class PpoLearner(Learner):
             self._kl_penalty = max(self._kl_penalty / 2, _LEAST_KL_PENALTY * settings.kl_penalty)
         return {
             "steps": len(steps.actions),
-            "mean_return": float(_episode_returns(played).mean()),
+            "mean_return": float(played.episode_returns().mean()),
             "entropy": entropy,
             "kl": kl,
             "kl_penalty": self._kl_penalty,
@@ -82,6 +104,8 @@ class PpoLearner(Learner):
         """The critic's values are those of sampling, with the discount of training, so the head is fitted anew."""
         greedy, discount, rng = self._settings.greedy, self._setup.game.discount, self._rng(2)
         count = min(_CLOSING_STEPS // (10 if is_slow(self._setup.game) else 1), self._settings.steps)
+        if self._converged_at:
+            count = min(count, math.ceil(_CLOSING_SHARE * self.iterations) * self._settings.batch_size)
         # Sampled episodes too, because a search asks for values off the greedy path.
         steps = Steps.joined([self._recorder(networks, acts, rng).steps(count) for acts in (greedy, False)])
         for _ in range(_BOOTSTRAPS if steps.is_cut.any() else 1):
@@ -89,7 +113,7 @@ class PpoLearner(Learner):
 
         policy = self.policy(greedy)
         steps = self._recorder({**networks, self.name: policy}, greedy, rng).steps(count)
-        returns, errors = _episode_returns(steps), lambda_returns(steps, discount) - steps.values
+        returns, errors = steps.episode_returns(), lambda_returns(steps, discount) - steps.values
         # Copies of the policy in one episode are not independent samples.
         seats = self._pupil.seats
         returns = returns.reshape(-1, seats).mean(1)
@@ -97,11 +121,14 @@ class PpoLearner(Learner):
         return policy, figures | {"value_error": math.sqrt(np.mean(errors**2))}
 
     def state(self) -> dict[str, Array]:
-        return super().state() | {"kl_penalty": np.array(self._kl_penalty)}
+        return super().state() | {"kl_penalty": np.array(self._kl_penalty), "convergence": np.array([self._patience, self._converged_at])}
 
     def restore(self, state: Mapping[str, Array]) -> None:
         super().restore(state)
         self._kl_penalty = float(state["kl_penalty"])
+        self._patience, converged_at = state.get("convergence", np.zeros(2, int)).tolist()
+        if converged_at and self._settings.stop_early:
+            self.wind_down(converged_at)
 
     def _fit_value_head(self, steps: Steps, returns: Array) -> Array:
         """By least squares, and returns the new values. Where the steps say little, the head stays as it was learnt."""
@@ -118,7 +145,3 @@ class PpoLearner(Learner):
         self, networks: Mapping[str, Policy], greedy: bool, rng: np.random.Generator, *, shapes: bool = False
     ) -> Recorder:
         return Recorder(self._setup.game, self._setup.features, self._pupil.cast(networks, greedy), rng, shapes=shapes)
-
-
-def _episode_returns(steps: Steps) -> Array:
-    return np.add.reduceat(steps.rewards, np.cumsum(steps.lengths) - steps.lengths)

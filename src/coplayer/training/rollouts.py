@@ -44,6 +44,9 @@ class Steps(NamedTuple):
     def joined(cls, parts: Sequence["Steps"]) -> "Steps":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def episode_returns(self) -> Array:
+        return np.add.reduceat(self.rewards, np.cumsum(self.lengths) - self.lengths)
+
 
 class Cast(NamedTuple):
     """Who plays an episode."""
@@ -135,7 +138,7 @@ def record_episodes(model: Model, lineups: Array, lanes: _Lanes, record: _Record
         for lane in range(count):
             for agent in range(lineups.shape[1]):
                 model.world.seats[lane, agent] = unborn(lineups[first + lane, agent])
-            restart(model, as_int(lane))
+            restart(model, as_int(lane), model.world.stream)
             lanes.is_stepping[lane] = True
         is_running = True
         for steps_left in range(record.actions.shape[2], -1, -1):  # The first only shows the start.

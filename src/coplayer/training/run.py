@@ -50,7 +50,6 @@ class Run:
         command: str | None,
     ) -> None:
         self._folder, self._learners = folder, learners
-        self._total = max(learner.iterations for learner in learners)
         identity = json.loads(json.dumps(identity))
         self.good = self._resumed(identity) or Checkpoint(identity, [], [], [each.state() for each in learners])
         """The last state in which all was well."""
@@ -92,14 +91,21 @@ class Run:
                 save_at = now + max(_SECONDS_BETWEEN_CHECKPOINTS, (time.monotonic() - now) / _MOST_SAVING_SHARE)
             rows = list(for_each(improve, busy))
             networks = self._networks()
-            states = [learner.state() for learner in self._learners]
-            self.good = self.good._replace(curves=self.good.curves + rows, states=states)
+            curves = self.good.curves + rows
+            if all(each.has_converged([row for row in curves if row["policy"] == each.name]) for each in busy):
+                for learner, row in zip(busy, rows, strict=True):
+                    learner.wind_down(row["iteration"])
+            self.good = self.good._replace(curves=curves, states=[learner.state() for learner in self._learners])
             self.good.runs[-1]["seconds"] = round(time.monotonic() - started, 1)
             self._latest |= {row["policy"]: row for row in rows}
             report(self._done, self._total, self._latest)
 
     def _left(self, learner: Learner) -> int:
         return learner.iterations - int(self._latest.get(learner.name, {}).get("iteration", 0))
+
+    @property
+    def _total(self) -> int:
+        return max(learner.iterations for learner in self._learners)
 
     @property
     def _done(self) -> int:

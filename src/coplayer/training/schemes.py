@@ -84,12 +84,12 @@ def self_play(game: Game, count: int) -> Scheme:
     return Scheme(pupils, _prior(teams))
 
 
-def best_response(population: Population, agent: int) -> Scheme:
+def best_response(population: Population, agent: int, stem: str) -> Scheme:
     """It joins the population as a guide for the search, and is no type."""
-    game, name, number = population.game, "best-response", 1
+    game, name, number = population.game, stem, 1
     while name in population.policies:
         number += 1
-        name = f"best-response-{number}"
+        name = f"{stem}-{number}"
     plays_every_seat = _is_symmetric(game) and not any(roster_of(population).refusals.values())
     seats = range(len(game.action_counts)) if plays_every_seat else [agent]
     lineups = [lineup for seat in seats for lineup in against_types(population, seat, name)]

@@ -9,9 +9,10 @@ from coplayer.errors import InputError
 from coplayer.settings import DEFAULT_PAYOFF_EPISODES, MOST_EPISODES
 from coplayer.support.checks import one_of, real_number, sizes_of, whole_number
 
-SCHEMES = ("k-level", "self-play", "best-response")
+SCHEMES = ("k-level", "self-play", "best-response", "expert-iteration")
 DEFAULT_COUNT = 5
 DEFAULT_EPISODES = 4000  # For which a policy is watched.
+EXPERT_STEPS = 100_000  # By default, since each costs a search.
 
 Report = Callable[[int, int, dict[str, dict[str, Any]]], None]
 """Told how many iterations are done, how many there are, and each policy's latest row of the curves."""
@@ -50,7 +51,8 @@ def _setting(default: Any, meaning: str, *, imitates: bool = False) -> Any:
 class TrainingSettings:
     """The keyword arguments of `train`, and where marked of `imitate`. The commands take their options from here."""
 
-    steps: int = _setting(2_000_000, "The steps that each policy learns from.")
+    steps: int = _setting(2_000_000, "The most steps that each policy learns from.")
+    stop_early: bool = _setting(True, "Stop once returns no longer rise. Off by default if steps are given.")
     layers: tuple[int, ...] = _setting((64,), "The widths of the tanh layers before the LSTM.", imitates=True)
     lstm: int = _setting(64, "The size of the LSTM.", imitates=True)
     reads_actions: bool = _setting(True, "Give the network its own last action too.", imitates=True)
@@ -68,20 +70,22 @@ class TrainingSettings:
     discount: float | None = _setting(None, "For learning to act. The value heads keep to the game's own.")
     gae_lambda: float = _setting(0.9, "Of generalised advantage estimation.")
     greedy: bool = _setting(True, "Let the finished policies take their most probable action.")
+    simulations: int = _setting(100, "Of each decision that expert iteration learns from.")
     payoff_episodes: int = _setting(DEFAULT_PAYOFF_EPISODES, "Episodes a pairing for the payoffs.", imitates=True)
 
     @classmethod
     def checked(cls, preset: str, given: dict[str, Any], *, imitates: bool = False) -> "TrainingSettings":
         for name in given:
             one_of("setting", name, [setting.name for setting in settings_of(imitates=imitates)])
-        return cls(**PRESETS[one_of("preset", preset, PRESETS)] | given)
+        chosen = PRESETS[one_of("preset", preset, PRESETS)] | given
+        return cls(**{"stop_early": "steps" not in chosen} | chosen)
 
     def __post_init__(self) -> None:
         def keep(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)  # As plain numbers, which JSON can hold.
 
         most = {"steps": 10**12, "lstm": 4096, "batch_size": 10**7, "minibatch_size": 10**6, "epochs": 1000}
-        for name, high in (most | {"sequence_length": 10**5, "payoff_episodes": MOST_EPISODES}).items():
+        for name, high in (most | {"sequence_length": 10**5, "simulations": 10**9, "payoff_episodes": MOST_EPISODES}).items():
             keep(name, whole_number(name, getattr(self, name), 1, high))
         for name in ("learning_rate", "clip", "kl_target"):
             keep(name, real_number(name, getattr(self, name), 0, 1e9, above_low=True))
@@ -90,7 +94,7 @@ class TrainingSettings:
         keep("gae_lambda", real_number("gae_lambda", self.gae_lambda, 0, 1))
         keep("discount", None if self.discount is None else real_number("discount", self.discount, 0, 1))
         keep("layers", () if self.layers in ((), []) else sizes_of("layers", self.layers, 4096))
-        for name in ("reads_actions", "anneal", "greedy"):
+        for name in ("stop_early", "reads_actions", "anneal", "greedy"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
 
