@@ -43,17 +43,8 @@ class Recipe(NamedTuple):
     lookahead: int = 40  # In a game of chance, a rollout follows the tree until this many steps are made.
     shares_scenarios: bool = True  # Whether the root's actions meet the same particles and random numbers.
     guides: int = 4  # How many own networks serve one decision.
-    span: float = 4.0
-    tolerance: float = 8.0
-    sharpness: int = 3
-    caution: float = 1.0
-    distrust: float = 2.0
-    deficit: float = 0.5
-    least_share: float = 0.5
-    root_share: float = 0.2
-    final_caution: float = 1.5
-    final_distrust: float = 1.5
-    least_evidence: float = 4.0
+    sharpness: int = 3  # Beside a guide, a node's value weighs each action by its visits to this power.
+    caution: float = 0.5  # The final action has the best value less this many spans over √visits.
     unknown_prior: float = 0.05  # The rest are for `robust`.
     habits: tuple[tuple[float, float], ...] = (0.05, 1.0), (0.2, 2.0)  # Each kind of stranger's noise and softness.
     stranger_share: float = 0.02  # Of the particles.
@@ -161,14 +152,14 @@ class Settings:
     def unknown_prior(self) -> float:
         return self.recipe.unknown_prior if self.robust else 0.0
 
-    def selection_rule(self, has_search_policy: bool, has_continuous_actions: bool) -> tuple[bool, float]:
+    def selection_rule(self, explores_widely: bool, has_continuous_actions: bool) -> tuple[bool, float]:
         """Whether to use UCB in place of PUCT, and the exploration constant."""
-        if self.method == "default":
-            uses_ucb, constant = False, 1.25 if has_search_policy and not has_continuous_actions else 0.4
-        elif self.method == "potmmcp":
-            uses_ucb, constant = False, 1.25
+        if has_continuous_actions and self.method != "potmmcp":
+            uses_ucb, constant = True, 0.3
+        elif self.method.startswith("ipomcp"):
+            uses_ucb, constant = True, math.sqrt(2)
         else:
-            uses_ucb, constant = True, 0.3 if has_continuous_actions else math.sqrt(2)
+            uses_ucb, constant = False, 1.25 if explores_widely else 0.4
         return uses_ucb, constant if self.exploration is None else float(self.exploration)
 
     @property

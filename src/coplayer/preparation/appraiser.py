@@ -20,7 +20,6 @@ from coplayer.support.checks import real_number
 _NO_FORM = Form(np.zeros(0, np.int32), 0, 0, 1, False, False)
 _MOST_PARTICLES, _MOST_PYTHON_PARTICLES = 4096, 512  # That stand for the belief.
 _LEAST_LISTED = 0.5  # Of the belief. With less, a decision does without the listing.
-_SAMPLES_PER_VISIT, _MOST_VISITS = 4, 64
 
 
 class Outlook(NamedTuple):
@@ -113,8 +112,7 @@ class Appraiser:
         is_inside = problem.blocks[states] == block
         belief = np.bincount(states[is_inside] - first, weights[is_inside], end - first)
         plan_for(problem, plans, block, belief / belief.sum(), np.empty(len(belief)))
-        visits = min(_MOST_VISITS, self._derived.samples / _SAMPLES_PER_VISIT)
-        return Outlook(True, plans.action_values - plans.action_values.max(), visits)
+        return Outlook(True, plans.action_values - plans.action_values.max(), self._derived.trust)
 
     def _listed_states(self, particles: Particles, clock: int) -> tuple[Array, Array]:
         simulator, form = self._simulator, self.potential.form

@@ -30,6 +30,7 @@ from coplayer.support.values import parts
 _LEAST_SAMPLES_FOR_PLANS = 32
 _FELT_LIMIT = 0.2  # If the discount at the step limit is above this, values depend on the steps that are left.
 _SMALL_PRODUCT = 5000  # Of states and steps. Then they always do.
+_UNSETTLED_TRUST = 0.25
 _MOST_STATE_PARTS, _MOST_DIGITS = 256, 512
 _VOCABULARY_WALKERS, _VOCABULARY_STEPS = 32, 32
 
@@ -39,7 +40,7 @@ class Derived(NamedTuple):
 
     kind: int = NO_POTENTIAL
     is_timed: bool = False
-    samples: int = 0  # That the listing rests on.
+    trust: float = 0.0  # How many simulations of an action the plans' value of it is worth.
     words: Array = np.zeros((0, 0), np.int32)  # [state, word]
     values: Array = np.zeros((0, 0))  # [state, 1], for a TABLE.
     seen: Array = np.zeros(0, np.int32)  # [branch]
@@ -133,7 +134,7 @@ class Deriver:
             if guide and guide.beats(Score(expected, 0.0)):
                 return Derived()
             plans.values[:] += float(os.environ.get("OPT", 0)) * (seeing[:, None] - plans.values)
-        return Derived(PLANS, samples=listing.samples, words=words, seen=seen, problem=problem, plans=plans)
+        return Derived(PLANS, trust=listing.samples * (1.0 if has_settled else _UNSETTLED_TRUST), words=words, seen=seen, problem=problem, plans=plans)
 
     def _guide_is_good(self, seeing: float) -> bool:
         """Its rollouts are then likely to tell more than a value between those of seeing and of acting blindly."""

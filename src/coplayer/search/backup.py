@@ -6,11 +6,13 @@ import numpy as np
 
 from coplayer.native.compiler import Array, helper
 from coplayer.native.table import EMPTY
-from coplayer.search.noise import ROUNDING, note_error
-from coplayer.search.rules import Rules
+from coplayer.search.noise import ROUNDING, note_error, note_gap, span_of
+from coplayer.search.rules import LEADER, RETURN, Rules
 from coplayer.search.tree import Tree, edge_of
 
 STEP = np.dtype([("node", np.intp), ("action", np.intp), ("reward", np.float64)])
+_OUTLYING_SPANS = 4.0
+_CAUTION, _DISTRUST = 1.0, 2.0  # Standard errors: off every action, and off one that the lane's plan does not take.
 
 
 @helper
@@ -30,7 +32,7 @@ def _leading_value(tree: Tree, index: int, rules: Rules) -> float:
         edge = edge_of(tree, index, action)
         if edge.visits or has_estimate:
             value = edge.mean_return if edge.visits else node.estimate
-            doubt = rules.caution + rules.distrust * (1 - edge.prior * node.prior_scale)
+            doubt = _CAUTION + _DISTRUST * rules.trusts_prior * (1 - edge.prior * node.prior_scale)
             merit = value - noise * doubt / sqrt(max(1, edge.visits))
             if merit > best_merit + ROUNDING * noise:
                 best_merit, best_value = merit, value
@@ -39,20 +41,27 @@ def _leading_value(tree: Tree, index: int, rules: Rules) -> float:
 
 @helper
 def _pooled_value(tree: Tree, index: int, rules: Rules) -> float:
-    """The mean of the actions that are not clearly worse than the leader, leaning to the most visited.
+    """The mean of the leaf's estimate and the actions, leaning to the most visited. Huge penalties are left out.
 
-    The leader's alone would keep its luck, and the mean of all would keep every blunder that was tried.
+    Beside a guide's noisy values, the leader's alone would keep too much of its luck.
     """
-    leading, margin = _leading_value(tree, index, rules), rules.tolerance * tree.totals[0].noise
-    weights = total = 0.0
-    for action in range(tree.nodes[index].edge_count):
+    node = tree.nodes[index]
+    best = -inf if isnan(node.estimate) or node.returns > node.edge_count + 1 else node.estimate
+    for action in range(node.edge_count):
         edge = edge_of(tree, index, action)
-        shortfall = max(0.0, leading - edge.mean_return)
-        if shortfall**2 * edge.visits <= margin**2:
-            weight = float(edge.visits) ** rules.sharpness
-            weights += weight
-            total += weight * (edge.mean_return - leading)
-    return leading + total / weights if weights else leading
+        best = max(best, edge.mean_return) if edge.visits else best
+    least, weights, total = best - _OUTLYING_SPANS * span_of(tree.totals[0], False), 0.0, 0.0
+    for action in range(node.edge_count):
+        edge = edge_of(tree, index, action)
+        weight = float(edge.visits * (edge.mean_return >= least))
+        for _ in range(1, rules.sharpness):
+            weight *= edge.visits
+        weights += weight
+        total += weight * edge.mean_return
+    if weights == 0:
+        return float(node.estimate)
+    value = total / weights
+    return float(value + (node.estimate - value) / node.returns if node.estimate >= least else value)
 
 
 @helper
@@ -61,7 +70,7 @@ def _settle(tree: Tree, index: int, rules: Rules) -> float:
     node = tree.nodes[index]
     before, earlier = node.value, node.returns
     node.returns += 1
-    node.value = _pooled_value(tree, index, rules)
+    node.value = _leading_value(tree, index, rules) if rules.backup == LEADER else _pooled_value(tree, index, rules)
     return float(node.value + earlier * (node.value - before))
 
 
@@ -69,7 +78,7 @@ def _settle(tree: Tree, index: int, rules: Rules) -> float:
 def back_up(tree: Tree, path: Array, leaf: int, value: float, rules: Rules) -> None:
     """In the paper, each edge takes in the simulation's own return. By default, exploring costs a node nothing."""
     totals, below = tree.totals[0], value
-    if rules.backs_up_best and leaf != EMPTY:
+    if rules.backup != RETURN and leaf != EMPTY:
         tree.nodes[leaf].estimate = value
         value = _settle(tree, leaf, rules)
     for level in range(len(path) - 1, -1, -1):
@@ -80,9 +89,10 @@ def back_up(tree: Tree, path: Array, leaf: int, value: float, rules: Rules) -> N
         taken.pending -= 1
         taken.mean_return += (value - taken.mean_return) / taken.visits
         totals.lowest, totals.highest = min(totals.lowest, taken.mean_return), max(totals.highest, taken.mean_return)
-        if rules.backs_up_best:
+        if rules.backup != RETURN:
             if node.returns:
                 note_error(totals, step.reward + rules.discount * below, node.value)
+                note_gap(totals, abs(taken.mean_return - node.value))
             value = _settle(tree, step.node, rules)
             below = node.value
     totals.simulations += 1

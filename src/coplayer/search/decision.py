@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 from coplayer.preparation.appraiser import Outlook
 from coplayer.search.noise import ROUNDING
-from coplayer.settings import Recipe
+
+# For leaving the guide. With fewer visits, the noise itself is unknown.
+_STANDARD_ERRORS, _LEAST_VISITS = 1.5, 4
 
 
 @dataclass(frozen=True)
@@ -42,21 +44,21 @@ def best_valued(allowed: Sequence[int], trials: Sequence[Trial]) -> int:
     return max(allowed, key=lambda action: (trials[action].visits > 0, trials[action].value))
 
 
-def safest_gain(allowed: Sequence[int], trials: Sequence[Trial], noise: float, outlook: Outlook, recipe: Recipe) -> int:
-    """The best value less some standard errors, and more of them for an action that the guide does not favour.
+def safest_gain(allowed: Sequence[int], trials: Sequence[Trial], outlook: Outlook, margin: float, noise: float) -> int:
+    """The best value less `margin` over √visits, and less some standard errors if the guide does not favour it.
 
     So the guide's action is left only for a gain beyond the noise, as in SPARTA (Lerer and others 2020).
     """
     favourite = max(allowed, key=lambda action: trials[action].preference)
-    best, best_merit = favourite, -math.inf
+    best, best_merit, most_preference = favourite, -math.inf, trials[favourite].preference
     for action in allowed:
         count, value, preference = trials[action]
-        weight, doubt = float(count), 1 - preference / trials[favourite].preference if trials[favourite].preference else 0
+        weight, doubt = float(count), 1 - preference / most_preference if most_preference else 0.0
         if outlook.advantages is not None:
             weight += outlook.visits
             value += outlook.visits / weight * (outlook.advantages[action] - value)
-        if weight and weight >= recipe.least_evidence * doubt:
-            merit = value - noise * (recipe.final_caution + recipe.final_distrust * doubt) / math.sqrt(weight)
+        if weight and weight >= _LEAST_VISITS * doubt:
+            merit = value - (margin + _STANDARD_ERRORS * doubt * noise) / math.sqrt(weight)
             if merit > best_merit + ROUNDING * noise:
                 best, best_merit = action, merit
     return best

@@ -13,6 +13,8 @@ from coplayer.settings import Settings
 # A scenario is a particle, an own policy and random numbers. They are drawn at random, or spread evenly, or spread
 # evenly and met by every action of the root in the same order.
 RANDOM, SPREAD, SHARED = range(3)
+# What a node passes up: the simulation's own return, the mean of its most visited actions, or that of the best.
+RETURN, POOLED, LEADER = range(3)
 
 
 class Rules(NamedTuple):
@@ -24,27 +26,20 @@ class Rules(NamedTuple):
     is_cut: bool = True  # Whether the episode would go on past `depth_limit`.
     clock: int = 0  # The real episode's steps so far.
     has_potential: bool = False
-    # The rest are as in the paper, unless the method is the default one. `settings.Recipe` describes most of them.
+    # The rest are as in the paper, unless the method is the default one. `settings.Recipe` describes some of them.
     blends_first: bool = False  # Whether a simulation's own policy joins a node's prior before the choice there.
     scenarios: int = RANDOM
     lookahead: int = 1
-    backs_up_best: bool = False
-    span: float = 0.0
-    tolerance: float = 0.0
+    backup: int = RETURN
     sharpness: int = 1
-    caution: float = 0.0
-    distrust: float = 0.0
-    deficit: float = 0.0
-    least_share: float = 0.0
-    root_share: float = 0.0
-    first_tries: float = 0.0  # Each action of a node gets this many before any is judged.
+    trusts_prior: bool = False  # If not, each action of a node is tried before any is judged.
 
 
 def rules_for(game: Game, settings: Settings, is_guided: bool, potential_kind: int) -> Rules:
     has_candidates = isinstance(game, ContinuousGame)
     # Beside a value of states, the own policies are there only because nothing better is known about the actions.
     trusts_prior = potential_kind == PLANS or (is_guided and potential_kind == NO_POTENTIAL)
-    uses_ucb, exploration = settings.selection_rule(trusts_prior, has_candidates)
+    uses_ucb, exploration = settings.selection_rule(potential_kind in (NO_POTENTIAL, PLANS), has_candidates)
     rules = Rules(
         discount=float(game.discount),
         depth_limit=horizon(game, float(settings.precision)),
@@ -63,14 +58,7 @@ def rules_for(game: Game, settings: Settings, is_guided: bool, potential_kind: i
         blends_first=True,
         scenarios=SHARED if recipe.shares_scenarios else SPREAD,
         lookahead=int(settings.lookahead or (1 if is_shallow else recipe.lookahead)),
-        backs_up_best=True,
-        tolerance=float(recipe.tolerance),
+        backup=POOLED if has_candidates or (is_guided and potential_kind == NO_POTENTIAL) else LEADER,
         sharpness=recipe.sharpness,
-        span=float(recipe.span),
-        caution=float(recipe.caution),
-        distrust=float(recipe.distrust) if trusts_prior and not has_candidates else 0.0,
-        deficit=float(recipe.deficit) if not has_candidates else 0.0,
-        least_share=float(recipe.least_share),
-        root_share=float(recipe.root_share),
-        first_tries=float(not trusts_prior or has_candidates),
+        trusts_prior=trusts_prior,
     )

@@ -4,11 +4,13 @@ from math import inf, log, sqrt
 
 from coplayer.native.compiler import Array, as_int, helper
 from coplayer.native.table import EMPTY
-from coplayer.search.noise import ROUNDING
-from coplayer.search.rules import Rules
+from coplayer.search.noise import ROUNDING, span_of
+from coplayer.search.rules import RETURN, Rules
 from coplayer.search.tree import ROOT, Tree, edge_of
 
 _STARVED = 1e12  # The score of an action that has had less than its least share of the visits.
+_LEAST_SHARE, _ROOT_SHARE = 0.5, 0.2  # Spread evenly: of a node's visits to the power 3/4, and of all the root's.
+_UNTRIED_DEFICIT = 0.75  # Spans below its node's value, for an untried action that the prior has no time for.
 
 
 @helper
@@ -17,8 +19,8 @@ def select_action(tree: Tree, node: int, legal: Array, rules: Rules) -> int:
     legal_count = as_int(tree.nodes[node].edge_count)
     for action in range(tree.action_count):
         legal_count -= not legal[action]
-    if rules.backs_up_best:
-        return _select_by_noise(tree, node, legal, legal_count, rules)
+    if rules.backup != RETURN:
+        return _select_with_floor(tree, node, legal, legal_count, rules)
     return _select_by_range(tree, node, legal, legal_count, rules)
 
 
@@ -45,16 +47,16 @@ def _select_by_range(tree: Tree, node: int, legal: Array, legal_count: int, rule
 
 
 @helper
-def _select_by_noise(tree: Tree, index: int, legal: Array, legal_count: int, rules: Rules) -> int:
+def _select_with_floor(tree: Tree, index: int, legal: Array, legal_count: int, rules: Rules) -> int:
     """Every action's visits grow as a power of the node's, whatever it has returned, so no unlucky start is final."""
-    node, noise = tree.nodes[index], tree.totals[0].noise
-    scale = 1 / (rules.span * noise) if noise > 0 else 0.0
+    node, span = tree.nodes[index], span_of(tree.totals[0], rules.has_potential)
+    scale, log_visits = 1 / span if span > 0 else 0.0, log(node.visits) if rules.uses_ucb else 0.0
     root_of_visits = sqrt(node.visits)
     uniform_share, reach = rules.exploration_mix / legal_count, rules.exploration * root_of_visits
-    least_visits = rules.least_share * root_of_visits * sqrt(root_of_visits)
+    least_visits = _LEAST_SHARE * root_of_visits * sqrt(root_of_visits)
     if index == ROOT:
-        least_visits = max(least_visits, rules.root_share * node.visits)
-    least_visits = max(least_visits / legal_count, rules.first_tries)
+        least_visits = max(least_visits, _ROOT_SHARE * node.visits)
+    least_visits = max(least_visits / legal_count, float(rules.uses_ucb or not rules.trusts_prior))
 
     best_action, best_score = as_int(EMPTY), -inf
     for action in range(node.edge_count):
@@ -62,8 +64,10 @@ def _select_by_noise(tree: Tree, index: int, legal: Array, legal_count: int, rul
         tries, preference = edge.visits + edge.pending, edge.prior * node.prior_scale
         if tries + 1 <= least_visits:
             score = _STARVED - 2 * tries + preference
+        elif rules.uses_ucb:
+            score = (edge.mean_return - node.value) * scale * (edge.visits > 0) + rules.exploration * sqrt(log_visits / tries)
         else:
-            score = (edge.mean_return - node.value) * scale if edge.visits else rules.deficit * (preference - 1)
+            score = (edge.mean_return - node.value) * scale if edge.visits else _UNTRIED_DEFICIT * (preference - 1)
             score += reach * ((1 - rules.exploration_mix) * edge.prior + uniform_share) / (1 + tries)
         is_better = score > best_score + ROUNDING or best_action == EMPTY
         if is_better and (tree.action_count == 0 or legal[action]):

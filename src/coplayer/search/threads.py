@@ -13,6 +13,7 @@ from coplayer.model.interface import Particles, extend_own_histories
 from coplayer.native.compiler import Array, prepare
 from coplayer.preparation.potential import PLANS
 from coplayer.search.decision import Decision, Trial, best_valued, most_visited, safest_gain
+from coplayer.search.noise import span_of
 from coplayer.search.rules import Rules
 from coplayer.search.runner import Runner
 from coplayer.search.scenarios import Roots, new_roots
@@ -75,10 +76,12 @@ class Search:
             rules = rules._replace(depth_limit=steps_left, is_cut=False)
         counts, depths = zip(*self._run(roots, rules, budget), strict=True)
 
-        actions, trials, noise, potential = self._pooled_roots()
+        actions, trials, potential = self._pooled_roots()
         allowed = allowed or range(len(actions))
         if self._settings.method == "default":
-            best = safest_gain(allowed, trials, noise, outlook, self._settings.recipe)
+            totals = self.runners[0].tree.totals.view(np.recarray)[0]
+            margin = self._settings.recipe.caution * span_of(totals, rules.has_potential)
+            best = safest_gain(allowed, trials, outlook, margin, float(totals.noise))
         else:
             best = (most_visited if self._settings.method == "potmmcp" else best_valued)(allowed, trials)
         values = tuple(trial.value + potential if trial.visits else 0.0 for trial in trials)
@@ -117,8 +120,8 @@ class Search:
                 adopted.abort()
                 raise
 
-    def _pooled_roots(self) -> tuple[tuple[Any, ...], list[Trial], float, float]:
-        """The actions and their trials, the noise of a return, and the potential that the values leave out."""
+    def _pooled_roots(self) -> tuple[tuple[Any, ...], list[Trial], float]:
+        """The actions and their trials, and the potential that the values leave out."""
         grown = [runner for runner in self.runners if node_count(runner.tree)]
         edges: dict[Any, list[Trial]] = defaultdict(list)
         for runner in grown:
@@ -131,4 +134,4 @@ class Search:
             trials.append(Trial(visits, value, each[0].preference))
         totals = np.concatenate([runner.tree.totals for runner in grown])
         potential = totals["potentials"].sum() / max(1, totals["begun"].sum())
-        return tuple(edges), trials, float(totals["noise"].mean()), float(potential)
+        return tuple(edges), trials, float(potential)

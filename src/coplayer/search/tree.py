@@ -6,7 +6,7 @@ import numpy as np
 
 from coplayer.native.compiler import Array, as_int, helper, kernel
 from coplayer.native.table import EMPTY, grown, index_keys, locate, new_table, with_value, with_values
-from coplayer.search.noise import NOISE
+from coplayer.search.noise import SCALES
 
 ROOT = 0
 _EDGES_PER_NODE = 4  # With continuous actions, counting the places that a node leaves when it outgrows them.
@@ -45,7 +45,7 @@ TOTALS = np.dtype(
         ("deepest", np.int64),  # Among those.
         ("begun", np.int64),  # In this decision, and the sum of their first potentials.
         ("potentials", np.float64),
-        *NOISE,
+        *SCALES,
     ]
 )
 
