@@ -130,6 +130,7 @@ def main():
     arguments.add_argument("--problems", nargs="+", choices=problems, default=problems)
     arguments.add_argument("--methods", nargs="+", default=["potmmcp", "default"])
     arguments.add_argument("--only", choices=["speed", "returns"])
+    arguments.add_argument("--episodes", type=int, default=100, help="for the returns")
     arguments.add_argument("--seed", type=int, default=1)
     options = arguments.parse_args()
     with tempfile.TemporaryDirectory() as folder:
@@ -139,7 +140,7 @@ def main():
         if options.only != "returns":
             print_speeds(versions, options, 3 if options.quick else 10)
         if options.only != "speed":
-            print_returns(versions, options, 10 if options.quick else 100)
+            print_returns(versions, options, 10 if options.quick else options.episodes)
 
 
 if __name__ == "__main__":

@@ -211,7 +211,7 @@ def scenarios(kind):
     """With a huge exploration constant the actions take turns, and in the last step each has the same luck."""
 
     def spread(method):
-        planner = kind.planner(method=method, exploration=1e9, simulations=600)
+        planner = kind.planner(method=method, exploration=1e9, simulations=600, preparation=0)
         for _ in range(STEPS - 1):
             planner.update(kind.action, kind.sight_of(1))
         decision = planner.plan()

@@ -67,7 +67,7 @@ class Fuse(cp.Game):
 )
 def test_one_simulation_takes_a_value_or_a_rollout_and_stops_at_the_end_or_the_cut(fuses, policy, settings, value):
     game = Fuse(*fuses)
-    planner = cp.Planner(game, cp.Population(game, {"only": policy}), simulations=1, particles=5, **settings)
+    planner = cp.Planner(game, cp.Population(game, {"only": policy}), simulations=1, particles=5, preparation=0, **settings)
     planner.reset(0)
     assert planner.plan().values == (value,)
 
@@ -77,7 +77,8 @@ def test_with_an_automatic_temperature_the_units_of_reward_change_no_decision(me
     def visits(scale, **settings):
         game = Guessing(scale=scale)
         population = coins(game, heads=3, tails=1)
-        planner = cp.Planner(game, population, method=method, simulations=300, payoff_episodes=50, seed=0, **settings)
+        settings |= {"method": method, "simulations": 300, "preparation": 0}  # Plans would leave the guides unused.
+        planner = cp.Planner(game, population, payoff_episodes=50, seed=0, **settings)
         return [decision.visits for decision in play(game, population, planner)]
 
     # A power of two scales every float exactly.

@@ -27,7 +27,7 @@ _DEPLETED = 0.25  # Of the particles, as an effective sample size.
 _LARGEST_SAMPLE = 2048  # From which that is judged.
 _CLEAR_GAIN, _BACKING_OFF = 1.3, 0.3
 _NEW_SEED_CHANCE, _NEW_TYPE_CHANCE = 0.1, 0.05
-_STEPS_PER_PARTICLE, _STEPS_PER_PARTICLE_IF_LOST = 100, 1500  # In one update that has no deadline.
+_STEPS_PER_PARTICLE, _STEPS_PER_PARTICLE_IF_LOST = 100, 500  # In one update that has no deadline.
 
 
 class _Chains(NamedTuple):

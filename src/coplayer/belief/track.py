@@ -207,7 +207,7 @@ class Track:
         if not (self._lineages and is_retraceable):
             return found
         if found is None:
-            return self._lineages.found_again(episode, self._until(0.5))
+            return None if self._world.is_weighed else self._lineages.found_again(episode, self._until(0.5))
         return self._lineages.renewed(found, episode, min(self._deadline, started + _RENEWAL_SHARE * self._seconds))
 
     def _attempts(self, *, may_guess: bool) -> Sequence[_Attempt]:

@@ -6,19 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.model.description import Describer, Form
+from coplayer.model.histories import NONE
 from coplayer.model.interface import Particles
 from coplayer.model.simulator import Simulator
 from coplayer.native.compiler import Array, as_int, kernel, prepare
 from coplayer.native.table import EMPTY, index_keys, locate, new_table
+from coplayer.policies.compiled import NO_ACTION
 from coplayer.preparation import potential as potentials
 from coplayer.preparation.deriving import Derived
-from coplayer.preparation.plans import plan_for
+from coplayer.preparation.plans import Plans, plan_for
 from coplayer.preparation.potential import HEURISTIC, NO_POTENTIAL, PLANS, TABLE, Tables, branch_key, state_key
 from coplayer.preparation.probing import STAY, new_probed, probe
+from coplayer.preparation.problem import Problem
 from coplayer.support.checks import real_number
 
 _NO_FORM = Form(np.zeros(0, np.int32), 0, 0, 1, False, False)
 _MOST_PARTICLES, _MOST_PYTHON_PARTICLES = 4096, 512  # That stand for the belief.
+_SMALL_GAIN = 0.01  # In units of reward.
 _LEAST_LISTED = 0.5  # Of the belief. With less, a decision does without the listing.
 
 
@@ -28,6 +32,7 @@ class Outlook(NamedTuple):
     is_listed: bool = True
     advantages: Array | None = None  # [action]: its value less the best one's.
     visits: float = 0.0  # How many simulations of each action that is worth.
+    has_new_plan: bool = False  # If so, a kept tree's values are measured from another.
 
 
 @kernel
@@ -42,6 +47,11 @@ def fill_keys(words: Array, state_keys: Array, branches: Array, branch_keys: Arr
 def find_states(tables: Tables, words: Array, states: Array) -> None:
     for row in range(len(words)):
         states[row] = as_int(tables.state_table[locate(tables.state_table, tables.state_keys, state_key(words[row]))])
+
+
+@kernel
+def find_branch(tables: Tables, block: int, action: int, seen: int) -> int:
+    return as_int(tables.branch_table[locate(tables.branch_table, tables.branch_keys, branch_key(block, action, seen))])
 
 
 def tables_of(derived: Derived) -> Tables:
@@ -80,6 +90,8 @@ class Appraiser:
         self._simulator, self._derived, self._heuristic = simulator, derived, heuristic
         kind, form = derived.kind, _NO_FORM
         self._is_listed = kind in (TABLE, PLANS)
+        self._root_block = NONE  # Of the present step's plan, once there is one.
+        self._inherited = NONE, NONE  # The block and the plan with which the last step's would go on.
         if heuristic:
             self._callback = self._ask_heuristic
             kind, form = HEURISTIC, form._replace(code=id(self._callback))
@@ -95,6 +107,7 @@ class Appraiser:
             prepare(find_states, tables, probed.words, np.zeros(1, np.intp))
         if derived.problem and derived.plans:
             prepare(plan_for, derived.problem, derived.plans, 0, np.zeros(1), np.zeros(1))
+            prepare(find_branch, tables, 0, 0, 0)
 
     def look_out(self, particles: Particles, clock: int) -> Outlook:
         """With plans, this also makes the one that is best for the belief, from which simulations start."""
@@ -106,13 +119,34 @@ class Appraiser:
         problem, plans = self._derived.problem, self._derived.plans
         if not (problem and plans):
             return Outlook()
-        plans.actions[:, -1] = EMPTY
+        plans.actions[:, -1] = NONE
         block = int(np.bincount(problem.blocks[states], weights).argmax())
         first, end = problem.block_starts[block : block + 2]
         is_inside = problem.blocks[states] == block
         belief = np.bincount(states[is_inside] - first, weights[is_inside], end - first)
         plan_for(problem, plans, block, belief / belief.sum(), np.empty(len(belief)))
-        return Outlook(True, plans.action_values - plans.action_values.max(), self._derived.trust)
+        has_new_plan = not self._keeps_inherited(problem, plans, block, belief / belief.sum())
+        has_new_plan, self._root_block = has_new_plan and self._root_block == NONE, block
+        return Outlook(True, plans.action_values - plans.action_values.max(), self._derived.trust, has_new_plan)
+
+    def advance(self, action: int, observation: Array) -> None:
+        """Take in a real step, or with NO_ACTION a start."""
+        block, tables = self._root_block, self.potential.tables
+        self._root_block, self._inherited = NONE, (NONE, NONE)
+        if self._derived.problem and block != NONE and action != NO_ACTION:
+            seen = self._describer.seen_word(self._simulator.codes.decode(observation.tolist()))
+            if (branch := find_branch(tables, block, int(action), seen)) != EMPTY:
+                self._inherited = self._derived.problem.branch_blocks[branch], tables.successors[branch, -1]
+
+    def _keeps_inherited(self, problem: Problem, plans: Plans, block: int, belief: Array) -> bool:
+        """If it is about as good as the new plan, it takes that one's place, and the tree that followed it can stay."""
+        inherited_block, plan = self._inherited
+        states, branches = (slice(*starts[block : block + 2]) for starts in (problem.block_starts, problem.branch_starts))
+        if inherited_block != block or belief @ (plans.values[states, -1] - plans.values[states, plan]) > _SMALL_GAIN * problem.unit:
+            return False
+        for table in (plans.values[states], plans.actions[block : block + 1], plans.successors[branches]):
+            table[:, -1] = table[:, plan]
+        return True
 
     def _listed_states(self, particles: Particles, clock: int) -> tuple[Array, Array]:
         simulator, form = self._simulator, self.potential.form

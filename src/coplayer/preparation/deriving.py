@@ -1,6 +1,7 @@
 """Choosing what to derive for a problem, and whether it is better than what the own policies already give."""
 
 import itertools
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -128,8 +129,6 @@ class Deriver:
         guide = self._baselines.guide if self._own else None
         plans, has_settled = solve(problem, bounds, seeing_actions, task.horizon, effort)
         expected = plans.values[problem.start, : plans.counts[0]].max() / task.discount
-        import os
-        if os.environ.get("DBG"): print("plans", len(words), len(problem.weights), "blocks", len(plans.counts), "plans", plans.counts.sum(), plans.counts.max(), "samples", listing.samples, "value", expected, seeing[0]/task.discount, has_settled, effort.elapsed(), effort._charged)
         if not has_settled:
             if guide and guide.beats(Score(expected, 0.0)):
                 return Derived()
@@ -161,7 +160,6 @@ class Deriver:
         if (network := learner.learn()) is None:
             return Derived()
         seeing = score(prober, describer.form, task, learner.trial_episodes, learner.greedy_actions)
-        import os
         if os.environ.get("DBG"): print("learnt", seeing, blind_action, blind, at_random, prober.effort.elapsed(), prober.effort._charged, learner._fitter._optimiser.steps)
         if not seeing.beats(at_random) or self._guide_is_good(seeing.mean):
             return Derived()

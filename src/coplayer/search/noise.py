@@ -14,7 +14,7 @@ from coplayer.native.compiler import helper
 
 ROUNDING = 1e-9  # Numbers that differ by a smaller share are equal, so that rounding decides no tie.
 SCALES = [("errors", np.int64), ("median_error", np.float64), ("noise", np.float64), ("reach", np.float64)]
-_OUTLYING_ERROR, _OUTLYING_GAP = 100.0, 1000.0  # Times the median error.
+_OUTLYING_ERROR, _OUTLYING_GAP = 100.0, 10_000.0  # Times the median error.
 _NOISES_IN_A_SPAN = 4.0
 _MEMORY = 2000  # Errors.
 _FIRST_STRIDE, _LEAST_STRIDE = 4.0, 0.02  # Of the median, as a share of itself.
@@ -43,7 +43,7 @@ def note_error(totals: Any, found: float, expected: float) -> None:
         totals.noise = sqrt(variance + (error**2 - variance) / min(totals.errors, _MEMORY))
     if totals.noise > limit:  # It still holds errors from before the median had settled.
         totals.noise = totals.median_error
-    if totals.errors < _MEMORY and totals.reach > _OUTLYING_GAP * limit:
+    if totals.errors < _MEMORY and totals.reach > 10 * _OUTLYING_GAP * totals.median_error:
         totals.reach = totals.noise
 
 

@@ -56,7 +56,7 @@ def _select_with_floor(tree: Tree, index: int, legal: Array, legal_count: int, r
     least_visits = _LEAST_SHARE * root_of_visits * sqrt(root_of_visits)
     if index == ROOT:
         least_visits = max(least_visits, _ROOT_SHARE * node.visits)
-    least_visits = max(least_visits / legal_count, float(rules.uses_ucb or not rules.trusts_prior))
+    least_visits = max(least_visits / legal_count, 1.0 * (rules.uses_ucb or not rules.trusts_prior))
 
     best_action, best_score = as_int(EMPTY), -inf
     for action in range(node.edge_count):

@@ -11,7 +11,6 @@ import numpy as np
 from coplayer.model.histories import unborn
 from coplayer.model.interface import Particles, extend_own_histories
 from coplayer.native.compiler import Array, prepare
-from coplayer.preparation.potential import PLANS
 from coplayer.search.decision import Decision, Trial, best_valued, most_visited, safest_gain
 from coplayer.search.noise import span_of
 from coplayer.search.rules import Rules
@@ -57,9 +56,8 @@ class Search:
     def advance(self, action: int, numbers: Array, observation: Array) -> None:
         self._adopted.clear()
         for runner in self.runners:
-            if runner.appraiser.potential.kind == PLANS:  # The next belief gets a plan of its own.
-                runner.tree.totals["nodes"] = 0
             keep_subtree(runner.tree, action, observation, np.empty(node_count(runner.tree), np.int32))
+        self.runners[0].appraiser.advance(action, observation)
         self._simulator.cache.make_room(len(self.own_seats))
         extend_own_histories(self._simulator.model, self.own_seats, action, numbers, observation)
 
@@ -68,9 +66,9 @@ class Search:
     ) -> Decision:
         roots = new_roots(particles, self._meta_policy, self.own_seats, self._guides)
         outlook = self.runners[0].appraiser.look_out(particles, clock)
-        if outlook.is_listed != self._was_listed:
-            self._was_listed = outlook.is_listed
+        if outlook.has_new_plan or outlook.is_listed != self._was_listed:
             self.drop_trees()
+        self._was_listed = outlook.is_listed
         rules = (self._rules if outlook.is_listed else self._plain_rules)._replace(clock=clock)
         if steps_left is not None and steps_left <= rules.depth_limit:
             rules = rules._replace(depth_limit=steps_left, is_cut=False)
