@@ -28,7 +28,7 @@ from coplayer.population.population import Population, roster_of
 from coplayer.population.types import JointType, TypeKey, policy_table
 from coplayer.preparation.appraiser import Appraiser, tables_of
 from coplayer.preparation.deriving import Derived
-from coplayer.preparation.potential import HEURISTIC, NO_POTENTIAL
+from coplayer.preparation.potential import HEURISTIC, NO_POTENTIAL, PLANS, TABLE
 from coplayer.preparation.preparing import prepared
 from coplayer.search.decision import Decision
 from coplayer.search.rules import Rules, rules_for
@@ -73,12 +73,14 @@ class Engine:
         prior = np.array([joint.probability for joint in roster_of(population).types(agent)])
         derived = prepared(game, policies, options, type_policies, prior, meta_policy if own_names else None, settings)
         kind = HEURISTIC if settings.heuristic else derived.kind
-        rules = rules_for(game, settings, bool(own_names), kind), rules_for(game, settings, bool(own_names), NO_POTENTIAL)
-        runners = _runners(game, policies, options, derived, len(prior), rules[0], settings)
-        has_own_networks = any(gains_from_batches(each.policy) for each in policies[: len(meta_policy)])
+        own = [each.policy for each in policies[: len(own_names)]]
+        rules = rules_for(game, settings, own, kind)
+        plain_rules = rules_for(game, settings, own, NO_POTENTIAL) if kind in (TABLE, PLANS) else rules
+        runners = _runners(game, policies, options, derived, len(prior), rules, settings)
+        has_own_networks = any(map(gains_from_batches, own))
         focuses = has_own_networks and settings.method == "default" and settings.meta_policy != "uniform"
         guides = settings.recipe.guides if focuses else len(meta_policy)
-        self.search = Search(runners, rules, np.tile(meta_policy, len(kinds)), guides, settings)
+        self.search = Search(runners, (rules, plain_rules), np.tile(meta_policy, len(kinds)), guides, settings)
         self.simulator = runners[0].simulator
         particle_filter = ParticleFilter(self.simulator, np.tile(type_policies, (len(kinds), 1)), is_slow(game), clock)
         self.posterior = _posterior(game, roster_of(population).types(agent), particle_filter, settings)

@@ -36,7 +36,7 @@ def poker_planner(agent=0, others=None, **settings):
 
 @pytest.mark.parametrize("sound", [kuhn_equilibrium, draw_from_equilibrium, cp.Bot(SampledEquilibrium)])
 def test_the_posterior_follows_the_moves_between_two_turns(sound):
-    planner = poker_planner(others={"sound": sound, "wild": Fixed(0, 1)}, exploration=3)
+    planner = poker_planner(others={"sound": sound, "wild": Fixed(0, 1)})
     planner.reset((QUEEN, ()))
     assert planner.belief.type_probabilities()["wild"] == pytest.approx(0.5)
     planner.update(PASS, (QUEEN, (PASS, BET)))

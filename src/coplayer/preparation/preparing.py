@@ -56,6 +56,7 @@ def prepared(
     with Effort.spent(seconds, max(seconds, MOST_USUAL_PREPARATION) if counts else seconds, counts=counts) as effort:
         prober = Prober(simulator, type_policies, prior, effort)
         derived = Deriver(game, prober, task, own_count, insists=insists).derive()
+    simulator.forget()  # Its callbacks form a cycle, which would keep its states until the next collection.
     if effort.elapsed() > _WORTH_KEEPING:
         storage.save(path, derived)
     return derived

@@ -50,7 +50,7 @@ def _pooled_value(tree: Tree, index: int, rules: Rules) -> float:
     for action in range(node.edge_count):
         edge = edge_of(tree, index, action)
         best = max(best, edge.mean_return) if edge.visits else best
-    least, weights, total = best - _OUTLYING_SPANS * span_of(tree.totals[0], False), 0.0, 0.0
+    least, weights, total = best - _OUTLYING_SPANS * span_of(tree.totals[0], rules), 0.0, 0.0
     for action in range(node.edge_count):
         edge = edge_of(tree, index, action)
         weight = float(edge.visits * (edge.mean_return >= least))

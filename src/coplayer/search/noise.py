@@ -5,26 +5,35 @@ an action and its node. Both leave out what lies far above the median error. Oth
 other differences look like none.
 """
 
-from math import sqrt
+from math import inf, sqrt
 from typing import Any
 
 import numpy as np
 
 from coplayer.native.compiler import helper
+from coplayer.search.rules import Rules
 
 ROUNDING = 1e-9  # Numbers that differ by a smaller share are equal, so that rounding decides no tie.
 SCALES = [("errors", np.int64), ("median_error", np.float64), ("noise", np.float64), ("reach", np.float64)]
 _OUTLYING_ERROR, _OUTLYING_GAP = 100.0, 10_000.0  # Times the median error.
-_NOISES_IN_A_SPAN = 4.0
+_NOISES_IN_A_SPAN, _RANGE_IN_REACHES = 4.0, 100.0
 _MEMORY = 2000  # Errors.
 _FIRST_STRIDE, _LEAST_STRIDE = 4.0, 0.02  # Of the median, as a share of itself.
 
 
 @helper
-def span_of(totals: Any, has_potential: bool) -> float:
-    """A potential cancels most of what the reach measures. Without one, rare events such as a win must count."""
+def span_of(totals: Any, rules: Rules) -> float:
+    """A potential cancels most of what the reach measures. Without one, rare events such as a win must count.
+
+    A value head fixes the rewards' zero, so beside one the paper's range of all values can serve.
+    """
     span = _NOISES_IN_A_SPAN * totals.noise
-    return float(span if has_potential else max(totals.reach, span / 2))
+    if rules.has_potential:
+        return float(span)
+    span = max(totals.reach, span / 2)
+    if rules.has_critic and totals.highest > totals.lowest:
+        return float(min(totals.highest - totals.lowest, _RANGE_IN_REACHES * span if span else inf))
+    return float(span)
 
 
 @helper

@@ -1,5 +1,6 @@
 """The settings by which the one search loop becomes each method."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from coplayer.games.continuous import ContinuousGame
@@ -7,6 +8,8 @@ from coplayer.games.game import Game
 from coplayer.inspection.chance import is_nearly_deterministic
 from coplayer.inspection.game_traits import is_continuous
 from coplayer.inspection.horizon import horizon
+from coplayer.inspection.policy_traits import has_value
+from coplayer.policies.policy import Policy
 from coplayer.preparation.potential import NO_POTENTIAL, PLANS
 from coplayer.settings import Settings
 
@@ -15,6 +18,7 @@ from coplayer.settings import Settings
 RANDOM, SPREAD, SHARED = range(3)
 # What a node passes up: the simulation's own return, the mean of its most visited actions, or that of the best.
 RETURN, POOLED, LEADER = range(3)
+_SHARES, _SHARES_BESIDE_A_GUIDE = (0.5, 0.2), (0.1, 0.1)  # A good guide gains more from depth than from breadth.
 
 
 class Rules(NamedTuple):
@@ -32,13 +36,18 @@ class Rules(NamedTuple):
     lookahead: int = 1
     backup: int = RETURN
     sharpness: int = 1
+    has_critic: bool = False  # Whether leaves take the own policies' values.
+    least_share: float = 0.0  # Of a node's visits to the power 3/4, this share is spread evenly over its actions.
+    root_share: float = 0.0  # And this share of all the root's.
     trusts_prior: bool = False  # If not, each action of a node is tried before any is judged.
 
 
-def rules_for(game: Game, settings: Settings, is_guided: bool, potential_kind: int) -> Rules:
+def rules_for(game: Game, settings: Settings, guides: Sequence[Policy], potential_kind: int) -> Rules:
+    is_guided = bool(guides)
     has_candidates = isinstance(game, ContinuousGame)
     # Beside a value of states, the own policies are there only because nothing better is known about the actions.
-    trusts_prior = potential_kind == PLANS or (is_guided and potential_kind == NO_POTENTIAL)
+    follows_guide = is_guided and potential_kind == NO_POTENTIAL
+    trusts_prior = follows_guide or potential_kind == PLANS
     uses_ucb, exploration = settings.selection_rule(potential_kind in (NO_POTENTIAL, PLANS), has_candidates)
     rules = Rules(
         discount=float(game.discount),
@@ -50,7 +59,8 @@ def rules_for(game: Game, settings: Settings, is_guided: bool, potential_kind: i
     )
     if settings.method != "default":
         return rules
-    recipe = settings.recipe
+    recipe, has_critic = settings.recipe, follows_guide and all(map(has_value, guides))
+    least_share, root_share = _SHARES_BESIDE_A_GUIDE if follows_guide else _SHARES
     # Without chance, the tree grows deep, and finds ways out where a rollout would blunder. With it, it cannot.
     is_shallow = potential_kind != NO_POTENTIAL or is_continuous(game) or is_nearly_deterministic(game)
     return rules._replace(
@@ -58,7 +68,10 @@ def rules_for(game: Game, settings: Settings, is_guided: bool, potential_kind: i
         blends_first=True,
         scenarios=SHARED if recipe.shares_scenarios else SPREAD,
         lookahead=int(settings.lookahead or (1 if is_shallow else recipe.lookahead)),
-        backup=POOLED if has_candidates or (is_guided and potential_kind == NO_POTENTIAL) else LEADER,
+        backup=POOLED if has_candidates or follows_guide else LEADER,
+        has_critic=has_critic,
+        least_share=least_share,
+        root_share=root_share,
         sharpness=recipe.sharpness,
         trusts_prior=trusts_prior,
     )

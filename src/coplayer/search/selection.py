@@ -9,8 +9,7 @@ from coplayer.search.rules import RETURN, Rules
 from coplayer.search.tree import ROOT, Tree, edge_of
 
 _STARVED = 1e12  # The score of an action that has had less than its least share of the visits.
-_LEAST_SHARE, _ROOT_SHARE = 0.5, 0.2  # Spread evenly: of a node's visits to the power 3/4, and of all the root's.
-_UNTRIED_DEFICIT = 0.75  # Spans below its node's value, for an untried action that the prior has no time for.
+_UNTRIED_DEFICIT = 0.5  # Spans below its node's value, for an untried action that the prior has no time for.
 
 
 @helper
@@ -49,13 +48,14 @@ def _select_by_range(tree: Tree, node: int, legal: Array, legal_count: int, rule
 @helper
 def _select_with_floor(tree: Tree, index: int, legal: Array, legal_count: int, rules: Rules) -> int:
     """Every action's visits grow as a power of the node's, whatever it has returned, so no unlucky start is final."""
-    node, span = tree.nodes[index], span_of(tree.totals[0], rules.has_potential)
+    node, span = tree.nodes[index], span_of(tree.totals[0], rules)
     scale, log_visits = 1 / span if span > 0 else 0.0, log(node.visits) if rules.uses_ucb else 0.0
     root_of_visits = sqrt(node.visits)
     uniform_share, reach = rules.exploration_mix / legal_count, rules.exploration * root_of_visits
-    least_visits = _LEAST_SHARE * root_of_visits * sqrt(root_of_visits)
+    least_visits = rules.least_share * root_of_visits * sqrt(root_of_visits)
     if index == ROOT:
-        least_visits = max(least_visits, _ROOT_SHARE * node.visits)
+        least_visits = max(least_visits, rules.root_share * node.visits)
+    as_lowest = max(-1.0, (tree.totals[0].lowest - node.value) * scale) if scale else 0.0
     least_visits = max(least_visits / legal_count, 1.0 * (rules.uses_ucb or not rules.trusts_prior))
 
     best_action, best_score = as_int(EMPTY), -inf
@@ -67,7 +67,8 @@ def _select_with_floor(tree: Tree, index: int, legal: Array, legal_count: int, r
         elif rules.uses_ucb:
             score = (edge.mean_return - node.value) * scale * (edge.visits > 0) + rules.exploration * sqrt(log_visits / tries)
         else:
-            score = (edge.mean_return - node.value) * scale if edge.visits else _UNTRIED_DEFICIT * (preference - 1)
+            untried = as_lowest if rules.has_critic else _UNTRIED_DEFICIT * (preference - 1)
+            score = (edge.mean_return - node.value) * scale if edge.visits else untried
             score += reach * ((1 - rules.exploration_mix) * edge.prior + uniform_share) / (1 + tries)
         is_better = score > best_score + ROUNDING or best_action == EMPTY
         if is_better and (tree.action_count == 0 or legal[action]):

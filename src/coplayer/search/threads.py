@@ -78,7 +78,7 @@ class Search:
         allowed = allowed or range(len(actions))
         if self._settings.method == "default":
             totals = self.runners[0].tree.totals.view(np.recarray)[0]
-            margin = self._settings.recipe.caution * span_of(totals, rules.has_potential)
+            margin = self._settings.recipe.caution * span_of(totals, rules)
             best = safest_gain(allowed, trials, outlook, margin, float(totals.noise))
         else:
             best = (most_visited if self._settings.method == "potmmcp" else best_valued)(allowed, trials)
