@@ -63,7 +63,9 @@ def _measure(options: argparse.Namespace, name: str) -> list[list[np.ndarray]]:
     """[method, budget, episode]"""
     Settings.recipe = Recipe(**ast.literal_eval(options.recipe))
     trial = TRIALS[name]() if name in TRIALS else model_file(options.models / name, MODEL_FILES[name])
-    play = functools.partial(regrets, trial, Oracle(trial.game, trial.rules, trial.types), options.episodes, options.seed)
+    play = functools.partial(
+        regrets, trial, Oracle(trial.game, trial.rules, trial.types), options.episodes, options.seed
+    )
     own = {} if options.preparation is None else {"preparation": options.preparation}
     return [
         [play(method=method, simulations=budget, **(own if method == "default" else {})) for budget in options.budgets]
@@ -73,7 +75,9 @@ def _measure(options: argparse.Namespace, name: str) -> list[list[np.ndarray]]:
 
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--models", type=Path, help="a folder with pomdp/ and dpomdp/, which adds public model files")
+    arguments.add_argument(
+        "--models", type=Path, help="a folder with pomdp/ and dpomdp/, which adds public model files"
+    )
     arguments.add_argument("--games", nargs="+", help="only those whose names contain one of these")
     arguments.add_argument("--methods", nargs="+", default=["default", "potmmcp"])
     arguments.add_argument("--budgets", nargs="+", type=int, default=BUDGETS)

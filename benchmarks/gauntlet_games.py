@@ -4,8 +4,9 @@ import bisect
 import functools
 import itertools
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,14 +34,14 @@ MODEL_FILES = {
 class Trial(NamedTuple):
     game: cp.Game
     rules: Any  # With `initial_outcomes` and `outcomes`.
-    types: dict[str, cp.Policy] = {}  # Equally likely.
+    types: Mapping[str, cp.Policy] = MappingProxyType({})  # Equally likely.
     guide: cp.Policy | None = None
 
     def population(self) -> cp.Population | None:
         own = {"guide": self.guide} if self.guide else {}
         agents = {name: [1] for name in self.types} | {name: [0] for name in own}
         prior = dict.fromkeys(self.types, 1.0)
-        return cp.Population(self.game, self.types | own, prior, agents=agents) if agents else None
+        return cp.Population(self.game, {**self.types, **own}, prior, agents=agents) if agents else None
 
 
 class Rules(NamedTuple):
@@ -280,7 +281,9 @@ def kuhn_poker() -> Trial:
     def betting(chances):
         return Automaton([[1 - chance, chance] for chance in chances], lambda memory, seen: seen[0])
 
-    deals = [(1 / 6, ((0, cards, ()), tuple((card, ()) for card in cards))) for cards in itertools.permutations(range(3), 2)]
+    deals = [
+        (1 / 6, ((0, cards, ()), tuple((card, ()) for card in cards))) for cards in itertools.permutations(range(3), 2)
+    ]
     rules = Rules(lambda: deals, outcomes)
     types = {"tight": betting([0, 0.1, 1]), "bluffer": betting([0.7, 0.3, 1]), "timid": betting([0, 0, 0.5])}
     return Trial(InTurns(rules, (2, 2), 3, 1.0), rules, types)
@@ -314,7 +317,9 @@ TRIALS: dict[str, Callable[[], Trial]] = {
     "long shot, later": lambda: bets((1, 1), (0.1, 40), delay=2),
     "bet, wrong guide": lambda: bets((1, 1), (0.3, 10), guide=_always(0, 2)),
     "200 actions": lambda: bets(*((1, index * 37 % 200) for index in range(200))),
-    "50 bets, wrong guide": lambda: bets(*((0.5, 1.1 ** (index * 7 % 50)) for index in range(50)), guide=_always(0, 50)),
+    "50 bets, wrong guide": lambda: bets(
+        *((0.5, 1.1 ** (index * 7 % 50)) for index in range(50)), guide=_always(0, 50)
+    ),
     "tiger": lambda: tiger(6),
     "tiger, wrong guide": lambda: tiger(5, guide=_always(1, 3)),
     "tiger, forbidden action": lambda: tiger(5, forbidden=-1e9),

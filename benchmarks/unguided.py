@@ -29,7 +29,9 @@ PROBLEMS = {
 
 def is_settled(game: cp.Game, step: Step) -> bool:
     """Tag's file has no end: a caught opponent stays caught, whatever the action."""
-    outcomes = (outcome for action in range(game.action_counts[0]) for _, outcome in game.outcomes(step.state, [action]))
+    outcomes = (
+        outcome for action in range(game.action_counts[0]) for _, outcome in game.outcomes(step.state, [action])
+    )
     return step.reward == 0 and all(outcome[0] == step.state for outcome in outcomes)
 
 

@@ -4,7 +4,7 @@ import pytest
 import coplayer as cp
 
 CORE = "games transitions network reference belief planner lanes deadline python_games model_files rollouts"
-CORE += " robust continuous features turns sampled_types batches_and_copies evidence"
+CORE += " robust continuous features turns sampled_types batches_and_copies evidence preparation lineages"
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -155,7 +155,15 @@ def _policies(
     return own + others, type_policies
 
 
-def _runners(game: Game, policies: _Policies, options: Options, derived: Derived, type_count: int, rules: Rules, settings: Settings) -> list[Runner]:
+def _runners(
+    game: Game,
+    policies: _Policies,
+    options: Options,
+    derived: Derived,
+    type_count: int,
+    rules: Rules,
+    settings: Settings,
+) -> list[Runner]:
     batched = [each.policy for each in policies if gains_from_batches(each.policy)]
     sizes = settings.sizes(
         _usable_threads(settings, all_compiled(game, (each.policy for each in policies)) and not settings.heuristic),

@@ -199,6 +199,22 @@ def threads(kind):
         planner.update(kind.action, kind.sight_of(1))
 
 
+def heuristic(kind):
+    """One simulation makes one step, which earns 0 or 1, and takes the rest from the function."""
+    planner = kind.planner(heuristic=lambda state: 100.0, simulations=1)
+    assert max(planner.plan().values) in (100, 101)
+
+
+def preparation(kind):
+    """A rollout has the luck of four lotteries. With prepared values, only that of the first is left."""
+    planner = kind.planner(simulations=1, lookahead=1)
+    values = []
+    for seed in range(10):
+        planner.reset(kind.first, seed=seed)
+        values.append(max(planner.plan().values))
+    assert (np.ptp(values) < 1.01) == (not isinstance(kind.game, cp.ContinuousGame))
+
+
 def robust(kind):
     planner = kind.planner(robust=True, patience=0)
     planner.update(kind.action, kind.sight_of(1))
@@ -271,7 +287,8 @@ KINDS = "compiled", "plain", "tabular", "in place", "batched", "turns", "weighed
 
 @pytest.mark.parametrize("name", KINDS)
 @pytest.mark.parametrize(
-    "feature", [threads, robust, scenarios, acquaintance, set_belief, known_state, replay, memory_limit]
+    "feature",
+    [threads, heuristic, preparation, robust, scenarios, acquaintance, set_belief, known_state, replay, memory_limit],
 )
 def test_each_feature_works_in_each_kind_of_game(feature, name, tmp_path):
     feature(new_kind(name, tmp_path))

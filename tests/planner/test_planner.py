@@ -67,7 +67,9 @@ class Fuse(cp.Game):
 )
 def test_one_simulation_takes_a_value_or_a_rollout_and_stops_at_the_end_or_the_cut(fuses, policy, settings, value):
     game = Fuse(*fuses)
-    planner = cp.Planner(game, cp.Population(game, {"only": policy}), simulations=1, particles=5, preparation=0, **settings)
+    planner = cp.Planner(
+        game, cp.Population(game, {"only": policy}), simulations=1, particles=5, preparation=0, **settings
+    )
     planner.reset(0)
     assert planner.plan().values == (value,)
 

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 import torch
+from gauntlet_games import lock
 from toys import Fixed, Guessing, Listed, coins
 
 import coplayer as cp
@@ -12,6 +13,7 @@ from coplayer.inspection.fingerprint import fingerprint
 from coplayer.networks.vocabulary import Vocabulary
 from coplayer.training import schemes
 from coplayer.training.checkpoint import read_checkpoint
+from coplayer.training.convergence import has_levelled_off
 
 TINY = {"steps": 600, "batch_size": 200, "lstm": 8, "layers": (8,), "payoff_episodes": 5}
 SMALL = {"batch_size": 500, "minibatch_size": 250, "lstm": 16, "layers": (16,), "payoff_episodes": 20}
@@ -296,3 +298,33 @@ def test_a_vocabulary_tells_known_observations_apart_and_places_new_ones():
     again = Vocabulary(json.loads(json.dumps(vocabulary.fields)))
     assert list(map(again.encode, seen)) == list(map(vocabulary.encode, seen))
     assert Vocabulary.of(np.random.default_rng(0).normal(size=(5000, 2))).sizes == (65, 65)
+
+
+def test_a_curve_has_levelled_off_only_once_it_is_flat_and_long_enough():
+    noise = np.random.default_rng(0).normal(0, 0.02, 60)
+    flat, rising = 1 - 0.5 ** np.arange(60) + noise, np.linspace(0, 1, 60) + noise
+    assert has_levelled_off(flat, 10) and not has_levelled_off(rising, 10)
+    assert not has_levelled_off(flat[:8], 10) and not has_levelled_off(flat, 1000)
+
+
+def test_by_default_training_stops_at_the_optimum_and_a_second_run_finds_it_finished(tmp_path):
+    game, options = Corridor(), {"count": 1, "payoff_episodes": 5}
+    training = cp.train(game, tmp_path, **options)
+    assert exact_value(game, training.population.policies["team-0"]) == pytest.approx(cp.solve(game, horizon=4).value)
+    assert training.curves[-1]["steps"] < 100_000 and cp.train(game, tmp_path, **options).curves == training.curves
+
+
+def test_expert_iteration_finds_a_reward_that_ppo_gives_up_on_and_goes_on_after_a_stop(tmp_path):
+    def stop(done, total, latest):
+        if done == 65:
+            raise KeyboardInterrupt
+
+    game = lock((2, 0, 1, 1, 2, 0, 2, 1), 9).game  # Leaving at once earns 0.1.
+    options = SMALL | {"steps": 600, "simulations": 10}
+    with pytest.raises(KeyboardInterrupt):
+        cp.train(game, tmp_path / "search", scheme="expert-iteration", progress=stop, **options)
+    training = cp.train(game, tmp_path / "search", scheme="expert-iteration", **options)
+    assert training.results["guide"]["mean_return"] == 1
+    guide = cp.load_population(tmp_path / "search", game).policies["guide"]
+    assert guide.value(guide.start(-1)) == pytest.approx(0.95**7, abs=0.05)
+    assert cp.train(game, tmp_path / "ppo", count=1, **options | {"steps": 5000}).results["team-0"]["mean_return"] < 0.2

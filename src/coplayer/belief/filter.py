@@ -123,7 +123,9 @@ class ParticleFilter:
             is_sample=4 * tally["successors"] > tally["fits"] > RARE_FITS / 4 or not fits,
         )
 
-    def retrace(self, types: Array, tapes: Array, seeds: Array, episode: list[Evidence], deadline: float) -> Retraced | None:
+    def retrace(
+        self, types: Array, tapes: Array, seeds: Array, episode: list[Evidence], deadline: float
+    ) -> Retraced | None:
         """Play one episode from each tape, with `seeds` [particle, step]. None if there is no time."""
         states = np.zeros((len(types), self._world.states.shape[1]), np.int32)
         particles = Particles(states, types, unborn(self._type_policies[types]), np.ones(len(types)))

@@ -22,6 +22,7 @@ from coplayer.support.values import frozen
 
 _MOST, _MOST_IF_HURRIED, _FEWEST = 1024, 128, 32  # Lineages.
 _TRIAL_TAPES = 16
+_COMPILED_EFFORT = 4  # Times the sweeps and the steps.
 _SWEEPS, _MOST_TRIES = 10, 24  # After a step that only one lineage fits; and of a step that few do.
 _DEPLETED = 0.25  # Of the particles, as an effective sample size.
 _LARGEST_SAMPLE = 2048  # From which that is judged.
@@ -55,6 +56,8 @@ class Lineages:
         self._sample_size = max(_FEWEST, min(particle_count, _LARGEST_SAMPLE))
         self._threshold = _DEPLETED * self._sample_size
         self._chains: _Chains | None = None
+        self._is_compiled = particle_filter.simulator.world.kind != OBJECT
+        self._effort = 1 if particle_filter.simulator.calls_python else _COMPILED_EFFORT
         self._halves = 1  # Of a tape's words, that a first state reads.
         self._sweeps_owed = self._steps_left = 0
         self._deadline = math.inf
@@ -97,7 +100,7 @@ class Lineages:
         return float(self._sample_size**2 / np.square(np.sort(shares)).sum())
 
     def _caught_up(self, episode: list[Evidence], deadline: float, steps_per_particle: int) -> Particles | None:
-        self._deadline, self._steps_left = deadline, steps_per_particle * self._particle_count
+        self._deadline, self._steps_left = deadline, self._effort * steps_per_particle * self._particle_count
         reached, ends = self._chains.seeds.shape[1] if self._chains else 0, None
         self._sweeps_owed = min(self._sweeps_owed, 1)
         try:
@@ -123,8 +126,12 @@ class Lineages:
     def _first_chains(self, episode: list[Evidence]) -> _Chains:
         """Their tapes are as long as a first state needs."""
         rng, types = self._rng, spread(self._prior, self._count, self._rng).astype(np.int32)
-        blank = _Chains(types, new_tapes(rng, self._count, 0), np.zeros((self._count, 0), np.uint64), np.zeros(self._count))
-        trial = self._with_seed(blank.at(np.arange(_TRIAL_TAPES))._replace(tapes=new_tapes(rng, _TRIAL_TAPES, LONGEST_TAPE)))
+        blank = _Chains(
+            types, new_tapes(rng, self._count, 0), np.zeros((self._count, 0), np.uint64), np.zeros(self._count)
+        )
+        trial = self._with_seed(
+            blank.at(np.arange(_TRIAL_TAPES))._replace(tapes=new_tapes(rng, _TRIAL_TAPES, LONGEST_TAPE))
+        )
         self._halves = int(np.clip(self._retrace(trial, episode).drawn, 1, 2 * LONGEST_TAPE))
         return blank._replace(tapes=new_tapes(rng, self._count, (self._halves + 1) // 2))
 
@@ -145,26 +152,25 @@ class Lineages:
         return retraced
 
     def _extend(self, episode: list[Evidence]) -> Particles:
-        """By one step, and returns where they end. Each further try is of changed lineages, in case none of these could fit."""
-        parts: list[tuple[_Chains, Particles]] = []
+        """By one step, and returns where they end. Each further try is of changed lineages, in case none could fit."""
+        assert self._chains is not None
+        survivors, gains, ends = [], [], []
         while True:
-            assert self._chains is not None
-            tried, steps = self._with_seed(self._chains), self._chains.seeds.shape[1]
-            if steps == 0:
+            tried, is_first = self._with_seed(self._chains), self._chains.seeds.shape[1] == 0
+            if is_first:
                 tried = tried._replace(tapes=new_tapes(self._rng, self._count, tried.tapes.shape[1] - TAPE))
-            rows, fits, ends, _ = self._retrace(tried, episode)
-            parts.append((tried.at(rows)._replace(fits=np.column_stack([fits, tried.fits[rows]])), ends))
-            found = sum(len(each.types) for each, _ in parts)
-            if 4 * found >= self._count or (found and len(parts) >= _MOST_TRIES):
+            retraced = self._retrace(tried, episode)
+            survivors.append(tried.at(retraced.rows)._replace(fits=retraced.fits))
+            gains += (retraced.fits - tried.fits[retraced.rows]).tolist()
+            ends.append(retraced.particles)
+            if 4 * len(gains) >= self._count or (gains and len(ends) >= _MOST_TRIES):
                 break
-            if steps:
+            if not is_first:
                 self._sweep(episode, None)
-        longer = _Chains(*map(np.concatenate, zip(*(each for each, _ in parts), strict=True)))
-        gains = longer.fits[:, 0] - longer.fits[:, 1]
-        picks = spread(np.exp(gains - gains.max()), self._count, self._rng)
-        self._chains = longer._replace(fits=longer.fits[:, 0]).at(picks)
-        self._sweeps_owed = round(_SWEEPS * (1 - len(np.unique(picks)) / self._count))
-        return rows_of(Particles(*map(np.concatenate, zip(*(ends for _, ends in parts), strict=True))), picks)
+        picks = spread(np.exp(np.array(gains) - max(gains)), self._count, self._rng)
+        self._chains = _Chains(*map(np.concatenate, zip(*survivors, strict=True))).at(picks)
+        self._sweeps_owed = round(self._effort * _SWEEPS * (1 - len(np.unique(picks)) / self._count))
+        return rows_of(Particles(*map(np.concatenate, zip(*ends, strict=True))), picks)
 
     def _sweep(self, episode: list[Evidence], ends: Particles | None) -> None:
         """Offer each lineage one change, and keep their `ends` up to date."""
@@ -172,9 +178,17 @@ class Lineages:
         assert chains is not None
         offered, kinds = chains.at(np.arange(self._count)), rng.random(self._count)
         reseeded, retyped = np.flatnonzero(kinds < _NEW_SEED_CHANCE), np.flatnonzero(kinds > 1 - _NEW_TYPE_CHANCE)
-        offered.seeds[reseeded, rng.integers(offered.seeds.shape[1], size=len(reseeded))] = self._new_seeds(len(reseeded))
+        offered.seeds[reseeded, rng.integers(offered.seeds.shape[1], size=len(reseeded))] = self._new_seeds(
+            len(reseeded)
+        )
         offered.types[retyped] = rng.choice(len(self._prior), len(retyped), p=self._prior / self._prior.sum())
-        change_tapes(offered.tapes, np.flatnonzero((kinds >= _NEW_SEED_CHANCE) & (kinds <= 1 - _NEW_TYPE_CHANCE)), self._halves, rng)
+        change_tapes(
+            offered.tapes,
+            np.flatnonzero((kinds >= _NEW_SEED_CHANCE) & (kinds <= 1 - _NEW_TYPE_CHANCE)),
+            self._halves,
+            rng,
+            is_compiled=self._is_compiled,
+        )
         rows, fits, moved, _ = self._retrace(offered, episode)
         taken = np.flatnonzero(np.log1p(-rng.random(len(rows))) <= fits - chains.fits[rows])
         offered.fits[rows] = fits

@@ -203,7 +203,9 @@ class Track:
 
     def _renewed(self, found: Particles | None, evidence: Evidence, started: float) -> Particles | None:
         episode = [*self.evidence, evidence]
-        is_retraceable = not (self.surprises or self._was_set or len(evidence.state)) and len(episode) <= _LONGEST_REPLAY
+        is_retraceable = (
+            not (self.surprises or self._was_set or len(evidence.state)) and len(episode) <= _LONGEST_REPLAY
+        )
         if not (self._lineages and is_retraceable):
             return found
         if found is None:

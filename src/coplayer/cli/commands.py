@@ -12,7 +12,6 @@ from coplayer.adapters import paper
 from coplayer.adapters.model_files.reader import MODEL_FILE
 from coplayer.cli import playing, studies, views
 from coplayer.cli.terminal import compile_notice, json_output, output, printable
-from coplayer.support.progress import progress_bar
 from coplayer.cli.training import run_training
 from coplayer.conformance import check_game, check_member
 from coplayer.errors import CoplayerError, InputError
@@ -26,6 +25,7 @@ from coplayer.settings import MOST_EPISODES, Settings, TrialSettings
 from coplayer.sources import find_game, find_population
 from coplayer.support.checks import whole_number
 from coplayer.support.parallel import checked_workers
+from coplayer.support.progress import progress_bar
 
 
 def run(command: str, options: dict[str, Any]) -> None:

@@ -10,7 +10,6 @@ import typer
 
 from coplayer.cli import views
 from coplayer.cli.terminal import printable
-from coplayer.support.progress import messages
 from coplayer.errors import CoplayerError, InputError
 from coplayer.evaluation.episode import Guest, Referee
 from coplayer.games.continuous import ContinuousGame
@@ -18,6 +17,7 @@ from coplayer.games.game import Game
 from coplayer.inspection.actions import action_names, checked_action
 from coplayer.inspection.game_calls import checked_legal
 from coplayer.support.checks import whole_number
+from coplayer.support.progress import messages
 from coplayer.worlds.grid import GridGame
 
 

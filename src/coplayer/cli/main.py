@@ -265,7 +265,8 @@ def _run(command: str, options: dict[str, Any]) -> None:
 
 
 def _say(text: str, style: str) -> None:
-    from coplayer.cli.terminal import messages, printable
+    from coplayer.cli.terminal import printable
+    from coplayer.support.progress import messages
 
     messages.print(printable(text), style=style)
 

@@ -16,13 +16,13 @@ from coplayer.belief.acquaintance import Acquaintance
 from coplayer.cli import views
 from coplayer.cli.guest import guest_in
 from coplayer.cli.terminal import output, printable
-from coplayer.support.progress import messages
 from coplayer.errors import FileError, InputError
 from coplayer.evaluation.episode import Referee, Step
 from coplayer.games.game import Game
 from coplayer.inspection.actions import action_name
 from coplayer.population.types import label
 from coplayer.support.checks import real_number, whole_number
+from coplayer.support.progress import messages
 from coplayer.viewer.page import Replay, has_frames, record_episode
 from coplayer.worlds.grid import GridGame
 

@@ -8,11 +8,11 @@ from rich import box
 from rich.table import Table
 
 from coplayer.cli.terminal import output, printable, resumable
-from coplayer.support.progress import progress_bar
 from coplayer.experiments import store, tables
 from coplayer.experiments.frames import episodes_by_row
 from coplayer.experiments.report import FIGURES_NAME, write_report
 from coplayer.experiments.running import run_experiment
+from coplayer.support.progress import progress_bar
 
 _MOST_ROWS, _MOST_FAILURES = 40, 5
 

@@ -14,10 +14,10 @@ from rich.table import Table
 
 from coplayer.cli import views
 from coplayer.cli.terminal import output, printable, resumable
-from coplayer.support.progress import messages, progress_bar
 from coplayer.errors import InputError
 from coplayer.population.population import roster_of
 from coplayer.sources import find_game, find_population
+from coplayer.support.progress import messages, progress_bar
 from coplayer.training.api import imitate, train
 from coplayer.training.job import Training
 from coplayer.training.settings import Report, settings_of

@@ -4,6 +4,7 @@ A handle on a shelf or in the history cache does not: it is given out again once
 """
 
 import array
+import enum
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from coplayer.native.calls import call_python
 from coplayer.native.compiler import Array, as_int, helper
 from coplayer.native.table import FIRST_KEY, copy, with_value, with_values
 from coplayer.networks.vocabulary import Vocabulary
-from coplayer.support.values import frozen, parts, rough_size
+from coplayer.support.values import frozen, rough_size
 
 # The first word is a hash of what the planning agent has just seen. The rest are the hidden state: a hash of the
 # others' memories, their type, the steps made, and from STATE on the game's state.
@@ -103,9 +104,23 @@ def _remembering(function: Callable[[Any], Sequence[int]]) -> Callable[[Any], An
     return answer
 
 
+def _spelling(key: Any) -> str:
+    """The same for equal stand-ins, in any process."""
+    if isinstance(key, tuple):
+        return f"({','.join(map(_spelling, key))})"
+    if isinstance(key, frozenset):
+        return f"{{{','.join(sorted(map(_spelling, key)))}}}"
+    key = key.item() if isinstance(key, np.generic) else key
+    if isinstance(key, int) or (isinstance(key, float) and key.is_integer()):
+        return hex(int(key))
+    # An object with its own equality may print only its address, or only a part of what it holds.
+    held = None if isinstance(key, type | enum.Enum) else key.__getstate__()
+    return ascii(key) if held is None else type(key).__qualname__ + _spelling(frozen(held))
+
+
 def _tag(value: Any) -> tuple[int, int]:
     """Python's own hash of a string differs between processes."""
-    number = int.from_bytes(hashlib.blake2b(ascii(list(parts(value))).encode(), digest_size=8).digest())
+    number = int.from_bytes(hashlib.blake2b(_spelling(frozen(value)).encode(), digest_size=8).digest())
     return number >> 33, number & (2**31 - 1)
 
 
@@ -131,7 +146,7 @@ class Describer:
     def seen_word(self, observation: Any) -> int:
         """SEEN, for an observation of the planning agent that no lane has made."""
         if self._reads_observation:
-            return self._tag(observation)[0]
+            return int(self._tag(observation)[0])
         code = np.array(self._simulator.codes.encode(self._agent, observation), np.int32)
         with np.errstate(over="ignore"):
             return int(_word_of(with_values(FIRST_KEY, code)))

@@ -17,12 +17,14 @@ def new_tapes(rng: np.random.Generator, count: int, length: int) -> Array:
     return rng.integers(2**64, size=(count, TAPE + length), dtype=np.uint64)
 
 
-def change_tapes(tapes: Array, rows: Array, halves: int, rng: np.random.Generator) -> None:
+def change_tapes(tapes: Array, rows: Array, halves: int, rng: np.random.Generator, *, is_compiled: bool) -> None:
     """In each of these rows, one of the first halves has a bit flipped or is drawn anew. The reverse is as likely."""
     count = len(rows)
     flips, redraws = 1 << rng.integers(32, size=count), rng.integers(2**32, size=count)
     changes = np.where(rng.random(count) < (0.8 if halves <= _FEW_HALVES else 0.3), flips, redraws).astype(np.uint64)
     words, is_low = np.divmod(rng.integers(halves, size=count), 2)
+    if is_compiled:  # A fraction's low half hardly ever matters.
+        is_low = rng.random(count) < 0.05
     tapes[rows, TAPE + words] ^= np.where(is_low, changes, changes << np.uint64(32))
 
 

@@ -23,6 +23,7 @@ from coplayer.support.checks import real_number
 _NO_FORM = Form(np.zeros(0, np.int32), 0, 0, 1, False, False)
 _MOST_PARTICLES, _MOST_PYTHON_PARTICLES = 4096, 512  # That stand for the belief.
 _SMALL_GAIN = 0.01  # In units of reward.
+_FALL_OF_TRUST = 8
 _LEAST_LISTED = 0.5  # Of the belief. With less, a decision does without the listing.
 
 
@@ -97,7 +98,11 @@ class Appraiser:
             kind, form = HEURISTIC, form._replace(code=id(self._callback))
         elif kind != NO_POTENTIAL:
             self._describer = Describer(
-                simulator, type_count, is_whole=self._is_listed, is_timed=derived.is_timed, vocabulary=derived.vocabulary
+                simulator,
+                type_count,
+                is_whole=self._is_listed,
+                is_timed=derived.is_timed,
+                vocabulary=derived.vocabulary,
             )
             form = self._describer.form
         self.potential = potentials.new_potential(kind, form, simulator.world.legal.shape[2], tables, derived.network)
@@ -127,7 +132,11 @@ class Appraiser:
         plan_for(problem, plans, block, belief / belief.sum(), np.empty(len(belief)))
         has_new_plan = not self._keeps_inherited(problem, plans, block, belief / belief.sum())
         has_new_plan, self._root_block = has_new_plan and self._root_block == NONE, block
-        return Outlook(True, plans.action_values - plans.action_values.max(), self._derived.trust, has_new_plan)
+        modelled = (
+            belief.sum() * particles.weights[particles.types < self.potential.form.type_count].sum()
+        )  # No strangers.
+        visits = self._derived.trust * modelled**_FALL_OF_TRUST
+        return Outlook(True, plans.action_values - plans.action_values.max(), visits, has_new_plan)
 
     def advance(self, action: int, observation: Array) -> None:
         """Take in a real step, or with NO_ACTION a start."""
@@ -141,8 +150,13 @@ class Appraiser:
     def _keeps_inherited(self, problem: Problem, plans: Plans, block: int, belief: Array) -> bool:
         """If it is about as good as the new plan, it takes that one's place, and the tree that followed it can stay."""
         inherited_block, plan = self._inherited
-        states, branches = (slice(*starts[block : block + 2]) for starts in (problem.block_starts, problem.branch_starts))
-        if inherited_block != block or belief @ (plans.values[states, -1] - plans.values[states, plan]) > _SMALL_GAIN * problem.unit:
+        states, branches = (
+            slice(*starts[block : block + 2]) for starts in (problem.block_starts, problem.branch_starts)
+        )
+        if (
+            inherited_block != block
+            or belief @ (plans.values[states, -1] - plans.values[states, plan]) > _SMALL_GAIN * problem.unit
+        ):
             return False
         for table in (plans.values[states], plans.actions[block : block + 1], plans.successors[branches]):
             table[:, -1] = table[:, plan]

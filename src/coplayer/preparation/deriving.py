@@ -1,7 +1,6 @@
 """Choosing what to derive for a problem, and whether it is better than what the own policies already give."""
 
 import itertools
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,7 +77,7 @@ class Deriver:
     def _random_states(self, count: int, steps: int) -> list[Any]:
         own, simulator = self._baselines.random_seat, self._prober.simulator
         walkers = Walkers(self._prober, self._plain_form, self._task, count, np.random.default_rng(2), own)
-        states = []
+        states: list[Any] = []
         for _ in range(steps):
             states += map(simulator.decode_state, walkers.particles.states.tolist())
             walkers.step(np.full(count, OWN_CHOICE))
@@ -99,7 +98,9 @@ class Deriver:
         simulator = self._prober.simulator
         records = simulator.cache.histories.policies
         return not any(
-            record["kind"] == BOT or gains_from_batches(each.policy) or (record["is_costly"] and not record["is_python"])
+            record["kind"] == BOT
+            or gains_from_batches(each.policy)
+            or (record["is_costly"] and not record["is_python"])
             for each, record in list(zip(simulator.policies, records, strict=False))[max(1, len(self._own)) :]
         )
 
@@ -108,7 +109,9 @@ class Deriver:
         describer = self._describer(is_whole=True, is_timed=has_turns and self._feels_limit)
         if not self._can_list():
             return None
-        listing = list_outcomes(self._game, self._prober, describer, task) or list_states(self._prober, describer.form, task)
+        listing = list_outcomes(self._game, self._prober, describer, task) or list_states(
+            self._prober, describer.form, task
+        )
         if listing is None:
             return None
         is_small = task.max_steps is not None and len(listing.words) * task.max_steps <= _SMALL_PRODUCT
@@ -129,11 +132,16 @@ class Deriver:
         guide = self._baselines.guide if self._own else None
         plans, has_settled = solve(problem, bounds, seeing_actions, task.horizon, effort)
         expected = plans.values[problem.start, : plans.counts[0]].max() / task.discount
-        if not has_settled:
-            if guide and guide.beats(Score(expected, 0.0)):
-                return Derived()
-            plans.values[:] += float(os.environ.get("OPT", 0)) * (seeing[:, None] - plans.values)
-        return Derived(PLANS, trust=listing.samples * (1.0 if has_settled else _UNSETTLED_TRUST), words=words, seen=seen, problem=problem, plans=plans)
+        if not has_settled and guide and guide.beats(Score(expected, 0.0)):
+            return Derived()
+        return Derived(
+            PLANS,
+            trust=listing.samples * (1.0 if has_settled else _UNSETTLED_TRUST),
+            words=words,
+            seen=seen,
+            problem=problem,
+            plans=plans,
+        )
 
     def _guide_is_good(self, seeing: float) -> bool:
         """Its rollouts are then likely to tell more than a value between those of seeing and of acting blindly."""
@@ -160,7 +168,6 @@ class Deriver:
         if (network := learner.learn()) is None:
             return Derived()
         seeing = score(prober, describer.form, task, learner.trial_episodes, learner.greedy_actions)
-        if os.environ.get("DBG"): print("learnt", seeing, blind_action, blind, at_random, prober.effort.elapsed(), prober.effort._charged, learner._fitter._optimiser.steps)
         if not seeing.beats(at_random) or self._guide_is_good(seeing.mean):
             return Derived()
         return Derived(NETWORK, is_timed, network=network, vocabulary=vocabulary)

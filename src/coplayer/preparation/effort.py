@@ -1,6 +1,7 @@
 """How much of the time for preparation has been used."""
 
 import contextlib
+import multiprocessing
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,7 +10,8 @@ from numba.core import event
 
 from coplayer.support.progress import progress_bar
 
-_RESERVE = 0.93  # The share of the seconds that is planned for. A round that has begun still has to end.
+_RESERVE = 0.85  # The share of the seconds that is planned for. The last round must end, and the result be stored.
+_LAST_SHARE = 0.95  # Whatever is unfinished then is given up.
 _QUIET_SECONDS = 1.0
 
 
@@ -23,8 +25,11 @@ class Effort(event.Listener):  # type: ignore[misc]
     Only a simulator that is far slower than usual then runs into `most_seconds`. Its clock stops for the compiler.
     """
 
-    def __init__(self, seconds: float, most_seconds: float, report: Callable[[int, int], None], *, counts: bool) -> None:
-        self.seconds, self.most_seconds = _RESERVE * seconds, most_seconds
+    def __init__(
+        self, seconds: float, most_seconds: float, report: Callable[[int, int], None], *, counts: bool
+    ) -> None:
+        self.seconds, self._late = _RESERVE * seconds, _RESERVE * most_seconds
+        self.most_seconds = _LAST_SHARE * most_seconds
         self._counts, self._report = counts, report
         self._started = time.perf_counter()
         self._charged = 0.0
@@ -47,13 +52,16 @@ class Effort(event.Listener):  # type: ignore[misc]
     @property
     def used(self) -> float:
         """A share, which is 1 or more at the end."""
-        if self.elapsed() > _RESERVE * self.most_seconds:
+        if self.elapsed() > self._late:
             return 1.0
         return (self._charged if self._counts else self.elapsed()) / self.seconds
 
     def charge(self, seconds: float) -> None:
         self._charged += seconds
-        if self.elapsed() > _QUIET_SECONDS and (percent := min(99, int(100 * self.used))) != self._shown:
+        is_shown = (
+            self.elapsed() > _QUIET_SECONDS and not multiprocessing.parent_process()
+        )  # Workers' bars would clash.
+        if is_shown and (percent := min(99, int(100 * self.used))) != self._shown:
             self._shown = percent
             self._report(percent, 100)
 

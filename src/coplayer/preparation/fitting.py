@@ -119,12 +119,18 @@ class Fitter:
         shapes = (digits[:, SIZE].sum(), _WIDTH), (_WIDTH + 1, _SECOND_WIDTH), (2, _SECOND_WIDTH + 1)
         ends = np.cumsum([rows * columns for rows, columns in shapes])
         flat = np.zeros((4, ends[-1]), np.float32)
-        self.network, gradients = (
-            ValueNetwork(digits, *map(np.reshape, np.split(row, ends[:-1]), shapes), np.zeros(2)) for row in flat[:2]
-        )
+
+        def view_of(row: Array) -> ValueNetwork:
+            first, second, heads = map(np.reshape, np.split(row, ends[:-1]), shapes)
+            return ValueNetwork(digits, first, second, heads, np.zeros(2))
+
+        self.network, gradients = view_of(flat[0]), view_of(flat[1])
         self.network.first[:] = rng.normal(0, 0.5 * len(digits) ** -0.5, shapes[0])
         self.network.second[:-1] = rng.normal(0, (2 / _WIDTH) ** 0.5, (_WIDTH, _SECOND_WIDTH))
-        cells, in_units = np.zeros((2, _WIDTH + _SECOND_WIDTH), np.float32), self.network._replace(units=np.array([0, 1.0]))
+        cells, in_units = (
+            np.zeros((2, _WIDTH + _SECOND_WIDTH), np.float32),
+            self.network._replace(units=np.array([0, 1.0])),
+        )
         self._optimiser = _Optimiser(in_units, gradients, flat, cells, np.zeros(2), np.zeros(1, np.intp))
         self._scratch, self._rng = new_scratch(self.network), rng
         self.predicting_seconds = _CELL_SECONDS * _WIDTH * (len(digits) + _SECOND_WIDTH)
@@ -152,5 +158,7 @@ class Fitter:
             heads *= units[1] / wanted[1]
             heads[:, -1] += (units[0] - wanted[0]) / wanted[1]
         units[:] = wanted
-        fit_rows(self._optimiser, words, (targets - units[0]) / units[1], self._rng.integers(len(words), size=count), rate)
+        fit_rows(
+            self._optimiser, words, (targets - units[0]) / units[1], self._rng.integers(len(words), size=count), rate
+        )
         self._scratch.keys[:] = 0

@@ -1,7 +1,7 @@
 """Listing the hidden states that can be reached, and how often each action leads from one to another."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -99,7 +99,8 @@ def _even_seeds(skipped: int) -> Array:
     """
     pool = np.random.default_rng(0).integers(1, 2**63, 8 * _CELLS**_EVEN_DRAWS, np.uint64)
     offsets = np.arange(1 + skipped, 1 + skipped + _EVEN_DRAWS, dtype=np.uint64) * GOLDEN_GAMMA
-    cells = scramble(scramble(pool)[:, None] + offsets) // np.uint64(2**64 // _CELLS)
+    mix: Any = scramble  # In plain Python it takes arrays too.
+    cells = mix(mix(pool)[:, None] + offsets) // np.uint64(2**64 // _CELLS)
     by_cell = pool[: _CELLS**_EVEN_DRAWS].reshape((_CELLS,) * _EVEN_DRAWS).copy()
     by_cell[tuple(cells.T)] = pool
     wanted = (0.5 + np.arange(MOST_SAMPLES)[:, None] * _STRIDES) % 1
@@ -194,7 +195,12 @@ class _Lister:
 
 def list_states(prober: Prober, form: Form, task: Task) -> Listing | None:
     """None if there are too many. Samples double for as long as there is time."""
-    lister, samples, listing, effort = _Lister(prober, form, task.action_count, task.horizon), _FIRST_SAMPLES, None, prober.effort
+    lister, samples, listing, effort = (
+        _Lister(prober, form, task.action_count, task.horizon),
+        _FIRST_SAMPLES,
+        None,
+        prober.effort,
+    )
     try:
         while samples <= (_MOST_PYTHON_SAMPLES if prober.simulator.calls_python else MOST_SAMPLES):
             before = effort.used

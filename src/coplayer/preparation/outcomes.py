@@ -38,7 +38,9 @@ class _Lister:
         self.depths: list[int] = []
         self.links: dict[tuple[int, int, int], float] = defaultdict(float)
 
-    def link(self, choice: int, chance: float, hidden: tuple[Any, int, tuple[bool, ...]], seen: Any, depth: int) -> None:
+    def link(
+        self, choice: int, chance: float, hidden: tuple[Any, int, tuple[bool, ...]], seen: Any, depth: int
+    ) -> None:
         number = self._numbers.setdefault((frozen(hidden[0]), *hidden[1:]), len(self.hidden))
         if number == len(self.hidden):
             self.hidden.append(hidden)
@@ -68,7 +70,9 @@ class _Lister:
                 options.append({action if agent == self._agent else 0: 1.0})
             else:
                 policy, count = self._prober.simulator.policies[index].policy, self._game.action_counts[agent]
-                options.append(action_probabilities(policy, policy.start(0), count, checked_legal(self._game, state, agent)))
+                options.append(
+                    action_probabilities(policy, policy.start(0), count, checked_legal(self._game, state, agent))
+                )
         for joint in itertools.product(*(each.items() for each in options)):
             if share := math.prod(chance for _, chance in joint):
                 yield tuple(each for each, _ in joint), share
@@ -86,7 +90,9 @@ def list_outcomes(game: Game, prober: Prober, describer: Describer, task: Task) 
         return None
     lister, rewards = _Lister(game, prober, describer), []
     try:
-        for (chance, (state, seen)), kind in itertools.product(game.initial_outcomes(), np.flatnonzero(prober.prior).tolist()):
+        for (chance, (state, seen)), kind in itertools.product(
+            game.initial_outcomes(), np.flatnonzero(prober.prior).tolist()
+        ):
             prober.effort.charge(_OUTCOME_SECONDS)
             if prober.effort.used > _SHARE:
                 return None
@@ -98,7 +104,9 @@ def list_outcomes(game: Game, prober: Prober, describer: Describer, task: Task) 
             if max(prober.effort.used, least_work / prober.effort.seconds) > _SHARE:
                 return None
             rewards.append(np.full(task.action_count, np.nan))
-            for action in checked_legal(game, state, prober.simulator.world.agent) if lister.depths[number] < task.horizon else ():
+            for action in (
+                checked_legal(game, state, prober.simulator.world.agent) if lister.depths[number] < task.horizon else ()
+            ):
                 rewards[-1][action] = lister.expand(number, action, number * task.action_count + action)
         words = _described(lister, prober, describer)
     except Exception:  # Sampling needs none of this.

@@ -81,7 +81,11 @@ def _best_plan(problem: Problem, plans: Plans, block: int, belief: Array) -> int
 @shared_helper
 def _look_ahead(problem: Problem, plans: Plans, block: int, belief: Array) -> int:
     """Find each branch's best plan, and so each action's value. Returns the work done."""
-    first, first_branch, action_count = problem.block_starts[block], problem.branch_starts[block], len(plans.action_values)
+    first, first_branch, action_count = (
+        problem.block_starts[block],
+        problem.branch_starts[block],
+        len(plans.action_values),
+    )
     branch_count, work = problem.branch_starts[block + 1] - first_branch, 0
     plans.followers[:branch_count] = NONE
     plans.action_values[:] = 0
@@ -89,20 +93,31 @@ def _look_ahead(problem: Problem, plans: Plans, block: int, belief: Array) -> in
         weight = belief[state - first]
         if weight > 0:
             _add_scaled(plans.action_values, problem.rewards[state], weight, action_count)
-            for link in range(problem.link_starts[state * action_count], problem.link_starts[(state + 1) * action_count]):
-                branch, count = problem.branches[link] - first_branch, plans.counts[problem.blocks[problem.successors[link]]]
+            for link in range(
+                problem.link_starts[state * action_count], problem.link_starts[(state + 1) * action_count]
+            ):
+                branch, count = (
+                    problem.branches[link] - first_branch,
+                    plans.counts[problem.blocks[problem.successors[link]]],
+                )
                 if plans.followers[branch] == NONE:
                     plans.followers[branch] = 0
                     plans.scores[branch, :count] = 0
-                _add_scaled(plans.scores[branch], plans.values[problem.successors[link]], weight * problem.weights[link], count)
+                _add_scaled(
+                    plans.scores[branch], plans.values[problem.successors[link]], weight * problem.weights[link], count
+                )
                 work += count + 4 * _SCALAR_WORK
     for branch in range(branch_count):
         target = problem.branch_blocks[first_branch + branch]
         if plans.followers[branch] == NONE:
             plans.followers[branch] = plans.generalists[target]
         else:
-            best = plans.followers[branch] = _first_best(plans.scores[branch], plans.counts[target], _TIE * problem.unit)
-            plans.action_values[problem.branch_actions[first_branch + branch]] += problem.discount * plans.scores[branch, best]
+            best = plans.followers[branch] = _first_best(
+                plans.scores[branch], plans.counts[target], _TIE * problem.unit
+            )
+            plans.action_values[problem.branch_actions[first_branch + branch]] += (
+                problem.discount * plans.scores[branch, best]
+            )
             work += 3 * plans.counts[target]
     return as_int(work + _SCALAR_WORK * (branch_count + 2 * (problem.block_starts[block + 1] - first) + 30))
 
@@ -149,7 +164,9 @@ def _improve(problem: Problem, plans: Plans, trials: _Trials, block: int, belief
     _evaluate(problem, plans, block, action, trials.values)
     gain_at_witness = gain_overall = 0.0
     for place in range(size):
-        gain_at_witness += trials.witnesses[first + place, plan] * (trials.values[place] - plans.values[first + place, plan])
+        gain_at_witness += trials.witnesses[first + place, plan] * (
+            trials.values[place] - plans.values[first + place, plan]
+        )
         gain_overall += trials.values[place] - plans.values[first + place, plans.generalists[block]]
     if gain_at_witness < -tie and plans.counts[block] < plans.values.shape[1] - 1:
         plan = plans.counts[block]
@@ -243,7 +260,9 @@ def _walk(problem: Problem, plans: Plans, trials: _Trials) -> int:
         link = _draw_link(problem, state * action_count + action, stream)
         if link == NONE or depth + 1 == len(trials.path):
             return depth + 1
-        _update(problem, as_int(problem.branches[link]), as_int(block), trials.beliefs[depth], trials.beliefs[depth + 1])
+        _update(
+            problem, as_int(problem.branches[link]), as_int(block), trials.beliefs[depth], trials.beliefs[depth + 1]
+        )
         state = as_int(problem.successors[link])
     return 0
 
@@ -273,7 +292,9 @@ def new_trials(problem: Problem, plans: Plans, seeing_actions: Array, depth: int
     walk = np.zeros((depth, sizes.max())), np.zeros(depth, np.intp)
     room = max(1, min(_MOST_KNOWN, _MOST_CELLS // int(sizes.max())))
     known = np.zeros((room, sizes.max())), np.zeros(room, np.intp), np.zeros(room, np.uint64), new_table(room)
-    return _Trials(witnesses, seeing_actions, *walk, np.zeros(sizes.max()), np.ones(1, np.uint64), *known, np.zeros(3, np.intp))
+    return _Trials(
+        witnesses, seeing_actions, *walk, np.zeros(sizes.max()), np.ones(1, np.uint64), *known, np.zeros(3, np.intp)
+    )
 
 
 def blind_plans(problem: Problem, bounds: Array) -> Plans:
@@ -287,7 +308,9 @@ def blind_plans(problem: Problem, bounds: Array) -> Plans:
     values[:, : len(columns)], successors[:, : len(columns)] = bounds[:, columns], range(len(columns))
     actions[:, : len(columns)] = columns
     actions[:, len(columns) - 1] = np.add.reduceat(problem.rewards, problem.block_starts[:-1]).argmax(axis=1)
-    generalists = np.round(np.add.reduceat(bounds[:, columns], problem.block_starts[:-1]) / problem.unit, 6).argmax(axis=1)
+    generalists = np.round(np.add.reduceat(bounds[:, columns], problem.block_starts[:-1]) / problem.unit, 6).argmax(
+        axis=1
+    )
     return new_plans(problem, values, actions, successors, generalists)
 
 
@@ -299,6 +322,6 @@ def solve(problem: Problem, bounds: Array, seeing_actions: Array, depth: int, ef
         work = run_trials(problem, plans, trials, _WORK_PER_CALL)
         effort.charge(_WORK_SECONDS * work)
         has_settled = work < _WORK_PER_CALL
-    kept = slice(plans.counts.max() + 1)
-    tables = (np.ascontiguousarray(table[:, kept]) for table in (plans.values, plans.actions, plans.successors))
-    return new_plans(problem, *tables, plans.generalists), has_settled
+    width = plans.counts.max() + 1
+    values, actions, successors = (table[:, :width].copy() for table in (plans.values, plans.actions, plans.successors))
+    return new_plans(problem, values, actions, successors, plans.generalists), has_settled

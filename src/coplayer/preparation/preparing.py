@@ -20,6 +20,7 @@ from coplayer.settings import MOST_USUAL_PREPARATION, Settings
 from coplayer.wrappers.stationary import Stationary
 
 _WORTH_KEEPING = 0.5  # Seconds.
+_NAMING_SHARE = 0.15  # Of the time, for the game's fingerprint.
 
 
 def prepared(
@@ -46,16 +47,19 @@ def prepared(
         random_policy=len(policies),
     )
     counts = settings.simulations is not None
-    path = storage.path_for(game, policies, [options.agent, type_policies, prior, task, own_count, seconds, insists, counts])
-    if (derived := storage.load(path)) is not None:
-        return derived
-
+    circumstances = [options.agent, type_policies, prior, task, own_count, seconds, insists, counts]
     at_random = SimulatedPolicy(Stationary.uniform(action_count), action_count, greedy=False)
-    simulator = Simulator(game, [*policies, at_random], options)
-    simulator.restart(np.random.default_rng(0))
     with Effort.spent(seconds, max(seconds, MOST_USUAL_PREPARATION) if counts else seconds, counts=counts) as effort:
-        prober = Prober(simulator, type_policies, prior, effort)
-        derived = Deriver(game, prober, task, own_count, insists=insists).derive()
+        path = storage.path_for(
+            game, policies, circumstances, lambda: effort.elapsed() > _NAMING_SHARE * effort.most_seconds
+        )
+        if (derived := storage.load(path)) is not None:
+            return derived
+        simulator = Simulator(game, [*policies, at_random], options)
+        simulator.restart(np.random.default_rng(0))
+        derived = Deriver(
+            game, Prober(simulator, type_policies, prior, effort), task, own_count, insists=insists
+        ).derive()
     simulator.forget()  # Its callbacks form a cycle, which would keep its states until the next collection.
     if effort.elapsed() > _WORTH_KEEPING:
         storage.save(path, derived)

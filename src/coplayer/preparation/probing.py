@@ -75,7 +75,9 @@ def probe(model: Model, form: Form, sources: Particles, probed: Probed, first: i
 
 
 def new_probed(model: Model, form: Form, count: int) -> Probed:
-    return Probed(np.zeros(count, JOB), interface.new_particles(model, count), np.zeros((count, len(form.words)), np.int32))
+    return Probed(
+        np.zeros(count, JOB), interface.new_particles(model, count), np.zeros((count, len(form.words)), np.int32)
+    )
 
 
 def new_seeds(rng: np.random.Generator, count: int) -> Array:
@@ -106,25 +108,30 @@ class Prober:
     def run(
         self, form: Form, sources: Particles, rows: Array, actions: Array | int, clocks: Array | int, seeds: Array
     ) -> Probed:
-        simulator, world, done = self.simulator, self.simulator.world, 0
+        simulator = self.simulator
         probed = new_probed(simulator.model, form, len(rows))
         for name, column in (("source", rows), ("action", actions), ("clock", clocks), ("seed", seeds)):
             probed.jobs[name] = column
+        with simulator.running():  # Once, since the clock decides the slices, and must not change what is drawn.
+            self._work(form, sources, probed)
+        self._jobs_since_sweep += len(rows)
+        self.effort.charge(_CALL_SECONDS + len(rows) * self.job_seconds)
+        return probed
+
+    def _work(self, form: Form, sources: Particles, probed: Probed) -> None:
+        simulator, world, done = self.simulator, self.simulator.world, 0
         nodes_each = world.seats.shape[1] * (_STEPS_BETWEEN_TURNS if world.has_turns else 1)
-        for size in slices(self.effort.elapsed, self.effort.most_seconds, 8 if simulator.calls_python else 2048):
-            end = min(done + size, len(rows))
+        for size in slices(self.effort.elapsed, self.effort.most_seconds, 4 if simulator.calls_python else 2048):
+            end = min(done + size, len(probed.jobs))
             simulator.cache.make_room((end - done) * nodes_each)
             try:
-                with simulator.running():
-                    has_room = probe(simulator.model, form, sources, probed, done, end)
+                has_room = probe(simulator.model, form, sources, probed, done, end)
             except Exception as error:  # Real play may never come there. If the search does, it reports the fault.
                 raise GivenUpError from error
-            if not has_room:
+            if not has_room or self.effort.elapsed() > self.effort.most_seconds:
                 break
-            if (done := end) == len(rows):
-                self._jobs_since_sweep += done
-                self.effort.charge(_CALL_SECONDS + done * self.job_seconds)
-                return probed
+            if (done := end) == len(probed.jobs):
+                return
         raise GivenUpError
 
     def sweep(self, *kept: Particles) -> None:

@@ -46,7 +46,9 @@ def with_clock(listing: Listing, steps: int) -> Listing | None:
     while len(levels) < steps and len(level := levels[-1]):
         counts = ends[level + 1] - ends[level]
         taken = listing.links[np.repeat(ends[level] - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())]
-        taken["choice"] = (first + np.repeat(np.arange(len(level)), counts)) * action_count + taken["choice"] % action_count
+        taken["choice"] = (first + np.repeat(np.arange(len(level)), counts)) * action_count + taken[
+            "choice"
+        ] % action_count
         following, places = np.unique(taken["successor"], return_inverse=True)
         first += len(level)
         taken["successor"] = first + places
@@ -71,7 +73,7 @@ def _leader(leaders: Array, state: int) -> int:
 
 @kernel
 def join_blocks(links: Array, action_count: int, leaders: Array, keys: Array, table: Array, firsts: Array) -> None:
-    """Join the states that one branch leads to, until none is left to join. `firsts` gets each link's branch's first."""
+    """Join the states that one branch leads to, until none is left. `firsts` [link] gets its branch's first link."""
     has_joined = True
     while has_joined:
         has_joined = False
@@ -176,6 +178,8 @@ def bounds_of(problem: Problem, effort: Effort) -> tuple[Array, Array]:
     for sweep in range(10**6):
         change = sweep_bounds(problem, bounds, best_actions)
         effort.charge(_LINK_SECONDS * (len(problem.weights) + problem.rewards.size + 500))
-        if change <= _SETTLED * problem.unit * max(1 - problem.discount, 0.01) or (sweep and effort.used > _SWEEP_SHARE):
+        if change <= _SETTLED * problem.unit * max(1 - problem.discount, 0.01) or (
+            sweep and effort.used > _SWEEP_SHARE
+        ):
             break
     return bounds, best_actions

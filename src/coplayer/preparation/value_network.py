@@ -1,4 +1,4 @@
-"""A small network from a hidden state to two values: for an agent that sees the state, and for one that acts blindly."""
+"""A small network from a hidden state to two values: that of seeing the state, and that of acting blindly."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,8 @@ class ValueNetwork(NamedTuple):
     units: Array  # The value for which an output of 0 stands, and how much more for each 1.
 
 
-NO_NETWORK = ValueNetwork(np.zeros((0, 5), np.int32), *np.zeros((3, 0, 0), np.float32), np.zeros(2))
+_NO_LAYER = np.zeros((0, 0), np.float32)
+NO_NETWORK = ValueNetwork(np.zeros((0, 5), np.int32), _NO_LAYER, _NO_LAYER, _NO_LAYER, np.zeros(2))
 
 
 class Scratch(NamedTuple):

@@ -66,7 +66,7 @@ def _pooled_value(tree: Tree, index: int, rules: Rules) -> float:
 
 @helper
 def _settle(tree: Tree, index: int, rules: Rules) -> float:
-    """Count one more return. Returns the change in the node's total, which keeps the edge above at its children's mean."""
+    """Count one more return. Passing on the change in the total keeps the edge above at its children's mean."""
     node = tree.nodes[index]
     before, earlier = node.value, node.returns
     node.returns += 1

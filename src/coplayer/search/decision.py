@@ -54,7 +54,7 @@ def safest_gain(allowed: Sequence[int], trials: Sequence[Trial], outlook: Outloo
     for action in allowed:
         count, value, preference = trials[action]
         weight, doubt = float(count), 1 - preference / most_preference if most_preference else 0.0
-        if outlook.advantages is not None:
+        if outlook.advantages is not None and outlook.visits:
             weight += outlook.visits
             value += outlook.visits / weight * (outlook.advantages[action] - value)
         if weight and weight >= _LEAST_VISITS * doubt:

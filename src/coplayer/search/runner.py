@@ -29,7 +29,9 @@ _MOST_WIDENING_BYTES = 2e9  # A system may refuse a huge array, even if it is ne
 
 
 class Runner:
-    def __init__(self, game: Game, simulator: Simulator, appraiser: Appraiser, rules: Rules, settings: Settings, sizes: Sizes) -> None:
+    def __init__(
+        self, game: Game, simulator: Simulator, appraiser: Appraiser, rules: Rules, settings: Settings, sizes: Sizes
+    ) -> None:
         """With several threads, the simulator must never call Python."""
         self.simulator, self.appraiser, world = simulator, appraiser, simulator.world
         action_count = 0 if world.is_continuous else int(game.action_counts[world.agent])

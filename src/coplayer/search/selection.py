@@ -65,7 +65,9 @@ def _select_with_floor(tree: Tree, index: int, legal: Array, legal_count: int, r
         if tries + 1 <= least_visits:
             score = _STARVED - 2 * tries + preference
         elif rules.uses_ucb:
-            score = (edge.mean_return - node.value) * scale * (edge.visits > 0) + rules.exploration * sqrt(log_visits / tries)
+            score = (edge.mean_return - node.value) * scale * (edge.visits > 0) + rules.exploration * sqrt(
+                log_visits / tries
+            )
         else:
             untried = as_lowest if rules.has_critic else _UNTRIED_DEFICIT * (preference - 1)
             score = (edge.mean_return - node.value) * scale if edge.visits else untried

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 from rich import progress as bars
 from rich.console import Console
+from rich.errors import LiveError
 
 # Names and paths are the user's text, so nothing is read as markup.
 messages = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
@@ -21,7 +22,8 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
         bar.update(task, completed=done, total=total)
         if not bar.live.is_started:
             bar.reset(task, completed=done, total=total)  # It may serve several jobs, and a job may be resumed.
-            bar.start()
+            with contextlib.suppress(LiveError):  # An older Rich shows one bar at a time.
+                bar.start()
         elif done % (1 + total // 200) == 0:
             bar.refresh()
         if done == total:

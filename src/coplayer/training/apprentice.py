@@ -28,7 +28,9 @@ class Apprentice(Imitator):
     """Each round watches the planner, and then fits the network to all decisions so far and to their returns."""
 
     def __init__(self, setup: Setup, population: Population, pupil: Pupil, agent: int) -> None:
-        super().__init__(setup, pupil.name, pupil.agents or tuple(range(len(pupil.action_counts))), setup.settings.greedy, None)
+        super().__init__(
+            setup, pupil.name, pupil.agents or tuple(range(len(pupil.action_counts))), setup.settings.greedy, None
+        )
         self._population, self._pupil, self._agent = population, pupil, agent
         self.iterations = _ROUNDS * (_WATCHING + _FITTING)
         self._referee: Referee | None = None
@@ -40,7 +42,8 @@ class Apprentice(Imitator):
             return {"steps": 0} | self._fit(iteration, (place - _WATCHING) / _FITTING)
         self._forget_best()
         self._referee = self._referee or self._expert(is_guided=iteration > place)
-        rng, episodes, wanted = self._rng(3, iteration), [], self._settings.steps / (_ROUNDS * _WATCHING)
+        rng, wanted = self._rng(3, iteration), self._settings.steps / (_ROUNDS * _WATCHING)
+        episodes: list[Steps] = []
         while len(episodes) < _FEWEST_EPISODES or wanted > 0:
             played = list(self._referee.play(int(rng.integers(2**62))))
             wanted -= len(played)
@@ -61,7 +64,9 @@ class Apprentice(Imitator):
         settings = {"simulations": self._settings.simulations, "payoff_episodes": self._settings.payoff_episodes}
         guide = {"search_policy": self.policy()} if is_guided else {}
         chosen = settings | guide | {"preparation": MOST_USUAL_PREPARATION}
-        return Referee(self._setup.game, self._population, agent=self._agent, seed=self._setup.seed, settings=chosen, workers=1)
+        return Referee(
+            self._setup.game, self._population, agent=self._agent, seed=self._setup.seed, settings=chosen, workers=1
+        )
 
     def _recorded(self, episode: Sequence[Step]) -> Steps:
         game, count = self._setup.game, len(episode)
@@ -72,7 +77,9 @@ class Apprentice(Imitator):
         return Steps(
             lengths=np.array([count]),
             is_cut=np.array([game.max_steps is None and count >= episode_turns(game)]),
-            fields=np.array([self._setup.features.encode(as_policies_see(game, step.observation)) for step in episode], np.int32),
+            fields=np.array(
+                [self._setup.features.encode(as_policies_see(game, step.observation)) for step in episode], np.int32
+            ),
             legal=legal,
             probabilities=np.eye(self._action_count, dtype=np.float32)[actions],
             values=np.zeros(count, np.float32),

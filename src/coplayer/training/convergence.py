@@ -4,22 +4,28 @@ from collections.abc import Sequence
 
 import numpy as np
 
-_FEWEST_ITERATIONS, _MOST_PATIENCE = 12, 150
+_FEWEST_ITERATIONS, _MOST_PATIENCE = 15, 150
 _OBSERVATIONS_PER_ITERATION = 4
-_SMALL_GAIN = 0.02  # Of all that has been gained.
-_STANDARD_ERRORS = 2.0
+_OBSERVATIONS_FOR_WHOLE_BATCHES, _LEAST_BATCH_SHARE = 200, 0.25
+_SMALL_GAIN = 0.03  # Of all that has been gained.
+_STANDARD_ERRORS = 2.5  # All of a run's learners must pass at once.
 
 
-def patience_for(observation_count: int) -> int:
-    """The fewest iterations. The more situations a policy meets, the longer its curve may lie flat before it rises."""
-    return int(np.clip(observation_count // _OBSERVATIONS_PER_ITERATION, _FEWEST_ITERATIONS, _MOST_PATIENCE))
+def batch_share(observation_count: int) -> float:
+    """A policy that meets few different observations needs fewer steps for each update."""
+    return float(np.clip(observation_count / _OBSERVATIONS_FOR_WHOLE_BATCHES, _LEAST_BATCH_SHARE, 1))
 
 
-def has_levelled_off(returns: Sequence[float], patience: int) -> bool:
-    """Whether the last third of the curve is no higher than the third before it, beyond its noise and a small gain."""
-    if len(returns) < patience:
+def has_levelled_off(returns: Sequence[float], observation_count: int) -> bool:
+    """Whether the last third of the curve is no higher than the third before it, beyond its noise and a small gain.
+
+    The more observations a policy meets, the longer its curve may lie flat before it rises.
+    """
+    if len(returns) < np.clip(observation_count // _OBSERVATIONS_PER_ITERATION, _FEWEST_ITERATIONS, _MOST_PATIENCE):
         return False
     third = len(returns) // 3
     earlier, later = np.array(returns[-2 * third : -third]), np.array(returns[-third:])
-    noise = np.diff(later).std() / third**0.5
-    return bool(later.mean() - earlier.mean() <= _STANDARD_ERRORS * noise + _SMALL_GAIN * abs(later.mean() - returns[0]))
+    noise = np.diff(returns[-2 * third :]).std() / third**0.5
+    return bool(
+        later.mean() - earlier.mean() <= _STANDARD_ERRORS * noise + _SMALL_GAIN * abs(later.mean() - returns[0])
+    )

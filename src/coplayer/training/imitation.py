@@ -73,7 +73,11 @@ class Imitator(Learner):
 
     def state(self) -> dict[str, Array]:
         watched = self._steps._asdict() if self._steps and self._watching else {}  # A log is read again.
-        return super().state() | self._best | {f"watched.{key}": np.ascontiguousarray(array) for key, array in watched.items()}
+        return (
+            super().state()
+            | self._best
+            | {f"watched.{key}": np.ascontiguousarray(array) for key, array in watched.items()}
+        )
 
     def restore(self, state: Mapping[str, Array]) -> None:
         super().restore(state)

@@ -12,7 +12,7 @@ from coplayer.inspection.game_traits import is_slow
 from coplayer.native.compiler import Array
 from coplayer.policies.policy import Policy
 from coplayer.support.intervals import half_width
-from coplayer.training.convergence import has_levelled_off, patience_for
+from coplayer.training.convergence import batch_share, has_levelled_off
 from coplayer.training.learner import Figures, Learner, Setup
 from coplayer.training.rollouts import Recorder, Steps, lambda_returns
 from coplayer.training.schemes import Pupil
@@ -23,7 +23,7 @@ _LEAST_SPREAD = 0.1  # Of the advantages. In a batch with no news they are noise
 _DIVERGED_KL = 5.0  # Hundreds of times a sound update's.
 _LEAST_KL_PENALTY = 1e-3  # As a share of the first. From much lower it would take too long to come back.
 _RIDGE = 1e-4
-_CLOSING_STEPS, _CLOSING_SHARE = 30_000, 0.1
+_CLOSING_STEPS, _CLOSING_SHARE = 30_000, 0.15
 _WINDING_DOWN = 0.5  # Of the iterations before it.
 _BOOTSTRAPS = 8  # An episode that was cut ends on a value, so each fit leaves a fifth of the error before it.
 
@@ -33,17 +33,21 @@ class PpoLearner(Learner):
         super().__init__(setup, pupil.name, pupil.action_count, pupil.agents)
         self._pupil, self._kl_penalty = pupil, self._settings.kl_penalty
         self.iterations = self._most_iterations = math.ceil(self._settings.steps / self._settings.batch_size)
-        self._converged_at = self._patience = 0
+        self._converged_at = self._observation_count = 0
 
     def has_converged(self, curve: Sequence[Mapping[str, Any]]) -> bool:
         returns = [point["mean_return"] for point in curve]
-        return self._settings.stop_early and self._patience > 0 and has_levelled_off(returns, self._patience)
+        return self._settings.stop_early and has_levelled_off(returns, self._observation_count)
 
     def wind_down(self, iteration: int) -> None:
         """The rest of the schedule is run through quickly, so that the policy still commits."""
         if not self._converged_at:
             self._converged_at = iteration
             self.iterations = min(self._most_iterations, math.ceil((1 + _WINDING_DOWN) * iteration))
+
+    @property
+    def _batch_share(self) -> float:
+        return batch_share(self._observation_count) if self._settings.stop_early else 1.0
 
     def _progress(self, iteration: int) -> float:
         if not self._converged_at:
@@ -56,8 +60,10 @@ class PpoLearner(Learner):
         progress = self._progress(iteration)
         annealing = 1 - progress if settings.anneal else 1.0
         shaping = settings.shaping * max(0.0, 1 - 2 * progress)
-        played = self._recorder(networks, False, rng, shapes=shaping > 0).steps(settings.batch_size)
-        self._patience = max(self._patience, patience_for(len(np.unique(played.fields, axis=0))))
+        share = self._batch_share
+        played = self._recorder(networks, False, rng, shapes=shaping > 0).steps(math.ceil(share * settings.batch_size))
+        if settings.stop_early:
+            self._observation_count = max(self._observation_count, len(np.unique(played.fields, axis=0)))
         steps = played._replace(rewards=played.rewards + shaping * played.bonuses)
         # Ending below 0 makes the policy commit, so that it has learnt what its greedy play leads to.
         entropy_weight = settings.entropy * (annealing - settings.greedy * (1 - annealing))
@@ -70,7 +76,9 @@ class PpoLearner(Learner):
 
         for _ in range(settings.epochs):
             measured = []
-            for new in self._minibatches(steps, rng.permutation(len(steps.lengths)), settings.minibatch_size):
+            for new in self._minibatches(
+                steps, rng.permutation(len(steps.lengths)), math.ceil(share * settings.minibatch_size)
+            ):
                 old = model.tensor(steps.probabilities[new.rows])
                 log_ratios = new.log_probabilities - old.clamp(min=1e-30).log()
                 ratios = log_ratios.gather(1, model.tensor(steps.actions[new.rows, None]))[:, 0].exp()
@@ -105,7 +113,9 @@ class PpoLearner(Learner):
         greedy, discount, rng = self._settings.greedy, self._setup.game.discount, self._rng(2)
         count = min(_CLOSING_STEPS // (10 if is_slow(self._setup.game) else 1), self._settings.steps)
         if self._converged_at:
-            count = min(count, math.ceil(_CLOSING_SHARE * self.iterations) * self._settings.batch_size)
+            count = min(
+                count, math.ceil(_CLOSING_SHARE * self.iterations * self._batch_share * self._settings.batch_size)
+            )
         # Sampled episodes too, because a search asks for values off the greedy path.
         steps = Steps.joined([self._recorder(networks, acts, rng).steps(count) for acts in (greedy, False)])
         for _ in range(_BOOTSTRAPS if steps.is_cut.any() else 1):
@@ -121,12 +131,15 @@ class PpoLearner(Learner):
         return policy, figures | {"value_error": math.sqrt(np.mean(errors**2))}
 
     def state(self) -> dict[str, Array]:
-        return super().state() | {"kl_penalty": np.array(self._kl_penalty), "convergence": np.array([self._patience, self._converged_at])}
+        return super().state() | {
+            "kl_penalty": np.array(self._kl_penalty),
+            "convergence": np.array([self._observation_count, self._converged_at]),
+        }
 
     def restore(self, state: Mapping[str, Array]) -> None:
         super().restore(state)
         self._kl_penalty = float(state["kl_penalty"])
-        self._patience, converged_at = state.get("convergence", np.zeros(2, int)).tolist()
+        self._observation_count, converged_at = state.get("convergence", np.zeros(2, int)).tolist()
         if converged_at and self._settings.stop_early:
             self.wind_down(converged_at)
 

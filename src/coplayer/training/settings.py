@@ -52,7 +52,7 @@ class TrainingSettings:
     """The keyword arguments of `train`, and where marked of `imitate`. The commands take their options from here."""
 
     steps: int = _setting(2_000_000, "The most steps that each policy learns from.")
-    stop_early: bool = _setting(True, "Stop once returns no longer rise. Off by default if steps are given.")
+    stop_early: bool = _setting(True, "Stop once returns no longer rise. Off if steps or batch size are given.")
     layers: tuple[int, ...] = _setting((64,), "The widths of the tanh layers before the LSTM.", imitates=True)
     lstm: int = _setting(64, "The size of the LSTM.", imitates=True)
     reads_actions: bool = _setting(True, "Give the network its own last action too.", imitates=True)
@@ -78,14 +78,17 @@ class TrainingSettings:
         for name in given:
             one_of("setting", name, [setting.name for setting in settings_of(imitates=imitates)])
         chosen = PRESETS[one_of("preset", preset, PRESETS)] | given
-        return cls(**{"stop_early": "steps" not in chosen} | chosen)
+        chosen.setdefault("stop_early", "steps" not in chosen and "batch_size" not in chosen)
+        return cls(**chosen)
 
     def __post_init__(self) -> None:
         def keep(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)  # As plain numbers, which JSON can hold.
 
         most = {"steps": 10**12, "lstm": 4096, "batch_size": 10**7, "minibatch_size": 10**6, "epochs": 1000}
-        for name, high in (most | {"sequence_length": 10**5, "simulations": 10**9, "payoff_episodes": MOST_EPISODES}).items():
+        for name, high in (
+            most | {"sequence_length": 10**5, "simulations": 10**9, "payoff_episodes": MOST_EPISODES}
+        ).items():
             keep(name, whole_number(name, getattr(self, name), 1, high))
         for name in ("learning_rate", "clip", "kl_target"):
             keep(name, real_number(name, getattr(self, name), 0, 1e9, above_low=True))
