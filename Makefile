@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -n)
 NETWORKS ?= $(firstword $(wildcard potmmcp ../shared/paper/networks))
+MODELS ?= $(wildcard ../shared/models)
 POPULATIONS ?= build/populations
 BEFORE_TESTS ?= warm-up
 # pip installs no bytecode here, so Python must keep what it compiles on first use.
@@ -55,6 +56,8 @@ bench: .venv/installed-dev | $(POPULATIONS)
 	$(BIN)/python benchmarks/memory.py $(POPULATIONS) $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/batches.py $(if $(QUICK),--episodes 2)
 	$(BIN)/python benchmarks/reading.py
+	$(BIN)/python benchmarks/gauntlet.py $(if $(MODELS),--models $(MODELS)) $(if $(QUICK),--games tiger)
+	$(BIN)/python benchmarks/unguided.py $(if $(MODELS),--tag $(MODELS)/pomdp/TagAvoid.pomdp) $(if $(QUICK),--episodes 2)
 	$(BIN)/python benchmarks/peer.py $(if $(QUICK),--episodes 2)
 	$(BIN)/python benchmarks/training.py $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/workers.py $(if $(QUICK),--episodes 10)

@@ -22,7 +22,7 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "sharp-backups": {"sharpness": 1},
     "shared-scenarios": {"shares_scenarios": False},
     "four-guides": {"guides": 10**6},
-    "caution": {"caution": None},
+    "caution": {"caution": 0},
 }
 COLD = "cold-meta-policy"  # No part, but a rival: this share of the payoffs' range, against the paper's temperature.
 LOOKAHEAD = "lookahead"  # Too large an effect to mix with the others. It is set against the other kind of game's.

@@ -53,7 +53,7 @@ def minutes(name: str, retrains: bool) -> tuple[str, float]:
     (run,) = json.loads((SHIPPED[name] / "training.json").read_text())["runs"]
     if retrains:
         with tempfile.TemporaryDirectory() as folder:
-            command = [sys.executable, "-m", *shlex.split(run["command"])]
+            command = [sys.executable, "-m", *shlex.split(run["command"]), "--no-stop-early"]
             subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
             (run,) = json.loads(Path(folder, name, "training.json").read_text())["runs"]
     return run["command"], run["seconds"] / 60
