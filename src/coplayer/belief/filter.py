@@ -120,7 +120,7 @@ class ParticleFilter:
             fits=fits,
             action_may_be_legal=tally["legal"] > 0 or not is_whole,
             fits_other_ending=tally["best_with_other_ending"] > least_fit,
-            is_sample=4 * tally["successors"] > tally["fits"] > RARE_FITS / 4 or not fits,
+            is_sample=4 * tally["successors"] > tally["fits"] > RARE_FITS / 4,
         )
 
     def retrace(

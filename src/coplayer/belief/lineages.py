@@ -12,7 +12,7 @@ import numpy as np
 
 from coplayer.belief.draws import Evidence
 from coplayer.belief.filter import ParticleFilter, Retraced
-from coplayer.belief.particles import joined, rows_of, spread
+from coplayer.belief.particles import evenly_picked, joined, rows_of, spread
 from coplayer.model.interface import Particles
 from coplayer.model.world import OBJECT
 from coplayer.native.compiler import Array
@@ -62,6 +62,10 @@ class Lineages:
         self._sweeps_owed = self._steps_left = 0
         self._deadline = math.inf
 
+    def are_needed(self, first: Particles) -> bool:
+        """Not if the first states are few. Those that cannot be hashed look many to the filter."""
+        return self._variety(first) >= self._threshold
+
     def renewed(self, held: Particles, episode: list[Evidence], deadline: float) -> Particles:
         """The belief after this episode, with more variety if it has too little and more can be found in time."""
         if self._filter.simulator.world.is_weighed and len(held.weights) > self._threshold:  # Its steps make new ones.
@@ -90,14 +94,14 @@ class Lineages:
     def _variety(self, particles: Particles) -> float:
         """The effective number of different states, as far as a sample shows."""
         simulator = self._filter.simulator
-        rows, counts = np.unique(spread(particles.weights, self._sample_size, self._rng), return_counts=True)
+        rows, weights = evenly_picked(particles.weights, self._sample_size)
         states = particles.states[rows]
         if simulator.world.kind == OBJECT:  # Equal states that cannot be hashed have different codes.
             keys = [hash(frozen(simulator.decode_state(words))) for words in states.tolist()]
         else:
             keys = list(map(hash, map(bytes, states)))
-        shares = np.bincount(np.unique(np.array(keys) ^ particles.types[rows], return_inverse=True)[1], counts)
-        return float(self._sample_size**2 / np.square(np.sort(shares)).sum())
+        shares = np.bincount(np.unique(np.array(keys) ^ particles.types[rows], return_inverse=True)[1], weights)
+        return float(1 / np.square(np.sort(shares)).sum())
 
     def _caught_up(self, episode: list[Evidence], deadline: float, steps_per_particle: int) -> Particles | None:
         self._deadline, self._steps_left = deadline, self._effort * steps_per_particle * self._particle_count

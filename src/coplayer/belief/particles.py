@@ -79,6 +79,13 @@ def thinned(particles: Particles, count: int, rng: np.random.Generator) -> Parti
     return normalised(rows_of(particles, rows)._replace(weights=weights))
 
 
+def evenly_picked(weights: Array, count: int) -> tuple[Array, Array]:
+    """The rows at `count` evenly spaced places in the weights, and the share of the places that each has."""
+    places = (np.arange(count) + 0.5) * (weights.sum() / count)
+    rows, counts = np.unique(np.searchsorted(np.cumsum(weights)[:-1], places), return_counts=True)
+    return rows, counts / count
+
+
 def spread(shares: Array, count: int, rng: np.random.Generator) -> Array:
     """`count` indices in proportion to `shares`, by systematic resampling, in random order."""
     edges = np.minimum(np.cumsum(shares) * (count / shares.sum()) + rng.random(), count).astype(np.intp)

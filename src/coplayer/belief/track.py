@@ -127,8 +127,9 @@ class Track:
         self.surprises = 0
         outcome = self.filter.start(evidence, prior, self.count, self._start_clock(started))
         self._lineages = None
-        if outcome.is_sample and not (self._kept or len(evidence.state) or self.filter.is_slow):
-            self._lineages = Lineages(self.filter, prior, self.count, is_timed=self._seconds < math.inf)
+        if outcome.particles and outcome.is_sample and not (self._kept or len(evidence.state) or self.filter.is_slow):
+            lineages = Lineages(self.filter, prior, self.count, is_timed=self._seconds < math.inf)
+            self._lineages = lineages if lineages.are_needed(outcome.particles) else None
         straying = _STRAYING[:1] if self._world.has_turns else ()
         if outcome.particles is not None:
             self._commit(evidence, outcome.particles, outcome.log_likelihood)

@@ -132,7 +132,7 @@ class Describer:
     ) -> None:
         self._simulator, world = simulator, simulator.world
         self._tag = _remembering(_tag)
-        self._encode = _remembering(vocabulary.encode) if vocabulary else self._tag
+        self._encode = _remembering(vocabulary.encode if vocabulary else _tag)
         self._reads_observation = is_whole and simulator.codes.is_shelved and not world.is_weighed
         self._agent, self._items, self._decode = world.agent, simulator.states.items, simulator.codes.decode
         state_words = world.states.shape[1] if world.kind == FIELDS else _TAG_WORDS
@@ -142,6 +142,10 @@ class Describer:
         self._callbacks = self._describe, self._note_mind
         code, mind_code = map(id, self._callbacks)
         self.form = Form(words, 0 if world.kind == FIELDS else code, mind_code, type_count, is_whole, is_timed)
+
+    def close(self) -> None:
+        """Its form must not be used again. The callbacks are a cycle, which would keep the states that it remembers."""
+        del self._callbacks
 
     def seen_word(self, observation: Any) -> int:
         """SEEN, for an observation of the planning agent that no lane has made."""

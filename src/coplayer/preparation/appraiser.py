@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coplayer.belief.particles import evenly_picked
 from coplayer.model.description import Describer, Form
 from coplayer.model.histories import NONE
 from coplayer.model.interface import Particles
@@ -166,9 +167,7 @@ class Appraiser:
         simulator, form = self._simulator, self.potential.form
         rows, weights = np.arange(len(particles.weights)), particles.weights
         if len(rows) > (most := _MOST_PYTHON_PARTICLES if simulator.calls_python else _MOST_PARTICLES):
-            picks = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(most) + 0.5) / most)
-            rows, counts = np.unique(picks, return_counts=True)
-            weights = counts / most
+            rows, weights = evenly_picked(weights, most)
         probed, states = new_probed(simulator.model, form, len(rows)), np.empty(len(rows), np.intp)
         probed.jobs["source"], probed.jobs["action"], probed.jobs["clock"] = rows, STAY, clock
         probe(simulator.model, form, particles, probed, 0, len(rows))

@@ -58,8 +58,10 @@ class Deriver:
         self._own = [each.policy for each in prober.simulator.policies[:own_count]]
         self._has_critic = bool(self._own) and all(map(has_value, self._own)) and not insists
         self._feels_limit = task.max_steps is not None and task.discount**task.max_steps > _FELT_LIMIT
-        self._plain = self._describer(is_whole=False, is_timed=False)
-        self._plain_form = self._plain.form._replace(code=0)  # Scores need no description.
+        self._describers: list[Describer] = []
+        self._plain_form = self._describer(is_whole=False, is_timed=False).form._replace(
+            code=0
+        )  # Scores need no description.
         self._baselines = Baselines(prober, self._plain_form, task)
 
     def derive(self) -> Derived:
@@ -69,10 +71,16 @@ class Deriver:
             return self._from_listing() or self._from_learning()
         except GivenUpError:
             return Derived()
+        finally:
+            self._prober.simulator.forget()
+            for describer in self._describers:
+                describer.close()
 
     def _describer(self, *, is_whole: bool, is_timed: bool, vocabulary: Vocabulary | None = None) -> Describer:
         simulator, type_count = self._prober.simulator, len(self._prober.prior)
-        return Describer(simulator, type_count, is_whole=is_whole, is_timed=is_timed, vocabulary=vocabulary)
+        describer = Describer(simulator, type_count, is_whole=is_whole, is_timed=is_timed, vocabulary=vocabulary)
+        self._describers.append(describer)
+        return describer
 
     def _random_states(self, count: int, steps: int) -> list[Any]:
         own, simulator = self._baselines.random_seat, self._prober.simulator

@@ -60,7 +60,6 @@ def prepared(
         derived = Deriver(
             game, Prober(simulator, type_policies, prior, effort), task, own_count, insists=insists
         ).derive()
-    simulator.forget()  # Its callbacks form a cycle, which would keep its states until the next collection.
     if effort.elapsed() > _WORTH_KEEPING:
         storage.save(path, derived)
     return derived
