@@ -2,6 +2,7 @@ import paper
 import pytest
 
 import coplayer as cp
+from coplayer.settings import Settings
 
 CORE = "games transitions network reference belief planner lanes deadline python_games model_files rollouts"
 CORE += " robust continuous features turns sampled_types batches_and_copies evidence preparation lineages"
@@ -12,6 +13,13 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.stem.removeprefix("test_") in CORE.split() and not item.get_closest_marker("slow"):
             item.add_marker("bounded")
+
+
+@pytest.fixture(autouse=True)
+def no_preparation_for_beliefs(request, monkeypatch):
+    """It changes no belief, and those tests build hundreds of planners."""
+    if request.path.parent.name == "belief":
+        monkeypatch.setattr(Settings, "preparation_seconds", 0.0)
 
 
 @pytest.fixture(scope="session")

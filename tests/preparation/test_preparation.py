@@ -1,6 +1,7 @@
 """The guidance that the default method finds for itself, and that which a user passes as a function."""
 
 import itertools
+import os
 
 import numpy as np
 import pytest
@@ -147,7 +148,7 @@ def test_python_states_are_learnt_too_and_the_cache_gives_the_same_decisions(cac
     assert discounted_return(Meadow(), 2, simulations=50, preparation=0)[0] < 0.9**13
     (path,) = cache.iterdir()
     with monkeypatch.context() as patch:
-        patch.setattr(preparing, "Deriver", None)
+        patch.setattr(preparing.Deriver, "derive", None)
         cached = visits()
     path.write_bytes(path.read_bytes()[:-9])
     assert visits() == cached
@@ -159,8 +160,22 @@ def test_the_cache_is_for_one_game_only(cache, monkeypatch):
 
     monkeypatch.setattr(preparing, "_WORTH_KEEPING", 0)
     first, rewarding_walls = value(100), value(-1)
-    monkeypatch.setattr(preparing, "Deriver", None)
+    monkeypatch.setattr(preparing.Deriver, "derive", None)
     assert first == value(100) != rewarding_walls == value(-1) and len(list(cache.iterdir())) == 2
+
+
+def test_a_type_that_changes_unseen_or_a_game_from_a_notebook_gets_no_old_result(cache, monkeypatch):
+    def value():
+        population = cp.Population(game, {"other": lambda seen: int(os.environ["ANSWER"])}, agents={"other": [1]})
+        return planned_value(cp.Planner(game, population, simulations=1), -1)
+
+    monkeypatch.setattr(preparing, "_WORTH_KEEPING", 0)
+    cp.Planner(type("Typed", (Meadow,), {"__module__": "nowhere"})(), simulations=1, preparation=0.01)
+    assert not cache.exists()
+    game = TRIALS["prisoners"]().game
+    for answer, best in (("0", 8 * 5), ("1", 8 * 1)):
+        monkeypatch.setenv("ANSWER", answer)
+        assert value() == pytest.approx(best)
 
 
 @pytest.mark.parametrize("settings", [{"seconds": 0.1}, {"simulations": 10**6}, {"preparation": 30}])

@@ -50,6 +50,11 @@ def contents(thing: Any, depth: int = _DEPTH) -> Any:
     return short_hash(ascii(sorted(items, key=ascii) if isinstance(thing, Set | Mapping) else items).encode())
 
 
+def has_source(thing: object) -> bool:
+    """False if its class was typed at a prompt or in a notebook."""
+    return type(thing).__module__.startswith("coplayer.") or _file_hash(type(thing)) is not None
+
+
 def _numbers(part: Any) -> Any:
     """A quantised module's state also holds tuples and types."""
     if isinstance(part, tuple):
@@ -61,14 +66,16 @@ def _numbers(part: Any) -> Any:
 
 def _source_of(thing: object) -> list[str]:
     """A hash of each file that defines a function, or one of an object's classes."""
-    hashes = []
-    for definition in [thing] if inspect.isfunction(thing) else type(thing).__mro__:
-        if not str(definition.__module__).startswith("coplayer."):
-            try:
-                hashes.append(short_hash(Path(inspect.getfile(definition)).read_bytes()))
-            except (OSError, TypeError):
-                continue  # It is built in, or was typed at a prompt.
-    return hashes
+    definitions = [thing] if inspect.isfunction(thing) else type(thing).__mro__
+    own = [definition for definition in definitions if not str(definition.__module__).startswith("coplayer.")]
+    return [digest for digest in map(_file_hash, own) if digest]
+
+
+def _file_hash(definition: Any) -> str | None:
+    try:
+        return short_hash(Path(inspect.getfile(definition)).read_bytes())
+    except (OSError, TypeError):
+        return None  # It is built in, or was typed at a prompt.
 
 
 def _plain_attributes(thing: object) -> set[tuple[str, str]]:

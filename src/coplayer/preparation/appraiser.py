@@ -24,7 +24,7 @@ from coplayer.support.checks import real_number
 _NO_FORM = Form(np.zeros(0, np.int32), 0, 0, 1, False, False)
 _MOST_PARTICLES, _MOST_PYTHON_PARTICLES = 4096, 512  # That stand for the belief.
 _SMALL_GAIN = 0.01  # In units of reward.
-_FALL_OF_TRUST = 8
+_FALL_OF_TRUST = 8  # It goes with this power of the share of the belief that the listing models.
 _LEAST_LISTED = 0.5  # Of the belief. With less, a decision does without the listing.
 
 
@@ -131,13 +131,11 @@ class Appraiser:
         is_inside = problem.blocks[states] == block
         belief = np.bincount(states[is_inside] - first, weights[is_inside], end - first)
         plan_for(problem, plans, block, belief / belief.sum(), np.empty(len(belief)))
-        has_new_plan = not self._keeps_inherited(problem, plans, block, belief / belief.sum())
-        has_new_plan, self._root_block = has_new_plan and self._root_block == NONE, block
-        modelled = (
-            belief.sum() * particles.weights[particles.types < self.potential.form.type_count].sum()
-        )  # No strangers.
-        visits = self._derived.trust * modelled**_FALL_OF_TRUST
-        return Outlook(True, plans.action_values - plans.action_values.max(), visits, has_new_plan)
+        keeps_plan = self._keeps_inherited(problem, plans, block, belief / belief.sum()) or self._root_block != NONE
+        self._root_block = block
+        without_strangers = particles.weights[particles.types < self.potential.form.type_count].sum()
+        visits = self._derived.trust * (belief.sum() * without_strangers) ** _FALL_OF_TRUST
+        return Outlook(True, plans.action_values - plans.action_values.max(), visits, not keeps_plan)
 
     def advance(self, action: int, observation: Array) -> None:
         """Take in a real step, or with NO_ACTION a start."""
@@ -151,13 +149,10 @@ class Appraiser:
     def _keeps_inherited(self, problem: Problem, plans: Plans, block: int, belief: Array) -> bool:
         """If it is about as good as the new plan, it takes that one's place, and the tree that followed it can stay."""
         inherited_block, plan = self._inherited
-        states, branches = (
-            slice(*starts[block : block + 2]) for starts in (problem.block_starts, problem.branch_starts)
-        )
-        if (
-            inherited_block != block
-            or belief @ (plans.values[states, -1] - plans.values[states, plan]) > _SMALL_GAIN * problem.unit
-        ):
+        states = slice(*problem.block_starts[block : block + 2])
+        branches = slice(*problem.branch_starts[block : block + 2])
+        loss = belief @ (plans.values[states, -1] - plans.values[states, plan])
+        if inherited_block != block or loss > _SMALL_GAIN * problem.unit:
             return False
         for table in (plans.values[states], plans.actions[block : block + 1], plans.successors[branches]):
             table[:, -1] = table[:, plan]

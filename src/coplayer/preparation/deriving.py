@@ -1,5 +1,6 @@
 """Choosing what to derive for a problem, and whether it is better than what the own policies already give."""
 
+import hashlib
 import itertools
 from typing import Any, NamedTuple
 
@@ -14,12 +15,11 @@ from coplayer.model.histories import BOT
 from coplayer.native.compiler import Array
 from coplayer.networks.vocabulary import Vocabulary
 from coplayer.preparation import problem as problems
-from coplayer.preparation.effort import GivenUpError
 from coplayer.preparation.fitting import digits_for
 from coplayer.preparation.learning import Learner
 from coplayer.preparation.listing import Listing, list_states
 from coplayer.preparation.outcomes import list_outcomes
-from coplayer.preparation.plans import Plans, solve
+from coplayer.preparation.plans import Plans, blind_plans, room_for_plans, solve
 from coplayer.preparation.potential import NETWORK, NO_POTENTIAL, OPTIMISM, PLANS, TABLE
 from coplayer.preparation.probing import OWN_CHOICE, Prober
 from coplayer.preparation.problem import Problem
@@ -32,6 +32,8 @@ _FELT_LIMIT = 0.2  # If the discount at the step limit is above this, values dep
 _SMALL_PRODUCT = 5000  # Of states and steps. Then they always do.
 _UNSETTLED_TRUST = 0.25
 _MOST_STATE_PARTS, _MOST_DIGITS = 256, 512
+_MOST_UNSEEN = 0.2  # Of the probability, judged by the outcomes that were seen once (Good 1953).
+_SIGNATURE_WALKERS, _SIGNATURE_STEPS, _SIGNATURE_SHARE = 8, 64, 0.15  # The last is of the most seconds.
 _VOCABULARY_WALKERS, _VOCABULARY_STEPS = 32, 32
 
 
@@ -50,6 +52,11 @@ class Derived(NamedTuple):
     vocabulary: Vocabulary | None = None
 
 
+def _is_good(guide: Score | None, seeing: float, blind: Score) -> bool:
+    """Its rollouts are then likely to tell more than a value between those of seeing and of acting blindly."""
+    return guide is not None and guide.mean >= (seeing + blind.mean) / 2
+
+
 class Deriver:
     """`own_count` own policies come first in the prober's model. If it `insists`, it learns beside any of them."""
 
@@ -59,22 +66,29 @@ class Deriver:
         self._has_critic = bool(self._own) and all(map(has_value, self._own)) and not insists
         self._feels_limit = task.max_steps is not None and task.discount**task.max_steps > _FELT_LIMIT
         self._describers: list[Describer] = []
-        self._plain_form = self._describer(is_whole=False, is_timed=False).form._replace(
-            code=0
-        )  # Scores need no description.
+        plain = self._describer(is_whole=False, is_timed=False)
+        self._plain_form = plain.form._replace(code=0)  # Scores need no description.
         self._baselines = Baselines(prober, self._plain_form, task)
 
+    def signature(self) -> str | None:
+        """A hash of some random play beside the types. None if that takes too long."""
+        effort, count, digest = self._prober.effort, _SIGNATURE_WALKERS, hashlib.sha256()
+        form = self._describer(is_whole=self._can_list(), is_timed=False).form
+        walkers = Walkers(self._prober, form, self._task, count, np.random.default_rng(3), self._baselines.random_seat)
+        for _ in range(_SIGNATURE_STEPS):
+            jobs, _, words = walkers.step(np.full(count, OWN_CHOICE))[0]
+            digest.update(jobs["reward"].tobytes() + words.tobytes())
+            if effort.elapsed() > _SIGNATURE_SHARE * effort.most_seconds:
+                return None
+        return digest.hexdigest()
+
     def derive(self) -> Derived:
-        try:
-            if self._has_unreadable_states():
-                return Derived()
-            return self._from_listing() or self._from_learning()
-        except GivenUpError:
-            return Derived()
-        finally:
-            self._prober.simulator.forget()
-            for describer in self._describers:
-                describer.close()
+        return self._from_listing() or self._from_learning()
+
+    def close(self) -> None:
+        self._prober.simulator.forget()
+        for describer in self._describers:
+            describer.close()
 
     def _describer(self, *, is_whole: bool, is_timed: bool, vocabulary: Vocabulary | None = None) -> Describer:
         simulator, type_count = self._prober.simulator, len(self._prober.prior)
@@ -91,14 +105,14 @@ class Deriver:
             walkers.step(np.full(count, OWN_CHOICE))
         return states
 
-    def _has_unreadable_states(self) -> bool:
+    def has_unreadable_states(self) -> bool:
         """Such as a whole pickled environment. Describing one would cost more than a rollout."""
         if traits.is_compiled_game(self._game):
             return False
         try:
             first_parts = itertools.islice(parts(self._random_states(1, 1)[0]), _MOST_STATE_PARTS + 1)
             return len(list(first_parts)) > _MOST_STATE_PARTS
-        except RecursionError:
+        except (RecursionError, TypeError, ValueError):
             return True
 
     def _can_list(self) -> bool:
@@ -117,9 +131,8 @@ class Deriver:
         describer = self._describer(is_whole=True, is_timed=has_turns and self._feels_limit)
         if not self._can_list():
             return None
-        listing = list_outcomes(self._game, self._prober, describer, task) or list_states(
-            self._prober, describer.form, task
-        )
+        listing = list_outcomes(self._game, self._prober, describer, task)
+        listing = listing or list_states(self._prober, describer.form, task)
         if listing is None:
             return None
         is_small = task.max_steps is not None and len(listing.words) * task.max_steps <= _SMALL_PRODUCT
@@ -133,12 +146,14 @@ class Deriver:
         problem, words, seen = problems.as_problem(listing, task.discount, task.horizon)
         bounds, seeing_actions = problems.bounds_of(problem, effort)
         seeing, blind = bounds[:, problems.SEEING], bounds[:, : problems.SEEING].max(axis=1)
-        if listing.samples < _LEAST_SAMPLES_FOR_PLANS or traits.is_continuous(self._game):
-            if self._guide_is_good(seeing[problem.start] / task.discount):
+        guide = self._baselines.guide if self._own else None
+        weights, room = listing.links["weight"], room_for_plans(problem, task.step_seconds)
+        is_rough = weights[weights * listing.samples < 1.5].sum() > _MOST_UNSEEN * weights.sum()
+        if listing.samples < _LEAST_SAMPLES_FOR_PLANS or is_rough or not room or traits.is_continuous(self._game):
+            if guide and _is_good(guide, seeing[problem.start] / task.discount, self._baselines.blind[1]):
                 return Derived()
             return Derived(TABLE, words=words, values=(blind + OPTIMISM * (seeing - blind))[:, None])
-        guide = self._baselines.guide if self._own else None
-        plans, has_settled = solve(problem, bounds, seeing_actions, task.horizon, effort)
+        plans, has_settled = solve(problem, blind_plans(problem, bounds, room), seeing_actions, task.horizon, effort)
         expected = plans.values[problem.start, : plans.counts[0]].max() / task.discount
         if not has_settled and guide and guide.beats(Score(expected, 0.0)):
             return Derived()
@@ -150,10 +165,6 @@ class Deriver:
             problem=problem,
             plans=plans,
         )
-
-    def _guide_is_good(self, seeing: float) -> bool:
-        """Its rollouts are then likely to tell more than a value between those of seeing and of acting blindly."""
-        return bool(self._own) and self._baselines.guide.mean >= (seeing + self._baselines.blind[1].mean) / 2
 
     def _from_learning(self) -> Derived:
         prober, task = self._prober, self._task
@@ -171,11 +182,11 @@ class Deriver:
         if len(digits) > _MOST_DIGITS:
             return Derived()
         describer = self._describer(is_whole=False, is_timed=is_timed, vocabulary=vocabulary)
-        at_random, _ = self._baselines.at_random, self._own and self._baselines.guide  # Before the time is spent.
+        guide = self._baselines.guide if self._own else None  # While there is time.
         learner = Learner(prober, describer.form, task, digits, blind_action)
         if (network := learner.learn()) is None:
             return Derived()
         seeing = score(prober, describer.form, task, learner.trial_episodes, learner.greedy_actions)
-        if not seeing.beats(at_random) or self._guide_is_good(seeing.mean):
+        if not seeing.beats(self._baselines.at_random, errors=0.9) or _is_good(guide, seeing.mean, blind):
             return Derived()
         return Derived(NETWORK, is_timed, network=network, vocabulary=vocabulary)

@@ -21,9 +21,12 @@ _TIE, _GAIN = 1e-7, 1e-3  # In units of reward.
 _NEGLIGIBLE = 1e-12  # A state's share of a belief.
 _WORK_PER_CALL, _WORK_SECONDS = 20_000_000, 2.5e-10  # A unit of work is one multiplication in a vector.
 _SCALAR_WORK = 8
+_STEP_SHARE = 0.3
 _LEAST_IDLE_TRIALS = 3000
 _MOST_KNOWN, _RESOLUTION = 4096, 63.7  # Beliefs; and steps of a probability, none at a simple fraction.
 _RETURN_CHANCE, _RETURN_CHANCE_IF_FULL = 0.7, 0.15
+# Trials begun; the last that found a plan or a belief; beliefs known; and how far back the present trial has come.
+_TALLY = np.dtype([(count, np.intp) for count in ("trials", "last_find", "known", "depth")])
 
 
 class Plans(NamedTuple):
@@ -49,7 +52,7 @@ class _Trials(NamedTuple):
     known_blocks: Array
     known_keys: Array
     known_table: Array
-    counts: Array  # Trials made, how many of them before the last that found anything, and beliefs known.
+    tally: Array  # One _TALLY.
 
 
 @vector_helper
@@ -176,7 +179,7 @@ def _improve(problem: Problem, plans: Plans, trials: _Trials, block: int, belief
     _store(problem, plans, block, plan, action, trials.values)
     for place in range(size):
         trials.witnesses[first + place, plan] = belief[place]
-    trials.counts[1] = trials.counts[0]
+    trials.tally[0].last_find = trials.tally[0].trials
     return as_int(work + 20 * _SCALAR_WORK * size)
 
 
@@ -209,17 +212,18 @@ def _update(problem: Problem, branch: int, block: int, belief: Array, following:
 
 @helper
 def _remember(problem: Problem, trials: _Trials, block: int, belief: Array) -> None:
-    if trials.counts[2] == len(trials.known_keys):
+    if trials.tally[0].known == len(trials.known_keys):
         return
     key, size = with_value(FIRST_KEY, block), problem.block_starts[block + 1] - problem.block_starts[block]
     for place in range(size):
         key = with_value(key, as_int(belief[place] * _RESOLUTION + 0.5))
     position = locate(trials.known_table, trials.known_keys, key)
     if trials.known_table[position] == EMPTY:
-        known = trials.known_table[position] = trials.counts[2]
+        known = trials.known_table[position] = trials.tally[0].known
         trials.known_keys[known], trials.known_blocks[known] = key, block
         copy(belief[:size], trials.known_beliefs[known])
-        trials.counts[1], trials.counts[2] = trials.counts[0], known + 1
+        trials.tally[0].last_find = trials.tally[0].trials
+        trials.tally[0].known += 1
 
 
 @helper
@@ -228,8 +232,11 @@ def _set_out(problem: Problem, trials: _Trials) -> int:
 
     Returns a state of that belief.
     """
-    is_full, known = trials.counts[2] == len(trials.known_keys), below(trials.stream, as_int(trials.counts[2]))
-    if trials.counts[2] == 0 or uniform(trials.stream) > (_RETURN_CHANCE_IF_FULL if is_full else _RETURN_CHANCE):
+    is_full, known = (
+        trials.tally[0].known == len(trials.known_keys),
+        below(trials.stream, as_int(trials.tally[0].known)),
+    )
+    if trials.tally[0].known == 0 or uniform(trials.stream) > (_RETURN_CHANCE_IF_FULL if is_full else _RETURN_CHANCE):
         trials.beliefs[0, 0] = 1
         return as_int(problem.start)
     copy(trials.known_beliefs[known], trials.beliefs[0])
@@ -270,11 +277,13 @@ def _walk(problem: Problem, plans: Plans, trials: _Trials) -> int:
 @kernel
 def run_trials(problem: Problem, plans: Plans, trials: _Trials, most_work: int) -> int:
     """Each walks forward, and improves the plans on its way back. Returns the work done."""
-    work = 0
-    while work < most_work and trials.counts[0] < 2 * trials.counts[1] + _LEAST_IDLE_TRIALS:
-        trials.counts[0] += 1
-        for depth in range(_walk(problem, plans, trials) - 1, -1, -1):
-            work += _improve(problem, plans, trials, as_int(trials.path[depth]), trials.beliefs[depth])
+    work, tally = 0, trials.tally[0]
+    while work < most_work and tally.trials < 2 * tally.last_find + _LEAST_IDLE_TRIALS:
+        if tally.depth == 0:
+            tally.trials += 1
+            tally.depth = _walk(problem, plans, trials)
+        tally.depth -= 1
+        work += _improve(problem, plans, trials, as_int(trials.path[tally.depth]), trials.beliefs[tally.depth])
     return work
 
 
@@ -293,14 +302,22 @@ def new_trials(problem: Problem, plans: Plans, seeing_actions: Array, depth: int
     room = max(1, min(_MOST_KNOWN, _MOST_CELLS // int(sizes.max())))
     known = np.zeros((room, sizes.max())), np.zeros(room, np.intp), np.zeros(room, np.uint64), new_table(room)
     return _Trials(
-        witnesses, seeing_actions, *walk, np.zeros(sizes.max()), np.ones(1, np.uint64), *known, np.zeros(3, np.intp)
+        witnesses, seeing_actions, *walk, np.zeros(sizes.max()), np.ones(1, np.uint64), *known, np.zeros(1, _TALLY)
     )
 
 
-def blind_plans(problem: Problem, bounds: Array) -> Plans:
+def room_for_plans(problem: Problem, step_seconds: float) -> int:
+    """In each block, so that they fit in memory and each decision's own plan is quickly made. 0 if that cannot be."""
+    most_links = np.diff(problem.link_starts[problem.block_starts * problem.rewards.shape[1]]).max()
+    in_time = _STEP_SHARE * step_seconds / (_WORK_SECONDS * most_links) - 4 * _SCALAR_WORK
+    in_memory = _MOST_CELLS // max(len(problem.blocks), len(problem.branch_actions))
+    room = int(min(_MOST_PLANS, in_time, in_memory))
+    return room if room >= 2 * _BLIND_PLANS else 0
+
+
+def blind_plans(problem: Problem, bounds: Array, room: int) -> Plans:
     """Acting at random, and the best few constant actions."""
     block_count, branch_count = len(problem.block_starts) - 1, len(problem.branch_actions)
-    room = max(_BLIND_PLANS + 3, min(_MOST_PLANS, _MOST_CELLS // max(len(bounds), branch_count)))
     merits = np.round(bounds[1:, :AT_RANDOM].mean(axis=0) / problem.unit, 6)
     columns = [*np.argsort(-merits, kind="stable")[:_BLIND_PLANS], AT_RANDOM]
     values, successors = np.zeros((len(bounds), room)), np.zeros((branch_count, room), np.int16)
@@ -314,10 +331,9 @@ def blind_plans(problem: Problem, bounds: Array) -> Plans:
     return new_plans(problem, values, actions, successors, generalists)
 
 
-def solve(problem: Problem, bounds: Array, seeing_actions: Array, depth: int, effort: Effort) -> tuple[Plans, bool]:
+def solve(problem: Problem, plans: Plans, seeing_actions: Array, depth: int, effort: Effort) -> tuple[Plans, bool]:
     """Also returns whether they stopped gaining before the time was up."""
-    plans, has_settled = blind_plans(problem, bounds), False
-    trials = new_trials(problem, plans, seeing_actions, depth)
+    trials, has_settled = new_trials(problem, plans, seeing_actions, depth), False
     while effort.used < 1 and not has_settled:
         work = run_trials(problem, plans, trials, _WORK_PER_CALL)
         effort.charge(_WORK_SECONDS * work)

@@ -1,5 +1,6 @@
 """Preparation as a whole: its time, its progress bar and its cache."""
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,14 +14,13 @@ from coplayer.model.simulator import Options, Simulator
 from coplayer.native.compiler import Array
 from coplayer.preparation import storage
 from coplayer.preparation.deriving import Derived, Deriver
-from coplayer.preparation.effort import Effort
+from coplayer.preparation.effort import Effort, GivenUpError
 from coplayer.preparation.probing import Prober
 from coplayer.preparation.trying import Task
 from coplayer.settings import MOST_USUAL_PREPARATION, Settings
 from coplayer.wrappers.stationary import Stationary
 
 _WORTH_KEEPING = 0.5  # Seconds.
-_NAMING_SHARE = 0.15  # Of the time, for the game's fingerprint.
 
 
 def prepared(
@@ -43,23 +43,22 @@ def prepared(
         discount=float(game.discount),
         horizon=horizon(game, float(settings.precision)),
         max_steps=None if game.max_steps is None else int(game.max_steps),
+        step_seconds=settings.deadline_seconds,
         meta_policy=np.ones((1, len(prior))) if meta_policy is None else meta_policy,
         random_policy=len(policies),
     )
     counts = settings.simulations is not None
     circumstances = [options.agent, type_policies, prior, task, own_count, seconds, insists, counts]
     at_random = SimulatedPolicy(Stationary.uniform(action_count), action_count, greedy=False)
+    simulator = Simulator(game, [*policies, at_random], options)
+    simulator.restart(np.random.default_rng(0))
     with Effort.spent(seconds, max(seconds, MOST_USUAL_PREPARATION) if counts else seconds, counts=counts) as effort:
-        path = storage.path_for(
-            game, policies, circumstances, lambda: effort.elapsed() > _NAMING_SHARE * effort.most_seconds
-        )
-        if (derived := storage.load(path)) is not None:
-            return derived
-        simulator = Simulator(game, [*policies, at_random], options)
-        simulator.restart(np.random.default_rng(0))
-        derived = Deriver(
-            game, Prober(simulator, type_policies, prior, effort), task, own_count, insists=insists
-        ).derive()
-    if effort.elapsed() > _WORTH_KEEPING:
-        storage.save(path, derived)
-    return derived
+        deriver = Deriver(game, Prober(simulator, type_policies, prior, effort), task, own_count, insists=insists)
+        with contextlib.closing(deriver), contextlib.suppress(GivenUpError):
+            if not deriver.has_unreadable_states():
+                path = storage.path_for(game, policies, circumstances, deriver.signature())
+                if (derived := storage.load(path)) is None:
+                    derived = deriver.derive()
+                    storage.save(path if effort.elapsed() > _WORTH_KEEPING else None, derived)
+                return derived
+    return Derived()

@@ -2,9 +2,8 @@
 
 import contextlib
 import hashlib
-import itertools
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,7 @@ import safetensors.numpy
 
 from coplayer.errors import FileError
 from coplayer.games.game import Game
-from coplayer.inspection.chance import random_play
-from coplayer.inspection.fingerprint import contents
+from coplayer.inspection.fingerprint import contents, has_source
 from coplayer.model.python_policies import SimulatedPolicy
 from coplayer.native.cache import cache_folder
 from coplayer.networks.vocabulary import Vocabulary
@@ -24,30 +22,24 @@ from coplayer.preparation.problem import Problem
 from coplayer.preparation.value_network import ValueNetwork
 from coplayer.support.files import write_bytes
 from coplayer.support.hashing import short_hash
-from coplayer.support.values import parts
 
 _SUFFIX = ".prepared"
 _CHECKSUM_BYTES = 32
-_STEPS, _MOST_PARTS = 500, 64  # Of random play, and of each step.
 _MOST_BYTES = 500e6  # Of all the files.
 _PLAIN_FIELDS = "kind", "is_timed", "trust", "words", "values", "seen"
 _PLAN_FIELDS = "values", "actions", "successors", "generalists"
 
 
-def path_for(
-    game: Game, policies: Sequence[SimulatedPolicy], circumstances: Any, is_late: Callable[[], bool]
-) -> Path | None:
-    """The folder's name is the format's version: it follows from the code that derives and stores."""
+def path_for(game: Game, policies: Sequence[SimulatedPolicy], circumstances: Any, signature: str | None) -> Path | None:
+    """None if a change might go unnoticed. The folder follows from this package's code, and so is the version."""
     folder = cache_folder("coplayer.preparation.preparing")
-    try:
-        key = [contents(game), [contents(list(each)) for each in policies], contents(circumstances)]
-        for step in random_play(game, _STEPS):  # The rules may rest on more than the game holds.
-            key.append(list(itertools.islice(parts(step), _MOST_PARTS)))
-            if is_late():
-                return None
-    except Exception:  # It holds something that cannot be read, or random play has met a fault.
+    if not (folder and signature and all(map(has_source, [game, *(each.policy for each in policies)]))):
         return None
-    return folder and folder / (short_hash(ascii(key).encode()) + _SUFFIX)
+    try:
+        key = [contents(game), [contents(list(each)) for each in policies], contents(circumstances), signature]
+    except Exception:  # It holds something that cannot be read.
+        return None
+    return folder / (short_hash(ascii(key).encode()) + _SUFFIX)
 
 
 def save(path: Path | None, derived: Derived) -> None:

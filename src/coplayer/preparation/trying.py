@@ -24,6 +24,7 @@ class Task(NamedTuple):
     discount: float
     horizon: int
     max_steps: int | None
+    step_seconds: float
     meta_policy: Array  # [own policy, type]
     random_policy: int  # Its place in the model.
 
