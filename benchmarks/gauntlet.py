@@ -29,10 +29,15 @@ BUDGETS = 16, 128, 2048
 MOST_REGRET = 0.02
 
 
+def _gap(oracle: Oracle) -> float:
+    starts = oracle.starts().values()
+    return sum(chance * (max(oracle.values(held).values()) - oracle.random_value(held)) for chance, held in starts)
+
+
 def regrets(trial: Trial, oracle: Oracle, episodes: int, seed: int, **settings: Any) -> np.ndarray:
     """[episode]. The oracle draws the observations, so the planner cannot touch the real episode."""
     starts = oracle.starts()
-    gap = sum(p * (max(oracle.values(held).values()) - oracle.random_value(held)) for p, held in starts.values())
+    gap = _gap(Oracle(*trial.yardstick[:3]) if trial.yardstick else oracle)
     planner = cp.Planner(trial.game, trial.population(), payoff_episodes=100, **settings)
     lost = np.zeros(episodes)
     for episode in range(episodes):

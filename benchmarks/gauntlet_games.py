@@ -36,6 +36,7 @@ class Trial(NamedTuple):
     rules: Any  # With `initial_outcomes` and `outcomes`.
     types: Mapping[str, cp.Policy] = MappingProxyType({})  # Equally likely.
     guide: cp.Policy | None = None
+    yardstick: Any = None  # A trial whose gap serves, where a huge penalty would make any regret look small.
 
     def population(self) -> cp.Population | None:
         own = {"guide": self.guide} if self.guide else {}
@@ -322,8 +323,8 @@ TRIALS: dict[str, Callable[[], Trial]] = {
     ),
     "tiger": lambda: tiger(6),
     "tiger, wrong guide": lambda: tiger(5, guide=_always(1, 3)),
-    "tiger, forbidden action": lambda: tiger(5, forbidden=-1e9),
-    "tiger, deadly": lambda: tiger(5, eaten=-1e6),
+    "tiger, forbidden action": lambda: tiger(5, forbidden=-1e9)._replace(yardstick=tiger(5)),
+    "tiger, deadly": lambda: tiger(5, eaten=-1e6)._replace(yardstick=tiger(5)),
     "cliff": lambda: cliff(-200),
     "lock": lambda: lock((2, 0, 1, 1, 2), 6),
     "lock, guide leaves": lambda: lock((1, 2, 2, 0), 6, _always(3, 4)),

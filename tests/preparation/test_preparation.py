@@ -67,7 +67,7 @@ def test_the_example_follows_the_rules_of_rock_sample():
 
 
 def test_a_model_file_gets_its_exact_value(tmp_path):
-    """Even a risk that no sample would show counts. Tiger's value at 0.95 is 19.37 (Kaelbling and others 1998)."""
+    """Even a risk that no sample would show counts. Tiger's value at 0.95 is known to be 19.37."""
     text = "discount: 0.95\nvalues: reward\nstates: 2\nactions: 4\nobservations: 2\nT: * uniform\nT: 0 identity\n"
     text += "O: * uniform\nO: 0\n0.85 0.15\n0.15 0.85\nR: * : * : * : * 10\nR: 0 : * : * : * -1\n"
     text += "R: 1 : 0 : * : * -100\nR: 2 : 1 : * : * -100\nO: 3 : *\n0.999999 0.000001\nR: 3 : * : * : 1 -1e9\n"
