@@ -8,7 +8,7 @@ BEFORE_TESTS ?= warm-up
 # pip installs no bytecode here, so Python must keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-core test-rest install-test lint bench soak fuzz browser warm-up
+.PHONY: demo test test-core test-rest test-libraries install-test lint bench soak fuzz browser warm-up
 
 demo: .venv/installed
 	$(BIN)/coplayer play pursuit-evasion --agent 1 --seed 4 --seconds 0.05 --pause 0.1
@@ -24,6 +24,10 @@ test-core: .venv/installed-dev
 
 test-rest: .venv/installed-dev browser $(BEFORE_TESTS)
 	$(BIN)/pytest -q -n 2 --dist loadfile -k "not bounded or test_network.py"
+
+# Other libraries' own environments and trained agents, and the guide to each.
+test-libraries: .venv/installed-libraries
+	$(BIN)/pytest -q -n 2 tests/libraries/*.py
 
 install-test:
 	$(PYTHON) tests/install.py
@@ -80,3 +84,7 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
 	touch .venv/installed $@
+
+.venv/installed-libraries: .venv/installed-dev
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev-libraries]"
+	touch $@

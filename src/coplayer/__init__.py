@@ -19,6 +19,9 @@ from coplayer.old_paths import resolve_moved_modules as _resolve_moved_modules
 from coplayer.version import VERSION as _VERSION
 
 if TYPE_CHECKING:
+    from coplayer.adapters.gymnasium import from_gymnasium
+    from coplayer.adapters.openspiel.bot import openspiel_bot
+    from coplayer.adapters.openspiel.game import from_openspiel
     from coplayer.adapters.paper import import_paper
     from coplayer.adapters.pettingzoo_import import from_pettingzoo
     from coplayer.belief.acquaintance import Acquaintance
@@ -80,12 +83,15 @@ __all__ = [
     "check_game",
     "check_policy",
     "evaluate",
+    "from_gymnasium",
+    "from_openspiel",
     "from_pettingzoo",
     "imitate",
     "import_paper",
     "load_population",
     "load_results",
     "make",
+    "openspiel_bot",
     "replay",
     "run_experiment",
     "solve",
@@ -118,12 +124,15 @@ _MODULES = {
     "check_game": "conformance",
     "check_policy": "conformance",
     "evaluate": "evaluation.summary",
+    "from_gymnasium": "adapters.gymnasium",
+    "from_openspiel": "adapters.openspiel.game",
     "from_pettingzoo": "adapters.pettingzoo_import",
     "imitate": "training.api",
     "import_paper": "adapters.paper",
     "load_population": "population.loading",
     "load_results": "experiments.frames",
     "make": "catalogue",
+    "openspiel_bot": "adapters.openspiel.bot",
     "replay": "viewer.page",
     "run_experiment": "experiments.running",
     "solve": "exact.solver",

@@ -74,6 +74,12 @@ def _compiled_memory_key(policy: CompiledPolicy, memory: Any) -> Hashable:
 
 
 @singledispatch
+def library_policy(game: Game, given: Any) -> Any:
+    """For a game from another library: a policy for what is one of that library's own agents. Anything else as it is."""
+    return given
+
+
+@singledispatch
 def for_game(policy: Policy, game: Game) -> Policy:
     """The policy, made ready for `game`. Raises InputError if it cannot play there."""
     return policy

@@ -12,7 +12,7 @@ import numpy as np
 from coplayer.errors import InputError
 from coplayer.games.game import Game, identity
 from coplayer.inspection.attributes import check_attributes
-from coplayer.inspection.policy_traits import for_game
+from coplayer.inspection.policy_traits import for_game, library_policy
 from coplayer.model.python_policies import SimulatedPolicy
 from coplayer.policies.policy import Policy
 from coplayer.population import ledger, storage
@@ -161,7 +161,7 @@ class Population:
     def _admit(self, name: str, given: Any, agents: Collection[int] | None) -> None:
         if not isinstance(name, str) or not name:
             raise InputError(f"A policy's name must be text that is not empty, not {name!r}.")
-        policy = as_policy(name, given)
+        policy = as_policy(name, library_policy(self._game, given))
         try:
             policy = for_game(policy, self._game)
         except InputError as error:
