@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from coplayer.adapters.environments.situations import Situation
 from coplayer.errors import InputError
 from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game, identity
@@ -250,6 +251,8 @@ def _moments(game: Game, episodes: int, rng: np.random.Generator) -> Iterator[tu
 
 def _snapshot(value: Any) -> Hashable:
     """Like `frozen`, but it also looks inside objects that have their own equality, or no attributes."""
+    if isinstance(value, Situation):
+        return value.key
     if isinstance(value, list | tuple):
         return tuple(map(_snapshot, value))
     if isinstance(value, Mapping):

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from coplayer.adapters.spaces import discrete_actions
+from coplayer.adapters.spaces import GameWithSpaces
 from coplayer.errors import InputError
-from coplayer.games.game import Game, identity
+from coplayer.games.game import identity
 from coplayer.inspection.game_traits import is_slow
 from coplayer.inspection.horizon import DEFAULT_STEPS
 from coplayer.support.checks import import_extra
@@ -16,7 +16,7 @@ from coplayer.support.checks import import_extra
 PREFIX = "posggym:"
 
 
-class PosggymGame(Game):
+class PosggymGame(GameWithSpaces):
     def __init__(self, env_id: str, *, max_steps: int | None = None, discount: float = 0.99, **settings: Any) -> None:
         posggym = import_extra("posggym", "posggym")
         try:
@@ -28,11 +28,15 @@ class PosggymGame(Game):
         env.reset(seed=0)  # Some environments draw their map here, and a model keeps the one that it has.
         self._id, self._model = env_id, env.model
         self._agents = list(self._model.possible_agents)
-        self.action_counts, self._first_actions = discrete_actions([self._model.action_spaces[a] for a in self._agents])
+        self._take_spaces([self._model.action_spaces[agent] for agent in self._agents])
         self.max_steps = max_steps if max_steps is not None else env.spec.max_episode_steps or DEFAULT_STEPS
         # The broadcast channel calls itself symmetric even when its nodes fill at different rates.
         is_even = all(len(set(getattr(self._model, name, ()))) <= 1 for name in ("_fill_probs", "_init_buffer_dist"))
         self.discount, self.symmetric = discount, bool(self._model.is_symmetric) and is_even
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._take_released_actions()
 
     def initial(self, rng: np.random.Generator) -> tuple[Any, list[Any]]:
         self._reseed(rng)
@@ -45,7 +49,7 @@ class PosggymGame(Game):
     ) -> tuple[Any, list[Any], list[float], list[bool]]:
         self._reseed(rng)
         active = self._model.get_agents(state)
-        joint = {a: first + action for a, first, action in zip(self._agents, self._first_actions, actions, strict=True)}
+        joint = {a: each.action(action) for a, each, action in zip(self._agents, self.numberings, actions, strict=True)}
         # By position: the fields were renamed after 0.3.2.
         state, observations, rewards, terminated, truncated, all_done, _ = self._model.step(
             state, {agent: joint[agent] for agent in active}

@@ -1,16 +1,123 @@
-"""Gymnasium's spaces, which POSGGym and PettingZoo share."""
+"""Numbering the actions of Gymnasium's spaces, which POSGGym and PettingZoo share."""
 
+import functools
+import math
+import types
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from coplayer.errors import InputError
+from coplayer.games.game import Game
+from coplayer.inspection.policy_traits import library_policy
+from coplayer.support.checks import whole_number
+
+_MOST_ACTIONS = 100_000
+_REMEDY = "Wrap the environment so that it offers a few, for example in gymnasium.wrappers.DiscretizeAction."
 
 
-def discrete_actions(spaces: Sequence[Any]) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """Each agent's number of actions, and the space's own number for the first."""
-    from gymnasium.spaces import Discrete
+class Numbering:
+    """The actions of a space as 0..count-1. Those with several parts are in row-major order."""
 
-    for space in spaces:
-        if not isinstance(space, Discrete):
-            raise InputError(f"The planner needs Discrete actions, not {space}. Wrap the environment to offer a few.")
-    return tuple(int(space.n) for space in spaces), tuple(int(space.start) for space in spaces)
+    def __init__(self, space: Any) -> None:
+        from gymnasium import spaces
+
+        self._is_tuple = isinstance(space, spaces.Tuple)
+        if isinstance(space, spaces.Discrete):
+            sizes, firsts = np.array(space.n), np.array(space.start)
+        elif isinstance(space, spaces.MultiDiscrete):
+            sizes, firsts = space.nvec, space.start
+        elif isinstance(space, spaces.MultiBinary):
+            sizes, firsts = np.full(space.shape, 2), np.zeros(space.shape, np.int8)
+        elif self._is_tuple and all(isinstance(part, spaces.Discrete) for part in space):
+            sizes, firsts = np.array([(part.n, part.start) for part in space]).T
+        else:
+            kinds = "Discrete actions, MultiDiscrete or MultiBinary ones"
+            raise InputError(f"The planner needs {kinds}, not {space!s:.100}. {_REMEDY}")
+        self._sizes: list[int] = sizes.ravel().tolist()
+        self._firsts = np.array(firsts)
+        self._first = None if self._firsts.ndim else int(firsts)
+        self.count = math.prod(self._sizes)
+        if self.count > _MOST_ACTIONS and self._first is None:
+            raise InputError(f"{space!s:.100} has {self.count:,} actions, which are too many to search. {_REMEDY}")
+
+    def action(self, number: int) -> Any:
+        if self._first is not None:
+            return self._first + number
+        digits = np.array(np.unravel_index(number, self._sizes), self._firsts.dtype)
+        action = self._firsts + digits.reshape(self._firsts.shape)
+        return tuple(action.tolist()) if self._is_tuple else action
+
+    def number(self, action: Any) -> int:
+        try:
+            if np.shape(action) != self._firsts.shape:
+                raise ValueError
+            return int(np.ravel_multi_index(tuple(np.ravel(action - self._firsts)), self._sizes))
+        except (TypeError, ValueError):
+            first, last = self.action(0), self.action(self.count - 1)
+            raise InputError(f"{action!r:.60} is not one of the actions from {first} to {last}.") from None
+
+    def has_parts_like(self, answer: Any) -> bool:
+        """Whether it looks like an action with several parts, and so neither like a number nor like probabilities."""
+        return self._first is None and np.shape(answer) == self._firsts.shape != (self.count,)
+
+    def legal(self, mask: Any) -> tuple[int, ...]:
+        """A mask has a flag for each action, or for each value of each part. One that allows nothing is ignored."""
+        if mask is None:
+            return _everything(self.count)
+        flags = np.hstack(mask) if isinstance(mask, tuple) else np.ravel(mask)
+        if len(flags) == sum(self._sizes) and (isinstance(mask, tuple) or len(flags) != self.count):
+            flags = functools.reduce(np.multiply.outer, np.split(flags, np.cumsum(self._sizes)[:-1])).ravel()
+        if len(flags) > self.count:
+            raise InputError(f"An action mask has {len(flags)} flags for {self.count} actions. Give it one for each.")
+        return tuple(flags.nonzero()[0].tolist()) or _everything(self.count)
+
+
+@functools.cache
+def _everything(count: int) -> tuple[int, ...]:
+    return tuple(range(count))
+
+
+class GameWithSpaces(Game):
+    """A game from a library whose actions lie in Gymnasium's spaces."""
+
+    numberings: Sequence[Numbering]
+
+    def _take_spaces(self, spaces: Sequence[Any]) -> None:
+        self.numberings = [Numbering(space) for space in spaces]
+        self.action_counts = tuple(numbering.count for numbering in self.numberings)
+
+    def _take_released_actions(self) -> None:
+        """A game that an earlier release has pickled has only each agent's first action."""
+        from gymnasium.spaces import Discrete
+
+        if firsts := vars(self).pop("_first_actions", None):
+            self._take_spaces([Discrete(n, start=first) for n, first in zip(self.action_counts, firsts, strict=True)])
+
+    def env_action(self, action: int, agent: int = 0) -> Any:
+        """What the environment's `step` takes for one of the planner's actions."""
+        numbering = self._numbering(agent)
+        return numbering.action(whole_number("action", action, 0, numbering.count - 1))
+
+    def action_number(self, env_action: Any, agent: int = 0) -> int:
+        """The planner's number for one of the environment's actions."""
+        return self._numbering(agent).number(env_action)
+
+    def _numbering(self, agent: int) -> Numbering:
+        return self.numberings[whole_number("agent", agent, 0, len(self.numberings) - 1)]
+
+
+@library_policy.register
+def _library_policy(game: GameWithSpaces, given: Any) -> Any:
+    """A plain function may answer with an action of several parts."""
+    composite = [numbering for numbering in game.numberings if numbering.has_parts_like(numbering.action(0))]
+    if not (composite and isinstance(given, types.FunctionType | functools.partial)):
+        return given
+
+    @functools.wraps(given)
+    def numbered(observation: Any) -> Any:
+        answer = given(observation)
+        return next((each.number(answer) for each in composite if each.has_parts_like(answer)), answer)
+
+    return numbered

@@ -1,7 +1,6 @@
 """Turning observations into the rows of ints that compiled code compares."""
 
 import contextlib
-import copy
 import itertools
 import math
 from collections.abc import Hashable, Sequence
@@ -16,11 +15,10 @@ from coplayer.model.histories import NONE
 from coplayer.native.compiler import Array
 from coplayer.support.checks import fields_in_range
 from coplayer.support.shelf import Shelf
-from coplayer.support.values import from_fields, frozen, frozen_items, rough_size
+from coplayer.support.values import copied, from_fields, frozen, frozen_items, rough_size
 
 _MEASURED = 16  # The first so many are measured, and then one in so many. The largest stands for all.
 _LATEST = 3
-_IMMUTABLE = frozenset({int, float, str, bytes, bool, type(None)})
 
 
 class _Lent(NamedTuple):
@@ -63,7 +61,7 @@ class ObservationCodes:
                 self.known[agent][fields[0]] = fields[0]
             return fields
         if self._is_weighed:
-            return (self._place(_copied(observation), spare),)
+            return (self._place(copied(observation), spare),)
         key = frozen(observation)
         code = self.known[agent].get(key)
         return (self._add(agent, observation, key, spare) if code is None else code,)
@@ -109,7 +107,7 @@ class ObservationCodes:
         if len(self._shelf) < _MEASURED or len(self._shelf) % _MEASURED == 0:
             self._item_bytes = max(self._item_bytes, 2 * rough_size(key))
         # The caller may refill a mutable observation, as robots do with their buffers.
-        item = twin = observation if key is observation else _copied(observation)
+        item = twin = observation if key is observation else copied(observation)
         if spare != NONE and len(self._shelf) * self._item_bytes > self._byte_limit:
             return self._place(twin, spare)
         keys = [key]
@@ -128,15 +126,3 @@ class ObservationCodes:
             return self._shelf.add(item)
         self._shelf.items[spare] = item
         return spare
-
-
-def _copied(observation: Any) -> Any:
-    kind = type(observation)
-    if kind in _IMMUTABLE or (kind is tuple and _IMMUTABLE.issuperset(map(type, observation))):
-        return observation
-    if kind is np.ndarray and observation.dtype != object:
-        return observation.copy()
-    try:
-        return copy.deepcopy(observation)
-    except (TypeError, RuntimeError):  # Such as a handle, or a tensor that is part of a graph.
-        return observation

@@ -1,5 +1,6 @@
 """Comparing and taking apart users' own values: states, observations and memories."""
 
+import copy
 import dataclasses
 import enum
 import math
@@ -7,10 +8,29 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Set
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from coplayer.support.forms import difference_in_form
 from coplayer.support.freezing import as_array, frozen, frozen_items, rough_size
 
-__all__ = ["difference_in_form", "from_fields", "frozen", "frozen_items", "merged_states", "parts", "rough_size"]
+__all__ = ["difference_in_form", "frozen", "frozen_items", "rough_size"]
+
+_IMMUTABLE = frozenset({int, float, str, bytes, bool, type(None)})
+
+
+def copied(observation: Any) -> Any:
+    """One that stays as it is if the original is refilled. What cannot be copied is given back."""
+    kind = type(observation)
+    if kind in _IMMUTABLE or (kind is tuple and _IMMUTABLE.issuperset(map(type, observation))):
+        return observation
+    if kind is np.ndarray and observation.dtype != object:
+        return observation.copy()
+    if kind is dict and all(type(part) is np.ndarray for part in observation.values()):
+        return {name: copied(part) for name, part in observation.items()}
+    try:
+        return copy.deepcopy(observation)
+    except (TypeError, RuntimeError):  # Such as a handle, or a tensor that is part of a graph.
+        return observation
 
 
 def merged_states(weighted: Iterable[tuple[float, Any]]) -> list[tuple[float, Any]]:

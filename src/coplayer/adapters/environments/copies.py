@@ -1,0 +1,101 @@
+"""Resetting and stepping copies of an environment, with every random number under control."""
+
+import enum
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coplayer.adapters.environments.driver import Driver, View
+from coplayer.adapters.environments.freezing import EnvironmentSnapshots
+from coplayer.errors import InputError
+from coplayer.support.generators import Dice, borrowed, can_be_borrowed, global_generators, marker
+from coplayer.support.reach import reachable
+
+_WITHOUT_PICTURES = "perhaps because its pygame surfaces cannot be copied. Write its rules as a coplayer.Game."
+
+
+class Seeding(enum.Enum):
+    """What `reset` is given for a seed. With the first two it draws the caller's own numbers, one by one."""
+
+    NOTHING = enum.auto()
+    BIT_GENERATOR = enum.auto()
+    NUMBER = enum.auto()
+
+
+class Stepped(NamedTuple):
+    view: View
+    was_random: bool
+    can_be_repeated: bool
+
+
+class Copies:
+    def __init__(self, name: str, driver: Driver, snapshots: EnvironmentSnapshots, template: bytes) -> None:
+        self.name = name
+        self.driver = driver
+        self.snapshots = snapshots
+        self.dice = Dice()
+        self.seeding = Seeding.NUMBER
+        self.templates = [template]
+        outside = reachable(self.thaw(template), name, through_code=True)
+        own = [self.dice.rng, self.dice.rng.bit_generator]
+        found = [
+            thing
+            for path, thing in outside
+            if can_be_borrowed(thing) and not path.startswith(f"{name}.") | any(thing is each for each in own)
+        ]
+        self._marks = {id(each): (each, marker(each)) for each in (*global_generators(), *found)}
+        self.borrowed = [generator for generator, _ in self._marks.values()]
+        """The generators outside of a copy that are seeded while it runs. At first, all that it might use."""
+        self.drawn_from: list[Any] = []
+        """Those that it has used."""
+
+    def thaw(self, snapshot: bytes) -> Any:
+        self._seat_spaces()
+        return self.snapshots.thaw_with(snapshot, self.dice.generator)
+
+    def reset(self, rng: np.random.Generator) -> tuple[Any, View]:
+        """The copy may have made generators of its own, so it must be frozen before it is stepped."""
+        template = self.templates[int(rng.random() * len(self.templates)) if len(self.templates) > 1 else 0]
+        with self.dice.following(rng):
+            env = self.thaw(template)
+            seed: Any = None if self.seeding is Seeding.NOTHING else rng.bit_generator
+            if self.seeding is Seeding.NUMBER:
+                seed = int(rng.integers(2**31))
+            view, _ = self.run(self.driver.reset, (env, seed), rng.random() if self.borrowed else 0.0)
+        return env, view
+
+    def step(self, env: Any, before: View, actions: Sequence[int], fraction: float, is_last: bool) -> Stepped:
+        """`fraction` fixes its random numbers."""
+        self.dice.seed(fraction)
+        count = len(self.borrowed)
+        view, has_drawn = self.run(self.driver.step, (env, before, actions, is_last), fraction)
+        return Stepped(view, has_drawn or self.dice.have_been_drawn(), len(self.borrowed) == count)
+
+    def run(self, call: Any, arguments: tuple[Any, ...], fraction: float) -> tuple[View, bool]:
+        """Also returns whether it drew from a generator outside of the copy."""
+        if not self.borrowed:
+            return self._watched(call, arguments)
+        with borrowed(self.borrowed, int(fraction * 2**32)):
+            return self._watched(call, arguments)
+
+    def _watched(self, call: Any, arguments: tuple[Any, ...]) -> tuple[View, bool]:
+        before = [mark() for _, mark in self._marks.values()]
+        try:
+            view = call(*arguments)
+        except (TypeError, AttributeError, AssertionError) as error:
+            if not self.snapshots.has_dropped_pictures:
+                raise
+            raise InputError(f"{self.name} failed ({error!r}), {_WITHOUT_PICTURES}") from error
+        if before == [mark() for _, mark in self._marks.values()]:
+            return view, False
+        for (generator, mark), earlier in zip(self._marks.values(), before, strict=True):
+            for known in (self.borrowed, self.drawn_from) if mark() != earlier else ():
+                if not any(generator is each for each in known):
+                    known.append(generator)
+        return view, True
+
+    def _seat_spaces(self) -> None:
+        """An environment may sample its own spaces, or seed them."""
+        for space in self.snapshots.spaces:
+            vars(space)["_np_random"] = self.dice.rng

@@ -1,0 +1,49 @@
+"""What differs between libraries: how an environment is reset and stepped, and what it then shows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from coplayer.adapters.spaces import Numbering
+
+
+class View(NamedTuple):
+    """All but `acting` have one entry an agent. Nothing in it is shared with the environment."""
+
+    observations: list[Any]
+    rewards: list[float]
+    done: list[bool]
+    acting: Sequence[int]
+    legal: Sequence[Sequence[int]]
+
+
+class Driver(ABC):
+    def __init__(self, numberings: Sequence[Numbering]) -> None:
+        self.numberings = numberings
+
+    @abstractmethod
+    def drives(self, env: Any) -> bool:
+        """Whether it is an environment of this kind."""
+
+    @abstractmethod
+    def reset(self, env: Any, seed: Any) -> View: ...
+
+    @abstractmethod
+    def step(self, env: Any, before: View, actions: Sequence[int], is_last: bool) -> View:
+        """At the `is_last` step of an episode, agents that wait see something too."""
+
+    @abstractmethod
+    def look(self, env: Any) -> View | None:
+        """What an environment shows without a step. None if it cannot be asked."""
+
+    def blank_view(self) -> View:
+        count = len(self.numberings)
+        legal = [numbering.legal(None) for numbering in self.numberings]
+        return View([None] * count, [0.0] * count, [False] * count, range(count), legal)
+
+
+def mask_in(observation: Any, info: Any) -> Any:
+    for holder in observation, info:
+        if (type(holder) is dict or isinstance(holder, Mapping)) and "action_mask" in holder:
+            return holder["action_mask"]
+    return None

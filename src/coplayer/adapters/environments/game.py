@@ -1,0 +1,95 @@
+"""The game that steps copies of an environment."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from coplayer.adapters.environments.copies import Copies
+from coplayer.adapters.environments.driver import Driver
+from coplayer.adapters.environments.freezing import EnvironmentSnapshots
+from coplayer.adapters.environments.situations import Situation, Situations
+from coplayer.adapters.environments.trials import refuse_path_to_original
+from coplayer.adapters.spaces import GameWithSpaces
+from coplayer.errors import InputError
+from coplayer.games.game import identity
+from coplayer.inspection.evidence import as_state
+from coplayer.inspection.game_traits import is_slow
+
+_MOST_DRAWN = 2000  # Characters.
+
+
+class EnvironmentGame(GameWithSpaces):
+    def __init__(self, situations: Situations, env: Any, max_steps: int | None, discount: float) -> None:
+        self._situations = situations
+        self._name = situations.copies.name
+        self._class_name = type(env.unwrapped).__name__
+        self.numberings = situations.copies.driver.numberings
+        self.action_counts = tuple(numbering.count for numbering in self.numberings)
+        self.max_steps = max_steps
+        self.discount = discount
+
+    def initial(self, rng: np.random.Generator) -> tuple[Situation, list[Any]]:
+        state = self._situations.first(rng)
+        return state, state.view.observations
+
+    def step(
+        self, state: Situation, actions: Sequence[int], rng: np.random.Generator
+    ) -> tuple[Situation, list[Any], list[float], list[bool]]:
+        after = state.situations.next(state, actions, rng.random(), state.steps + 1 == self.max_steps)
+        observations, rewards, done, _, _ = after.view
+        return after, observations, rewards, done
+
+    def first_observations(self, state: Situation, rng: np.random.Generator) -> Sequence[Any]:
+        if any(state.view.observations[agent] is None for agent in state.view.acting):
+            raise NotImplementedError
+        return state.view.observations
+
+    def legal_actions(self, state: Situation, agent: int) -> Sequence[int]:
+        return state.view.legal[agent]
+
+    def draw(self, state: Situation) -> str:
+        env = state.situations.copy_of(state)
+        if getattr(env, "render_mode", None) == "ansi":
+            return str(env.render())
+        seen = [(agent, each) for agent, each in enumerate(state.view.observations) if each is not None]
+        return "\n".join([self._name, *(f"Agent {agent} sees {each!s:.{_MOST_DRAWN}}" for agent, each in seen)])
+
+    def _state_of(self, env: Any) -> Situation:
+        is_like = self._situations.copies.driver.drives(env) and type(env.unwrapped).__name__ == self._class_name
+        if not is_like:
+            raise InputError(f"state must be the real {self._name} environment, not {env!r:.60}.")
+        state, has_shown = self._situations.of(env)
+        if self._situations.findings.has_masks and not has_shown:
+            cause = f"{self._name} shows its action masks only as it steps, so it cannot be a state."
+            raise InputError(f"{cause} Leave it out.")
+        return state
+
+
+class _GameWithTurns(EnvironmentGame):
+    def agents_to_act(self, state: Situation) -> Sequence[int]:
+        return state.view.acting
+
+
+def game_of(env: Any, name: str, driver: Driver, max_steps: int | None, discount: float) -> EnvironmentGame:
+    snapshots = EnvironmentSnapshots(env, name)
+    recipe = name, driver, snapshots, snapshots.freeze(env)
+    refuse_path_to_original(Copies(*recipe), env)
+    situations = Situations(*recipe)
+    kind = _GameWithTurns if situations.findings.has_waiting_agents else EnvironmentGame
+    return kind(situations, env, max_steps, discount)
+
+
+@identity.register
+def _identity(game: EnvironmentGame) -> str:
+    return game._name  # noqa: SLF001
+
+
+@as_state.register
+def _as_state(game: EnvironmentGame, given: Any) -> Situation:
+    return given if isinstance(given, Situation) else game._state_of(given)  # noqa: SLF001
+
+
+@is_slow.register
+def _is_slow(game: EnvironmentGame) -> bool:
+    return True

@@ -1,0 +1,197 @@
+"""The states of an environment. Copying is dear, so each is known by the steps that led to it until it is needed again.
+
+A step takes its state's live copy, changes it in place, and hands it on to the next state. So a simulation makes one
+copy. A step that drew no random number is remembered, and costs nothing the next time.
+"""
+
+import hashlib
+import itertools
+import threading
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from coplayer.adapters.environments.copies import Copies
+from coplayer.adapters.environments.driver import View
+from coplayer.adapters.environments.trials import try_out
+from coplayer.support.values import frozen
+
+_MOST_LIVE, _LIVE_BYTES = 80, 20e6
+_MOST_REMEMBERED, _REMEMBERED_BYTES = 10_000, 20e6  # In each of two generations.
+_LONGEST_REPLAY = 64
+
+
+class _Origin(NamedTuple):
+    parent: "Situation"
+    actions: tuple[int, ...]
+    fraction: float  # It fixed the step's random numbers.
+    is_last: bool
+    length: int  # Of the way from a snapshot.
+
+
+class Situation:
+    """It stands for one state for good, though what it keeps of that changes. Equal ones hold equal environments."""
+
+    __slots__ = "_key", "number", "origin", "situations", "snapshot", "steps", "view"
+
+    def __init__(self, situations: "Situations", view: View, steps: int, origin: _Origin | None = None) -> None:
+        self.situations = situations
+        self.view = view
+        self.steps = steps
+        self.origin = origin
+        self.number = next(situations.numbers)
+        self.snapshot: bytes | None = None
+        self._key: bytes | None = None
+
+    @property
+    def key(self) -> bytes:
+        if self._key is None:
+            self._key = self.situations.key_of(self)
+        return self._key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Situation) and self.key == other.key)
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self.situations.key_of(self)
+        return _restored, (self.situations, self.view, self.steps, self.snapshot)
+
+    def __repr__(self) -> str:
+        return f"<A state of {self.situations.copies.name}: {self.key.hex()[:8]}>"
+
+
+def _restored(situations: "Situations", view: View, steps: int, snapshot: bytes) -> Situation:
+    state = Situation(situations, view, steps)
+    state.snapshot = snapshot
+    return state
+
+
+class Situations:
+    def __init__(self, *recipe: Any) -> None:
+        """It takes the arguments of `Copies`."""
+        self._recipe = recipe
+        self.copies = Copies(*recipe)
+        self.numbers = itertools.count()
+        self.findings = try_out(self.copies)
+        self._is_repeatable = self.findings.is_repeatable
+        size = len(self.copies.templates[0])
+        self._most_live = int(np.clip(_LIVE_BYTES / size, 2, _MOST_LIVE))
+        self._most_remembered = min(_MOST_REMEMBERED, int(_REMEMBERED_BYTES / (self.findings.view_bytes + size / 2)))
+        self._live: dict[int, Any] = {}  # By the state's number, the oldest first.
+        self._remembered: dict[tuple[Any, ...], Situation] = {}
+        self._older: dict[tuple[Any, ...], Situation] = {}
+        self._only_start: Situation | None = None
+        self._lock = threading.RLock()  # Planners in several threads may share a game.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Situations, self._recipe
+
+    def first(self, rng: np.random.Generator) -> Situation:
+        with self._lock:
+            if self.findings.has_one_start:
+                self._only_start = self._only_start or self._new_start(np.random.default_rng(0))
+            return self._only_start or self._new_start(rng)
+
+    def of(self, env: Any) -> tuple[Situation, bool]:
+        """The state of an environment, which is left as it is, and whether that could be asked what it shows."""
+        with self._lock:
+            copy = self.copies.thaw(self.copies.snapshots.freeze(env))
+            view, _ = self.copies.run(self.copies.driver.look, (copy,), 0.0)
+            state = Situation(self, view or self.copies.driver.blank_view(), 0)
+            self._freeze(state, copy)
+            return state, view is not None
+
+    def next(self, state: Situation, actions: Sequence[int], fraction: float, is_last: bool) -> Situation:
+        key = state.number, is_last, *actions
+        if (known := self._remembered.get(key)) is not None:
+            return known
+        with self._lock:
+            if (known := self._older.get(key)) is not None:
+                self._remember(key, known)
+                return known
+            env = self._take(state, fraction)
+            view, was_random, can_be_repeated = self.copies.step(env, state.view, actions, fraction, is_last)
+            length = state.origin.length + 1 if state.origin else 1
+            after = Situation(self, view, state.steps + 1, _Origin(state, tuple(actions), fraction, is_last, length))
+            if not (self._is_repeatable and can_be_repeated) or length == _LONGEST_REPLAY:
+                self._freeze(after, env)
+            if self._is_repeatable and not all(view.done):
+                self._hold(after, env)
+            if self._is_repeatable and not was_random:
+                self._remember(key, after)
+            return after
+
+    def key_of(self, state: Situation) -> bytes:
+        """The state is frozen too: whoever compares it is about to keep it."""
+        with self._lock:
+            env = self.copy_of(state)
+            key = hashlib.blake2s(self.copies.snapshots.contents(env)).digest()
+            if self._is_repeatable:
+                self._hold(state, env)
+            return key
+
+    def copy_of(self, state: Situation) -> Any:
+        with self._lock:
+            env = self._take(state, 0.0)
+            self._freeze(state, env)
+            return env
+
+    def _new_start(self, rng: np.random.Generator) -> Situation:
+        env, view = self.copies.reset(rng)
+        state = Situation(self, view, 0)
+        self._freeze(state, env)
+        return state
+
+    def _take(self, state: Situation, fraction: float) -> Any:
+        """An environment in this state, for the caller to change."""
+        if (env := self._live.pop(state.number, None)) is not None:
+            return env
+        way, known = [], state
+        while known.origin:
+            way.append((known.origin, known.view))
+            known = known.origin.parent
+        assert known.snapshot is not None
+        self.copies.dice.seed(-1 - fraction)  # For generators that have streams of their own.
+        env = self.copies.thaw(known.snapshot)
+        for (parent, actions, its_fraction, is_last, _), view in reversed(way):
+            again = self.copies.step(env, parent.view, actions, its_fraction, is_last).view
+            if view is state.view and not _are_alike(again, view):
+                self._stop_repeating()
+        self._freeze(state, env)
+        return env
+
+    def _freeze(self, state: Situation, env: Any) -> None:
+        if state.snapshot is None:
+            state.snapshot = self.copies.snapshots.freeze(env)
+            state.origin = None
+
+    def _hold(self, state: Situation, env: Any) -> None:
+        self._live[state.number] = env
+        if len(self._live) > self._most_live:
+            del self._live[next(iter(self._live))]
+
+    def _remember(self, key: tuple[Any, ...], state: Situation) -> None:
+        if len(self._remembered) >= self._most_remembered:
+            self._older, self._remembered = self._remembered, {}
+        self._remembered[key] = state
+
+    def _stop_repeating(self) -> None:
+        """It has some randomness that the trials did not meet. From now on every step is frozen."""
+        self._is_repeatable = False
+        self._remembered.clear()
+        self._older.clear()
+        self._live.clear()
+
+
+def _are_alike(first: View, second: View) -> bool:
+    return first[1:] == second[1:] and frozen(first.observations) == frozen(second.observations)

@@ -1,0 +1,150 @@
+"""Trying copies of an environment: whether they leak, whether they repeat, and how they can be reset."""
+
+import itertools
+import struct
+import warnings
+from collections.abc import Hashable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coplayer.adapters.environments.copies import Copies, Seeding
+from coplayer.adapters.environments.driver import View
+from coplayer.errors import InputError
+from coplayer.support.reach import reachable
+from coplayer.support.values import frozen, rough_size
+
+_STEPS, _EPISODE_STEPS = 40, 20
+_TEMPLATES, _DRAWS = 6, 6
+_OWN_REMEDY = "Keep it on the environment itself, or write the rules as a coplayer.Game."
+
+
+class Findings(NamedTuple):
+    is_repeatable: bool  # Whether the same random numbers give the same steps.
+    has_one_start: bool
+    has_waiting_agents: bool
+    has_masks: bool
+    view_bytes: int
+
+
+def refuse_path_to_original(copies: Copies, env: Any) -> None:
+    """A list of all instances is no path that a step would take."""
+    layers = {id(part) for _, part in reachable(env, "", through_code=False) if hasattr(type(part), "reset")}
+    for path, thing in reachable(copies.thaw(copies.templates[0]), copies.name, through_code=True):
+        if id(thing) in layers and not path.endswith("]"):
+            cause = f"A copy of {copies.name} would read the real one, through {path}."
+            raise InputError(f"{cause} Use self there, or write the rules as a coplayer.Game.")
+
+
+def try_out(copies: Copies) -> Findings:
+    """It also sets how the copies are reset, and which generators they borrow."""
+    with warnings.catch_warnings(action="ignore"):
+        views = list(_play(copies, 0))
+        keys = list(map(_key, views))
+        repeats = keys == list(map(_key, _play(copies, 0)))
+        if repeats:
+            _refuse_shared_state(copies, keys)
+        survives_freezing = repeats and keys == list(map(_key, _play(copies, 0, freezes=True)))
+        _choose_seeding(copies)
+        has_one_start = _has_one_start(copies)
+    copies.borrowed = list(copies.drawn_from)
+    return Findings(
+        is_repeatable=survives_freezing and not copies.dice.has_strays,
+        has_one_start=has_one_start and not copies.dice.has_strays,
+        has_waiting_agents=any(sum(view.done) + len(view.acting) < len(view.done) for view in views),
+        has_masks=any(list(view.legal) != copies.driver.blank_view().legal for view in views),
+        view_bytes=max(map(rough_size, keys)),
+    )
+
+
+def _play(copies: Copies, seed: int, *, freezes: bool = False) -> Iterator[View]:
+    """Some random play."""
+    rng = np.random.default_rng(seed)
+    view, steps_left = None, 0
+    for _ in range(_STEPS):
+        if view is None or all(view.done) or steps_left == 0:
+            env, view = copies.reset(rng)
+            steps_left = _EPISODE_STEPS
+            yield view
+        if freezes or steps_left == _EPISODE_STEPS:
+            copies.dice.seed(0.0)
+            env = copies.thaw(copies.snapshots.freeze(env))
+        actions = [legal[int(rng.random() * len(legal))] for legal in view.legal]
+        view = copies.step(env, view, actions, rng.random(), False).view
+        steps_left -= 1
+        yield view
+
+
+def _key(view: View) -> Hashable:
+    return frozen([view.observations, view.rewards, view.done])
+
+
+def _refuse_shared_state(copies: Copies, keys: list[Hashable]) -> None:
+    """What one copy does must not depend on another that plays meanwhile."""
+    try:
+        is_apart = keys == [_key(view) for view, _ in zip(_play(copies, 0), _endless_play(copies), strict=False)]
+    except Exception:  # Alone, it has played the same steps without one.
+        is_apart = False
+    if is_apart:
+        return
+    bystander, culprit = copies.thaw(copies.templates[0]), "a variable outside of it"
+    before = _numbers_reached(bystander, copies.name)
+    for _ in _play(copies, 2):
+        after = _numbers_reached(bystander, copies.name)
+        if changed := [path for path in after if after[path] != before.get(path)]:
+            culprit = " or ".join(changed[:3])
+            break
+    raise InputError(f"All copies of {copies.name} share some state with the real one: {culprit}. {_OWN_REMEDY}")
+
+
+def _endless_play(copies: Copies) -> Iterator[View]:
+    return itertools.chain.from_iterable(_play(copies, seed) for seed in itertools.count(1))
+
+
+def _numbers_reached(env: Any, name: str) -> dict[str, Hashable]:
+    kinds = int | float | str | np.ndarray | np.generic
+    return {path: frozen(part) for path, part in reachable(env, name, through_code=True) if isinstance(part, kinds)}
+
+
+def _choose_seeding(copies: Copies) -> None:
+    """A first state that no draw matches can be found only if its random numbers can be changed one by one.
+
+    Without a seed, an environment may keep something of its last episode. So it starts from one of several of ours.
+    """
+    original = copies.templates[0]
+    seeds = np.random.default_rng(0).integers(2**30, 2**31, _TEMPLATES).tolist()
+    seeded = [copies.thaw(original) for _ in seeds]
+    for env, seed in zip(seeded, seeds, strict=True):
+        copies.run(copies.driver.reset, (env, seed), seed / 2**31)
+    templates = list(map(copies.snapshots.freeze, seeded))
+    varies = len({_contents(copies, env, seed) for env, seed in zip(seeded, seeds, strict=True)}) > 1
+
+    def start(template: int, draw: int) -> bytes:
+        copies.templates = [templates[template]]
+        return _contents(copies, copies.reset(np.random.default_rng(draw))[0], seeds[template])
+
+    for copies.seeding in Seeding.NOTHING, Seeding.BIT_GENERATOR:
+        try:
+            firsts = [start(0, draw) for draw in range(_DRAWS)]
+            agreeing = (all(start(t, draw) == firsts[draw] for t in range(_TEMPLATES)) for draw in range(_DRAWS))
+            if (len(set(firsts)) > 1 or not varies) and any(agreeing):
+                copies.templates = templates
+                return
+        except Exception:  # It wants a number.
+            continue
+    copies.seeding, copies.templates = Seeding.NUMBER, [original]
+
+
+def _contents(copies: Copies, env: Any, seed: int) -> bytes:
+    """Leaving out a seed that it has only noted."""
+    snapshots = copies.snapshots
+    return snapshots.contents(copies.thaw(snapshots.freeze(env))).replace(struct.pack("<i", seed), b"")
+
+
+def _has_one_start(copies: Copies) -> bool:
+    if copies.seeding is Seeding.NUMBER:
+        return False
+    copies.dice.seed(0.0)
+    seed = None if copies.seeding is Seeding.NOTHING else copies.dice.rng.bit_generator
+    _, has_drawn = copies.run(copies.driver.reset, (copies.thaw(copies.templates[0]), seed), 0.0)
+    return not (has_drawn or copies.dice.have_been_drawn())

@@ -1,0 +1,98 @@
+"""A Gymnasium environment as a game."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from coplayer.adapters.environments.driver import Driver, View, mask_in
+from coplayer.adapters.environments.game import EnvironmentGame, game_of
+from coplayer.adapters.spaces import Numbering
+from coplayer.errors import InputError
+from coplayer.support.checks import import_extra
+from coplayer.support.values import copied
+
+PREFIX = "gymnasium:"
+
+
+def from_gymnasium(env: Any, *, max_steps: int | None = None, discount: float = 0.99) -> EnvironmentGame:
+    """A game that steps copies of `env`, which is left as it is. A Tuple action space has one agent for each part.
+
+    A copy shares nothing with the original, and cannot foresee its random numbers. An `action_mask` in an observation
+    or an info is honoured, and so is an `action_masks()` method. `max_steps` defaults to the environment's time limit.
+    """
+    gymnasium = import_extra("gymnasium", "gymnasium")
+    if not isinstance(env, gymnasium.Env):
+        raise InputError(f"Expected a single Gymnasium environment, not {env!r:.60}. Call gymnasium.make(ID).")
+    is_team = isinstance(env.action_space, gymnasium.spaces.Tuple)
+    numberings = [Numbering(space) for space in (env.action_space if is_team else [env.action_space])]
+    seen = getattr(env, "observation_space", None)
+    sees_apart = is_team and (seen is None or (isinstance(seen, gymnasium.spaces.Tuple) and len(seen) == len(numberings)))
+    driver = _Gymnasium(numberings, is_team, sees_apart, callable(_attribute(env, "action_masks")))
+    max_steps = _attribute(env, "_max_episode_steps") if max_steps is None else max_steps
+    return game_of(env, type(env.unwrapped).__name__, driver, max_steps, discount)
+
+
+def make_gymnasium(
+    env_id: str, *, max_steps: int | None = None, discount: float = 0.99, **settings: Any
+) -> EnvironmentGame:
+    gymnasium = import_extra("gymnasium", "gymnasium")
+    try:
+        env = gymnasium.make(env_id, disable_env_checker=True, **settings)
+        if "ansi" in env.metadata.get("render_modes", ()) and "render_mode" not in settings:
+            env = gymnasium.make(env_id, disable_env_checker=True, render_mode="ansi", **settings)
+    except (gymnasium.error.Error, ImportError, TypeError) as error:
+        remedy = f"If another package registers it, write {PREFIX}PACKAGE:ID."
+        raise InputError(f"Gymnasium cannot make {env_id!r}: {error} {remedy}") from error
+    return from_gymnasium(env, max_steps=max_steps, discount=discount)
+
+
+def _attribute(env: Any, name: str) -> Any:
+    """Of the outermost wrapper that has it, or None."""
+    try:
+        return env.get_wrapper_attr(name)
+    except AttributeError:
+        return None
+
+
+class _Gymnasium(Driver):
+    def __init__(self, numberings: Sequence[Numbering], is_team: bool, sees_apart: bool, asks_for_masks: bool) -> None:
+        super().__init__(numberings)
+        self._is_team = is_team
+        self._sees_apart = sees_apart
+        self._asks_for_masks = asks_for_masks
+
+    def drives(self, env: Any) -> bool:
+        return isinstance(env, import_extra("gymnasium", "gymnasium").Env)
+
+    def reset(self, env: Any, seed: Any) -> View:
+        count = len(self.numberings)
+        return self._view(env, *env.reset(seed=seed), [0.0] * count, [False] * count)
+
+    def step(self, env: Any, before: View, actions: Sequence[int], is_last: bool) -> View:
+        joint = tuple(map(Numbering.action, self.numberings, actions))
+        observation, reward, terminated, truncated, info = env.step(joint if self._is_team else joint[0])
+        flags = zip(before.done, self._each(terminated), self._each(truncated), strict=True)
+        return self._view(env, observation, info, list(map(float, self._each(reward))), list(map(any, flags)))
+
+    def look(self, env: Any) -> View | None:
+        blank = self.blank_view()
+        return self._view(env, None, {}, blank.rewards, blank.done) if self._asks_for_masks else None
+
+    def _each(self, given: Any) -> Sequence[Any]:
+        """One for all agents, or one for each."""
+        count = len(self.numberings)
+        each = np.ravel(given).tolist() if isinstance(given, list | tuple | np.ndarray) else [given]
+        if len(each) not in (1, count):
+            raise InputError(f"step gave {given!r:.60} for a reward or a flag. Give one, or one for each agent.")
+        return each * (count // len(each))
+
+    def _view(self, env: Any, observation: Any, info: Any, rewards: list[float], done: list[bool]) -> View:
+        count = len(self.numberings)
+        is_split = self._sees_apart and observation is not None
+        observations = list(map(copied, observation)) if is_split else [copied(observation)] * count
+        shared = env.get_wrapper_attr("action_masks")() if self._asks_for_masks else mask_in(None, info)
+        masks = [None] * count if shared is None else shared if self._is_team else [shared]
+        masks = [mask_in(seen, {"action_mask": mask}) for seen, mask in zip(observations, masks, strict=True)]
+        acting = [agent for agent in range(count) if not done[agent]]
+        return View(observations, rewards, done, acting, list(map(Numbering.legal, self.numberings, masks)))

@@ -1,0 +1,90 @@
+"""What an object can reach, and by which names: its members, and what the code of its classes refers to."""
+
+import collections
+import contextlib
+import dis
+import functools
+import sys
+import types
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+_MOST_OBJECTS, _MOST_ITEMS = 20_000, 200
+_SCALARS = int, float, complex, str, bytes, type(None)
+# Their code keeps nothing of an episode, and there is a great deal of it.
+_LIBRARIES = sys.stdlib_module_names | {"coplayer", "numba", "numpy", "pygame", "scipy", "torch", "typing_extensions"}
+
+
+def reachable(root: Any, name: str, *, through_code: bool) -> Iterator[tuple[str, Any]]:
+    """(path, object), the nearest first. Each object comes once, but a number or a string comes for each path."""
+    queue, met = collections.deque([(name, root)]), {id(root): root}
+    while queue and len(met) < _MOST_OBJECTS:
+        path, thing = queue.popleft()
+        yield path, thing
+        if isinstance(thing, _SCALARS):
+            continue
+        for entry in (*_members(path, thing), *(_through_code(thing) if through_code else ())):
+            if isinstance(entry[1], _SCALARS):
+                queue.append(entry)
+            elif id(entry[1]) not in met:
+                met[id(entry[1])] = entry[1]
+                queue.append(entry)
+
+
+def globals_used(function: types.FunctionType) -> dict[str, Any]:
+    """By name. A library's function has none that matter."""
+    names = _global_names(function.__code__) if _is_users(function.__module__) else ()
+    return {name: function.__globals__[name] for name in sorted(names) if name in function.__globals__}
+
+
+@functools.lru_cache(maxsize=4096)
+def _global_names(code: types.CodeType) -> frozenset[str]:
+    inner = [_global_names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)]
+    return frozenset(each.argval for each in dis.get_instructions(code) if "GLOBAL" in each.opname).union(*inner)
+
+
+def _members(path: str, thing: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(thing, type | types.ModuleType):
+        return
+    if isinstance(thing, dict):
+        yield from _first((f"{path}[{key!r:.30}]", item) for key, item in thing.items())
+    elif isinstance(thing, list | tuple | set | frozenset | collections.deque):
+        yield from _first((f"{path}[{place}]", item) for place, item in enumerate(thing))
+    elif isinstance(thing, types.FunctionType):
+        for variable, cell in zip(thing.__code__.co_freevars, thing.__closure__ or (), strict=True):
+            with contextlib.suppress(ValueError):  # It is empty.
+                yield f"{path}'s variable {variable}", cell.cell_contents
+        yield f"{path}'s defaults", (*(thing.__defaults__ or ()), *(thing.__kwdefaults__ or {}).values())
+    elif isinstance(thing, functools.partial):
+        yield path, (thing.func, *thing.args, *thing.keywords.values())
+    elif isinstance(thing, property):
+        yield path, thing.fget
+    elif isinstance(thing, types.MethodType | types.BuiltinMethodType | staticmethod | classmethod):
+        yield from ((path, getattr(thing, part, None)) for part in ("__self__", "__func__"))
+    with contextlib.suppress(TypeError):  # It has none.
+        yield from ((f"{path}.{attribute}", item) for attribute, item in vars(thing).items())
+    for attribute in getattr(type(thing), "__slots__", ()):
+        yield f"{path}.{attribute}", getattr(thing, attribute, None)
+
+
+def _first(entries: Iterable[tuple[str, Any]]) -> list[tuple[str, Any]]:
+    return [entry for entry, _ in zip(entries, range(_MOST_ITEMS), strict=False)]
+
+
+def _through_code(thing: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(thing, types.FunctionType):
+        names = thing.__code__.co_names
+        for name, found in globals_used(thing).items():
+            yield f"the global {name} in {thing.__qualname__}", found
+            if isinstance(found, types.ModuleType) and _is_users(found.__name__):
+                yield from ((f"{name}.{inner}", vars(found)[inner]) for inner in names if inner in vars(found))
+    elif isinstance(thing, type):
+        for base in thing.__mro__:
+            members = vars(base).items() if _is_users(base.__module__) else ()
+            yield from ((f"{base.__name__}.{attribute}", item) for attribute, item in members)
+    else:
+        yield type(thing).__name__, type(thing)
+
+
+def _is_users(module: object) -> bool:
+    return str(module).partition(".")[0] not in _LIBRARIES
