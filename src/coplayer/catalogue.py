@@ -1,27 +1,37 @@
 """Games from every source, and games for other libraries."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from coplayer.adapters import gymnasium, posggym
 from coplayer.adapters.model_files.reader import MODEL_FILE, read_model
-from coplayer.adapters.posggym import PREFIX, PosggymGame
+from coplayer.adapters.openspiel import game as openspiel
 from coplayer.errors import InputError
 from coplayer.games.game import Game
 from coplayer.support.checks import import_extra, one_of
 from coplayer.worlds.registry import GAMES, built_in_game
 
+LIBRARIES: dict[str, Callable[..., Game]] = {
+    gymnasium.PREFIX: gymnasium.make_gymnasium,
+    openspiel.PREFIX: openspiel.from_openspiel,
+    posggym.PREFIX: posggym.PosggymGame,
+}
+"""By the prefix of a game's name."""
+
 
 def make(name: str | os.PathLike[str], /, **settings: Any) -> Any:
-    """A game: driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, a model file, or posggym:ID.
+    """A game: driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, or a model file.
 
+    Or one of another library: gymnasium:ID, openspiel:NAME(PARAMETERS) or posggym:ID.
     All take `max_steps`. The paper's four games default to its set-ups, and take `map` and `agent_count`;
-    predator-prey also takes `prey_count` and `strength`. The others take `discount`, and POSGGym's own settings.
+    predator-prey also takes `prey_count` and `strength`. The others take `discount`, and a library's own settings.
     """
     source = os.fspath(name) if isinstance(name, os.PathLike) else str(name)
-    if source.startswith(PREFIX):
-        return PosggymGame(source.removeprefix(PREFIX), **settings)
+    for prefix, make_game in LIBRARIES.items():
+        if source.startswith(prefix):
+            return make_game(source.removeprefix(prefix), **settings)
     if MODEL_FILE.fullmatch(Path(source).name):
         for setting in settings:
             one_of("model file setting", setting, ("max_steps", "discount"))
@@ -29,7 +39,8 @@ def make(name: str | os.PathLike[str], /, **settings: Any) -> Any:
     try:
         one_of("game", source, GAMES)
     except InputError as error:
-        raise InputError(f"{error} Or give a .pomdp or .dpomdp file, posggym:ID or file.py:name.") from None
+        others = "a .pomdp or .dpomdp file, gymnasium:ID, openspiel:NAME, posggym:ID or file.py:name"
+        raise InputError(f"{error} Or give {others}.") from None
     return built_in_game(source, **settings)
 
 

@@ -132,7 +132,8 @@ class Engine:
         code = np.array(self.simulator.codes.encode(world.agent, report.observation), np.int32)
         evidence = Evidence(action, numbers, code, report.ending, report.reward)
         if report.states:
-            return evidence._replace(state=self.simulator.know_state(report.states[0], is_first=action == NO_ACTION))
+            first_observation = [report.observation] if action == NO_ACTION else []
+            return evidence._replace(state=self.simulator.know_state(report.states[0], *first_observation))
         return evidence
 
     def _free_unreachable(self, *, keep_futures: bool) -> None:

@@ -37,6 +37,13 @@ from coplayer.wrappers.planning import PlanningPolicy
 
 _LEAST_SEARCH_SHARE = 0.1  # Of `seconds`, however long the belief update took.
 
+_NO_START = (
+    "The game has too many starts, and none was found that gives the first observation.",
+    "If the agent knows the state, pass state= to reset. If not, make the start draw each of its numbers from the "
+    "generator that it is given (a game's rng, an environment's self.np_random), so that they can be searched.",
+)
+_DRIFT = "The start's real numbers were known only to within rounding. If the agent knows the state, pass state=."
+
 _SEED_BRANCH = 0x636F706C  # Keeps the planner's stream apart from that of `default_rng(seed)` and of its children.
 
 
@@ -113,7 +120,8 @@ class Planner:
         with self._changing():
             self._engine.start(report, prior, self._rng, started)
             tell(self._acquaintance, self._posterior, is_new_meeting=True)
-        self._seconds_owed = self._clock() - started
+        # Searching for a start can take many budgets, and the first decision is not to pay for that.
+        self._seconds_owed = 0.0 if self._posterior.start_search else self._clock() - started
 
     def plan(self, *, legal: Iterable[int] | None = None) -> Decision:
         """Search from the current belief. Calling it again before `update` searches further.
@@ -250,6 +258,11 @@ class Planner:
     def _report_surprise(self) -> None:
         cause = f"No known type explains the observation at step {self._steps}."
         remedy = "Add the missing behaviour to the population, or use more particles."
+        if search := self._posterior.start_search:
+            if self._steps == 0 and search.is_varied:
+                cause, remedy = _NO_START
+            elif search.is_rough:
+                remedy = f"{_DRIFT} Or add the missing behaviour to the population."
         difference = None
         simulated = self._engine.simulator.codes.latest(self._agent)
         others = [other for other in simulated if frozen(other) != frozen(self._observation)]

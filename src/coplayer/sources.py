@@ -15,9 +15,10 @@ from typing import Any
 import cloudpickle
 import numba.cloudpickle
 
+from coplayer.adapters.gymnasium import from_gymnasium
+from coplayer.adapters.openspiel.game import from_openspiel
 from coplayer.adapters.pettingzoo_import import from_pettingzoo
-from coplayer.adapters.posggym import PREFIX
-from coplayer.catalogue import make
+from coplayer.catalogue import LIBRARIES, make
 from coplayer.errors import FileError, InputError
 from coplayer.games.game import Game
 from coplayer.inspection.attributes import check_attributes
@@ -26,6 +27,7 @@ from coplayer.population.loading import BUILT_IN, load_population
 from coplayer.population.population import Population
 from coplayer.support.files import MEGABYTE, read_bytes, read_text
 
+_PREFIXES = tuple(LIBRARIES)
 _REFERENCE = re.compile(r"(?P<place>.+\.py|\w[\w.]+):(?P<name>\w+)")
 
 
@@ -33,19 +35,30 @@ def find_game(source: str, map_file: Path | None, agent_count: int | None, max_s
     given = {"map": map_file and read_text(map_file, MEGABYTE), "agent_count": agent_count, "max_steps": max_steps}
     settings = {name: value for name, value in given.items() if value is not None}
     reference = _REFERENCE.fullmatch(source)
-    if not reference or source.startswith(PREFIX):
+    if not reference or source.startswith(_PREFIXES):
         if source.endswith(".py"):
             raise InputError(f"Name the game inside the file, like {source}:MyGame.")
         return make(source, **settings)  # type: ignore[no-any-return]
     if set(settings) - {"max_steps"}:
         raise InputError("--map and --agent-count are for built-in games. Set these in your own code.")
-    found = _resolve(reference)
-    game: Game = from_pettingzoo(found) if hasattr(found, "possible_agents") and not isinstance(found, Game) else found
+    game: Game = _adapted(_resolve(reference))
     if max_steps is not None and isinstance(game, Game):
         game = copy.copy(game)  # The file may hold the one object for every use.
         game.max_steps = max_steps
     check_attributes(game)
     return game
+
+
+def _adapted(found: Any) -> Any:
+    """Another library's environment as a game, and anything else as it is."""
+    libraries = {kind.__module__.partition(".")[0] for kind in type(found).__mro__}
+    if isinstance(found, Game):
+        return found
+    if "pettingzoo" in libraries or hasattr(found, "possible_agents"):
+        return from_pettingzoo(found)
+    if "gymnasium" in libraries:
+        return from_gymnasium(found)
+    return from_openspiel(found) if "pyspiel" in libraries else found
 
 
 def find_population(source: str | None, game: Game) -> Population:
@@ -61,13 +74,13 @@ def find_population(source: str | None, game: Game) -> Population:
 def relative_to(folder: Path, source: str) -> str:
     """`source` as it is meant in a file that lies in `folder`."""
     reference = _REFERENCE.fullmatch(source)
-    is_named = source in BUILT_IN or source.startswith(PREFIX) or (reference and not reference["place"].endswith(".py"))
+    is_named = source in BUILT_IN or source.startswith(_PREFIXES) or (reference and not reference["place"].endswith(".py"))
     return source if is_named else str(folder.absolute() / Path(source).expanduser())
 
 
 def code_of(source: str) -> str | None:
     """The name after the colon and a hash of its file, if `source` names Python code."""
-    reference = None if source.startswith(PREFIX) else _REFERENCE.fullmatch(source)
+    reference = None if source.startswith(_PREFIXES) else _REFERENCE.fullmatch(source)
     path = reference and getattr(_import(reference["place"]), "__file__", None)
     return f"{reference['name']} {_digest(Path(path))}" if reference and path else None
 

@@ -39,6 +39,7 @@ class Evidence(NamedTuple):
     noise: float = 0.0  # The chance that another agent acts off its policy.
     mismatch: float = -inf  # The log-likelihood of each field that contradicts the observation, and of another reward.
     state_mismatch: float = -inf  # Likewise, of each word that contradicts the state.
+    is_rough: bool = False  # Whether an observation matches if it differs only by rounding.
 
 
 # A fit is a log-likelihood. Likelihoods are kept relative to that of the fit `scale`.
@@ -62,6 +63,7 @@ class Draws(NamedTuple):
     tally: Array  # One TALLY.
     seeds: Array = np.zeros(0, np.uint64)  # [particle], if its step's random numbers are fixed.
     tapes: Array = np.zeros((0, 0), np.uint64)  # [particle]: a stream, if those of its first state are.
+    seen: Array = np.zeros((0, 0), np.int32)  # [particle, word]: its own observation, if that is wanted.
 
 
 def new_draws(model: Model, particle_count: int, capacity: int) -> Draws:
@@ -109,6 +111,8 @@ def _observation_fit(model: Model, lane: int, evidence: Evidence, draws: Draws) 
     seen, tally = model.world.observations[lane, model.world.agent], draws.tally[0]
     if not model.world.is_weighed:
         mismatches = differences(seen, evidence.observation)
+        if mismatches and evidence.is_rough and interface.sees_nearly(model, lane, evidence.observation):
+            return 0.0
         return mismatches * evidence.mismatch if mismatches else 0.0
     if tally.legal < _SELF_CHECKS:
         own_fit = interface.log_likelihood(model, lane, seen)
@@ -153,6 +157,8 @@ def _collect(model: Model, lane: int, particle: int, fit: float, draws: Draws) -
 @helper
 def _judge(model: Model, lane: int, particle: int, evidence: Evidence, draws: Draws) -> None:
     world, tally, kind = model.world, draws.tally[0], model.world.lanes[lane].type
+    if len(draws.seen):
+        interface.keep_own_observation(model, lane, draws.seen[particle])
     fit = _fit(model, lane, evidence, draws)
     tally.legal += 1
     if fit == -inf:

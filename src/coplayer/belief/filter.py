@@ -20,6 +20,7 @@ _FIRST_SLICE = 128  # Of a compiled game's draws.
 _STEPS_BETWEEN_TURNS = 8  # That the cache has room for, in the mean.
 # A weighed observation is unexplained if it fits every draw this much worse than any draw's own observation does.
 _SURPRISE_MARGIN = 10.0
+_NOTHING_SEEN = np.zeros((0, 0), np.int32)
 
 
 class Outcome(NamedTuple):
@@ -29,6 +30,7 @@ class Outcome(NamedTuple):
     action_may_be_legal: bool
     fits_other_ending: bool
     is_sample: bool = False  # Whether draws were still finding many new particles.
+    draws: int = 0
 
 
 class Retraced(NamedTuple):
@@ -61,18 +63,17 @@ class ParticleFilter:
     def start(self, evidence: Evidence, prior: Array, count: int, window: Window) -> Outcome:
         """About `count` particles given the first observation."""
         types = np.flatnonzero(prior).astype(np.int32)
-        states = np.zeros((len(types), self._world.states.shape[1]), np.int32)
-        seats = unborn(self._type_policies[types])
-        blank, room, has_turns = Particles(states, types, seats, prior[types]), 0, self._world.has_turns
-        if not has_turns:  # One particle can then draw for every type. `PolicyTable` describes the witness.
-            witness = unborn(len(self.simulator.cache.histories.policies) - 1)
-            blank = Particles(states[:1], types[:1], np.where(seats[:1] == NONE, seats[:1], witness), np.ones(1))
+        blank, room = self._unborn(types, is_witnessed=True)._replace(weights=prior[types]), 0
+        if not self._world.has_turns:  # One particle can then draw for every type.
+            blank = sampling.rows_of(blank, np.arange(1))._replace(weights=np.ones(1))
             room = max(RARE_FITS, count // len(types))
-        outcome = self.step(blank, evidence, count, window, len(evidence.state) == 0, room)
+        return self.with_types(self.step(blank, evidence, count, window, len(evidence.state) == 0, room), prior, count)
+
+    def with_types(self, outcome: Outcome, prior: Array, count: int) -> Outcome:
+        """If nobody has acted before the first observation, the prior stands, and all types share the first states."""
+        has_turns = self._world.has_turns
         if (starts := outcome.particles) is None or (has_turns and (starts.seats >= 0).any()):
             return outcome
-
-        # Nobody has acted yet, so the prior stands, and all types share the same first states.
         types, rows, weights = sampling.cross(prior, starts.weights, count, self.rng)
         seats = unborn(self._type_policies[types]) if has_turns else starts.seats[rows]
         particles = Particles(starts.states[rows], types.astype(np.int32), seats, weights)
@@ -80,6 +81,14 @@ class ParticleFilter:
             self.simulator.cache.make_room(seats.size)
             reseat(self.simulator.cache.histories, seats, self._type_policies[types])
         return outcome._replace(particles=sampling.normalised(particles), log_likelihood=0.0)
+
+    def _unborn(self, types: Array, *, is_witnessed: bool) -> Particles:
+        """Without turns, the seats can be given to the witness, which `PolicyTable` describes."""
+        seats = unborn(self._type_policies[types])
+        if is_witnessed and not self._world.has_turns:
+            witness = unborn(len(self.simulator.cache.histories.policies) - 1)
+            types, seats = np.zeros_like(types), np.where(seats == NONE, seats, witness)
+        return Particles(np.zeros((len(types), self._world.states.shape[1]), np.int32), types, seats, np.ones(len(types)))
 
     def step(
         self, particles: Particles, evidence: Evidence, count: int, window: Window, persists: bool, room: int = 0
@@ -121,21 +130,32 @@ class ParticleFilter:
             action_may_be_legal=tally["legal"] > 0 or not is_whole,
             fits_other_ending=tally["best_with_other_ending"] > least_fit,
             is_sample=4 * tally["successors"] > tally["fits"] > RARE_FITS / 4,
+            draws=int(tally["draws"]),
         )
 
     def retrace(
         self, types: Array, tapes: Array, seeds: Array, episode: list[Evidence], deadline: float
     ) -> Retraced | None:
         """Play one episode from each tape, with `seeds` [particle, step]. None if there is no time."""
-        states = np.zeros((len(types), self._world.states.shape[1]), np.int32)
-        particles = Particles(states, types, unborn(self._type_policies[types]), np.ones(len(types)))
-        rows, fits = np.arange(len(types)), np.zeros(len(types))
+        return self._retrace(self._unborn(types, is_witnessed=False), tapes, seeds, episode, deadline, _NOTHING_SEEN)
+
+    def begin(self, types: Array, tapes: Array, seeds: Array, evidence: Evidence) -> tuple[Retraced, Array]:
+        """`retrace` until the first turn, for `with_types`. Also gives the observation [particle, word] of each."""
+        seen = np.zeros((len(types), len(evidence.observation)), np.int32)
+        retraced = self._retrace(self._unborn(types, is_witnessed=True), tapes, seeds[:, None], [evidence], math.inf, seen)
+        assert retraced is not None
+        return retraced, seen
+
+    def _retrace(
+        self, particles: Particles, tapes: Array, seeds: Array, episode: list[Evidence], deadline: float, seen: Array
+    ) -> Retraced | None:
+        rows, fits = np.arange(len(tapes)), np.zeros(len(tapes))
         tapes[:, DRAWN] = 0
         streams = tapes.copy()  # Drawing moves a stream on.
         with self.simulator.reading(streams):
             for step, evidence in enumerate(episode):
                 draws = new_draws(self.simulator.model, len(rows), len(rows) + 1)
-                draws = draws._replace(seeds=seeds[rows, step], tapes=streams)
+                draws = draws._replace(seeds=seeds[rows, step], tapes=streams, seen=seen)
                 job = _Job(particles, evidence, draws, deadline < math.inf)
                 if self._draw(job, np.arange(len(rows)), deadline, len(rows) * (step > 0)) < len(rows):
                     return None

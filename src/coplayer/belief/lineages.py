@@ -13,12 +13,12 @@ import numpy as np
 from coplayer.belief.draws import Evidence
 from coplayer.belief.filter import ParticleFilter, Retraced
 from coplayer.belief.particles import evenly_picked, joined, rows_of, spread
+from coplayer.belief.starts import Starts
 from coplayer.model.interface import Particles
 from coplayer.model.world import OBJECT
 from coplayer.native.compiler import Array
 from coplayer.native.random import TAPE
-from coplayer.native.tapes import LONGEST_TAPE, change_tapes, new_tapes
-from coplayer.support.values import frozen
+from coplayer.native.tapes import LONGEST_TAPE, change_tapes, new_tapes, tapes_of
 
 _MOST, _MOST_IF_HURRIED, _FEWEST = 1024, 128, 32  # Lineages.
 _TRIAL_TAPES = 16
@@ -66,6 +66,14 @@ class Lineages:
         """Not if the first states are few. Those that cannot be hashed look many to the filter."""
         return self._variety(first) >= self._threshold
 
+    def begin_with(self, starts: Starts, halves: int) -> None:
+        """For a first observation that lineages drawn at random would never fit. They read this many `halves`."""
+        picked = starts.at(np.arange(self._count) % len(starts.types))
+        has_turns = self._filter.simulator.world.has_turns
+        types = picked.types if has_turns else spread(self._prior, self._count, self._rng).astype(np.int32)
+        self._chains = _Chains(types, tapes_of(picked.halves), picked.seeds[:, None], np.zeros(self._count))
+        self._halves = halves
+
     def renewed(self, held: Particles, episode: list[Evidence], deadline: float) -> Particles:
         """The belief after this episode, with more variety if it has too little and more can be found in time."""
         if self._filter.simulator.world.is_weighed and len(held.weights) > self._threshold:  # Its steps make new ones.
@@ -93,14 +101,9 @@ class Lineages:
 
     def _variety(self, particles: Particles) -> float:
         """The effective number of different states, as far as a sample shows."""
-        simulator = self._filter.simulator
         rows, weights = evenly_picked(particles.weights, self._sample_size)
-        states = particles.states[rows]
-        if simulator.world.kind == OBJECT:  # Equal states that cannot be hashed have different codes.
-            keys = [hash(frozen(simulator.decode_state(words))) for words in states.tolist()]
-        else:
-            keys = list(map(hash, map(bytes, states)))
-        shares = np.bincount(np.unique(np.array(keys) ^ particles.types[rows], return_inverse=True)[1], weights)
+        keys = self._filter.simulator.keys_of(particles.states[rows])
+        shares = np.bincount(np.unique(keys ^ particles.types[rows], return_inverse=True)[1], weights)
         return float(1 / np.square(np.sort(shares)).sum())
 
     def _caught_up(self, episode: list[Evidence], deadline: float, steps_per_particle: int) -> Particles | None:

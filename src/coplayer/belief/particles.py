@@ -22,6 +22,14 @@ def joined(parts: Sequence[Particles]) -> Particles:
     return normalised(Particles(*map(np.concatenate, zip(*parts, strict=True))))
 
 
+def merged(parts: Sequence[Particles]) -> Particles:
+    """With equal particles added up, in the order of their types."""
+    held = joined(parts)
+    whole = np.column_stack([held.types, held.states, held.seats])
+    _, rows, places = np.unique(whole, axis=0, return_index=True, return_inverse=True)
+    return rows_of(held, rows)._replace(weights=np.bincount(places.ravel(), held.weights))
+
+
 def cross(first: Array, second: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
     """About `count` weighted pairs of indices into two independent distributions.
 

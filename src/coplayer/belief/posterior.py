@@ -8,6 +8,7 @@ import numpy as np
 
 from coplayer.belief.draws import Evidence
 from coplayer.belief.particles import cross, joined, normalised, rows_of
+from coplayer.belief.starts import StartSearch
 from coplayer.belief.track import Track
 from coplayer.errors import InputError
 from coplayer.model.interface import Particles
@@ -39,6 +40,10 @@ class Posterior:
     @property
     def surprises(self) -> int:
         return sum(track.surprises for track in self._all)
+
+    @property
+    def start_search(self) -> StartSearch | None:
+        return self._known.start_search
 
     @property
     def has_presumed_end(self) -> bool:
@@ -96,7 +101,8 @@ class Posterior:
         self._known.start(evidence, prior.types, started)
         if self._strangers:
             strangers = np.tile(prior.types / self._habit_count, self._habit_count)
-            self._strangers.start(evidence, np.append(np.zeros(len(self.keys)), strangers), self._filter.clock())
+            hint = self.start_search and self.start_search.found
+            self._strangers.start(evidence, np.append(np.zeros(len(self.keys)), strangers), self._filter.clock(), hint)
             self._strangers.surprises = 0  # The known types have had the same one.
         self.has_begun = True
         self._take_state(evidence)

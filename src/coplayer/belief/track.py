@@ -11,6 +11,7 @@ from coplayer.belief.effort import Window
 from coplayer.belief.filter import Outcome, ParticleFilter
 from coplayer.belief.lineages import Lineages
 from coplayer.belief.particles import SMALLEST_WEIGHT, joined, thinned
+from coplayer.belief.starts import Starts, StartSearch
 from coplayer.errors import InputError
 from coplayer.model.interface import Particles
 from coplayer.native.compiler import Array
@@ -25,6 +26,9 @@ _LOOSE = math.log(0.05)  # What a best guess allows for each field that contradi
 # Shares of a step's seconds: for a `Window`, for a last resort, and for all of an update that may not overrun.
 _SOFT_SHARE, _FIRM_SHARE, _LEAST_SHARE, _MOST_SHARE = 0.08, 0.6, 0.03, 0.8
 _RENEWAL_SHARE = 0.4
+_FEW_FITS, _RARITY = 30, 100  # A first observation is hard if fewer draws fit it, and under one in so many.
+_START_PATIENCE = 5.0  # Seconds for finding one start that fits.
+_START_STEPS, _START_TRIES_PER_PARTICLE = 4, 20  # For spreading it: so many steps' seconds, and at most so many tries.
 
 
 class _Attempt(NamedTuple):
@@ -87,6 +91,9 @@ class Track:
         self.has_presumed_end = self._was_set = False
         self.surprises = 0
         self._lineages: Lineages | None = None  # Only if first states are too many for the particles.
+        self.start_search: StartSearch | None = None  # Only if hardly any draw has matched the first observation.
+        self._start_patience = _START_PATIENCE if patience is None else patience
+        self._is_rough = False
 
     @property
     def particles(self) -> Particles:
@@ -120,16 +127,25 @@ class Track:
         now = self._clock()
         return Window(now, max(until, now + is_last_resort * _LEAST_SHARE * self._seconds), until)
 
-    def start(self, evidence: Evidence, prior: Array, started: float) -> None:
+    def start(self, evidence: Evidence, prior: Array, started: float, hint: Starts | None = None) -> None:
+        """`hint` has the starts that another track has searched for."""
         self._prior = prior
         self.evidence, self.log_likelihoods, self.recent = [], [], []
         self.has_presumed_end = self._was_set = False
         self.surprises = 0
         outcome = self.filter.start(evidence, prior, self.count, self._start_clock(started))
-        self._lineages = None
+        self._lineages = self.start_search = None
+        self._is_rough = False
+        if self._is_hard_start(outcome, evidence):
+            outcome = self._searched(outcome, evidence, hint)
+        evidence = evidence._replace(is_rough=self._is_rough)
         if outcome.particles and outcome.is_sample and not (self._kept or len(evidence.state) or self.filter.is_slow):
             lineages = Lineages(self.filter, prior, self.count, is_timed=self._seconds < math.inf)
-            self._lineages = lineages if lineages.are_needed(outcome.particles) else None
+            if self.start_search and self.start_search.found:
+                lineages.begin_with(self.start_search.found, self.start_search.drawn)
+                self._lineages = lineages
+            elif lineages.are_needed(outcome.particles):
+                self._lineages = lineages
         straying = _STRAYING[:1] if self._world.has_turns else ()
         if outcome.particles is not None:
             self._commit(evidence, outcome.particles, outcome.log_likelihood)
@@ -138,8 +154,37 @@ class Track:
         elif not self._recover(evidence, _TOWARDS_STATE[1:] if len(evidence.state) else [*straying, _BEST_GUESS]):
             raise InputError("No simulated episode reached the agent's first turn. Check the game's agents_to_act.")
 
+    def _is_hard_start(self, outcome: Outcome, evidence: Evidence) -> bool:
+        """Whether the first observation is too rare for the draws that fit it to stand for all that might."""
+        if self._world.is_weighed:
+            return False
+        is_rare = outcome.fits < _FEW_FITS and outcome.draws > _RARITY * outcome.fits and not len(evidence.state)
+        return outcome.particles is None or is_rare
+
+    def _searched(self, drawn: Outcome, evidence: Evidence, hint: Starts | None) -> Outcome:
+        """A given state takes the place of those that are found, but they tell what the others have seen."""
+        started, is_given = self._clock(), len(evidence.state) > 0
+        may_stray = self._world.has_turns and drawn.particles is None and not self._may_give_up
+        for noise, share in ((0.0, 0.6), (_STRAYING[0].noise, 1.0)) if may_stray else ((0.0, 1.0),):
+            seen_only = evidence._replace(state=evidence.state[:0], noise=noise)
+            deadline = started + share * self._start_patience
+            search = self.start_search = StartSearch(self.filter, seen_only, self._prior, deadline)
+            if search.find(hint):
+                break
+        else:
+            return drawn
+        tries = _START_TRIES_PER_PARTICLE * self.count
+        if self._seconds < math.inf:
+            tries = min(tries, int(search.pace * min(_START_STEPS * self._seconds, self._start_patience)))
+        particles = search.spread(1 if is_given else self._kept or self.count, tries)
+        self.surprises += noise > 0 and not is_given
+        self._is_rough = search.is_rough and not is_given
+        outcome = drawn._replace(particles=particles, log_likelihood=0.0, is_sample=len(particles.weights) > _FEW_FITS)
+        return self.filter.with_types(outcome, self._prior, self.count)
+
     def update(self, evidence: Evidence, may_have_ended: bool, started: float, *, is_legal: bool = False) -> bool:
         """Take in one step. Returns False, with nothing changed, if the action was not legal."""
+        evidence = evidence._replace(is_rough=self._is_rough)
         outcome = self._step(self.particles, evidence, self.count, self._start_clock(started))
         if not (is_legal or outcome.action_may_be_legal or self.surprises):  # After a surprise, it may be wrong itself.
             return False
@@ -248,6 +293,9 @@ class Track:
             window = self._window(until, is_last_resort=attempt.steps == 1 and not attempt.persists)
             if beliefs:
                 outcome = self._step(beliefs[-1], evidence, count, window, attempt.persists)
+            elif self.start_search and self.start_search.found:
+                sample = self.start_search.sample(count, _START_TRIES_PER_PARTICLE * count, window.firm)
+                outcome = self.filter.with_types(Outcome(sample, 0.0, count, True, False), self._prior, count)
             else:
                 outcome = self.filter.start(evidence, self._prior, count, window)
             if outcome.particles is None or outcome.fits < attempt.least_fits:

@@ -17,7 +17,7 @@ GameName = Annotated[
     Argument(
         metavar="GAME",
         help="driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, a .pomdp or .dpomdp file, "
-        "file.py:name, module:name or posggym:ID.",
+        "file.py:name, module:name, gymnasium:ID, openspiel:NAME or posggym:ID.",
     ),
 ]
 PopulationName = Annotated[

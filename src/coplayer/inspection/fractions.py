@@ -27,7 +27,7 @@ def fractions(observation: Any) -> dict[str, float]:
 
 
 def refuse_continuous_observations(game: Game, agent: int) -> None:
-    """They are continuous if a start or a step, made again and again, keeps giving new values of some number."""
+    """They are continuous if a step, made again and again, keeps giving new values of some number. A start may."""
     rng = np.random.default_rng(0)
 
     def refuse_if_new(observe: Callable[[], Moment]) -> None:
@@ -46,7 +46,6 @@ def refuse_continuous_observations(game: Game, agent: int) -> None:
         )
 
     start = partial(first_moment, game, rng)
-    refuse_if_new(start)
     moment = start()
     for _ in range(_REDRAWN_STEPS):
         step = partial(next_moment, game, moment, random_actions(game, moment, rng), rng)

@@ -224,6 +224,11 @@ def log_likelihood(model: Model, lane: int, observation: Array) -> float:
 
 
 @helper
+def sees_nearly(model: Model, lane: int, observation: Array) -> bool:
+    return game.is_near(model.world, lane, as_int(observation[0]))
+
+
+@helper
 def state_mismatches(model: Model, lane: int, words: Array) -> int:
     """How many words of the lane's state differ from those of `Simulator.know_state`."""
     game.keep_state(model.world, lane)

@@ -15,7 +15,7 @@ from coplayer.native.compiler import Array
 from coplayer.native.fast_generator import FastGenerator
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.support.shelf import Shelf
-from coplayer.support.values import frozen
+from coplayer.support.values import are_near, frozen, numbers_in
 
 
 class PythonGame:
@@ -31,8 +31,8 @@ class PythonGame:
         self.shelf = Shelf(len(world.lanes))
         self.known: tuple[Hashable, int] | None = None
         """The key and the code of the state that the user has just given. Equal states get that code."""
-        self.starts_known = False
-        """Whether episodes begin in that state."""
+        self.known_observations: Callable[[], Sequence[Any]] | None = None
+        """If episodes begin in that state, what the agents see of it."""
         self.first_generators: Iterator[np.random.Generator] | None = None
         """If there are any, each first state is drawn with the next of them."""
         # Reading or writing one element of a memoryview takes a third of the time that NumPy needs.
@@ -45,7 +45,7 @@ class PythonGame:
     def callbacks(self) -> list[Callable[..., None]]:
         """In the order of the routines in `world`."""
         stepping = self._initial, self._step, self._weigh, self._read_result, self._step_queue
-        return [*stepping, self._keep_state, self._keep_observation, self._list_legal]
+        return [*stepping, self._keep_state, self._keep_observation, self._compare, self._list_legal]
 
     def keep_only(self, *codes: Array) -> None:
         self.shelf.keep_only(*codes)
@@ -65,9 +65,8 @@ class PythonGame:
         return tuple([tuple(rows[agent][: self._action_sizes[agent]]) for agent in self._agents])
 
     def _initial(self, lane: int) -> None:
-        if self.known and self.starts_known:
-            state = self.shelf.items[self.known[1]]
-            observations = game_calls.checked_first_observations(self._game, state, self._rng)
+        if self.known and self.known_observations:
+            state, observations = self.shelf.items[self.known[1]], self.known_observations()
         else:
             rng = self._rng if self.first_generators is None else next(self.first_generators)
             state, observations = game_calls.checked_initial(self._game, rng)
@@ -136,6 +135,11 @@ class PythonGame:
         seen = self._codes.decode(world.observations[lane, world.agent].tolist())
         actions = None if is_first else self._actions(lane)
         world.result[0] = game_calls.checked_log_likelihood(self._game, self._state(lane), actions, world.agent, seen)
+
+    def _compare(self, lane: int, code: int) -> None:
+        codes = self._observations[lane, self._world.agent, 0], code
+        seen, real = (numbers_in(self._codes.decode([each])) for each in codes)
+        self._world.result[0] = len(seen) == len(real) and are_near(seen, real).all()
 
     def _keep_state(self, lane: int) -> None:
         state = self._state(lane)

@@ -1,8 +1,9 @@
 """Building a model, and owning everything that its arrays point to."""
 
 import contextlib
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from coplayer.games import compiled, continuous
 from coplayer.games.game import Game
 from coplayer.inspection import game_traits as traits
 from coplayer.inspection.actions import action_bounds
+from coplayer.inspection.game_calls import checked_first_observations
+from coplayer.inspection.moments import first_moment
 from coplayer.inspection.mutation import watching
 from coplayer.inspection.policy_traits import gains_from_batches, is_sampled
 from coplayer.model.cache import HistoryCache
@@ -26,7 +29,7 @@ from coplayer.native.compiler import Array
 from coplayer.native.fast_generator import FastGenerator
 from coplayer.native.python_step import EXCEPTION
 from coplayer.native.random import new_stream
-from coplayer.native.tapes import generators_on
+from coplayer.native.tapes import TapeReader
 from coplayer.support.overriding import overrides
 from coplayer.support.snapshots import seeded_global_generators
 from coplayer.support.values import frozen
@@ -56,6 +59,7 @@ class Simulator:
         self._generator = FastGenerator(world.stream)
         self.world = world = world._replace(generator=self._generator.state_words)
         self._python = PythonGame(game, world, self.codes, self._generator, copies=self._copies)
+        self._reader = TapeReader()
         self._link_game()
         table = PolicyTable(game, policies, world, PythonPolicies(world, self.codes, self._generator))
         self.states, self.memories = self._python.shelf, table.python.memories
@@ -102,19 +106,39 @@ class Simulator:
         is_changeable = self._copies or isinstance(state, list | dict | set | np.ndarray)
         return [self._python.shelf.intern(game.copy_of_state(state) if is_changeable else state)]
 
-    def know_state(self, state: Any, *, is_first: bool) -> Array:
-        """Encode a state so that simulated ones of the same value get its words, until `running` ends."""
+    def know_state(self, state: Any, *first_observation: Any) -> Array:
+        """Encode a state so that simulated ones of the same value get its words, until `running` ends.
+
+        With the planning agent's first observation, episodes begin there if what the others see can be told.
+        """
         words = self.encode_state(state)
         if self.world.kind == OBJECT:
-            self._python.known = frozen(self.decode_state(list(words))), words[0]
-            can_start = overrides(self._game, Game, "first_observations") and not self.world.has_turns
-            self._python.starts_known = is_first and can_start
+            kept = self.decode_state(list(words))
+            self._python.known = frozen(kept), words[0]
+            self._python.known_observations = self._observer(kept, *first_observation) if first_observation else None
         return np.array(words, np.int32)
+
+    def _observer(self, state: Any, own: Any) -> Callable[[], Sequence[Any]] | None:
+        game, agent = self._game, self.world.agent
+        if self.world.has_turns and agent not in first_moment(game, np.random.default_rng(0)).acting:
+            return None  # The others have moved since the start.
+        observe = functools.partial(checked_first_observations, game, state, self._generator)
+        try:
+            game.first_observations(state, np.random.default_rng(0))
+        except NotImplementedError:
+            return (lambda: [own]) if len(game.action_counts) == 1 else None
+        return observe
 
     def decode_state(self, words: list[int]) -> Any:
         if self.world.kind == FLOATS:
             return tuple(np.array(words, np.int32).view(float).tolist())
         return tuple(words) if self.world.kind == FIELDS else self._python.shelf.items[words[0]]
+
+    def keys_of(self, states: Array) -> Array:
+        """A hash for each row of words. Equal states that cannot be hashed have different words, but one key."""
+        if self.world.kind == OBJECT:
+            return np.array([hash(frozen(self.decode_state(words))) for words in states.tolist()], np.int64)
+        return np.array(list(map(hash, map(bytes, states))), np.int64)
 
     @contextlib.contextmanager
     def running(self, particles: Particles | None = None) -> Iterator[None]:
@@ -131,7 +155,7 @@ class Simulator:
     @contextlib.contextmanager
     def reading(self, tapes: Array) -> Iterator[None]:
         """A plain Python game draws its next first states from these, in order. See `native.tapes`."""
-        self._python.first_generators = generators_on(tapes) if self.world.kind == OBJECT else None
+        self._python.first_generators = self._reader.generators_on(tapes) if self.world.kind == OBJECT else None
         try:
             yield
         finally:

@@ -14,7 +14,7 @@ from coplayer.policies.compiled import NO_ACTION
 # What a game's state is: int32 fields, float64 numbers, or an object on a shelf.
 FIELDS, FLOATS, OBJECT = range(3)
 # The game's routines. A compiled game has at most the first three.
-INITIAL, STEP, WEIGH, READ_RESULT, STEP_QUEUE, KEEP_STATE, KEEP_OBSERVATION, LIST_LEGAL = range(8)
+INITIAL, STEP, WEIGH, READ_RESULT, STEP_QUEUE, KEEP_STATE, KEEP_OBSERVATION, COMPARE, LIST_LEGAL = range(9)
 # With turns, a state's number is followed by the steps made, then whether each agent acts, then its latest action.
 CLOCK, FIRST_TURN_WORD = 1, 2
 ACTING, QUEUED, STEPPED = range(3)
@@ -147,6 +147,13 @@ def weigh(world: World, lane: int) -> float:
     else:
         call_python(world.routines[WEIGH].code, (lane,))
     return float(world.result[0])
+
+
+@helper
+def is_near(world: World, lane: int, code: int) -> bool:
+    """Whether the planning agent's observation, which is on a shelf, differs from this one by rounding at most."""
+    call_python(world.routines[COMPARE].code, (lane, code))
+    return bool(world.result[0])
 
 
 @helper

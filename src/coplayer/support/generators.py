@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from coplayer.support.dealing import Dealer
+
 _NUMPY_KINDS = np.random.Generator, np.random.RandomState, np.random.BitGenerator, np.random.SeedSequence
 _TWISTER_WORDS = 624
 _FRACTION_BITS = 53
@@ -29,7 +31,7 @@ def plain_kind(kind: type) -> type:
     """The class that a stand-in of ours stands for."""
     if issubclass(kind, np.random.BitGenerator):
         return np.random.BitGenerator
-    return kind.__bases__[0] if kind in (_LinkedRandom, _LinkedState) else kind
+    return kind.__bases__[0] if kind in (Dealer, _LinkedRandom, _LinkedState) else kind
 
 
 def new_generator(kind: Any, rng: np.random.Generator) -> Any:
@@ -65,6 +67,12 @@ class _LinkedRandom(random.Random):
     def random(self) -> float:
         return self._fraction() if self._fraction else super().random()
 
+    def _randbelow(self, count: int) -> int:
+        """One number for each draw, so that changing one does not shift the rest."""
+        if self._fraction and count <= 2**20:
+            return int(self._fraction() * count)
+        return int(self._randbelow_with_getrandbits(count))  # type: ignore[attr-defined]
+
     def getrandbits(self, count: int, /) -> int:
         if not self._fraction:
             return super().getrandbits(count)
@@ -94,7 +102,7 @@ class Dice:
         self._state = _bytes_at(self._own_bits.ctypes.state_address, 40)
         self._seeded = b""
         self._others: dict[type, _LinkedRandom | _LinkedState] = {}
-        self.rng = np.random.Generator(self._own_bits)
+        self.rng = Dealer(self._own_bits)
         self.has_strays = False
         """Whether a generator of another class was asked for. That has a stream of its own."""
 
@@ -124,10 +132,12 @@ class Dice:
     def following(self, rng: np.random.Generator) -> Iterator[None]:
         """Meanwhile they draw the very numbers that `rng` would."""
         self._link(rng.bit_generator)
+        self.rng.is_orderly = isinstance(rng, Dealer) and rng.is_orderly
         try:
             yield
         finally:
             self._link(self._own_bits)
+            self.rng.is_orderly = False
 
     def _link(self, bits: np.random.BitGenerator) -> None:
         np.random.Generator.__init__(self.rng, bits)
@@ -160,6 +170,14 @@ def borrowed(generators: Iterable[Any], seed: int) -> Iterator[None]:
     finally:
         for restore in reversed(restorers):
             restore()
+
+
+def load_key(generator: Any, key: Any) -> None:
+    """If it is a Mersenne Twister, it next hands out these 624 words."""
+    if isinstance(generator, random.Random):
+        generator.setstate((3, (*key.tolist(), 0), None))
+    elif type(bits := _bits_of(generator)) is np.random.MT19937:
+        bits.state = {"bit_generator": "MT19937", "state": {"key": key, "pos": 0}}
 
 
 def _reseed(generator: Any, seed: int) -> Callable[[], Any]:

@@ -4,11 +4,13 @@ import copy
 import dataclasses
 import enum
 import math
+import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Set
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from coplayer.support.forms import difference_in_form
 from coplayer.support.freezing import as_array, frozen, frozen_items, rough_size
@@ -16,6 +18,8 @@ from coplayer.support.freezing import as_array, frozen, frozen_items, rough_size
 __all__ = ["difference_in_form", "frozen", "frozen_items", "rough_size"]
 
 _IMMUTABLE = frozenset({int, float, str, bytes, bool, type(None)})
+_TOKEN = re.compile(r"(\d+(?:\.\d+)?)|(\S)")
+_ROUNDING = 1e-3  # Steps may have made much of a tiny error.
 
 
 def copied(observation: Any) -> Any:
@@ -65,6 +69,30 @@ def parts(value: Any, place: str = "") -> Iterator[tuple[str, float | str]]:
         yield from parts(vars(value), place)
     else:
         yield place, repr(value)
+
+
+def numbers_in(value: Any) -> NDArray[np.float64]:
+    """An observation as a row of finite numbers. Text gives its own numbers, and a code for each other character."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        numbers = value.astype(float).ravel()
+        return numbers if np.isfinite(numbers).all() else np.nan_to_num(numbers)
+    if type(value) is dict and value:
+        return np.concatenate([numbers_in(value[key]) for key in sorted(value, key=str)])
+    if type(value) is tuple and all(type(part) is int and abs(part) < 2**63 for part in value):
+        return np.array(value, float)
+    found: list[float] = []
+    for _, part in parts(value):
+        if isinstance(part, str):
+            found += [float(digits[:300]) if digits else ord(other) for digits, other in _TOKEN.findall(part)]
+        else:
+            found.append(part)
+    return np.array(found, float)
+
+
+def are_near(numbers: NDArray[Any], target: NDArray[Any]) -> NDArray[np.bool_]:
+    """Number by number. Two whole numbers must be equal."""
+    is_rounded = (numbers % 1 > 0) | (target % 1 > 0)
+    return np.asarray(abs(numbers - target) <= is_rounded * _ROUNDING * (1 + abs(target)))
 
 
 def _number(value: Any) -> float | str:

@@ -1,7 +1,9 @@
 """Resetting and stepping copies of an environment, with every random number under control."""
 
+import contextlib
 import enum
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,17 +11,20 @@ import numpy as np
 from coplayer.adapters.environments.driver import Driver, View
 from coplayer.adapters.environments.freezing import EnvironmentSnapshots
 from coplayer.errors import InputError
-from coplayer.support.generators import Dice, borrowed, can_be_borrowed, global_generators, marker
+from coplayer.native.tapes import twister_key
+from coplayer.support.generators import Dice, borrowed, can_be_borrowed, global_generators, load_key, marker
 from coplayer.support.reach import reachable
 
+_SEEDING_LOCK = threading.RLock()
 _WITHOUT_PICTURES = "perhaps because its pygame surfaces cannot be copied. Write its rules as a coplayer.Game."
 
 
 class Seeding(enum.Enum):
-    """What `reset` is given for a seed. With the first two it draws the caller's own numbers, one by one."""
+    """What `reset` is given for a seed. With all but the last it draws the caller's own numbers, one by one."""
 
     NOTHING = enum.auto()
     BIT_GENERATOR = enum.auto()
+    NUMBER_THEN_NOTHING = enum.auto()  # For one that draws some things only when it is seeded.
     NUMBER = enum.auto()
 
 
@@ -37,13 +42,10 @@ class Copies:
         self.dice = Dice()
         self.seeding = Seeding.NUMBER
         self.templates = [template]
-        outside = reachable(self.thaw(template), name, through_code=True)
-        own = [self.dice.rng, self.dice.rng.bit_generator]
-        found = [
-            thing
-            for path, thing in outside
-            if can_be_borrowed(thing) and not path.startswith(f"{name}.") | any(thing is each for each in own)
-        ]
+        env = self.thaw(template)
+        members = {id(member) for _, member in reachable(env, name, through_code=False)} | {id(self.dice.rng)}
+        outside = reachable(env, name, through_code=True)
+        found = [thing for _, thing in outside if can_be_borrowed(thing) and id(thing) not in members]
         self._marks = {id(each): (each, marker(each)) for each in (*global_generators(), *found)}
         self.borrowed = [generator for generator, _ in self._marks.values()]
         """The generators outside of a copy that are seeded while it runs. At first, all that it might use."""
@@ -57,13 +59,23 @@ class Copies:
     def reset(self, rng: np.random.Generator) -> tuple[Any, View]:
         """The copy may have made generators of its own, so it must be frozen before it is stepped."""
         template = self.templates[int(rng.random() * len(self.templates)) if len(self.templates) > 1 else 0]
-        with self.dice.following(rng):
+        if self.seeding is Seeding.NUMBER_THEN_NOTHING:
             env = self.thaw(template)
-            seed: Any = None if self.seeding is Seeding.NOTHING else rng.bit_generator
+            self.run(self.driver.reset, (env, seed := int(rng.integers(2**31))), seed / 2**31)
+            template = self.snapshots.freeze(env)
+        with self.dice.following(rng), borrowed(self.borrowed, int(rng.integers(2**32)) if self.borrowed else 0):
+            env = self.thaw(template)
             if self.seeding is Seeding.NUMBER:
-                seed = int(rng.integers(2**31))
-            view, _ = self.run(self.driver.reset, (env, seed), rng.random() if self.borrowed else 0.0)
-        return env, view
+                return env, self._watched(self.driver.reset, (env, int(rng.integers(2**31))))[0]
+            for generator in self.borrowed:
+                load_key(generator, twister_key(rng))
+            return env, self.reset_unseeded(env)[0]
+
+    def reset_unseeded(self, env: Any) -> tuple[View, bool]:
+        """Also returns whether it drew from a generator outside of the copy."""
+        with _in_place_of_entropy(self.dice.rng):
+            seed = self.dice.rng.bit_generator if self.seeding is Seeding.BIT_GENERATOR else None
+            return self._watched(self.driver.reset, (env, seed))
 
     def step(self, env: Any, before: View, actions: Sequence[int], fraction: float, is_last: bool) -> Stepped:
         """`fraction` fixes its random numbers."""
@@ -99,3 +111,20 @@ class Copies:
         """An environment may sample its own spaces, or seed them."""
         for space in self.snapshots.spaces:
             vars(space)["_np_random"] = self.dice.rng
+
+
+@contextlib.contextmanager
+def _in_place_of_entropy(rng: np.random.Generator) -> Iterator[None]:
+    """Many environments ask Gymnasium for a new generator at every reset. Without a seed, this thread gets `rng`."""
+    from gymnasium.utils import seeding
+
+    def np_random(seed: Any = None) -> Any:
+        return (rng, -1) if seed is None and threading.get_ident() == thread else usual(seed)
+
+    with _SEEDING_LOCK:
+        usual, thread = seeding.np_random, threading.get_ident()
+        seeding.np_random = np_random
+        try:
+            yield
+        finally:
+            seeding.np_random = usual

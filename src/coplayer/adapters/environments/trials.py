@@ -1,5 +1,7 @@
 """Trying copies of an environment: whether they leak, whether they repeat, and how they can be reset."""
 
+import contextlib
+import functools
 import itertools
 import struct
 import warnings
@@ -11,6 +13,7 @@ import numpy as np
 from coplayer.adapters.environments.copies import Copies, Seeding
 from coplayer.adapters.environments.driver import View
 from coplayer.errors import InputError
+from coplayer.support.generators import borrowed
 from coplayer.support.reach import reachable
 from coplayer.support.values import frozen, rough_size
 
@@ -119,19 +122,30 @@ def _choose_seeding(copies: Copies) -> None:
     templates = list(map(copies.snapshots.freeze, seeded))
     varies = len({_contents(copies, env, seed) for env, seed in zip(seeded, seeds, strict=True)}) > 1
 
-    def start(template: int, draw: int) -> bytes:
-        copies.templates = [templates[template]]
-        return _contents(copies, copies.reset(np.random.default_rng(draw))[0], seeds[template])
+    @functools.cache
+    def start(seeding: Seeding, template: int | None, draw: int, attempt: int = 0) -> tuple[bytes, Hashable]:
+        copies.seeding, copies.templates = seeding, [original if template is None else templates[template]]
+        env, view = copies.reset(np.random.default_rng(draw))
+        return _contents(copies, env, seeds[template or 0]), _key(view)
 
-    for copies.seeding in Seeding.NOTHING, Seeding.BIT_GENERATOR:
-        try:
-            firsts = [start(0, draw) for draw in range(_DRAWS)]
-            agreeing = (all(start(t, draw) == firsts[draw] for t in range(_TEMPLATES)) for draw in range(_DRAWS))
-            if (len(set(firsts)) > 1 or not varies) and any(agreeing):
-                copies.templates = templates
+    def works(seeding: Seeding) -> bool:
+        tried, draws = functools.partial(start, seeding), range(_DRAWS)
+        if any(tried(0, draw) != tried(0, draw, 1) for draw in draws[:3]):
+            return False
+        if varies and all(tried(0, draw) == tried(0, 0) for draw in draws):
+            return False
+        if seeding is Seeding.NUMBER_THEN_NOTHING:  # A first episode must be like a second.
+            pairs = itertools.product(draws, range(_TEMPLATES))
+            return any(start(Seeding.NOTHING, None, d)[1] == start(Seeding.NOTHING, t, d)[1] for d, t in pairs)
+        agrees = any(all(tried(template, draw) == tried(0, draw) for template in range(_TEMPLATES)) for draw in draws)
+        return agrees and any(tried(None, draw)[1] == tried(0, draw)[1] for draw in draws)
+
+    for seeding in Seeding.NOTHING, Seeding.BIT_GENERATOR, Seeding.NUMBER_THEN_NOTHING:
+        with contextlib.suppress(Exception):  # It wants a number.
+            if works(seeding):
+                copies.seeding = seeding
+                copies.templates = [original] if seeding is Seeding.NUMBER_THEN_NOTHING else templates
                 return
-        except Exception:  # It wants a number.
-            continue
     copies.seeding, copies.templates = Seeding.NUMBER, [original]
 
 
@@ -142,9 +156,9 @@ def _contents(copies: Copies, env: Any, seed: int) -> bytes:
 
 
 def _has_one_start(copies: Copies) -> bool:
-    if copies.seeding is Seeding.NUMBER:
+    if copies.seeding not in (Seeding.NOTHING, Seeding.BIT_GENERATOR):
         return False
+    env = copies.thaw(copies.templates[0])
     copies.dice.seed(0.0)
-    seed = None if copies.seeding is Seeding.NOTHING else copies.dice.rng.bit_generator
-    _, has_drawn = copies.run(copies.driver.reset, (copies.thaw(copies.templates[0]), seed), 0.0)
-    return not (has_drawn or copies.dice.have_been_drawn())
+    with borrowed(copies.borrowed, 0):
+        return not (copies.reset_unseeded(env)[1] or copies.dice.have_been_drawn())
