@@ -4,6 +4,7 @@ import contextlib
 import math
 import reprlib
 from collections.abc import Iterable, Sequence
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -101,6 +102,8 @@ def _rows_and_columns(table: Any) -> tuple[int, ...]:
 
 def checked_actors(game: Game, state: Any) -> list[int]:
     given = game.agents_to_act(state)
+    if _are_indices(given, len(game.action_counts)):
+        return given  # type: ignore[return-value]
     listed = list(given) if isinstance(given, Iterable) else None
     if listed is None or any(isinstance(agent, bool | np.bool_) for agent in listed):
         raise InputError(f"agents_to_act must return a list of agents, like [0], not {reprlib.repr(given)}.")
@@ -116,9 +119,21 @@ def checked_legal(game: Game, state: Any, agent: int) -> list[int]:
 
 def listed_actions(source: str, given: Iterable[Any], count: int) -> list[int]:
     listed = list(given)
+    if _are_indices(listed, count):
+        return listed
     if listed and isinstance(listed[0], bool | np.bool_):
         raise InputError(f"{source} a mask. Give the actions themselves, like numpy.flatnonzero(mask).")
     return [whole_number("Each legal action", action, 0, count - 1) for action in listed]
+
+
+def _are_indices(given: Any, count: int) -> bool:
+    """A quick test for the usual answer, a list of plain ints. It runs at every simulated step."""
+    if type(given) is not list:
+        return False
+    for index in given:  # noqa: SIM110, because a generator takes twice as long.
+        if type(index) is not int or not 0 <= index < count:
+            return False
+    return True
 
 
 def checked_log_likelihood(game: Game, state: Any, actions: Any, agent: int, observation: Any) -> float:
@@ -134,3 +149,14 @@ def as_policies_see(game: Game, observation: Any) -> Any:
     if game.observation_sizes is None:
         return observation
     return from_fields(list(fields_in_range("The observation", observation, game.observation_sizes)))
+
+
+@singledispatch
+def simulated_observation(
+    game: Game, observation: Any, planning_agent: int, current: Iterable[Any], kept: Iterable[Any]
+) -> Any:
+    """What a simulated policy is given, in a game whose observations carry a state. That must never be the real one.
+
+    `current` has the states that are being simulated, and `kept` all that the simulator holds, with None in gaps.
+    """
+    return observation

@@ -1,13 +1,17 @@
 """The callbacks for plain Python policies, whose memories wait here by slot."""
 
+import ctypes
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from coplayer.inspection.game_calls import simulated_observation
 from coplayer.inspection.policy_calls import checked_probabilities, checked_rows, checked_value
 from coplayer.model.histories import LIVE, NONE, Histories
 from coplayer.model.observations import ObservationCodes
 from coplayer.model.world import World
+from coplayer.native.python_step import GAME, STATES
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.policies.policy import Policy
@@ -34,6 +38,9 @@ class PythonPolicies:
         self._live_agents: dict[int, Any] = {}
         """By seat, the copy of a bot's agent that the seat's simulation is using up."""
         self._freezer = agent_snapshots()
+        self._game, self._states = (ctypes.cast(int(world.objects[at]), ctypes.py_object).value for at in (GAME, STATES))
+        self._simulated = simulated_observation.dispatch(type(self._game))
+        self._carries_states = self._simulated is not simulated_observation.dispatch(object)
 
     def clear(self) -> None:
         self.memories.clear()
@@ -44,7 +51,7 @@ class PythonPolicies:
         self, simulated: SimulatedPolicy, has_value: bool, node: int, previous: int, action: int, slot: int
     ) -> None:
         policy, action_count, _, fewer = simulated
-        observation = self._decode(self.histories.observations[node].tolist())
+        observation = self._observation(node, self.histories.observations[node].tolist())
         if Bot in type(policy).__mro__:  # An abstract class's `isinstance` is slow.
             memory = next_turn(self._agent_of(policy, node // 2, action), observation)
         elif previous == NONE:
@@ -66,7 +73,7 @@ class PythonPolicies:
         if is_alone.all():
             return
         nodes, earlier, slots, actions = map(list, zip(*steps[~is_alone].tolist(), strict=True))
-        observations = list(map(self._decode, self.histories.observations[nodes].tolist()))
+        observations = list(map(self._observation, nodes, self.histories.observations[nodes].tolist()))
         actions = [self._action(simulated, *pair) for pair in zip(nodes, actions, strict=True)]
         memories = policy.batched_advance([self.memories[slot] for slot in earlier], actions, observations)
         outputs = checked_rows(policy, memories, len(nodes), action_count, fewer_actions, has_value=has_value)
@@ -81,6 +88,18 @@ class PythonPolicies:
     def freeze(self, seat: int) -> None:
         """Equal agents get one code, so that their particles merge."""
         self._world.result[0] = self.snapshots.intern(self._freezer.freeze(self._live_agents[seat]))
+
+    def _observation(self, node: int, code: list[int]) -> Any:
+        observation = self._decode(code)
+        if not self._carries_states:
+            return observation
+        return self._simulated(self._game, observation, self._world.agent, self._asking_states(node), self._states)
+
+    def _asking_states(self, node: int) -> Iterator[Any]:
+        """Those of the lanes that have this node in a seat."""
+        for handle, seats in zip(self._world.states[:, 0].tolist(), self._world.seats.tolist(), strict=True):
+            if handle < len(self._states) and (node in seats or len(self._world.lanes) == 1):
+                yield self._states[handle]
 
     def _agent_of(self, bot: Any, seat: int, code: int) -> Any:
         if code != LIVE:

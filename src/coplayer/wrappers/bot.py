@@ -28,9 +28,11 @@ class Bot(Policy):
 
     The agent may keep state and draw its own random numbers. The planner simulates copies of it, each with freshly
     seeded generators. Unlike other policies, `advance` uses up the memory that it is given.
+
+    In an OpenSpiel game the agent may be an OpenSpiel bot, and `make` may then take the player's number.
     """
 
-    def __init__(self, make: Callable[[], Any], *, agents: Collection[int] | None = None) -> None:
+    def __init__(self, make: Callable[..., Any], *, agents: Collection[int] | None = None) -> None:
         if not callable(make):
             raise InputError(f"Bot takes a function or class that makes an agent, like Bot(MyAgent), not {make!r:.60}.")
         self._make = make
@@ -49,6 +51,10 @@ class Bot(Policy):
 class ContinuousBot(Bot, ContinuousPolicy):
     def act(self, memory: Turn, rng: np.random.Generator) -> Any:
         return memory.answer
+
+
+def maker_of(bot: Bot) -> Callable[..., Any]:
+    return bot._make
 
 
 def new_agent(bot: Bot) -> Any:

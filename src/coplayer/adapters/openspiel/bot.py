@@ -1,0 +1,85 @@
+"""A planner as a player in OpenSpiel's own matches."""
+
+import functools
+from typing import Any
+
+from coplayer.adapters.openspiel import states
+from coplayer.adapters.openspiel.game import SpielGame
+from coplayer.adapters.openspiel.loading import import_pyspiel
+from coplayer.errors import InputError
+from coplayer.planner import Planner
+
+
+def openspiel_bot(planner: Planner) -> Any:
+    """A pyspiel.Bot that plays the planner's agent. Its `restart` or `restart_at` begins another episode.
+
+    It reads only that player's string and legal actions, and in a game of perfect information the state.
+    """
+    if not isinstance(planner, Planner):
+        raise InputError(f"openspiel_bot takes a coplayer.Planner, not {planner!r:.60}.")
+    return _bot_class()(planner)
+
+
+@functools.cache
+def _bot_class() -> type:
+    """Its base class exists only once pyspiel is imported."""
+    return type("PlannerBot", (_Player, import_pyspiel().Bot), {})
+
+
+class _Player:
+    def __init__(self, planner: Planner) -> None:
+        game = planner._game  # noqa: SLF001
+        if not isinstance(game, SpielGame):
+            raise InputError("The planner's game is not OpenSpiel's. Build it on coplayer.from_openspiel(game).")
+        import_pyspiel().Bot.__init__(self)
+        self._planner = planner
+        self._game = game
+        self._player = planner._agent  # noqa: SLF001
+        self._last_action: int | None = None
+
+    def player_id(self) -> int:
+        return self._player
+
+    def restart(self) -> None:
+        self._last_action = None
+
+    def restart_at(self, state: Any) -> None:
+        """The player's own earlier turns are gone through, as if the bot had made those moves."""
+        self.restart()
+        if state.is_initial_state():
+            return
+        for before, player, actions in states.moves_to(state):
+            if player == self._player:
+                self.force_action(before, actions[0])
+            elif player == states.SIMULTANEOUS and before.legal_actions(self._player):
+                self.force_action(before, actions[self._player])
+
+    def step(self, state: Any) -> int:
+        legal = self._begin_turn(state)
+        action = self._last_action = int(self._planner.plan(legal=legal).action)
+        return action
+
+    def step_with_policy(self, state: Any) -> tuple[list[tuple[int, float]], int]:
+        action = self.step(state)
+        return [(action, 1.0)], action
+
+    def provides_force_action(self) -> bool:
+        return True
+
+    def force_action(self, state: Any, action: int) -> None:
+        self._begin_turn(state)
+        self._last_action = action
+
+    def _begin_turn(self, state: Any) -> list[int]:
+        """Tell the planner what the player sees. Returns its legal actions."""
+        legal: list[int] = state.legal_actions(self._player)
+        if not legal:
+            seat = self._player
+            raise InputError(f"The planner is player {seat}, who has no move here. Make its bot number {seat} of the list.")
+        observation = self._game.text_for(state, self._player)
+        known = state if self._game.has_perfect_information else None
+        if self._last_action is None:
+            self._planner.reset(observation, state=known)
+        else:
+            self._planner.update(self._last_action, observation, done=False, state=known)
+        return legal

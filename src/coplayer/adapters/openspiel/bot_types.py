@@ -1,0 +1,119 @@
+"""An OpenSpiel bot as a type. One written in Python is copied, and one written in C++ is restarted at each turn."""
+
+import inspect
+import random
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import Any
+
+from coplayer.adapters.openspiel import states
+from coplayer.adapters.openspiel.copied_bots import CopiedBot, Seating
+from coplayer.adapters.openspiel.loading import import_pyspiel, quietly
+from coplayer.adapters.openspiel.policy_types import dense, is_python, uninformed
+from coplayer.adapters.openspiel.states import View
+from coplayer.errors import InputError
+from coplayer.policies.policy import Policy
+from coplayer.wrappers.bot import Bot, maker_of
+from coplayer.wrappers.function import FunctionPolicy
+
+_Make = Callable[[int], Any]  # From a player to its bot.
+
+
+def bot_type(spiel: Any, given: Bot) -> Policy:
+    """`given` itself, unless it makes OpenSpiel bots."""
+    make = maker_of(given)
+    takes_player = _needs_argument(make)
+    make_for: _Make = make if takes_player else partial(_for_any_player, make)
+    is_limited = isinstance(given.agents, Collection)  # The population refuses anything else but None.
+    players = [player for player in range(spiel.num_players()) if not is_limited or player in (given.agents or ())]
+    if not players or not isinstance(sample := make_for(players[0]), import_pyspiel().Bot):
+        return given
+    agents = _own_seats(spiel, sample) if given.agents is None and not takes_player else given.agents
+    if is_python(sample.step):
+        return CopiedBot(Seating(spiel.num_distinct_actions(), make, players if takes_player else None), agents=agents)
+    _require_restarts(spiel, sample)
+    policy = RestartedBot(_Restarter(spiel.num_distinct_actions(), make_for))
+    policy.agents = agents
+    return policy
+
+
+def _needs_argument(make: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(make).bind()
+    except TypeError:
+        return True
+    except ValueError:  # It is built in, and has no signature.
+        pass
+    return False
+
+
+def _for_any_player(make: Callable[[], Any], player: int) -> Any:
+    return make()
+
+
+def _own_seats(spiel: Any, bot: Any) -> list[int] | None:
+    """Most bots are made for one player. None if this one does not show that."""
+    if callable(getattr(bot, "player_id", None)):
+        return [bot.player_id()]
+    if is_python(bot.step) or not bot.provides_policy():
+        return None
+    _require_restarts(spiel, bot)
+    turns = _first_turns(spiel)
+    idle = set()
+    for player, spiel_state in turns.items():
+        bot.restart_at(spiel_state)
+        if not bot.get_policy(spiel_state):
+            idle.add(player)
+    return sorted(set(range(spiel.num_players())) - idle)
+
+
+def _first_turns(spiel: Any) -> dict[int, Any]:
+    """A state in which it is each player's turn, as far as an episode of random play finds them."""
+    rng, spiel_state = random.Random(0), spiel.new_initial_state()
+    turns: dict[int, Any] = {}
+    while len(turns) < spiel.num_players() and (player := states.pass_chance(spiel_state, rng.random)) >= 0:
+        turns.setdefault(player, spiel_state.clone())
+        spiel_state.apply_action(rng.choice(spiel_state.legal_actions()))
+    return turns
+
+
+def _require_restarts(spiel: Any, bot: Any) -> None:
+    try:
+        with quietly():
+            bot.restart_at(spiel.new_initial_state())
+    except RuntimeError:
+        raise InputError(
+            "This OpenSpiel bot keeps its history in C++ and has no restart_at, so it cannot be simulated. "
+            "Write it in Python, or imitate it from logs of its play."
+        ) from None
+
+
+class RestartedBot(FunctionPolicy):
+    """A bot written in C++."""
+
+
+class _Restarter:
+    """Each player's bot is made once. A new or cloned one would repeat the same random numbers in every simulation."""
+
+    __name__ = "an OpenSpiel bot"
+
+    def __init__(self, action_count: int, make: _Make) -> None:
+        self._action_count = action_count
+        self._make = make
+        self._bots: dict[int, Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Restarter, (self._action_count, self._make)
+
+    def __call__(self, observation: str) -> Any:
+        if not isinstance(observation, View):
+            return uninformed(self._action_count)
+        if observation.player not in self._bots:
+            self._bots[observation.player] = self._make(observation.player)
+        bot, spiel_state = self._bots[observation.player], observation.spiel_state
+        bot.restart_at(spiel_state)
+        if not bot.provides_policy():
+            return bot.step(spiel_state)
+        if not (chances := bot.get_policy(spiel_state)):
+            raise InputError(f"An OpenSpiel bot has no action for player {observation.player}. Limit it with agents=.")
+        return dense(chances, self._action_count)

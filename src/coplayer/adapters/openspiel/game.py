@@ -1,0 +1,170 @@
+"""A pyspiel game as a game. A step is one decision, or one simultaneous move, and the chance moves that follow it."""
+
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from coplayer.adapters.openspiel import states
+from coplayer.adapters.openspiel.agents import as_type, reads_states
+from coplayer.adapters.openspiel.loading import import_pyspiel, loaded
+from coplayer.adapters.openspiel.states import Observations, Position, View
+from coplayer.errors import InputError
+from coplayer.games.game import Game, identity
+from coplayer.inspection.attributes import check_attributes
+from coplayer.inspection.evidence import as_state
+from coplayer.inspection.game_calls import simulated_observation
+from coplayer.inspection.horizon import MAX_HORIZON
+from coplayer.inspection.policy_traits import library_policy
+from coplayer.native.fast_generator import FastGenerator
+
+PREFIX = "openspiel:"
+_IDLE = (0,)
+
+
+def from_openspiel(spiel: Any, *, max_steps: int | None = None, discount: float = 1.0, **parameters: Any) -> Game:
+    """A pyspiel game, or its string, like "leduc_poker(players=3)". `parameters` add to those in the string.
+
+    An observation is the player's information-state string, or its observation string if the game has none.
+    `max_steps` counts all players' decisions, and is by default the game's own bound on them.
+    """
+    game = SpielGame(loaded(spiel, parameters), max_steps, discount)
+    check_attributes(game)
+    return game
+
+
+class SpielGame(Game):
+    steps_in_place = True
+
+    def __init__(self, spiel: Any, max_steps: int | None, discount: float) -> None:
+        kind, player_count = spiel.get_type(), spiel.num_players()
+        self.spiel = spiel
+        self.name = str(spiel).removesuffix("()")
+        self.action_counts = (spiel.num_distinct_actions(),) * player_count
+        self.max_steps = min(spiel.max_game_length(), MAX_HORIZON) if max_steps is None else max_steps
+        self.discount = discount
+        self.has_perfect_information = kind.information.name == "PERFECT_INFORMATION"
+        self.shows_states = False
+        """Whether observations are `View`s. Those cost more than strings, so only once a type needs them."""
+        self._has_information_states = kind.provides_information_state_string
+        self._pays_at_end = kind.reward_model.name == "TERMINAL"
+        self._nothing = (0.0,) * player_count
+        self._all_done = (True,) * player_count
+        self._none_done = (False,) * player_count
+
+    def initial(self, rng: np.random.Generator) -> tuple[Position, Sequence[str]]:
+        spiel_state = self.spiel.new_initial_state()
+        player = states.pass_chance(spiel_state, rng.random)
+        position = Position(spiel_state, states.options_in(spiel_state, player), self._nothing)
+        return position, self.first_observations(position, rng)
+
+    def first_observations(self, state: Position, rng: np.random.Generator) -> Sequence[str]:
+        return Observations(self._observe, state.spiel_state, type(rng) is FastGenerator)
+
+    def step(
+        self, state: Position, actions: Sequence[int], rng: np.random.Generator
+    ) -> tuple[Position, Sequence[str], Sequence[float], Sequence[bool]]:
+        spiel_state, options = state.spiel_state, state.options
+        for mover, legal in options.items():
+            if actions[mover] not in legal:  # OpenSpiel does not check, and may crash the process.
+                raise InputError(f"Action {actions[mover]} is not legal for player {mover}. Choose from {legal}.")
+        player = spiel_state.current_player()
+        if player >= 0:
+            spiel_state.apply_action(actions[player])
+        elif player == states.SIMULTANEOUS:
+            joint = [action if mover in options else states.NO_MOVE for mover, action in enumerate(actions)]
+            spiel_state.apply_actions(joint)
+        player = states.pass_chance(spiel_state, rng.random)
+        state.options = states.options_in(spiel_state, player)
+        observations = Observations(self._observe, spiel_state, type(rng) is FastGenerator)
+        is_over = player == states.TERMINAL
+        if self._pays_at_end and not is_over:
+            return state, observations, self._nothing, self._none_done
+        # Unlike `rewards()`, the rise in returns covers the chance moves too.
+        returns = spiel_state.returns()
+        rewards = list(map(operator.sub, returns, state.paid))
+        state.paid = returns
+        return state, observations, rewards, self._all_done if is_over else self._none_done
+
+    def agents_to_act(self, state: Position) -> Sequence[int]:
+        return list(state.options)
+
+    def legal_actions(self, state: Position, agent: int) -> Sequence[int]:
+        return list(state.options.get(agent, _IDLE))
+
+    def copy_of_state(self, state: Position) -> Position:
+        return state.__copy__()
+
+    def draw(self, state: Position) -> str:
+        return str(state.spiel_state)
+
+    def text_for(self, spiel_state: Any, player: int) -> str:
+        """The player's observation, as a plain string."""
+        if self._has_information_states:
+            return spiel_state.information_state_string(player)  # type: ignore[no-any-return]
+        return spiel_state.observation_string(player)  # type: ignore[no-any-return]
+
+    def position_of(self, spiel_state: Any) -> Position:
+        """It shares nothing with the given state."""
+        options = states.options_in(spiel_state, spiel_state.current_player())
+        has_begun = any(move.player != states.CHANCE for move in spiel_state.full_history())
+        paid = spiel_state.returns() if has_begun and not self._pays_at_end else self._nothing
+        return Position(spiel_state.clone(), options, paid)
+
+    def _observe(self, spiel_state: Any, player: int, is_simulated: bool) -> str:
+        text = self.text_for(spiel_state, player)
+        return states.view_of(text, spiel_state, player, is_simulated) if self.shows_states else text
+
+
+@identity.register
+def _identity(game: SpielGame) -> str:
+    return PREFIX + game.name
+
+
+@as_state.register
+def _as_state(game: SpielGame, given: Any) -> Position:
+    if isinstance(given, Position):
+        return given
+    if not isinstance(given, import_pyspiel().State):
+        raise InputError(f"state must be a pyspiel state, not {given!r:.60}. Pass the one that is being played.")
+    if _rules_of(given.get_game()) != _rules_of(game.spiel):
+        raise InputError(f"The state is one of {given.get_game()}, not of {game.spiel}. Plan in the game that is played.")
+    if given.is_chance_node():
+        raise InputError("The state is a chance node. Pass it at the agent's turn, or at the end.")
+    return game.position_of(given)
+
+
+def _rules_of(spiel: Any) -> tuple[str, dict[str, Any]]:
+    """Unlike its string, these include the defaults."""
+    return spiel.get_type().short_name, spiel.get_parameters()
+
+
+@library_policy.register
+def _library_policy(game: SpielGame, given: Any) -> Any:
+    policy = as_type(game.spiel, given)
+    game.shows_states |= reads_states(policy)
+    return policy
+
+
+@simulated_observation.register
+def _simulated_observation(
+    game: SpielGame, observation: str, planning_agent: int, current: Iterable[Position], kept: Iterable[Any]
+) -> str:
+    """A type sees the state of the simulation that asks it, or else another simulated one that shows the same."""
+    if not game.shows_states:
+        return observation
+    player = observation.player if isinstance(observation, View) else planning_agent
+
+    def view_among(positions: Iterable[Any]) -> View | None:
+        for position in positions:
+            if position and player in position.options and game.text_for(position.spiel_state, player) == observation:
+                return states.view_of(observation, position.spiel_state, player, is_simulated=True)
+        return None
+
+    if (view := view_among(current)) is not None:
+        return view
+    if isinstance(observation, View) and (observation.is_simulated or player != planning_agent):
+        return observation
+    view = view_among(kept)
+    return str(observation) if view is None else view

@@ -1,0 +1,145 @@
+"""OpenSpiel's states as values that can be compared, and what each player sees of them."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+CHANCE, SIMULTANEOUS, TERMINAL = -1, -2, -4  # Of pyspiel.PlayerId.
+NO_MOVE = -1  # pyspiel.INVALID_ACTION
+_STATE_BYTES, _MOVE_BYTES = 500, 50  # A guess, for the memory limit.
+
+
+class Position:
+    """A state that is no chance node. Those with the same history are equal. `spiel_state` is the pyspiel state."""
+
+    __slots__ = "options", "paid", "spiel_state"
+
+    def __init__(self, spiel_state: Any, options: dict[int, list[int]], paid: Sequence[float]) -> None:
+        self.spiel_state = spiel_state
+        self.options = options  # The legal actions of each player that acts. A step replaces it, and never changes it.
+        self.paid = paid  # The part of each return that earlier steps gave as rewards.
+
+    def __copy__(self) -> "Position":
+        return Position(self.spiel_state.clone(), self.options, self.paid)
+
+    def __deepcopy__(self, memo: Any) -> "Position":
+        return self.__copy__()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Position) and self.spiel_state.history() == other.spiel_state.history()
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.spiel_state.history()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Position, (self.spiel_state, self.options, self.paid)
+
+    def __getstate__(self) -> tuple[int, ...]:
+        """What tells it from the game's other states, in any process."""
+        return tuple(self.spiel_state.history())
+
+    def __repr__(self) -> str:
+        return f"<OpenSpiel state after {self.spiel_state.history()}>"
+
+
+class View(str):
+    """A player's string, with a state that shows it. OpenSpiel's policies and bots are asked about states."""
+
+    __slots__ = "is_simulated", "player", "spiel_state"
+
+    player: int
+    spiel_state: Any
+    is_simulated: bool  # If not, the state may be a real episode's.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is only the string."""
+        return str, (str(self),)
+
+    def __getstate__(self) -> None:
+        """The state is no part of its value."""
+
+    def __sizeof__(self) -> int:
+        return super().__sizeof__() + _STATE_BYTES + _MOVE_BYTES * int(self.spiel_state.move_number())
+
+
+def view_of(text: str, spiel_state: Any, player: int, is_simulated: bool) -> View:
+    view = View(text)
+    view.player = player
+    view.spiel_state = spiel_state.clone()
+    view.is_simulated = is_simulated
+    return view
+
+
+class Observations(Sequence[str]):
+    """Each player's observation, made when it is read. Most never are, and a string can cost more than a step."""
+
+    __slots__ = "_is_simulated", "_move_number", "_observe", "_spiel_state"
+
+    def __init__(self, observe: Callable[[Any, int, bool], str], spiel_state: Any, is_simulated: bool) -> None:
+        self._observe = observe
+        self._spiel_state = spiel_state
+        self._move_number = spiel_state.move_number()
+        self._is_simulated = is_simulated
+
+    def __len__(self) -> int:
+        return self._spiel_state.num_players()  # type: ignore[no-any-return]
+
+    def __getitem__(self, index: Any) -> Any:
+        players = range(self._spiel_state.num_players())[index]
+        if isinstance(players, range):
+            return [self[player] for player in players]
+        if self._spiel_state.move_number() != self._move_number:  # It has since been stepped in place.
+            earlier = (move.before for move in moves_to(self._spiel_state))
+            self._spiel_state = next(itertools.islice(earlier, self._move_number, None))
+        return self._observe(self._spiel_state, players, self._is_simulated)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Observations | list | tuple) and list(self) == list(other)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)
+
+    def __repr__(self) -> str:
+        return repr(list(self))
+
+
+class Move(NamedTuple):
+    before: Any  # The pyspiel state, until the next move is asked for.
+    player: int  # Or CHANCE, or SIMULTANEOUS.
+    actions: list[int]  # One, or if they are simultaneous one for each player.
+
+
+def moves_to(spiel_state: Any) -> Iterator[Move]:
+    """Replay the episode that led to this state."""
+    replayed, history = spiel_state.get_game().new_initial_state(), iter(spiel_state.history())
+    for action in history:
+        player = replayed.current_player()
+        if player == SIMULTANEOUS:
+            actions = [action, *itertools.islice(history, replayed.num_players() - 1)]
+            yield Move(replayed, player, actions)
+            replayed.apply_actions(actions)
+        else:
+            yield Move(replayed, player, [action])
+            replayed.apply_action(action)
+
+
+def options_in(spiel_state: Any, player: int) -> dict[int, list[int]]:
+    """For a `Position`, given the state's current player."""
+    if player == SIMULTANEOUS:
+        everyone = range(spiel_state.num_players())
+        return {mover: legal for mover in everyone if (legal := spiel_state.legal_actions(mover))}
+    return {} if player == TERMINAL else {player: spiel_state.legal_actions()}
+
+
+def pass_chance(spiel_state: Any, random: Callable[[], float]) -> int:
+    """Play chance's moves, with one random number each. Returns the current player after them."""
+    while (player := spiel_state.current_player()) == CHANCE:
+        remaining, chosen = random(), None
+        for action, probability in spiel_state.chance_outcomes():
+            if probability > 0:
+                chosen = action
+                remaining -= probability
+                if remaining < 0:
+                    break
+        spiel_state.apply_action(chosen)
+    return player  # type: ignore[no-any-return]
