@@ -5,7 +5,7 @@ from typing import Any
 from coplayer.adapters.openspiel.bot_types import RestartedBot, bot_type
 from coplayer.adapters.openspiel.copied_bots import CopiedBot
 from coplayer.adapters.openspiel.loading import import_pyspiel
-from coplayer.adapters.openspiel.policy_types import SpielPolicy, is_policy
+from coplayer.adapters.openspiel.policy_types import StatePolicy, is_policy, policy_type
 from coplayer.errors import InputError
 from coplayer.wrappers.bot import Bot
 
@@ -13,11 +13,11 @@ from coplayer.wrappers.bot import Bot
 def as_type(spiel: Any, given: Any) -> Any:
     """A policy, if it is one of OpenSpiel's agents. Anything else as it is."""
     if is_policy(given):
-        return SpielPolicy(spiel, given)
+        return policy_type(spiel, given)
     if isinstance(given, import_pyspiel().Bot):
         raise InputError("An OpenSpiel bot is one player of one episode. Give coplayer.Bot(make), where make() makes it.")
     return bot_type(spiel, given) if isinstance(given, Bot) and not reads_states(given) else given
 
 
 def reads_states(policy: Any) -> bool:
-    return isinstance(policy, SpielPolicy | CopiedBot | RestartedBot)
+    return isinstance(policy, StatePolicy | CopiedBot | RestartedBot)

@@ -2,23 +2,37 @@
 
 import sys
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from coplayer.adapters.openspiel.loading import import_pyspiel
 from coplayer.adapters.openspiel.states import View
 from coplayer.errors import InputError
 from coplayer.policies.policy import Policy
 
+_POLICY_MODULE = "open_spiel.python.policy"  # Whoever has one of its policies has imported it.
 
-class SpielPolicy(Policy):
+
+def policy_type(spiel: Any, policy: Any) -> Policy:
+    _require_same_game(spiel, getattr(policy, "game", None))
+    action_count, module = spiel.num_distinct_actions(), sys.modules.get(_POLICY_MODULE)
+    made: Policy
+    if module is not None and type(policy) is module.TabularPolicy:
+        made = TablePolicy(policy.state_lookup, policy.action_probability_array)
+    elif type(policy) is import_pyspiel().TabularPolicy:
+        table = policy.policy_table()
+        rows = np.array([dense(chances, action_count) for chances in table.values()])
+        made = TablePolicy({key: row for row, key in enumerate(table)}, rows)
+    else:
+        made = StatePolicy(policy if is_python(policy.action_probabilities) else _Compiled(policy), action_count)
+    made.agents = getattr(policy, "player_ids", None)
+    return made
+
+
+class _Memoryless(Policy):
     """Its latest observation is the whole memory."""
-
-    def __init__(self, spiel: Any, policy: Any) -> None:
-        _require_same_game(spiel, getattr(policy, "game", None))
-        self.agents = getattr(policy, "player_ids", None)
-        self._action_count = spiel.num_distinct_actions()
-        self._policy = _readable(policy)
 
     def start(self, observation: str) -> str:
         return observation
@@ -26,17 +40,35 @@ class SpielPolicy(Policy):
     def advance(self, memory: str, action: int, observation: str) -> str:
         return observation
 
+
+class TablePolicy(_Memoryless):
+    """OpenSpiel's tables are keyed by the player's string, so they need no state."""
+
+    def __init__(self, rows: Mapping[str, int], probabilities: Any) -> None:
+        self._rows = rows
+        self._probabilities = probabilities
+
+    def probabilities(self, memory: str) -> Sequence[float]:
+        if (row := self._rows.get(memory)) is None:
+            raise _no_action(memory)
+        return self._probabilities[row].tolist()  # type: ignore[no-any-return]
+
+
+class StatePolicy(_Memoryless):
+    def __init__(self, policy: Any, action_count: int) -> None:
+        self._policy = policy
+        self._action_count = action_count
+
     def probabilities(self, memory: str) -> Sequence[float]:
         if not isinstance(memory, View):
             return uninformed(self._action_count)
-        chances = self._policy.action_probabilities(memory.spiel_state.clone(), memory.player)
-        if not chances:
-            raise InputError(f"An OpenSpiel policy has no action for {str(memory)!r:.200}. Give it every such state.")
+        if not (chances := self._policy.action_probabilities(memory.spiel_state.clone(), memory.player)):
+            raise _no_action(memory)
         return dense(chances.items(), self._action_count)
 
 
 def is_policy(thing: Any) -> bool:
-    module = sys.modules.get("open_spiel.python.policy")  # Whoever has such a policy has imported it.
+    module = sys.modules.get(_POLICY_MODULE)
     return isinstance(thing, import_pyspiel().Policy) or (module is not None and isinstance(thing, module.Policy))
 
 
@@ -64,24 +96,14 @@ def _require_same_game(spiel: Any, own: Any) -> None:
         raise InputError(f"An OpenSpiel policy for {own} cannot play {spiel}. Use one made for it.")
 
 
-def _readable(policy: Any) -> Any:
-    """Something with `action_probabilities(state, player)`. C++ policies take no player there."""
-    if type(policy) is import_pyspiel().TabularPolicy:
-        return _Table(policy.policy_table())
-    return policy if is_python(policy.action_probabilities) else _Compiled(policy)
-
-
-class _Table:
-    """Unlike the C++ table, it can be pickled for workers, and read for the key of the disk cache."""
-
-    def __init__(self, table: dict[str, list[tuple[int, float]]]) -> None:
-        self._table = table
-
-    def action_probabilities(self, state: Any, player: int) -> dict[int, float]:
-        return dict(self._table.get(state.information_state_string(player), ()))
+def _no_action(observation: str) -> InputError:
+    cause = f"An OpenSpiel policy has no action for {observation!r:.200}."
+    return InputError(f"{cause} Use one that covers this game, and pass observations as the state gives them.")
 
 
 class _Compiled:
+    """Gives a C++ policy the method of a Python one."""
+
     def __init__(self, policy: Any) -> None:
         self._policy = policy
         self._ask = import_pyspiel().Policy.get_state_policy  # Subclasses hide the form that takes a player.

@@ -1,0 +1,120 @@
+"""Small Hanabi beside scripted partners who follow different conventions, against the best of those same scripts.
+
+Both sides meet the same deals and partners. The best script is the one with the highest mean in those very episodes.
+"""
+
+import argparse
+import functools
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pyspiel
+from open_spiel.python import policy
+from tasks import print_heading, print_row
+
+import coplayer as cp
+from coplayer.support.intervals import half_width
+
+GAME = "hanabi(players=2,colors=2,ranks=5,hand_size=2,max_information_tokens=3,max_life_tokens=1)"
+COLOURS = "RY"
+DISCARD, PLAY, TELL_COLOUR, TELL_RANK = 0, 2, 4, 6  # The first action of each kind.
+CARD = re.compile(r"(\w)(\w) \|\| (\w)(\w)\|([A-Z]+)(\d+)")
+
+
+class Card(NamedTuple):
+    colour: str  # X in the own hand.
+    rank: str
+    told: dict[str, bool]  # Whether its holder was told its "colour" and its "rank".
+    playable: float  # The share of what its holder thinks it could be that can be played now.
+    is_playable: bool
+
+
+class Convention(NamedTuple):
+    tells: tuple[str, ...]  # About a card that can be played, in order of preference.
+    signal: str | None  # Being told this means "play it".
+    nerve: float  # Otherwise it plays a card that is playable with this share.
+
+
+CONVENTIONS = {
+    "careful": Convention(("rank", "colour"), None, 1.0),
+    "by-rank": Convention(("rank",), "rank", 1.0),
+    "by-colour": Convention(("colour",), "colour", 1.0),
+    "bold": Convention(("colour", "rank"), None, 0.5),
+}
+
+
+def hands(observation: str) -> list[list[Card]]:
+    """The own hand, and the partner's."""
+    wanted = {colour: str(int(height) + 1) for colour, height in re.findall(r"([RY])(\d)", observation.split("\n")[2])}
+
+    def card(colour: str, rank: str, told_colour: str, told_rank: str, colours: str, ranks: str) -> Card:
+        told = {"colour": told_colour != "X", "rank": told_rank != "X"}
+        playable = sum(wanted[each] in ranks for each in colours) / (len(colours) * len(ranks))
+        return Card(colour, rank, told, playable, wanted.get(colour) == rank)
+
+    return [[card(*fields) for fields in CARD.findall(part)] for part in observation.split("-----")]
+
+
+@functools.lru_cache(100_000)
+def wishes(convention: Convention, observation: str) -> tuple[int, ...]:
+    """Actions from the best down: play, tell, and then discard a card about which nothing was told."""
+    own, partner = hands(observation)
+
+    def would_play(card: Card) -> bool:
+        return card.playable >= convention.nerve or (card.told.get(convention.signal, False) and card.playable > 0)
+
+    actions = [PLAY + place for place, card in enumerate(own) if would_play(card)]
+    for card in partner:
+        for kind in convention.tells if card.is_playable and not would_play(card) else ():
+            if not card.told[kind]:
+                is_colour = kind == "colour"
+                actions.append(TELL_COLOUR + COLOURS.index(card.colour) if is_colour else TELL_RANK + int(card.rank) - 1)
+    actions += [DISCARD + place for place in sorted(range(len(own)), key=lambda place: any(own[place].told.values()))]
+    highest_rank_first = range(TELL_RANK + 4, TELL_COLOUR - 1, -1)  # With all tokens left, one may not discard.
+    return (*actions, *highest_rank_first, PLAY)
+
+
+class Script(policy.Policy):
+    def __init__(self, spiel: pyspiel.Game, convention: Convention) -> None:
+        super().__init__(spiel, [0, 1])
+        self.convention = convention
+
+    def action_probabilities(self, state: pyspiel.State, player_id: int | None = None) -> dict[int, float]:
+        legal = state.legal_actions()
+        return {next(action for action in wishes(self.convention, state.observation_string()) if action in legal): 1.0}
+
+
+def population() -> cp.Population:
+    spiel = pyspiel.load_game(GAME)
+    scripts = {name: Script(spiel, convention) for name, convention in CONVENTIONS.items()}
+    return cp.Population(cp.from_openspiel(spiel), scripts)
+
+
+def script_returns(partners: cp.Population, **trial: int) -> dict[str, np.ndarray]:
+    play = functools.partial(cp.evaluate, partners.game, partners, method="meta-policy", **trial)
+    return {name: np.array(play(search_policy=name).returns) for name in CONVENTIONS}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--episodes", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=11)
+    parser.add_argument("--seats", nargs="+", type=int, default=[0, 1])
+    parser.add_argument("--simulations", type=int, help="in place of 0.1 s a step")
+    arguments = parser.parse_args()
+    partners = population()
+    columns = "Seat", "coplayer", "Best script", "Its score", "Paired gain", "Simulations a second", "Surprises a step"
+    print_heading("Small Hanabi: the score, of 10", *columns)
+    for seat in arguments.seats:
+        trial = {"agent": seat, "episodes": arguments.episodes, "seed": arguments.seed}
+        name, best = max(script_returns(partners, **trial).items(), key=lambda item: item[1].mean())
+        result = cp.evaluate(partners.game, partners, simulations=arguments.simulations, **trial)
+        own = np.array(result.returns)
+        own_score, best_score, gain = (f"{each.mean():.2f} ± {half_width(each):.2f}" for each in (own, best, own - best))
+        speed = f"{result.simulations_per_second:,.0f}"
+        print_row(seat, own_score, name, best_score, gain, speed, f"{result.surprises_per_step:.3f}")
+
+
+if __name__ == "__main__":
+    main()
