@@ -23,7 +23,7 @@ from coplayer.native.tapes import LONGEST_TAPE, tapes_of
 _BATCH = 24
 _STALL, _STALL_PER_HALF = 200, 4  # Tries without a gain, after which a climb ends.
 _CLIMBS, _RESTARTS = 12, 10
-_PLACES = 128  # The effects of a change are counted in this many bins.
+_FADING, _LEAST_PROMISE, _HARM = 0.5, 0.03, 0.6
 _NUDGE, _LEAST_SLOPE = 2**18, 1e-9
 _NEWTON_STEPS, _DAMPINGS = 12, np.array([1, 0.5, 0.2, 0.05])
 _CHAINS, _MOST_CHAINS, _LEAST_SWEEPS, _TYPE_SWEEPS = 24, 256, 3, 4
@@ -67,8 +67,8 @@ class StartSearch:
         self._likeness = Likeness(particle_filter.simulator.codes.decode(evidence.observation.tolist()))
         self._evidence = evidence._replace(is_rough=bool(self._likeness.is_fraction.any()))
         self._length = 2 * LONGEST_TAPE
-        self._effects = np.zeros((self._length, _PLACES))  # [half, place]: how often changing one changed the other.
-        self._changes = np.zeros(self._length)
+        self._promise = np.ones(self._length)  # How often a half has lately changed the observation without harm.
+        self._matters = np.zeros(self._length, bool)  # Whether it has ever changed it.
         self._is_smooth = np.zeros(self._length, bool)
         self._moves = np.ones((len(_WORTH), 2))  # By kind of proposal: those that changed a state, and all.
         self.drawn = 0
@@ -156,7 +156,8 @@ class StartSearch:
         measures = self._likeness.measures
         for climb, measure in zip(range(_CLIMBS), itertools.cycle(measures), strict=False):
             if climb >= len(measures) and not best.fits[0]:  # No single change leads on, so one must do harm.
-                best = self._changed(best, self._promising_halves(best)[:1])
+                best = self._changed(best, self._promising_halves()[:1])
+            self._promise[:] = np.maximum(self._promise, 0.5 * self._matters)
             best = self._solved(best)
             if best.fits[0]:
                 return best
@@ -168,8 +169,11 @@ class StartSearch:
         distance, gained_at = measure(best.numbers)[0], self.tries
         stall = _STALL_PER_HALF * self.drawn + (_BATCH if self._is_smooth.any() or not self.is_varied else _STALL)
         while not best.fits[0] and self.tries - gained_at < stall:
-            tried = self._changed(best, self._promising_halves(best))
+            tried = self._changed(best, halves := self._promising_halves())
             distances = measure(tried.numbers) - tried.fits
+            were_useful = _have_changed(tried.numbers, best.numbers) & (distances < distance + _HARM)
+            for half, was_useful in zip(halves.tolist(), were_useful.tolist(), strict=True):
+                self._promise[half] += _FADING * (was_useful - self._promise[half])
             order = np.argsort(distances, kind="stable")
             earlier, least, harmless = best, distances[order[0]], order[distances[order] <= distance]
             best = tried.at(order[0]) if least <= distance else best
@@ -184,12 +188,8 @@ class StartSearch:
                 distance, gained_at = least, self.tries if is_clear else gained_at
         return best
 
-    def _promising_halves(self, best: _Tried) -> Array:
-        """Those whose changes have mostly touched what is still wrong."""
-        wrong = np.flatnonzero(self._likeness.are_wrong(best.numbers)[0]) % _PLACES
-        effects = self._effects[: self.drawn]
-        merits = (effects[:, np.unique(wrong)].sum(axis=1) + 1) / (effects.sum(axis=1) + self._changes[: self.drawn] + 1)
-        weights = merits**2 + 0.02 * np.mean(merits**2)
+    def _promising_halves(self) -> Array:
+        weights = self._promise[: self.drawn] + _LEAST_PROMISE
         return np.asarray(self._rng.choice(self.drawn, _BATCH, p=weights / weights.sum()))
 
     def _changed(self, base: _Tried, halves: Array) -> _Tried:
@@ -203,9 +203,7 @@ class StartSearch:
             starts.types[alone:], starts.seeds[alone:] = others.types, others.seeds
             starts.halves[alone::2] = base.starts.halves
         tried = self._try(starts)
-        rows, places = np.nonzero(abs(tried.numbers[:alone] - base.numbers) > 1e-6 * (1 + abs(base.numbers)))
-        np.add.at(self._effects, (halves[rows], places % _PLACES), 1)
-        np.add.at(self._changes, halves[:alone], 1)
+        self._matters[halves[:alone][_have_changed(tried.numbers[:alone], base.numbers)]] = True
         return tried
 
     def _solved(self, best: _Tried) -> _Tried:
@@ -249,11 +247,11 @@ class StartSearch:
     def _probe(self, start: Starts) -> None:
         """Find out which halves matter to this start. On the way to it, they may have had other jobs."""
         base = self._try(start)
-        self._effects[:] = self._is_smooth[:] = 0
+        self._matters[:] = self._is_smooth[:] = False
         if self._likeness.is_fraction.any():
             self._slopes(base)
         for _ in range(_PROBES):
-            if len(unsure := np.flatnonzero(~self._effects[: self.drawn].any(axis=1))):
+            if len(unsure := np.flatnonzero(~self._matters[: self.drawn])):
                 self._changed(base, unsure)
 
     def _more_starts(self, found: Starts, most_tries: float) -> Starts:
@@ -274,7 +272,7 @@ class StartSearch:
         """A proposal for each, as likely as its reverse, and its kind. Kinds that have changed states come more often."""
         count, drawn = len(chains.types), self.drawn
         is_open = ~(self._is_smooth | np.roll(self._is_smooth, 1))[:drawn]  # Each has a low half too.
-        is_free = is_open & ~self._effects[:drawn].any(axis=1)
+        is_free = is_open & ~self._matters[:drawn]
         # What is hidden may be tied to what is seen, so the last kinds change one or two of any.
         rates = np.vstack([np.outer(_FREE_RATES, is_free), np.outer(_OTHER_COUNTS, is_open) / max(2, is_open.sum())])
         merits = np.square(self._moves[:, 0] / self._moves[:, 1] * _WORTH)
@@ -295,6 +293,10 @@ class StartSearch:
         for column, counted in enumerate(() if kinds is None else (kinds[changed], kinds)):
             self._moves[:, column] += np.bincount(counted, minlength=len(self._moves))
         return len(changed)
+
+
+def _have_changed(numbers: Array, earlier: Array) -> Array:
+    return np.asarray((abs(numbers - earlier) > 1e-6 * (1 + abs(earlier))).any(axis=1))
 
 
 def _unions(base: Starts, changed: Starts, rows: Array, have_gained: Array) -> Starts:
