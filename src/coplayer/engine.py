@@ -63,7 +63,7 @@ class Engine:
     def __init__(self, game: Game, population: Population, agent: int, settings: Settings, clock: Clock) -> None:
         if settings.grid and not is_compiled_continuous_game(game):
             raise InputError("grid is a baseline for continuous games that are compiled. Leave it out.")
-        own_names, meta_policy = guidance(population, agent, settings)
+        own_names, meta_policy, payoff_seconds = guidance(population, agent, settings)
         policies, type_policies = _policies(game, population, agent, own_names, settings)
         # Each type comes once as it is, and then once for each habit of a stranger.
         strays = _CONTINUOUS_HABITS if isinstance(game, ContinuousGame) else settings.recipe.habits
@@ -71,7 +71,8 @@ class Engine:
         habits = np.repeat(kinds, len(type_policies), axis=0)
         options = Options(agent=agent, habits=habits, mutates=mutates(game))
         prior = np.array([joint.probability for joint in roster_of(population).types(agent)])
-        derived = prepared(game, policies, options, type_policies, prior, meta_policy if own_names else None, settings)
+        own_choice = meta_policy if own_names else None
+        derived = prepared(game, policies, options, type_policies, prior, own_choice, settings, payoff_seconds)
         kind = HEURISTIC if settings.heuristic else derived.kind
         own = [each.policy for each in policies[: len(own_names)]]
         rules = rules_for(game, settings, own, kind)

@@ -65,7 +65,7 @@ class Settings:
     exploration_mix: float = DEFAULT_EXPLORATION_MIX
     precision: float = 0.01
     particles: int | None = None
-    payoff_episodes: int = DEFAULT_PAYOFF_EPISODES
+    payoff_episodes: int | None = None
     memory_mb: float = 1000
     patience: float | None = None
     strict: bool = False
@@ -118,7 +118,8 @@ class Settings:
         whole_number("threads", self.threads, 1, 256)
         real_number("exploration_mix", self.exploration_mix, 0, 1)
         real_number("precision", self.precision, 0, 1)
-        whole_number("payoff_episodes", self.payoff_episodes, 1, MOST_EPISODES)
+        if self.payoff_episodes is not None:
+            whole_number("payoff_episodes", self.payoff_episodes, 1, MOST_EPISODES)
         real_number("memory_mb", self.memory_mb, 0, 10**5, above_low=True)
 
     @property

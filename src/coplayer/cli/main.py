@@ -64,7 +64,7 @@ def _episode_options(
     lookahead: shared.Lookahead = None,
     preparation: shared.Preparation = None,
     patience: shared.Patience = None,
-    payoff_episodes: shared.PayoffEpisodes = DEFAULT_PAYOFF_EPISODES,
+    payoff_episodes: shared.PayoffEpisodes = None,
     strict: shared.Strict = False,
     robust: shared.Robust = False,
     grid: shared.Grid = None,

@@ -75,7 +75,13 @@ Patience = Annotated[
     float | None,
     Option(help="Seconds for explaining an observation, even past the step's budget.", rich_help_panel=_PLANNER),
 ]
-PayoffEpisodes = Annotated[int, Option(help="Episodes a pairing for the meta-policy.", rich_help_panel=_PLANNER)]
+PayoffEpisodes = Annotated[
+    int | None,
+    Option(
+        help="Episodes a pairing for the meta-policy. By default 1,000, or with Python what fits in a few seconds.",
+        rich_help_panel=_PLANNER,
+    ),
+]
 Strict = Annotated[bool, Option("--strict", help="Stop at an observation that fits no type.", rich_help_panel=_PLANNER)]
 Robust = Annotated[
     bool, Option("--robust", help="Allow that the others are of no known type.", rich_help_panel=_PLANNER)

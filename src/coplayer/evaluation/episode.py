@@ -21,7 +21,7 @@ from coplayer.planner import Planner
 from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.policies.policy import Policy
 from coplayer.population.defaults import checked_population
-from coplayer.population.guidance import guidance, with_search_policy
+from coplayer.population.guidance import best_responses, guidance, with_search_policy
 from coplayer.population.population import Population, roster_of
 from coplayer.population.types import TypeKey
 from coplayer.search.decision import Decision
@@ -125,13 +125,10 @@ class Referee:
 
         # For the two methods that do not plan: the policies to choose from, and how, as [policy, true type].
         if chosen.method == "best-response":
-            payoffs = self._others.payoffs(
-                agent, episodes=chosen.payoff_episodes, workers=workers, progress=payoff_progress
-            )
-            self._candidates = [self._others.policies[name] for name in payoffs.policies]
-            self._choice = payoffs.meta_policy("greedy")
+            names, self._choice, _ = best_responses(self._others, agent, chosen, workers, payoff_progress)
+            self._candidates = [self._others.policies[name] for name in names]
         else:
-            names, meta_policy = guidance(self._population, agent, chosen, workers, payoff_progress)
+            names, meta_policy, _ = guidance(self._population, agent, chosen, workers, payoff_progress)
             self._candidates = [self._population.policies[name] for name in names]
             against_prior = meta_policy @ [joint.probability for joint in roster_of(self._population).types(agent)]
             self._choice = np.tile(against_prior[:, None], len(self._types))

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from coplayer.errors import CoplayerError, FileError, InputError
-from coplayer.experiments.essentials import essential
+from coplayer.experiments.essentials import essential, identifying
 from coplayer.experiments.study import BUDGETS, MOST_CONDITIONS, TASK_KEYS, Grid, Point, Study
 from coplayer.games.game import Game, identity
 from coplayer.inspection.attributes import check_attributes
@@ -65,17 +65,21 @@ class Design:
         self.arenas: dict[str, Arena] = {}
         self.rows: list[Row] = []
         episodes = 0
+        named: dict[str, Condition] = {}
         for grid in study.grids:
             try:
                 rows = _labelled([row for point in grid.points for row in self._rows(grid, point)])
             except CoplayerError as error:
                 raise FileError(f"{grid.where}: {error}") from error
+            named |= {row.condition.key: row.condition for row in rows if "payoff_episodes" in row.condition.settings}
             distinct = {(row.task, row.condition.key): row for row in rows}.values()
             self.rows += distinct
             episodes += sum(row.episodes for row in distinct)
             if len(self.rows) > MOST_CONDITIONS or episodes > MOST_EPISODES:
                 limits = f"{MOST_CONDITIONS:,} conditions or {MOST_EPISODES:,} episodes"
                 raise FileError(f"{grid.where}: the study has over {limits}. Make it smaller, or split it.")
+        # Conditions with one key are played once, so a number of payoff episodes that one of them names holds for all.
+        self.rows = [row._replace(condition=named.get(row.condition.key, row.condition)) for row in self.rows]
 
     def _rows(self, grid: Grid, point: Point) -> Iterator[Row]:
         task, sources = self._located(point.task, grid.folder)
@@ -95,11 +99,12 @@ class Design:
             if settings["method"] == "best-response" and not responders.own_names(agent):
                 raise InputError(f"best-response needs a policy that can play agent {agent}. Add one, or leave it out.")
             episodes = grid.episodes if plans else grid.baseline_episodes
-            facts = arena.key, agent, grid.seed, settings, plans and "beliefs" in grid.figures
+            measures_actions = plans and "beliefs" in grid.figures
+            key = _hash(VERSION, arena.key, agent, grid.seed, identifying(settings), measures_actions)
             yield Row(
                 grid.name,
                 point.task_name or sources["game"],
-                Condition(_hash(VERSION, *facts), *facts),
+                Condition(key, arena.key, agent, grid.seed, settings, measures_actions),
                 sources,
                 episodes,
             )

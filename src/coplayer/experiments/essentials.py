@@ -5,7 +5,7 @@ from typing import Any
 
 from coplayer.errors import InputError
 from coplayer.experiments.study import BUDGETS
-from coplayer.settings import TrialSettings
+from coplayer.settings import DEFAULT_PAYOFF_EPISODES, TrialSettings
 
 _OF_EVERY_METHOD = "method", "payoff_episodes", "meetings", "partner_changes_after"
 _WITHOUT_SEARCH = {
@@ -32,6 +32,12 @@ def essential(given: dict[str, Any]) -> dict[str, Any]:
         settings = {key: value for key, value in settings.items() if key not in ("meta_policy", "temperature")}
     kept = _WITHOUT_SEARCH.get(method, settings)
     return {key: _plain(key, value) for key, value in sorted(settings.items()) if key in kept}
+
+
+def identifying(settings: dict[str, Any]) -> dict[str, Any]:
+    """For a condition's key. In stored studies, naming the usual number of payoff episodes does not change that."""
+    usual = "payoff_episodes", DEFAULT_PAYOFF_EPISODES
+    return {key: value for key, value in settings.items() if (key, value) != usual}
 
 
 def _plain(key: str, value: Any) -> Any:

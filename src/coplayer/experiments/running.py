@@ -14,9 +14,13 @@ from coplayer.experiments.playing import Job, pack, referee_for
 from coplayer.experiments.study import Study, read_study
 from coplayer.experiments.workers import connect, on_dask, on_processes
 from coplayer.native.cache import source_digest
+from coplayer.native.compiler import Array
+from coplayer.population.estimate import Estimate
+from coplayer.population.guidance import payoffs_for
+from coplayer.population.payoffs import Payoffs
 from coplayer.population.population import roster_of
 from coplayer.population.types import label
-from coplayer.settings import DEFAULT_PAYOFF_EPISODES, MOST_EPISODES
+from coplayer.settings import MOST_EPISODES, TrialSettings
 from coplayer.support.checks import whole_number
 from coplayer.support.files import PathLike
 from coplayer.support.locking import locked
@@ -143,16 +147,25 @@ def _payoff_tables(
         tables[row.grid, row.task] = None
         roster = roster_of(population)
         if roster.guides_search and roster.own_names(agent):
-            episodes = row.condition.settings.get("payoff_episodes", DEFAULT_PAYOFF_EPISODES)
+            settings = TrialSettings.checked(row.condition.settings)
             try:
-                payoffs = population.payoffs(agent, episodes=episodes, workers=workers, progress=progress)
+                means, ci95 = _whole_returns(payoffs_for(population, agent, settings, workers, progress))
             except Exception as error:
                 warnings.warn(f"The report will have no payoffs for {row.task}: {error!r}", stacklevel=3)
                 continue
-            table = {"grid": row.grid, "task": row.task, "policies": payoffs.policies}
-            table |= {"types": list(map(label, payoffs.types)), "mean_returns": payoffs.mean_returns.tolist()}
-            tables[row.grid, row.task] = table | {"ci95": payoffs.ci95.tolist()}
+            table = {"grid": row.grid, "task": row.task, "policies": roster.own_names(agent)}
+            table |= {"types": [label(joint.key) for joint in roster.types(agent)], "mean_returns": means.tolist()}
+            tables[row.grid, row.task] = table | {"ci95": ci95.tolist()}
     return list(filter(None, tables.values()))
+
+
+def _whole_returns(payoffs: Payoffs | Estimate) -> tuple[Array, Array]:
+    """Their means, and half the width of their 95% intervals."""
+    if isinstance(payoffs, Payoffs):
+        return payoffs.mean_returns, payoffs.ci95
+    if not payoffs.is_whole:
+        raise InputError("There was no time for whole episodes of each pairing. Give payoff_episodes.")
+    return payoffs.sample.means, payoffs.sample.ci95
 
 
 def _manifest(study: Study, design: Design, profile: str | None) -> dict[str, Any]:

@@ -1,17 +1,33 @@
 """Which of its own policies an agent uses against each type."""
 
+import contextlib
 import dataclasses
-from typing import TypeVar
+import multiprocessing
+import time
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from coplayer.inspection.policy_traits import all_compiled
 from coplayer.native.compiler import Array
+from coplayer.population.estimate import ENOUGH_EPISODES, Estimate, estimate
+from coplayer.population.payoffs import Payoffs
 from coplayer.population.population import Population, population_that_has, roster_of, snapshot_of
-from coplayer.settings import RANDOM_POLICY, Settings
+from coplayer.settings import DEFAULT_PAYOFF_EPISODES, PLANNING_METHODS, RANDOM_POLICY, Settings
 from coplayer.support.checks import one_of
 from coplayer.support.parallel import Progress
+from coplayer.support.progress import progress_bar
 
+_QUIET_SECONDS = 1.0
 _Settings = TypeVar("_Settings", bound=Settings)
+
+
+class Guidance(NamedTuple):
+    names: list[str]  # Of the own policies. No name means one uniform random policy.
+    meta_policy: Array  # [policy, type]
+    seconds: float = 0.0  # That the payoffs took of the time which they share with preparation.
 
 
 def with_search_policy(population: Population, agent: int, settings: _Settings) -> tuple[Population, _Settings]:
@@ -31,11 +47,8 @@ def guidance(
     settings: Settings,
     workers: int | None = None,
     progress: Progress | None = None,
-) -> tuple[list[str], Array]:
-    """The own policies' names, and their probabilities [policy, type]. No names means one uniform random policy.
-
-    Payoffs are estimated only if the answer depends on them.
-    """
+) -> Guidance:
+    """Payoffs are estimated only if the answer depends on them."""
     roster = roster_of(population)
     type_count = len(roster.types(agent))
     names = roster.own_names(agent)
@@ -46,6 +59,60 @@ def guidance(
         names = []
     count = max(1, len(names))
     if count == 1 or settings.meta_policy == "uniform":
-        return names, np.full((count, type_count), 1 / count)
-    payoffs = population.payoffs(agent, episodes=settings.payoff_episodes, workers=workers, progress=progress)
-    return names, payoffs.meta_policy(settings.meta_policy, settings.chosen_temperature)
+        return Guidance(names, np.full((count, type_count), 1 / count))
+    payoffs = payoffs_for(population, agent, settings, workers, progress)
+    meta_policy = payoffs.meta_policy(settings.meta_policy, settings.chosen_temperature)
+    # With counted work, the clock must stay out of all that follows, unless the simulator is too slow for that anyway.
+    if isinstance(payoffs, Estimate) and (settings.simulations is None or payoffs.is_slow):
+        return Guidance(names, meta_policy, payoffs.seconds)
+    return Guidance(names, meta_policy)
+
+
+def best_responses(
+    population: Population, agent: int, settings: Settings, workers: int | None, progress: Progress | None
+) -> Guidance:
+    """It is a yardstick for other methods, so it must not be a poor one in silence."""
+    payoffs = payoffs_for(population, agent, settings, workers, progress)
+    if isinstance(payoffs, Estimate):
+        is_enough = payoffs.is_settled or payoffs.sample.episodes.min() >= ENOUGH_EPISODES
+        if not (payoffs.is_whole and is_enough):
+            cause = "there was time for too few episodes of each pairing"
+            warnings.warn(f"best-response may miss the best policy: {cause}. Give payoff_episodes.", stacklevel=4)
+    return Guidance(roster_of(population).own_names(agent), payoffs.meta_policy("greedy", 0))
+
+
+def payoffs_for(
+    population: Population, agent: int, settings: Settings, workers: int | None, progress: Progress | None
+) -> Payoffs | Estimate:
+    """By default the usual number of episodes if they are known or all is compiled, and else what there is time for."""
+    with contextlib.nullcontext(progress) if progress else _bar_after_a_moment() as report:
+        if settings.payoff_episodes is None:
+            roster = roster_of(population)
+            cells = roster.cells(agent)
+            is_known = min(map(roster.ledger.most_episodes, cells.pairings)) >= DEFAULT_PAYOFF_EPISODES
+            if not (is_known or all_compiled(roster.game, (model.policy for model in cells.models.values()))):
+                return estimate(roster.game, cells, roster.ledger, report, counts=_is_repeatable(settings))
+        episodes = settings.payoff_episodes or DEFAULT_PAYOFF_EPISODES
+        return population.payoffs(agent, episodes=episodes, workers=workers, progress=report)
+
+
+def _is_repeatable(settings: Settings) -> bool:
+    """Whether the seed is to fix the result, as it does wherever no search runs against the clock."""
+    return settings.simulations is not None or settings.method not in PLANNING_METHODS
+
+
+@contextlib.contextmanager
+def _bar_after_a_moment() -> Iterator[Progress]:
+    """The moment begins with the first report."""
+    first_report: float | None = None
+    is_worker = multiprocessing.parent_process() is not None  # Workers' bars would clash.
+
+    def report(done: int, total: int) -> None:
+        nonlocal first_report
+        if first_report is None:
+            first_report = time.perf_counter()
+        if time.perf_counter() - first_report > _QUIET_SECONDS and not is_worker:
+            show(done, total)
+
+    with progress_bar("Payoffs") as show:
+        yield report

@@ -1,5 +1,6 @@
 """The scores of the empirical game: what is known, playing what is not, and the file that keeps them."""
 
+import functools
 import json
 import os
 import time
@@ -61,6 +62,11 @@ class Ledger:
         self.path: Path | None = None
         self._scores: dict[Pairing, dict[tuple[int, int], Score]] = {}  # Then by episodes and seed.
 
+    @functools.cached_property
+    def estimates(self) -> dict[Hashable, Any]:
+        """What `estimate` has played within its allowance. It is never saved. A ledger from an old pickle lacks it."""
+        return {}
+
     def pairings(
         self, game: Game, models: Mapping[str, SimulatedPolicy], lineups: Sequence[tuple[tuple[str, ...], bool]]
     ) -> list[Pairing]:
@@ -81,6 +87,9 @@ class Ledger:
             return runs.get((episodes, seed))
         longest = max(runs, key=lambda run: (run[0], -run[1]), default=(0, 0))
         return runs[longest] if longest[0] >= episodes else None
+
+    def most_episodes(self, pairing: Pairing) -> int:
+        return max((episodes for episodes, _ in self._scores.get(pairing, {})), default=0)
 
     def play(
         self,

@@ -17,7 +17,7 @@ from coplayer.model.simulator import Options, Simulator
 from coplayer.native.compiler import Array, as_int, kernel
 from coplayer.support.intervals import half_width
 
-_EPISODES_PER_CALL = 20  # Between calls, Python can grow the cache and answer Ctrl-C.
+EPISODES_PER_CALL = 20  # Between calls, Python can grow the cache and answer Ctrl-C.
 
 
 class Match(NamedTuple):
@@ -76,16 +76,21 @@ class Arena:
         policies = np.array([list(self._models).index(name) for name in match.lineup], np.int32)
         lineups = _seatings(policies, match.episodes, rng) if match.rotates else np.tile(policies, (match.episodes, 1))
         returns, steps = np.zeros(lineups.shape), episode_length(self._game)
-        for first in range(0, match.episodes, _EPISODES_PER_CALL):
-            batch = slice(first, first + _EPISODES_PER_CALL)
-            if simulator.cache.is_crowded or simulator.codes.is_crowded:
-                simulator.forget()
-            simulator.cache.make_room()
+        for first in range(0, match.episodes, EPISODES_PER_CALL):
+            batch = slice(first, first + EPISODES_PER_CALL)
+            make_room(simulator)
             with simulator.running():
                 play_episodes(simulator.model, lineups[batch], steps, returns[batch])
 
         samples = [returns.mean(1, where=lineups == policy) for policy in policies] if match.rotates else returns.T
         return Score([float(sample.mean()) for sample in samples], [half_width(sample) for sample in samples])
+
+
+def make_room(simulator: Simulator) -> None:
+    """Only between episodes, since it may forget every history."""
+    if simulator.cache.is_crowded or simulator.codes.is_crowded:
+        simulator.forget()
+    simulator.cache.make_room()
 
 
 def _seatings(policies: Array, episodes: int, rng: np.random.Generator) -> Array:

@@ -31,15 +31,20 @@ class Payoffs:
 
         The temperature is in units of return. "auto" takes it from the range of this table.
         """
-        one_of("meta-policy", kind, META_POLICIES)
-        if (temperature := checked_temperature(temperature)) == AUTO:
-            temperature = _AUTO_SHARE * float(np.ptp(self.mean_returns))
-        shortfall = self.mean_returns - self.mean_returns.max(axis=0)
-        if kind == "uniform":
-            weights = np.ones_like(shortfall)
-        elif kind == "greedy" or temperature == 0:
-            weights = (shortfall == 0).astype(float)
-        else:
-            with np.errstate(over="ignore"):
-                weights = np.exp(shortfall / float(temperature))
-        return np.asarray(weights / weights.sum(axis=0))
+        gaps = self.mean_returns.max(axis=0) - self.mean_returns
+        return choice_probabilities(gaps, float(np.ptp(self.mean_returns)), kind, temperature)
+
+
+def choice_probabilities(gaps: Array, span: float, kind: str, temperature: float | str) -> Array:
+    """`gaps` is [policy, type]: how far each is behind the best. `span` is the range of the payoffs."""
+    one_of("meta-policy", kind, META_POLICIES)
+    if (temperature := checked_temperature(temperature)) == AUTO:
+        temperature = _AUTO_SHARE * span
+    if kind == "uniform":
+        weights = np.ones_like(gaps)
+    elif kind == "greedy" or temperature == 0:
+        weights = (gaps == 0).astype(float)
+    else:
+        with np.errstate(over="ignore"):
+            weights = np.exp(-gaps / float(temperature))
+    return np.asarray(weights / weights.sum(axis=0))

@@ -124,29 +124,16 @@ class Population:
         episodes = whole_number("episodes", episodes, 1, MOST_EPISODES)
         seed = seed if seed is None else whole_number("seed", seed, 0)
         workers = checked_workers(workers)
-        roster = roster_of(self)
-        types = roster.types(agent)
-        own_names = roster.own_names(agent)
-        if not own_names:
-            raise InputError(f"No policy of the population can play agent {agent}. Add one, or choose another agent.")
-
-        lineups, places = [], []
-        for own in own_names:
-            for joint in types:
-                lineup = joint.lineup(agent, own)
-                rotates = bool(self._game.symmetric) and not any(self._refusals[name] for name in lineup)
-                lineups.append((tuple(sorted(lineup)) if rotates else lineup, rotates))
-                places.append(sorted(lineup).index(own) if rotates else agent)
-        models = roster.models(dict.fromkeys(name for lineup, _ in lineups for name in lineup))
-        pairings = self._ledger.pairings(self._game, models, lineups)
-        missing = [pairing for pairing in dict.fromkeys(pairings) if not self._ledger.find(pairing, episodes, seed)]
+        cells = roster_of(self).cells(agent)
+        missing = [each for each in dict.fromkeys(cells.pairings) if not self._ledger.find(each, episodes, seed)]
         if missing:
-            self._ledger.play(self._game, models, missing, episodes, seed or 0, workers, progress)
+            self._ledger.play(self._game, cells.models, missing, episodes, seed or 0, workers, progress)
 
-        scores = [np.array(self._ledger.find(pairing, episodes, seed)) for pairing in pairings]
-        cells = np.array([score[:, place] for score, place in zip(scores, places, strict=True)])
-        mean_returns, ci95 = cells.T.reshape(2, len(own_names), len(types))
-        return Payoffs(agent, tuple(own_names), tuple(joint.key for joint in types), mean_returns, ci95, len(missing))
+        scores = [np.array(self._ledger.find(pairing, episodes, seed)) for pairing in cells.pairings]
+        table = np.array([score[:, place] for score, place in zip(scores, cells.places, strict=True)])
+        mean_returns, ci95 = table.T.reshape(2, *cells.shape)
+        types = tuple(joint.key for joint in cells.types)
+        return Payoffs(agent, cells.own_names, types, mean_returns, ci95, len(missing))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the population and its known payoffs. Payoffs that are estimated later go to the same folder."""
@@ -175,6 +162,21 @@ class Population:
 
     def _checked_prior(self, prior: Mapping[TypeKey, float], policies: Mapping[str, Any]) -> dict[TypeKey, float]:
         return checked_prior(prior, policies, len(self._game.action_counts) - 1)
+
+
+class Cells(NamedTuple):
+    """One agent's table of the empirical game: a row for each own policy, and a column for each type."""
+
+    agent: int
+    own_names: tuple[str, ...]
+    types: list[JointType]
+    models: dict[str, SimulatedPolicy]
+    pairings: tuple[ledger.Pairing, ...]  # Row after row.
+    places: tuple[int, ...]  # Of the own policy, in each pairing's lineup.
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.own_names), len(self.types)
 
 
 class Roster(NamedTuple):
@@ -211,6 +213,22 @@ class Roster(NamedTuple):
             *fewer, most = sorted({int(self.game.action_counts[agent]) for agent in self.agents_of(name)})
             models[name] = SimulatedPolicy(self.policies[name], most, bool(self.policies[name].greedy), tuple(fewer))
         return models
+
+    def cells(self, agent: int) -> Cells:
+        types = self.types(agent)
+        own_names = self.own_names(agent)
+        if not own_names:
+            raise InputError(f"No policy of the population can play agent {agent}. Add one, or choose another agent.")
+        lineups, places = [], []
+        for own in own_names:
+            for joint in types:
+                lineup = joint.lineup(agent, own)
+                rotates = bool(self.game.symmetric) and not any(self.refusals[name] for name in lineup)
+                lineups.append((tuple(sorted(lineup)) if rotates else lineup, rotates))
+                places.append(sorted(lineup).index(own) if rotates else agent)
+        models = self.models(dict.fromkeys(name for lineup, _ in lineups for name in lineup))
+        pairings = self.ledger.pairings(self.game, models, lineups)
+        return Cells(agent, tuple(own_names), types, models, tuple(pairings), tuple(places))
 
 
 def roster_of(population: Population) -> Roster:

@@ -1,6 +1,7 @@
 """Preparation as a whole: its time, its progress bar and its cache."""
 
 import contextlib
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,6 +22,7 @@ from coplayer.settings import MOST_USUAL_PREPARATION, Settings
 from coplayer.wrappers.stationary import Stationary
 
 _WORTH_KEEPING = 0.5  # Seconds.
+_LEAST_LEFT = 1.0  # Seconds, however long the payoffs took.
 
 
 def prepared(
@@ -31,9 +33,11 @@ def prepared(
     prior: Array,
     meta_policy: Array | None,
     settings: Settings,
+    payoff_seconds: float,
 ) -> Derived:
     """Own policies come first in `policies`. Without a `meta_policy`, the only one is uniform random."""
-    seconds, insists = settings.preparation_seconds, settings.preparation is not None
+    seconds, most_seconds = _time_limits(settings, payoff_seconds)
+    insists = settings.preparation is not None
     if not seconds or isinstance(game, ContinuousGame) or game.discount == 0 or (is_slow(game) and not insists):
         return Derived()
     action_count = int(game.action_counts[options.agent])
@@ -52,7 +56,7 @@ def prepared(
     at_random = SimulatedPolicy(Stationary.uniform(action_count), action_count, greedy=False)
     simulator = Simulator(game, [*policies, at_random], options)
     simulator.restart(np.random.default_rng(0))
-    with Effort.spent(seconds, max(seconds, MOST_USUAL_PREPARATION) if counts else seconds, counts=counts) as effort:
+    with Effort.spent(seconds, most_seconds, counts=counts) as effort:
         deriver = Deriver(game, Prober(simulator, type_policies, prior, effort), task, own_count, insists=insists)
         with contextlib.closing(deriver), contextlib.suppress(GivenUpError):
             if not deriver.has_unreadable_states():
@@ -62,3 +66,15 @@ def prepared(
                     storage.save(path if effort.elapsed() > _WORTH_KEEPING else None, derived)
                 return derived
     return Derived()
+
+
+def _time_limits(settings: Settings, payoff_seconds: float) -> tuple[float, float]:
+    """The seconds to plan for, and the most by the clock. They differ if the work is counted."""
+    seconds, counts = settings.preparation_seconds, settings.simulations is not None
+    if settings.preparation is not None:
+        return seconds, max(seconds, MOST_USUAL_PREPARATION) if counts else seconds
+    # Whole seconds, because they are part of the cache's key.
+    left = max(_LEAST_LEFT, MOST_USUAL_PREPARATION - math.ceil(payoff_seconds))
+    if counts:
+        return seconds, left
+    return min(seconds, left), min(seconds, left)
