@@ -1,0 +1,338 @@
+"""OpenSpiel's games, policies and bots, against OpenSpiel's own answers."""
+
+import pickle
+import random
+import subprocess
+import sys
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import coplayer as cp
+from coplayer.games.game import identity
+from coplayer.inspection.evidence import as_state
+
+pyspiel = pytest.importorskip("pyspiel")
+from open_spiel.python import policy  # noqa: E402
+from open_spiel.python.algorithms import evaluate_bots, expected_game_score  # noqa: E402
+from open_spiel.python.bots.policy import PolicyBot  # noqa: E402
+from open_spiel.python.bots.uniform_random import UniformRandomBot  # noqa: E402
+
+KUHN = pyspiel.load_game("kuhn_poker")
+PASS, BET = 0, 1
+JACK, QUEEN, KING = range(3)
+QUICK = {"simulations": 200, "particles": 100, "preparation": 0, "meta_policy": "uniform", "seed": 0}
+SMALL_HANABI = "hanabi(players=2,colors=2,ranks=3,hand_size=2)"
+
+
+def after(spiel, *actions):
+    state = spiel.new_initial_state()
+    for action in actions:
+        state.apply_action(action)
+    return state
+
+
+def honest():
+    """Bets a king, a queen half of the time, and never a jack."""
+    table = policy.TabularPolicy(KUHN)
+    for key in table.state_lookup:
+        table.policy_for_key(key)[:] = [1 - int(key[0]) / 2, int(key[0]) / 2]
+    return table
+
+
+def planner_beside(types, agent=0, spiel=KUHN, **settings):
+    game = cp.from_openspiel(spiel)
+    return cp.Planner(game, cp.Population(game, types), agent, **QUICK | settings)
+
+
+class Numbers:
+    """Stands for a generator."""
+
+    def __init__(self, *numbers):
+        self.left = list(numbers)
+
+    def random(self):
+        return self.left.pop(0)
+
+
+@pytest.mark.parametrize(
+    "name", ["leduc_poker(players=3)", "goofspiel(num_cards=4)", SMALL_HANABI, "cliff_walking", "blackjack", "matrix_pd"]
+)
+def test_an_episode_is_openspiels_own_with_the_same_moves(name):
+    game, spiel, rng = cp.from_openspiel(name), pyspiel.load_game(name), np.random.default_rng(0)
+    cp.check_game(pickle.loads(pickle.dumps(game)), episodes=2)
+    players = range(spiel.num_players())
+    kind = "information_state_string" if spiel.get_type().provides_information_state_string else "observation_string"
+    for _ in range(5):
+        (state, observations), real = game.initial(rng), spiel.new_initial_state()
+        returns, done = np.zeros(len(players)), [False]
+        while True:
+            while real.is_chance_node():
+                real.apply_action(state.spiel_state.history()[len(real.history())])
+            assert list(observations) == [getattr(real, kind)(player) for player in players]
+            assert game.draw(state) == str(real)
+            if done[0]:
+                break
+            actors = [player for player in players if real.legal_actions(player)]
+            assert game.agents_to_act(state) == actors
+            assert all(game.legal_actions(state, player) == real.legal_actions(player) for player in actors)
+            actions = [rng.choice(game.legal_actions(state, player)) for player in players]
+            real.apply_actions(actions) if real.is_simultaneous_node() else real.apply_action(actions[actors[0]])
+            state, observations, rewards, done = game.step(state, actions, rng)
+            returns += rewards
+        assert real.is_terminal()
+        assert returns == pytest.approx(real.returns())
+
+
+def test_each_chance_outcome_takes_one_random_number():
+    game = cp.from_openspiel("kuhn_poker")
+    grid = [Numbers(first, second) for first in (0.0, 0.34, 0.9999) for second in (0.49, 0.51)]
+    deals = [game.initial(numbers)[0].spiel_state.history() for numbers in grid]
+    assert deals == [[0, 1], [0, 2], [1, 0], [1, 2], [2, 0], [2, 1]]
+    assert not any(numbers.left for numbers in grid)
+
+
+def test_rewards_come_when_they_are_earned():
+    game, rng = cp.from_openspiel("cliff_walking"), np.random.default_rng(0)
+    up = 1
+    state, _, rewards, done = game.step(game.initial(rng)[0], [up], rng)
+    assert (list(rewards), list(done)) == ([-1], [False])
+    given = as_state(game, state.spiel_state)
+    assert list(game.step(given, [up], rng)[2]) == [-1]
+
+
+def test_observations_that_are_read_late_are_still_those_of_their_step():
+    game, rng = cp.from_openspiel("kuhn_poker"), np.random.default_rng(0)
+    state, first = game.initial(Numbers(0.0, 0.9))
+    second = game.step(state, [PASS, 0], rng)[1]
+    game.step(state, [0, BET], rng)
+    assert (list(first), list(second)) == (["0", "2"], ["0p", "2p"])
+
+
+def test_an_illegal_action_never_reaches_openspiel():
+    game, rng = cp.from_openspiel("leduc_poker"), np.random.default_rng(0)
+    with pytest.raises(cp.InputError, match="Action 0 is not legal for player 0"):
+        game.step(game.initial(rng)[0], [0, 0], rng)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ("leduk_poker", "Did you mean 'leduc_poker'"),
+        ("kuhn_poker(cards=4)", "Unknown parameter 'cards'. Available parameters are: players"),
+        ("kuhn_poker(players=50)", "cannot make kuhn_poker"),
+        ("kuhn_poker(", "Missing closing bracket"),
+        ("mfg_crowd_modelling", "mean-field"),
+        ("negotiation", "samples chance"),
+        (KUHN.new_initial_state(), "Expected a pyspiel game"),
+    ],
+)
+def test_a_game_is_refused_with_its_reason_and_without_noise(given, message, capfd):
+    with pytest.raises(cp.InputError, match=message):
+        cp.from_openspiel(given)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_settings_reach_the_game():
+    game = cp.from_openspiel("leduc_poker", players=3, max_steps=4, discount=0.5)
+    assert identity(game) == "openspiel:leduc_poker(players=3)"
+    assert (game.action_counts, game.max_steps, game.discount) == ((3, 3, 3), 4, 0.5)
+    with pytest.raises(cp.InputError, match="discount"):
+        cp.from_openspiel(KUHN, discount=2)
+    with pytest.raises(cp.InputError, match="already loaded"):
+        cp.from_openspiel(KUHN, players=3)
+
+
+def test_the_adapter_can_be_imported_without_openspiel():
+    program = "import sys; sys.modules['pyspiel'] = None; import coplayer.adapters.openspiel.game"
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_the_belief_follows_bayes_rule_and_merges_equal_states():
+    planner = planner_beside({"honest": honest(), "random": policy.UniformRandomPolicy(KUHN)}, particles=4000)
+    planner.reset(after(KUHN, JACK, KING).information_state_string(0))
+    planner.update(PASS, after(KUHN, JACK, KING, PASS, BET).information_state_string(0))
+    # A bet has the chances 1/2 and 1 from the honest queen and king, and 1/2 from each random one. With at least
+    # 2,000 draws that fit, the standard error is below 0.012.
+    assert planner.belief.type_probabilities()["honest"] == pytest.approx(0.6, abs=0.04)
+    states = {tuple(state.spiel_state.history()): chance for chance, state in planner.belief.state_probabilities()}
+    assert states == pytest.approx({(JACK, KING, PASS, BET): 0.6, (JACK, QUEEN, PASS, BET): 0.4}, abs=0.04)
+
+
+def test_a_given_state_is_cloned_and_checked():
+    planner, real = planner_beside({"honest": honest()}), after(KUHN, QUEEN, JACK)
+    planner.reset("1", state=real)
+    planner.plan()
+    assert real.history() == [QUEEN, JACK]
+    real.apply_action(BET)
+    assert [state.spiel_state.history() for _, state in planner.belief.state_probabilities()] == [[QUEEN, JACK]]
+    three = after(pyspiel.load_game("kuhn_poker(players=3)"), 0, 1, 2)
+    for state, message in [("1", "must be a pyspiel state"), (after(KUHN, QUEEN), "chance node"), (three, "not of")]:
+        with pytest.raises(cp.InputError, match=message):
+            planner.reset("1", state=state)
+
+
+def honest_in_cpp():
+    return policy.python_policy_to_pyspiel_policy(honest())
+
+
+RANDOM, MEEK = policy.UniformRandomPolicy(KUHN), policy.FirstActionPolicy(KUHN)
+SHARED_TABLE = honest()
+AGENTS = {
+    "table": (honest, honest()),
+    "C++ table": (honest_in_cpp, honest()),
+    "policy": (lambda: MEEK, MEEK),
+    "C++ policy": (lambda: pyspiel.PreferredActionPolicy([PASS, BET]), MEEK),
+    "bot": (lambda: cp.Bot(lambda player: PolicyBot(player, np.random.default_rng(0), SHARED_TABLE)), honest()),
+    "C++ bot": (lambda: cp.Bot(lambda player: pyspiel.make_uniform_random_bot(player, 0)), RANDOM),
+    "stateful C++ bot": (lambda: cp.Bot(lambda player: pyspiel.make_stateful_random_bot(KUHN, player, 0)), RANDOM),
+}
+
+
+@pytest.mark.parametrize("kind", AGENTS)
+def test_an_agent_earns_what_openspiel_expects_of_it(kind):
+    make, like = AGENTS[kind]
+    bold = policy.tabular_policy_from_callable(KUHN, lambda state: {BET: 1.0})
+    game = cp.from_openspiel(KUHN)
+    population = cp.Population(game, {"tested": make(), "bold": bold}, {"tested": 1}, agents={"bold": [0]})
+    payoffs = population.payoffs(0, episodes=500)
+    for row, own in enumerate([like, bold]):
+        expected = expected_game_score.policy_value(KUHN.new_initial_state(), [own, like])[0]
+        assert abs(payoffs.mean_returns[row, 0] - expected) < 2 * payoffs.ci95[row, 0]  # Four standard errors.
+    cp.check_policy(game, make(), episodes=3)
+
+
+@pytest.mark.parametrize("kind", AGENTS)
+def test_an_agent_guides_the_search_from_plain_strings(kind):
+    planner = planner_beside({"tested": AGENTS[kind][0]()}, agent=1)
+    for card, best in [(KING, BET), (JACK, PASS)]:  # After a bet, calling wins 2 or loses 2, and folding loses 1.
+        planner.reset(f"{card}p" if AGENTS[kind][1] is MEEK else f"{card}b")
+        decision = planner.plan()
+        if AGENTS[kind][1] is MEEK:  # It folds to every bet.
+            assert decision.values[BET] == pytest.approx(1)
+        else:
+            assert decision.action == best
+
+
+def test_a_bot_that_is_made_for_one_player_plays_only_that_one():
+    bots = {"python": lambda: UniformRandomBot(1, np.random), "c++": lambda: pyspiel.make_uniform_random_bot(1, 0)}
+    population = cp.Population(cp.from_openspiel(KUHN), {name: cp.Bot(make) for name, make in bots.items()})
+    assert [list(each.agents) for each in population.policies.values()] == [[1], [1]]
+
+
+class Mirror(pyspiel.Bot):
+    """Bets only if it was told of a bet."""
+
+    def __init__(self):
+        super().__init__()
+        self.told = []
+
+    def inform_action(self, state, player, action):
+        self.told.append((len(state.history()), player, action))
+
+    def step(self, state):
+        assert [moves for moves, _, _ in self.told] == [0, 1, 2]
+        return self.told[-1][2]
+
+
+def test_each_copy_of_a_bot_is_told_its_own_simulations_moves():
+    planner = planner_beside({"mirror": cp.Bot(Mirror, agents=[1])})
+    planner.reset(str(KING))
+    assert planner.plan().values == pytest.approx((1, 2))
+
+
+def test_agents_that_cannot_be_simulated_are_refused(capfd):
+    game = cp.from_openspiel("repeated_game(stage_game=matrix_rps(),num_repetitions=5)")
+    with pytest.raises(cp.InputError, match="has no restart_at"):
+        cp.Population(game, {"greenberg": cp.Bot(lambda: pyspiel.make_roshambo_bot(1, "greenberg", 5))})
+    with pytest.raises(cp.InputError, match=r"coplayer.Bot\(make\)"):
+        cp.Population(game, {"bare": pyspiel.make_uniform_random_bot(1, 0)})
+    with pytest.raises(cp.InputError, match="cannot play"):
+        cp.Population(game, {"kuhn": honest()})
+    assert not capfd.readouterr().err
+
+
+def test_a_guide_that_peeks_is_never_shown_the_real_deal():
+    """A real episode's observation carries its state, for the real opponent's sake."""
+    shown = Counter()
+
+    class Peeking(policy.Policy):
+        def action_probabilities(self, state, player_id=None):
+            shown[state.history()[1]] += state.history() == [0, state.history()[1]]
+            return {action: 1 / len(state.legal_actions()) for action in state.legal_actions()}
+
+    spiel = pyspiel.load_game("leduc_poker")
+    game = cp.from_openspiel(spiel)
+    population = cp.Population(game, {"peeking": Peeking(spiel, [0, 1])})
+    planner, seen = cp.Planner(game, population, **QUICK | {"simulations": 5}), []
+    for other_card in (0.1, 0.9):
+        shown.clear()
+        planner.reset(game.initial(Numbers(0.0, other_card))[1][0], seed=1)
+        seen.append((planner.plan(), +shown))
+    assert seen[0][1]
+    assert seen[0] == seen[1]
+
+
+class Veiled:
+    """A state that shows only what one player may know."""
+
+    def __init__(self, state, player):
+        self._answers = {"legal": {player: state.legal_actions(player)}, "seen": {player: state.information_state_string(player)}}
+
+    def legal_actions(self, player):
+        return self._answers["legal"][player]
+
+    def information_state_string(self, player):
+        return self._answers["seen"][player]
+
+
+def test_the_bot_reads_only_its_string_and_its_legal_actions():
+    bot = cp.openspiel_bot(planner_beside({"honest": honest()}))
+    bot.force_action(Veiled(after(KUHN, QUEEN, KING), 0), PASS)
+    assert bot.step(Veiled(after(KUHN, QUEEN, KING, PASS, BET), 0)) == PASS  # Only a king can have bet.
+
+
+def test_the_bot_takes_up_an_episode_in_the_middle():
+    planner, state = planner_beside({"honest": honest()}), after(KUHN, QUEEN, KING, PASS, BET)
+    bot = cp.openspiel_bot(planner)
+    bot.restart_at(state)
+    assert bot.step(state) == PASS
+    assert [each.spiel_state.history() for _, each in planner.belief.state_probabilities()] == [state.history()]
+
+
+@pytest.mark.parametrize("seat", [0, 1])
+def test_the_bot_wins_every_hand_from_a_player_who_always_folds(seat):
+    bots = [pyspiel.make_policy_bot(KUHN, 1 - seat, 0, pyspiel.PreferredActionPolicy([PASS, BET]))]
+    bots.insert(seat, cp.openspiel_bot(planner_beside({"meek": MEEK}, seat, simulations=50)))
+    for seed in range(4):
+        assert pyspiel.evaluate_bots(KUHN.new_initial_state(), bots, seed)[seat] == 1
+        assert evaluate_bots.evaluate_bots(KUHN.new_initial_state(), bots, np.random.default_rng(seed))[seat] == 1
+
+
+def test_the_bot_finds_out_its_opponent_in_simultaneous_moves():
+    spiel = pyspiel.load_game("repeated_game(stage_game=matrix_rps(),num_repetitions=4)")
+    types = {f"always-{throw}": pyspiel.PreferredActionPolicy([throw]) for throw in range(3)}
+    bot = cp.openspiel_bot(planner_beside(types, 1, spiel, strict=True))
+    for throw in range(3):
+        state = spiel.new_initial_state()
+        pyspiel.evaluate_bots(state, [pyspiel.load_bot("fixed_action_preference", spiel, 0, {"actions": str(throw)}), bot], 0)
+        assert state.history()[3::2] == [(throw + 1) % 3] * 3
+
+
+def test_the_bot_is_given_the_state_of_a_game_of_perfect_information():
+    spiel, rng = pyspiel.load_game("breakthrough(rows=6,columns=3)"), random.Random(0)
+    planner = planner_beside({"random": pyspiel.UniformPolicy()}, 0, spiel, simulations=5, particles=1, strict=True)
+    bot, state = cp.openspiel_bot(planner), spiel.new_initial_state()
+    for _ in range(2):
+        action = bot.step(state)
+        assert [each.spiel_state.history() for _, each in planner.belief.state_probabilities()] == [state.history()]
+        state.apply_action(action)
+        state.apply_action(rng.choice(state.legal_actions()))
+
+
+def test_a_bot_needs_a_planner_of_an_openspiel_game_and_its_own_seat():
+    with pytest.raises(cp.InputError, match="takes a coplayer.Planner"):
+        cp.openspiel_bot(KUHN)
+    with pytest.raises(cp.InputError, match="player 1, who has no move"):
+        cp.openspiel_bot(planner_beside({"meek": MEEK}, 1)).step(after(KUHN, JACK, KING))
