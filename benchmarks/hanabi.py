@@ -69,7 +69,9 @@ def wishes(convention: Convention, observation: str) -> tuple[int, ...]:
         for kind in convention.tells if card.is_playable and not would_play(card) else ():
             if not card.told[kind]:
                 is_colour = kind == "colour"
-                actions.append(TELL_COLOUR + COLOURS.index(card.colour) if is_colour else TELL_RANK + int(card.rank) - 1)
+                actions.append(
+                    TELL_COLOUR + COLOURS.index(card.colour) if is_colour else TELL_RANK + int(card.rank) - 1
+                )
     actions += [DISCARD + place for place in sorted(range(len(own)), key=lambda place: any(own[place].told.values()))]
     highest_rank_first = range(TELL_RANK + 4, TELL_COLOUR - 1, -1)  # With all tokens left, one may not discard.
     return (*actions, *highest_rank_first, PLAY)
@@ -111,7 +113,9 @@ def main() -> None:
         name, best = max(script_returns(partners, **trial).items(), key=lambda item: item[1].mean())
         result = cp.evaluate(partners.game, partners, simulations=arguments.simulations, **trial)
         own = np.array(result.returns)
-        own_score, best_score, gain = (f"{each.mean():.2f} ± {half_width(each):.2f}" for each in (own, best, own - best))
+        own_score, best_score, gain = (
+            f"{each.mean():.2f} ± {half_width(each):.2f}" for each in (own, best, own - best)
+        )
         speed = f"{result.simulations_per_second:,.0f}"
         print_row(seat, own_score, name, best_score, gain, speed, f"{result.surprises_per_step:.3f}")
 

@@ -1,7 +1,7 @@
 """Games from every source, and games for other libraries."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,12 @@ from coplayer.games.game import Game
 from coplayer.support.checks import import_extra, one_of
 from coplayer.worlds.registry import GAMES, built_in_game
 
-LIBRARIES: dict[str, Callable[..., Game]] = {
+LIBRARIES: dict[str, Any] = {
     gymnasium.PREFIX: gymnasium.make_gymnasium,
     openspiel.PREFIX: openspiel.from_openspiel,
     posggym.PREFIX: posggym.PosggymGame,
 }
-"""By the prefix of a game's name."""
+"""What makes a library's games, by the prefix of their names."""
 
 
 def make(name: str | os.PathLike[str], /, **settings: Any) -> Any:

@@ -74,7 +74,9 @@ def find_population(source: str | None, game: Game) -> Population:
 def relative_to(folder: Path, source: str) -> str:
     """`source` as it is meant in a file that lies in `folder`."""
     reference = _REFERENCE.fullmatch(source)
-    is_named = source in BUILT_IN or source.startswith(_PREFIXES) or (reference and not reference["place"].endswith(".py"))
+    is_named = (
+        source in BUILT_IN or source.startswith(_PREFIXES) or (reference and not reference["place"].endswith(".py"))
+    )
     return source if is_named else str(folder.absolute() / Path(source).expanduser())
 
 

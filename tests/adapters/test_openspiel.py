@@ -57,7 +57,8 @@ class Numbers:
 
 
 @pytest.mark.parametrize(
-    "name", ["leduc_poker(players=3)", "goofspiel(num_cards=4)", SMALL_HANABI, "cliff_walking", "blackjack", "matrix_pd"]
+    "name",
+    ["leduc_poker(players=3)", "goofspiel(num_cards=4)", SMALL_HANABI, "cliff_walking", "blackjack", "matrix_pd"],
 )
 def test_an_episode_is_openspiels_own_with_the_same_moves(name):
     game, spiel, rng = cp.from_openspiel(name), pyspiel.load_game(name), np.random.default_rng(0)
@@ -278,7 +279,10 @@ class Veiled:
     """A state that shows only what one player may know."""
 
     def __init__(self, state, player):
-        self._answers = {"legal": {player: state.legal_actions(player)}, "seen": {player: state.information_state_string(player)}}
+        self._answers = {
+            "legal": {player: state.legal_actions(player)},
+            "seen": {player: state.information_state_string(player)},
+        }
 
     def legal_actions(self, player):
         return self._answers["legal"][player]
@@ -316,7 +320,9 @@ def test_the_bot_finds_out_its_opponent_in_simultaneous_moves():
     bot = cp.openspiel_bot(planner_beside(types, 1, spiel, strict=True))
     for throw in range(3):
         state = spiel.new_initial_state()
-        pyspiel.evaluate_bots(state, [pyspiel.load_bot("fixed_action_preference", spiel, 0, {"actions": str(throw)}), bot], 0)
+        pyspiel.evaluate_bots(
+            state, [pyspiel.load_bot("fixed_action_preference", spiel, 0, {"actions": str(throw)}), bot], 0
+        )
         assert state.history()[3::2] == [(throw + 1) % 3] * 3
 
 

@@ -27,7 +27,9 @@ def from_gymnasium(env: Any, *, max_steps: int | None = None, discount: float = 
     is_team = isinstance(env.action_space, gymnasium.spaces.Tuple)
     numberings = [Numbering(space) for space in (env.action_space if is_team else [env.action_space])]
     seen = getattr(env, "observation_space", None)
-    sees_apart = is_team and (seen is None or (isinstance(seen, gymnasium.spaces.Tuple) and len(seen) == len(numberings)))
+    sees_apart = is_team and (
+        seen is None or (isinstance(seen, gymnasium.spaces.Tuple) and len(seen) == len(numberings))
+    )
     driver = _Gymnasium(numberings, is_team, sees_apart, callable(_attribute(env, "action_masks")))
     max_steps = _attribute(env, "_max_episode_steps") if max_steps is None else max_steps
     return game_of(env, type(env.unwrapped).__name__, driver, max_steps, discount)
@@ -67,7 +69,8 @@ class _Gymnasium(Driver):
 
     def reset(self, env: Any, seed: Any) -> View:
         count = len(self.numberings)
-        return self._view(env, *env.reset(seed=seed), [0.0] * count, [False] * count)
+        observation, info = env.reset(seed=seed)
+        return self._view(env, observation, info, [0.0] * count, [False] * count)
 
     def step(self, env: Any, before: View, actions: Sequence[int], is_last: bool) -> View:
         joint = tuple(map(Numbering.action, self.numberings, actions))

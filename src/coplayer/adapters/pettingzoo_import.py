@@ -55,7 +55,8 @@ class _Parallel(_Named):
         return isinstance(env, import_extra("pettingzoo", "pettingzoo").ParallelEnv)
 
     def reset(self, env: Any, seed: Any) -> View:
-        return self._view(env, *env.reset(seed=seed), {}, [False] * len(self._agents))
+        observations, infos = env.reset(seed=seed)
+        return self._view(env, observations, infos, {}, [False] * len(self._agents))
 
     def step(self, env: Any, before: View, actions: Sequence[int], is_last: bool) -> View:
         places = [self._places[agent] for agent in env.agents]

@@ -88,7 +88,9 @@ class ParticleFilter:
         if is_witnessed and not self._world.has_turns:
             witness = unborn(len(self.simulator.cache.histories.policies) - 1)
             types, seats = np.zeros_like(types), np.where(seats == NONE, seats, witness)
-        return Particles(np.zeros((len(types), self._world.states.shape[1]), np.int32), types, seats, np.ones(len(types)))
+        return Particles(
+            np.zeros((len(types), self._world.states.shape[1]), np.int32), types, seats, np.ones(len(types))
+        )
 
     def step(
         self, particles: Particles, evidence: Evidence, count: int, window: Window, persists: bool, room: int = 0
@@ -142,7 +144,9 @@ class ParticleFilter:
     def begin(self, types: Array, tapes: Array, seeds: Array, evidence: Evidence) -> tuple[Retraced, Array]:
         """`retrace` until the first turn, for `with_types`. Also gives the observation [particle, word] of each."""
         seen = np.zeros((len(types), len(evidence.observation)), np.int32)
-        retraced = self._retrace(self._unborn(types, is_witnessed=True), tapes, seeds[:, None], [evidence], math.inf, seen)
+        retraced = self._retrace(
+            self._unborn(types, is_witnessed=True), tapes, seeds[:, None], [evidence], math.inf, seen
+        )
         assert retraced is not None
         return retraced, seen
 

@@ -101,7 +101,7 @@ class Posterior:
         self._known.start(evidence, prior.types, started)
         if self._strangers:
             strangers = np.tile(prior.types / self._habit_count, self._habit_count)
-            hint = self.start_search and self.start_search.found
+            hint = self.start_search.found if self.start_search else None
             self._strangers.start(evidence, np.append(np.zeros(len(self.keys)), strangers), self._filter.clock(), hint)
             self._strangers.surprises = 0  # The known types have had the same one.
         self.has_begun = True

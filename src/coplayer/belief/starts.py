@@ -94,10 +94,13 @@ class StartSearch:
             for _ in range(_RESTARTS if self.is_varied and self.drawn > 2 else self.drawn > 0):
                 candidates = self._new(_BATCH)
                 if hint is not None:
-                    candidates = candidates._replace(halves=hint.halves[self._rng.integers(len(hint.types), size=_BATCH)])
+                    candidates = candidates._replace(
+                        halves=hint.halves[self._rng.integers(len(hint.types), size=_BATCH)]
+                    )
                 if (found := self._descend(self._try(candidates))) is not None:
                     self.found = found.starts
-                    self.is_rough = not np.array_equal(found.numbers[0], self._likeness.target)
+                    # An observation that has been rounded may be met exactly by a start that is not the real one.
+                    self.is_rough = bool(self._is_smooth.any() or (found.numbers[0] != self._likeness.target).any())
                     break
         except _OutOfTimeError:
             pass
@@ -118,7 +121,9 @@ class StartSearch:
         """Move the starts that were found on, and pool the states that they pass through."""
         assert self.found is not None
         begun_at, (rows, ends) = self.tries, self._reach(self.found)
-        chains, pooled, changes = self.found.at(rows), [], 0
+        chains = self.found.at(rows)
+        pooled: list[Particles] = []
+        changes = 0
         while len(pooled) < _LEAST_SWEEPS or (self.tries - begun_at < tries and changes < _CHANGES_EACH * count):
             changes += self._offer(chains, ends, *self._with_new_halves(chains))
             for _ in range(self._has_turns * (1 if pooled else _TYPE_SWEEPS)):
@@ -221,7 +226,9 @@ class StartSearch:
                 halves, slopes = self._slopes(best)
             change = np.linalg.lstsq(slopes[:, is_fraction].T, -errors(best)[0], rcond=1e-3)[0]
             starts = best.starts.at(np.zeros(len(_DAMPINGS), int))
-            starts.halves[:, halves] = (starts.halves[:, halves] + np.outer(_DAMPINGS, change)).round().clip(0, 2**32 - 1)
+            starts.halves[:, halves] = (
+                (starts.halves[:, halves] + np.outer(_DAMPINGS, change)).round().clip(0, 2**32 - 1)
+            )
             tried = self._try(starts)
             sizes = np.linalg.norm(errors(tried), axis=1)
             is_slow = not sizes.min() < error / 10
@@ -269,7 +276,7 @@ class StartSearch:
         return Starts(*map(np.concatenate, zip(*starts, strict=True)))
 
     def _with_new_halves(self, chains: Starts) -> tuple[Starts, Array]:
-        """A proposal for each, as likely as its reverse, and its kind. Kinds that have changed states come more often."""
+        """A proposal for each, as likely as its reverse, and its kind. Kinds that changed states come more often."""
         count, drawn = len(chains.types), self.drawn
         is_open = ~(self._is_smooth | np.roll(self._is_smooth, 1))[:drawn]  # Each has a low half too.
         is_free = is_open & ~self._matters[:drawn]

@@ -38,7 +38,9 @@ class PythonPolicies:
         self._live_agents: dict[int, Any] = {}
         """By seat, the copy of a bot's agent that the seat's simulation is using up."""
         self._freezer = agent_snapshots()
-        self._game, self._states = (ctypes.cast(int(world.objects[at]), ctypes.py_object).value for at in (GAME, STATES))
+        self._game, self._states = (
+            ctypes.cast(int(world.objects[at]), ctypes.py_object).value for at in (GAME, STATES)
+        )
         self._simulated = simulated_observation.dispatch(type(self._game))
         self._carries_states = self._simulated is not simulated_observation.dispatch(object)
 

@@ -34,7 +34,7 @@ Reducer = Callable[[Any], Reduction]
 class Snapshots:
     """Freezes objects with their closures, and without their random generators."""
 
-    def __init__(self, name: str, remedy: str, **_: Any) -> None:
+    def __init__(self, name: str, remedy: str) -> None:
         self._name = name
         self._remedy = remedy
         self._shared: list[Any] = []

@@ -66,7 +66,7 @@ def new_agent(bot: Bot) -> Any:
 
 def agent_snapshots() -> Snapshots:
     remedy = "Give it __getstate__ and __setstate__, or write it as a coplayer.Policy."
-    return Snapshots("The agent of a Bot", remedy, copies_closures=True)
+    return Snapshots("The agent of a Bot", remedy)
 
 
 def next_turn(agent: Any, observation: Any) -> Turn:

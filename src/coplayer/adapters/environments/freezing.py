@@ -10,12 +10,24 @@ import numpy as np
 from coplayer.support.reach import globals_used, reachable
 from coplayer.support.snapshots import Reducer, Reduction, Snapshots, by_generator
 
-REMEDY = "Leave that member out in __getstate__ and make it anew in __setstate__, or write the rules as a coplayer.Game."
+REMEDY = (
+    "Leave that member out in __getstate__ and make it anew in __setstate__, or write the rules as a coplayer.Game."
+)
 _LIBRARIES = "gymnasium.", "pettingzoo.", "stable_baselines3."
 # They change nothing that a legal action leads to.
 _IDLE_WRAPPERS = frozenset(
-    "AssertOutOfBoundsWrapper HumanRendering Monitor OrderEnforcing OrderEnforcingWrapper PassiveEnvChecker "
-    "RecordEpisodeStatistics RecordVideo RenderCollection TerminateIllegalWrapper".split()
+    [
+        "AssertOutOfBoundsWrapper",
+        "HumanRendering",
+        "Monitor",
+        "OrderEnforcing",
+        "OrderEnforcingWrapper",
+        "PassiveEnvChecker",
+        "RecordEpisodeStatistics",
+        "RecordVideo",
+        "RenderCollection",
+        "TerminateIllegalWrapper",
+    ]
 )
 _MOST_SPACES = 200
 
@@ -92,7 +104,11 @@ def _reduce_environment(usual: Reducer, cached: list[str], env: Any) -> Reductio
     attributes = reduction[2] or {}
     if attributes.get("render_mode") == "human":
         changes["render_mode"] = None
-    if getattr(type(env), "_np_random", 0) is None and "env" not in attributes and vars(env).keys() <= attributes.keys():
+    if (
+        getattr(type(env), "_np_random", 0) is None
+        and "env" not in attributes
+        and vars(env).keys() <= attributes.keys()
+    ):
         changes |= {"_np_random": _FreshGenerator(), "_np_random_seed": -1}  # Gymnasium's word for an unknown seed.
     return *reduction[:2], attributes | changes, *reduction[3:]
 

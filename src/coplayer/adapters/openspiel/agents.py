@@ -15,7 +15,9 @@ def as_type(spiel: Any, given: Any) -> Any:
     if is_policy(given):
         return policy_type(spiel, given)
     if isinstance(given, import_pyspiel().Bot):
-        raise InputError("An OpenSpiel bot is one player of one episode. Give coplayer.Bot(make), where make() makes it.")
+        raise InputError(
+            "An OpenSpiel bot is one player of one episode. Give coplayer.Bot(make), where make() makes it."
+        )
     return bot_type(spiel, given) if isinstance(given, Bot) and not reads_states(given) else given
 
 

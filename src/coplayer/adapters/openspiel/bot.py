@@ -75,7 +75,9 @@ class _Player:
         legal: list[int] = state.legal_actions(self._player)
         if not legal:
             seat = self._player
-            raise InputError(f"The planner is player {seat}, who has no move here. Make its bot number {seat} of the list.")
+            raise InputError(
+                f"The planner is player {seat}, who has no move here. Make its bot number {seat} of the list."
+            )
         observation = self._game.text_for(state, self._player)
         known = state if self._game.has_perfect_information else None
         if self._last_action is None:

@@ -129,7 +129,9 @@ def _as_state(game: SpielGame, given: Any) -> Position:
     if not isinstance(given, import_pyspiel().State):
         raise InputError(f"state must be a pyspiel state, not {given!r:.60}. Pass the one that is being played.")
     if _rules_of(given.get_game()) != _rules_of(game.spiel):
-        raise InputError(f"The state is one of {given.get_game()}, not of {game.spiel}. Plan in the game that is played.")
+        raise InputError(
+            f"The state is one of {given.get_game()}, not of {game.spiel}. Plan in the game that is played."
+        )
     if given.is_chance_node():
         raise InputError("The state is a chance node. Pass it at the agent's turn, or at the end.")
     return game.position_of(given)

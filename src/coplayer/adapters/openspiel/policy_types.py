@@ -81,7 +81,9 @@ def dense(chances: Iterable[tuple[int, float]], action_count: int) -> list[float
     probabilities = [0.0] * action_count
     for action, chance in chances:
         if not 0 <= action < action_count:
-            raise InputError(f"An OpenSpiel agent chose action {action}, of {action_count}. Use one made for this game.")
+            raise InputError(
+                f"An OpenSpiel agent chose action {action}, of {action_count}. Use one made for this game."
+            )
         probabilities[action] = chance
     return probabilities
 
