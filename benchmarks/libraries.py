@@ -11,6 +11,7 @@ import gymnasium
 import numpy as np
 from environment_types import coverers, foragers
 from tasks import print_heading, print_row
+from time_shares import TimeShares
 
 import coplayer as cp
 from coplayer.support.intervals import half_width
@@ -26,6 +27,7 @@ class Player:
         self.simulations: list[int] = []
         self.starts: list[float] = []
         self.surprises = 0
+        self.shares = TimeShares()
 
     def episode(self, seed: int) -> Callable[[Any], int]:
         actions: list[int] = []
@@ -34,12 +36,14 @@ class Player:
             started, earlier = time.perf_counter(), self.planner.belief.surprises * bool(actions)
             with warnings.catch_warnings(action="ignore", category=cp.SurpriseWarning):
                 if actions:
-                    self.planner.update(actions[-1], observation)
+                    with self.shares.sampling():
+                        self.planner.update(actions[-1], observation)
                 else:
                     self.planner.reset(observation, seed=seed)
                     self.starts.append(time.perf_counter() - started)
             self.surprises += self.planner.belief.surprises - earlier
-            decision = self.planner.plan()
+            with self.shares.sampling():
+                decision = self.planner.plan()
             self.simulations.append(decision.simulations)
             actions.append(decision.action)
             return decision.action
@@ -125,14 +129,16 @@ def main() -> None:
     options = arguments.parse_args()
     options.budget = {"seconds": options.seconds}
     options.seeds = range(10_000 * options.seed, 10_000 * options.seed + options.episodes)
-    columns = "Return", "Best fixed policy", "Gain", "Surprises", "Simulations a step", "Building, s", "reset, s"
+    columns = "Return", "Best fixed policy", "Gain", "Surprises", "Simulations a step", "In their code"
+    columns += "Building, s", "reset, s"
     print_heading(f"{options.episodes} episodes, at {options.seconds} s a step", "Environment", *columns)
     for name in filter(lambda name: any(part in name for part in options.problems or [""]), PROBLEMS):
         players, returns, fixed = PROBLEMS[name](options)
         beside = ("", "") if fixed is None else (_interval(fixed), _interval(returns - fixed))
         work = functools.partial(np.concatenate, axis=0)
         simulations, starts = work([p.simulations for p in players]), work([p.starts for p in players])
-        costs = f"{np.median(simulations):.0f}", f"{players[0].building:.1f}", f"{np.mean(starts):.2f}"
+        costs = f"{np.median(simulations):.0f}", f"{players[0].shares.users_share:.0%}"
+        costs += f"{players[0].building:.1f}", f"{np.mean(starts):.2f}"
         print_row(name, _interval(returns), *beside, sum(player.surprises for player in players), *costs)
 
 

@@ -111,7 +111,11 @@ def checked_actors(game: Game, state: Any) -> list[int]:
 
 
 def checked_legal(game: Game, state: Any, agent: int) -> list[int]:
-    legal = listed_actions("legal_actions returned", game.legal_actions(state, agent), game.action_counts[agent])
+    return checked_legal_result(game, game.legal_actions(state, agent), agent)
+
+
+def checked_legal_result(game: Game, given: Iterable[int], agent: int) -> list[int]:
+    legal = listed_actions("legal_actions returned", given, game.action_counts[agent])
     if not legal:
         raise InputError(f"legal_actions gave agent {agent} no action. Give it one, or mark the agent done.")
     return legal

@@ -50,3 +50,9 @@ def is_continuous(game: Game) -> bool:
 def require_discrete_actions(game: Game, job: str) -> None:
     if isinstance(game, ContinuousGame):
         raise InputError(f"{job} needs actions 0..n-1, and {identity(game)}'s are continuous. Use another game.")
+
+
+@singledispatch
+def has_lasting_observations(game: Game) -> bool:
+    """Whether the game hands out the same observation objects again and again, and never changes them."""
+    return False

@@ -10,15 +10,16 @@ import numpy as np
 
 from coplayer.games.continuous import checked_observation, game_layout
 from coplayer.games.game import Game
-from coplayer.inspection.game_traits import is_compiled_continuous_game
+from coplayer.inspection.game_traits import has_lasting_observations, is_compiled_continuous_game
 from coplayer.model.histories import NONE
 from coplayer.native.compiler import Array
 from coplayer.support.checks import fields_in_range
 from coplayer.support.shelf import Shelf
 from coplayer.support.values import copied, from_fields, frozen, frozen_items, rough_size
 
-_MEASURED = 16  # The first so many are measured, and then one in so many. The largest stands for all.
+_MEASURED, _MEASURING_PERIOD = 16, 64  # The first so many are measured, then one in so many. The largest counts.
 _LATEST = 3
+_MET_BYTES = 20e6
 
 
 class _Lent(NamedTuple):
@@ -45,6 +46,9 @@ class ObservationCodes:
         # Each agent has its own index, because equal observations of two agents may differ in form.
         self._shelf = Shelf(self.spare, len(game.action_counts))
         self.known = self._shelf.indices
+        self._are_lasting = has_lasting_observations(game)
+        self._met: dict[tuple[int, int], tuple[Sequence[int], Any]] = {}
+        """If they last: the code by agent and `id`, and the observation, which keeps that `id` its own."""
 
     @property
     def is_crowded(self) -> bool:
@@ -53,6 +57,8 @@ class ObservationCodes:
 
     def encode(self, agent: int, observation: Any, spare: int = NONE) -> Sequence[int]:
         """With the number of a `spare` place, it is put there if it is weighed, or new when the shelf is full."""
+        if self._are_lasting and (met := self._met.get((agent, id(observation)))):
+            return met[0]
         if self._float_game is not None:
             return checked_observation(self._float_game, observation).view(np.int32).tolist()  # type: ignore[no-any-return]
         if self._sizes is not None:
@@ -64,7 +70,13 @@ class ObservationCodes:
             return (self._place(copied(observation), spare),)
         key = frozen(observation)
         code = self.known[agent].get(key)
-        return (self._add(agent, observation, key, spare) if code is None else code,)
+        if code is None:
+            return (self._add(agent, observation, key, spare),)
+        if self._are_lasting and spare != NONE:  # Without a spare place it may be the user's own object.
+            if len(self._met) * self._item_bytes > _MET_BYTES:
+                self._met.clear()
+            self._met[agent, id(observation)] = (code,), observation
+        return (code,)
 
     def encode_known(self, table: Any) -> Array | None:
         """[row, agent, word] for a batch's observations. None if some are new or unusual, and need `encode`."""
@@ -101,10 +113,11 @@ class ObservationCodes:
     def keep_only(self, *codes: Array) -> None:
         if self.is_shelved:
             self._shelf.keep_only(*codes)
+            self._met.clear()
             self._item_bytes *= bool(len(self._shelf))
 
     def _add(self, agent: int, observation: Any, key: Hashable, spare: int) -> int:
-        if len(self._shelf) < _MEASURED or len(self._shelf) % _MEASURED == 0:
+        if len(self._shelf) < _MEASURED or len(self._shelf) % _MEASURING_PERIOD == 0:
             self._item_bytes = max(self._item_bytes, 2 * rough_size(key))
         # The caller may refill a mutable observation, as robots do with their buffers.
         item = twin = observation if key is observation else copied(observation)

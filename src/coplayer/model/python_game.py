@@ -17,6 +17,8 @@ from coplayer.policies.compiled import NO_ACTION
 from coplayer.support.shelf import Shelf
 from coplayer.support.values import are_near, frozen, numbers_in
 
+_MASKED_ACTIONS = 50_000  # In all the masks that are kept for one agent.
+
 
 class PythonGame:
     """The shelf's first places hold each lane's latest state, which is the lane's own to change."""
@@ -38,6 +40,10 @@ class PythonGame:
         # Reading or writing one element of a memoryview takes a third of the time that NumPy needs.
         views: list[Any] = [array.data for array in (world.states, world.observations, world.rewards, world.done)]
         self._states, self._observations, self._rewards, self._done = views
+        self._joint: Any = world.actions.data
+        self._legal: Any = world.legal.reshape(-1).data
+        self._masks: list[dict[Any, Any]] = [{} for _ in self._agents]
+        """For each agent, the row of `world.legal` for each list of actions that has been checked."""
         self._mailbox: list[Any] = [None]
         self._objects = game, "step", rng, self.shelf.items, codes.known, self._mailbox, tuple, list, Exception
         world.objects[:] = [id(thing) for thing in self._objects]
@@ -118,15 +124,17 @@ class PythonGame:
 
     def _pass_turn(self, lane: int, state: Any) -> list[int]:
         """Note who has acted and who acts next. Returns the agents whose observations are read."""
-        world, row, own = self._world, self._world.states[lane], self._world.agent
-        acts, latest = row[FIRST_TURN_WORD:].reshape(2, -1)
-        np.copyto(latest, world.actions[lane], where=acts != 0)
-        if self._game.max_steps is not None and world.actions[lane, 0] != NO_ACTION:
-            row[CLOCK] += 1
-            world.done[lane] |= row[CLOCK] == self._game.max_steps
+        world, states, own = self._world, self._states, self._world.agent
+        if self._game.max_steps is not None and self._joint[lane, 0] != NO_ACTION:
+            states[lane, CLOCK] += 1
+            if states[lane, CLOCK] == self._game.max_steps:
+                world.done[lane] = True
         is_over = (world.done[lane] | (world.seats[lane] == NONE)).all() if own == NONE else self._done[lane, own]
         actors = [] if is_over else game_calls.checked_actors(self._game, state)
-        acts[:] = [agent in actors for agent in self._agents]
+        for agent in self._agents:
+            if states[lane, FIRST_TURN_WORD + agent]:
+                states[lane, FIRST_TURN_WORD + len(self._agents) + agent] = self._joint[lane, agent]
+            states[lane, FIRST_TURN_WORD + agent] = agent in actors
         return [own] if is_over and own != NONE else actors
 
     def _weigh(self, lane: int) -> None:
@@ -153,6 +161,15 @@ class PythonGame:
         self._observations[lane, agent, 0] = self._codes.encode(agent, seen)[0]
 
     def _list_legal(self, lane: int, agent: int) -> None:
-        legal = game_calls.checked_legal(self._game, self._state(lane), agent)
-        self._world.legal[lane, agent] = False
-        self._world.legal[lane, agent, legal] = True
+        given = self._game.legal_actions(self.shelf.items[self._states[lane, 0]], agent)
+        # A mask of two flags would equal a list of two actions.
+        is_key = type(given) is range or (type(given) is tuple and given and type(given[0]) is int)
+        mask = self._masks[agent].get(given) if is_key else None
+        if mask is None:
+            flags = np.zeros(self._world.legal.shape[2], bool)
+            flags[game_calls.checked_legal_result(self._game, given, agent)] = True
+            mask = flags.data
+            if is_key and len(self._masks[agent]) * len(mask) < _MASKED_ACTIONS:
+                self._masks[agent][given] = mask
+        first = (lane * len(self._agents) + agent) * len(mask)
+        self._legal[first : first + len(mask)] = mask

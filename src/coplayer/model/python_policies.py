@@ -18,6 +18,7 @@ from coplayer.policies.policy import Policy
 from coplayer.support.checks import real_numbers
 from coplayer.support.shelf import Shelf
 from coplayer.wrappers.bot import Bot, agent_snapshots, new_agent, next_turn
+from coplayer.wrappers.function import FunctionPolicy
 
 
 class SimulatedPolicy(NamedTuple):
@@ -61,7 +62,10 @@ class PythonPolicies:
         else:
             memory = policy.advance(self.memories[previous], self._action(simulated, node, action), observation)
         self.memories[slot] = memory
-        if not self._world.is_continuous:
+        if type(memory) is int and 0 <= memory < action_count and type(policy) is FunctionPolicy:
+            self.histories.outputs[node] = 0
+            self.histories.outputs[node, memory] = 1
+        elif not self._world.is_continuous:
             self.histories.outputs[node, :action_count] = checked_probabilities(policy, memory, action_count, fewer)
         if has_value:
             self.histories.outputs[node, action_count] = checked_value(policy, memory)

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import math
 import enum
 import reprlib
 import sys
@@ -53,7 +54,7 @@ def frozen(value: Any) -> Hashable:
     if kind in _OWN_KEYS or (kind is tuple and _OWN_KEYS.issuperset(map(type, value))):
         return value  # type: ignore[no-any-return]
     try:
-        return _key(value, _tree_key)
+        return _array_key(value, _tree_key) if kind is np.ndarray else _key(value, _tree_key)
     except RecursionError:
         pass
     try:
@@ -140,9 +141,18 @@ def _tuple_key(value: tuple[Any, ...], object_key: _ObjectKey) -> Hashable:
 def _array_key(value: NDArray[Any], object_key: _ObjectKey) -> Hashable:
     if value.size >= FEWEST_PACKED_NUMBERS and holds_numbers(value):
         return packed(value)
-    if value.ndim == 1 and value.dtype.kind in "biu":
-        return tuple(value.tolist())
-    return _key(value.tolist(), object_key)
+    if value.ndim == 1 and holds_numbers(value) and not math.isnan(sum(numbers := value.tolist())):
+        return tuple(numbers)
+    if not (value.ndim and value.size and value.dtype.kind in "biu"):
+        return _key(value.tolist(), object_key)
+    data, size, dtype, shape = value.tobytes(), value.nbytes // len(value), value.dtype.str, value.shape[1:]
+    return tuple([_row_key(data[first : first + size], dtype, shape) for first in range(0, len(data), size)])
+
+
+@lru_cache(maxsize=4096)
+def _row_key(data: bytes, dtype: str, shape: tuple[int, ...]) -> Hashable:
+    """Boards share most of their rows, and new tuples for each would keep the garbage collector busy."""
+    return _key(np.frombuffer(data, dtype).reshape(shape).tolist(), _tree_key)
 
 
 def _mapping_key(value: Mapping[Any, Any], object_key: _ObjectKey) -> Hashable:

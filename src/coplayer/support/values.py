@@ -18,6 +18,7 @@ from coplayer.support.freezing import as_array, frozen, frozen_items, rough_size
 __all__ = ["difference_in_form", "frozen", "frozen_items", "rough_size"]
 
 _IMMUTABLE = frozenset({int, float, str, bytes, bool, type(None)})
+_PLAIN = _IMMUTABLE | {np.ndarray}
 _TOKEN = re.compile(r"(\d+(?:\.\d+)?)|(\S)")
 _ROUNDING = 1e-3  # Steps may have made much of a tiny error.
 
@@ -29,7 +30,7 @@ def copied(observation: Any) -> Any:
         return observation
     if kind is np.ndarray and observation.dtype != object:
         return observation.copy()
-    if kind is dict and all(type(part) is np.ndarray for part in observation.values()):
+    if kind is dict and _PLAIN.issuperset(map(type, observation.values())):
         return {name: copied(part) for name, part in observation.items()}
     try:
         return copy.deepcopy(observation)

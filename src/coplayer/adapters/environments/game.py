@@ -14,7 +14,7 @@ from coplayer.adapters.spaces import GameWithSpaces
 from coplayer.errors import InputError
 from coplayer.games.game import identity
 from coplayer.inspection.evidence import as_state
-from coplayer.inspection.game_traits import is_slow
+from coplayer.inspection.game_traits import has_lasting_observations, is_slow
 
 _MOST_DRAWN = 2000  # Characters.
 
@@ -68,7 +68,7 @@ class EnvironmentGame(GameWithSpaces):
 
 class _GameWithTurns(EnvironmentGame):
     def agents_to_act(self, state: Situation) -> Sequence[int]:
-        return state.view.acting
+        return list(state.view.acting)
 
 
 def game_of(env: Any, name: str, driver: Driver, max_steps: int | None, discount: float) -> EnvironmentGame:
@@ -92,4 +92,9 @@ def _as_state(game: EnvironmentGame, given: Any) -> Situation:
 
 @is_slow.register
 def _is_slow(game: EnvironmentGame) -> bool:
+    return True
+
+
+@has_lasting_observations.register
+def _has_lasting_observations(game: EnvironmentGame) -> bool:
     return True
