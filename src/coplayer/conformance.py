@@ -30,7 +30,7 @@ from coplayer.inspection.game_calls import (
     own_copy,
 )
 from coplayer.inspection.game_traits import has_batched_step, is_continuous
-from coplayer.inspection.moments import Moment, first_moment, next_moment, random_actions
+from coplayer.inspection.moments import Moment, first_moment, next_moment, random_actions, random_episode
 from coplayer.inspection.policy_calls import checked_act, checked_probabilities, checked_value
 from coplayer.inspection.policy_traits import has_value, is_sampled, memory_key
 from coplayer.model.observations import ObservationCodes
@@ -42,7 +42,7 @@ from coplayer.support.overriding import overrides
 from coplayer.support.values import frozen
 from coplayer.wrappers.bot import Bot, Turn, agent_snapshots
 
-_MOST_STEPS = 60
+_MOST_STEPS, _OTHER_STEPS = 60, 1
 _ROUNDING, _BATCH_ROUNDING = 1e-6, 1e-5  # A batch adds its numbers up in another order.
 _FREQUENCY_CHECKS, _FREQUENCY_DRAWS = 12, 400
 _USE_RNG = "Draw every random number from rng, not from random or numpy.random, and keep nothing between calls."
@@ -72,6 +72,7 @@ def check_game(game: Game, *, episodes: int = 20, seed: int = 0) -> None:
             return result
 
         _check_repeatable(f"{name}.step", step, rng)
+        _check_apart(game, step, rng)
         if lists_outcomes:
             _check_outcomes(f"{name}.outcomes", game.outcomes(own_copy(game, state), actions), step, draws, rng)
         if has_batched_step(game):
@@ -275,6 +276,19 @@ def _check_repeatable(what: str, call: Callable[[np.random.Generator], Any], rng
     if _global_random_states() != global_states:
         raise InputError(f"{what} uses a global random generator. {_USE_RNG}")
     return result
+
+
+def _check_apart(game: Game, step: Callable[[np.random.Generator], Any], rng: np.random.Generator) -> None:
+    """What a game keeps of an episode outside of its state, a planner's simulations would read of the real one."""
+    seed = rng.integers(2**63)
+    alone = _snapshot(step(np.random.default_rng(seed)))
+    for _ in random_episode(game, rng, _OTHER_STEPS):
+        pass
+    if _snapshot(step(np.random.default_rng(seed))) != alone:
+        raise InputError(
+            f"{identity(game)} leaks: a step gives another result once a second episode has begun, so simulations "
+            "would read and change the real one. Keep all that belongs to an episode in its state."
+        )
 
 
 def _global_random_states() -> Hashable:

@@ -259,7 +259,7 @@ class Planner:
         cause = f"No known type explains the observation at step {self._steps}."
         remedy = "Add the missing behaviour to the population, or use more particles."
         if search := self._posterior.start_search:
-            if self._steps == 0 and search.is_varied:
+            if self._steps == 0:
                 cause, remedy = _NO_START
             elif search.is_rough:
                 remedy = f"{_DRIFT} Or add the missing behaviour to the population."

@@ -103,3 +103,14 @@ def test_an_action_is_not_refused_because_time_ran_out_before_a_state_that_allow
     game.tick = 1.0
     with pytest.warns(cp.SurpriseWarning):
         planner.update(1, (1,))
+
+
+def test_on_a_slow_game_rollouts_are_shortened_so_that_a_step_is_in_time_and_has_several():
+    game = Ticking(max_steps=500)
+    game.tick, game.discount = 1e-3, 1.0  # One whole rollout would take 2.5 budgets.
+    planner = timed_planner(game, cp.Population(game, {"heads": Fixed(1, 0)}), particles=10, preparation=0)
+    planner.reset("start")
+    for _ in range(3):
+        started, decision = game.now, planner.plan()
+        assert game.now - started < 1.1 * SECONDS and decision.simulations >= 10 and decision.action == 0
+        planner.update(0, (0,))

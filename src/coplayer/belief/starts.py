@@ -27,9 +27,11 @@ _FADING, _LEAST_PROMISE, _HARM = 0.5, 0.03, 0.6
 _NUDGE, _LEAST_SLOPE = 2**18, 1e-9
 _NEWTON_STEPS, _DAMPINGS = 12, np.array([1, 0.5, 0.2, 0.05])
 _CHAINS, _MOST_CHAINS, _LEAST_SWEEPS, _TYPE_SWEEPS = 24, 256, 3, 4
+_REPEATS = 5  # If this many further searches all end in the first state, there is hardly any other.
 _PROBES, _CHANGES_EACH, _QUIET_PER_HALF = 2, 3, 3
-# The kinds of proposal: a share of the halves that seem not to matter, or a few of any. And what a success is worth.
-_FREE_RATES, _OTHER_COUNTS, _WORTH = (1, 1 / 4, 1 / 16), (1, 2.5), np.array([3, 2, 1, 1, 1])
+# The kinds of proposal: a share of the halves that seem not to matter, a few of any, or two that move the same number
+# of the observation. And what a success is worth.
+_FREE_RATES, _OTHER_COUNTS, _WORTH = (1, 1 / 4, 1 / 16), (1, 2.5), np.array([3, 2, 1, 1, 1, 3])
 
 
 class Starts(NamedTuple):
@@ -69,6 +71,8 @@ class StartSearch:
         self._length = 2 * LONGEST_TAPE
         self._promise = np.ones(self._length)  # How often a half has lately changed the observation without harm.
         self._matters = np.zeros(self._length, bool)  # Whether it has ever changed it.
+        self._moved: dict[int, Array] = {}  # By such a half: the places that it changed the last time.
+        self._pairs = np.zeros((0, 2), int)
         self._is_smooth = np.zeros(self._length, bool)
         self._moves = np.ones((len(_WORTH), 2))  # By kind of proposal: those that changed a state, and all.
         self.drawn = 0
@@ -90,8 +94,10 @@ class StartSearch:
         try:
             first = self._try(self._new(_BATCH))
             self.is_varied = len(np.unique(np.nan_to_num(first.numbers), axis=0)) > _BATCH / 2
+            if not self.is_varied:  # Plain draws would have found it.
+                return False
             self._length = min(self._length, 2 * self.drawn + 16) if hint is None else hint.halves.shape[1]
-            for _ in range(_RESTARTS if self.is_varied and self.drawn > 2 else self.drawn > 0):
+            for _ in range(_RESTARTS if self.drawn > 2 else self.drawn > 0):
                 candidates = self._new(_BATCH)
                 if hint is not None:
                     candidates = candidates._replace(
@@ -172,11 +178,11 @@ class StartSearch:
     def _climbed(self, best: _Tried, measure: Measure) -> _Tried:
         """Changes that do no harm are taken too: they may open the way for one that helps."""
         distance, gained_at = measure(best.numbers)[0], self.tries
-        stall = _STALL_PER_HALF * self.drawn + (_BATCH if self._is_smooth.any() or not self.is_varied else _STALL)
+        stall = _STALL_PER_HALF * self.drawn + (_BATCH if self._is_smooth.any() else _STALL)
         while not best.fits[0] and self.tries - gained_at < stall:
             tried = self._changed(best, halves := self._promising_halves())
             distances = measure(tried.numbers) - tried.fits
-            were_useful = _have_changed(tried.numbers, best.numbers) & (distances < distance + _HARM)
+            were_useful = _changes(tried.numbers, best.numbers).any(axis=1) & (distances < distance + _HARM)
             for half, was_useful in zip(halves.tolist(), were_useful.tolist(), strict=True):
                 self._promise[half] += _FADING * (was_useful - self._promise[half])
             order = np.argsort(distances, kind="stable")
@@ -208,7 +214,9 @@ class StartSearch:
             starts.types[alone:], starts.seeds[alone:] = others.types, others.seeds
             starts.halves[alone::2] = base.starts.halves
         tried = self._try(starts)
-        self._matters[halves[:alone][_have_changed(tried.numbers[:alone], base.numbers)]] = True
+        for half, places in zip(halves[:alone].tolist(), _changes(tried.numbers, base.numbers), strict=False):
+            if places.any():
+                self._matters[half], self._moved[half] = True, places
         return tried
 
     def _solved(self, best: _Tried) -> _Tried:
@@ -224,7 +232,7 @@ class StartSearch:
         for _ in range(_NEWTON_STEPS):
             if is_fresh:
                 halves, slopes = self._slopes(best)
-            change = np.linalg.lstsq(slopes[:, is_fraction].T, -errors(best)[0], rcond=1e-3)[0]
+            change = _bounded_change(best.starts.halves[0, halves], slopes[:, is_fraction], errors(best)[0])
             starts = best.starts.at(np.zeros(len(_DAMPINGS), int))
             starts.halves[:, halves] = (
                 (starts.halves[:, halves] + np.outer(_DAMPINGS, change)).round().clip(0, 2**32 - 1)
@@ -260,19 +268,25 @@ class StartSearch:
         for _ in range(_PROBES):
             if len(unsure := np.flatnonzero(~self._matters[: self.drawn])):
                 self._changed(base, unsure)
+        if len(halves := np.flatnonzero(self._matters & ~self._is_smooth)):
+            moved = np.array([self._moved[half] for half in halves.tolist()], np.float32)
+            self._pairs = halves[np.argwhere(np.triu(moved @ moved.T, 1))]
 
     def _more_starts(self, found: Starts, most_tries: float) -> Starts:
         """Single changes cannot lead from every start that fits to every other."""
-        each, starts, state = self.tries, [found], self._keys(self._reach(found)[1].states)
+        each, starts, repeats = self.tries, [found], 0
+        state = self._keys(self._reach(found)[1].states)
         while len(starts) < _MOST_CHAINS and self.tries + each < most_tries:
             before = self.tries
             another = self._descend(self._try(self._new(_BATCH)))
             each = self.tries - before
-            if another is not None:
-                gaps = abs(another.starts.halves[0].astype(float) - found.halves[0])[self._is_smooth[: self._length]]
-                if (len(gaps) and gaps.max() < _NUDGE) or self._keys(self._reach(another.starts)[1].states) == state:
-                    break  # It is the same again, so there are few.
-                starts.append(another.starts)
+            if another is None:
+                continue
+            gaps = abs(another.starts.halves[0].astype(float) - found.halves[0])[self._is_smooth[: self._length]]
+            repeats += bool(self._keys(self._reach(another.starts)[1].states) == state)
+            if (len(gaps) and gaps.max() < _NUDGE) or repeats == len(starts) == _REPEATS:
+                break
+            starts.append(another.starts)
         return Starts(*map(np.concatenate, zip(*starts, strict=True)))
 
     def _with_new_halves(self, chains: Starts) -> tuple[Starts, Array]:
@@ -282,10 +296,14 @@ class StartSearch:
         is_free = is_open & ~self._matters[:drawn]
         # What is hidden may be tied to what is seen, so the last kinds change one or two of any.
         rates = np.vstack([np.outer(_FREE_RATES, is_free), np.outer(_OTHER_COUNTS, is_open) / max(2, is_open.sum())])
+        rates = np.vstack([rates, rates[0] * (len(self._pairs) == 0)])
         merits = np.square(self._moves[:, 0] / self._moves[:, 1] * _WORTH)
         kinds = self._rng.choice(len(rates), count, p=0.8 * merits / merits.sum() + 0.2 / len(rates))
         offered = chains.at(np.arange(count))
         is_redrawn = self._rng.random((count, drawn)) < rates[kinds]
+        if len(self._pairs):
+            rows = np.flatnonzero(kinds == len(rates) - 1)
+            is_redrawn[rows[:, None], self._rng.choice(self._pairs, len(rows))] = True
         np.copyto(offered.halves[:, :drawn], self._words(count, drawn), where=is_redrawn)
         return offered, kinds
 
@@ -302,8 +320,22 @@ class StartSearch:
         return len(changed)
 
 
-def _have_changed(numbers: Array, earlier: Array) -> Array:
-    return np.asarray((abs(numbers - earlier) > 1e-6 * (1 + abs(earlier))).any(axis=1))
+def _bounded_change(halves: Array, slopes: Array, errors: Array) -> Array:
+    """The least change that undoes the errors, by these slopes. Others make up for a half that reaches its bound."""
+    change, is_free = np.zeros(len(halves)), np.ones(len(halves), bool)
+    while is_free.any():
+        left = errors + change[~is_free] @ slopes[~is_free]
+        change[is_free] = np.linalg.lstsq(slopes[is_free].T, -left, rcond=1e-3)[0]
+        within = (halves + change).clip(0, 2**32 - 1) - halves
+        is_beyond, change = abs(within - change) > 1, within
+        if not is_beyond.any():
+            break
+        is_free &= ~is_beyond
+    return change
+
+
+def _changes(numbers: Array, earlier: Array) -> Array:
+    return np.asarray(abs(numbers - earlier) > 1e-6 * (1 + abs(earlier)))
 
 
 def _unions(base: Starts, changed: Starts, rows: Array, have_gained: Array) -> Starts:

@@ -168,8 +168,10 @@ class Track:
         for noise, share in ((0.0, 0.6), (_STRAYING[0].noise, 1.0)) if may_stray else ((0.0, 1.0),):
             seen_only = evidence._replace(state=evidence.state[:0], noise=noise)
             deadline = started + share * self._start_patience
-            search = self.start_search = StartSearch(self.filter, seen_only, self._prior, deadline)
-            if search.find(hint):
+            search = StartSearch(self.filter, seen_only, self._prior, deadline)
+            is_found = search.find(hint)
+            self.start_search = search if search.is_varied else None
+            if is_found:
                 break
         else:
             return drawn

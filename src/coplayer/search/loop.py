@@ -41,8 +41,9 @@ LANE = np.dtype(
     ],
     align=True,
 )
-# How many lanes are ready, and may be used. How many simulations have been started, and may be.
-TALLY = np.dtype([(count, np.intp) for count in ("ready", "width", "started", "most")])
+# How many lanes are ready, and may be used. How many simulations have been started, and may be. The steps of all that
+# have ended, and of the longest.
+TALLY = np.dtype([(count, np.intp) for count in ("ready", "width", "started", "most", "steps", "longest")])
 _LONGEST_STREAK = 4  # A lane that finds everything cached must not keep the others waiting.
 
 
@@ -62,7 +63,7 @@ def new_lanes(count: int, depth_limit: int, action_count: int, potential: Potent
 
 def open_lanes(lanes: Lanes, width: int, most: int) -> None:
     """Begin a decision, of at most `most` simulations."""
-    lanes.tally[0] = len(lanes.ready), width, 0, most
+    lanes.tally[0] = len(lanes.ready), width, 0, most, 0, 0
     lanes.records[:] = 0
     lanes.scenarios[:] = 0
     lanes.ready[:] = range(len(lanes.ready))
@@ -276,6 +277,8 @@ def run_lanes(
         work -= 1
         if _simulate(model, tree, widening, lanes, index, rules):
             back_up(tree, lanes.paths[index, : lane.depth], lane.leaf, lane.estimate, rules)
+            tally.steps += lane.steps
+            tally.longest = max(tally.longest, lane.steps)
             lane.phase = IDLE
             interface.vacate(model, index)
         else:

@@ -58,6 +58,15 @@ class Runner:
         if self._address:
             prepare(call_unlocked, self._address, arguments)
 
+    @property
+    def steps_made(self) -> int:
+        """By the simulations that ended in the latest run."""
+        return int(self._lanes.tally[0]["steps"])
+
+    @property
+    def longest_simulation(self) -> int:
+        return int(self._lanes.tally[0]["longest"])
+
     def drop_tree(self) -> None:
         trees.clear(self.tree)
         if self._widening:

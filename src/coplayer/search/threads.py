@@ -13,6 +13,7 @@ from coplayer.model.interface import Particles, extend_own_histories
 from coplayer.native.compiler import Array, prepare
 from coplayer.search.decision import Decision, Trial, best_valued, most_visited, safest_gain
 from coplayer.search.noise import span_of
+from coplayer.search.reach import Reach
 from coplayer.search.rules import Rules
 from coplayer.search.runner import Runner
 from coplayer.search.scenarios import Roots, new_roots
@@ -36,6 +37,7 @@ class Search:
         self._meta_policy, self._guides = meta_policy, guides
         self._was_listed = True
         self._simulator = simulator = runners[0].simulator
+        self._reach = Reach(runners[0]) if simulator.calls_python and settings.method == "default" else None
         self._adopted: dict[Runner, list[Array]] = {}  # The roots' seats and the own ones, in each helper's cache.
         self.own_seats = np.zeros(len(meta_policy), np.int32)
         world = simulator.world
@@ -55,6 +57,8 @@ class Search:
 
     def advance(self, action: int, numbers: Array, observation: Array) -> None:
         self._adopted.clear()
+        if self._reach:
+            self._reach.begin_step()
         for runner in self.runners:
             keep_subtree(runner.tree, action, observation, np.empty(node_count(runner.tree), np.int32))
         self.runners[0].appraiser.advance(action, observation)
@@ -88,6 +92,8 @@ class Search:
         return Decision(actions[best], values, visits, sum(counts), max(depths), candidates)
 
     def _run(self, roots: Roots, rules: Rules, budget: Budget) -> list[tuple[int, int]]:
+        if self._reach and budget.is_timed and not (rules.has_potential or rules.has_critic):
+            return [self._reach.run(roots, rules, budget)]
         (first, *helpers), stop = self.runners[: budget.simulations], threading.Event()
         if not helpers:
             return [first.run(roots, rules, budget, stop)]
