@@ -13,7 +13,7 @@ import numpy as np
 from coplayer.belief.draws import Evidence
 from coplayer.belief.filter import ParticleFilter, Retraced
 from coplayer.belief.particles import evenly_picked, joined, rows_of, spread
-from coplayer.belief.starts import Starts
+from coplayer.belief.starts.trier import Starts
 from coplayer.model.interface import Particles
 from coplayer.model.world import OBJECT
 from coplayer.native.compiler import Array

@@ -8,7 +8,7 @@ import numpy as np
 
 from coplayer.belief.draws import Evidence
 from coplayer.belief.particles import cross, joined, normalised, rows_of
-from coplayer.belief.starts import StartSearch
+from coplayer.belief.starts.search import StartSearch
 from coplayer.belief.track import Track
 from coplayer.errors import InputError
 from coplayer.model.interface import Particles

@@ -11,7 +11,8 @@ from coplayer.belief.effort import Window
 from coplayer.belief.filter import Outcome, ParticleFilter
 from coplayer.belief.lineages import Lineages
 from coplayer.belief.particles import SMALLEST_WEIGHT, joined, thinned
-from coplayer.belief.starts import Starts, StartSearch
+from coplayer.belief.starts.search import StartSearch
+from coplayer.belief.starts.trier import Starts
 from coplayer.errors import InputError
 from coplayer.model.interface import Particles
 from coplayer.native.compiler import Array

@@ -32,7 +32,7 @@ class PythonPolicies:
     histories: Histories
 
     def __init__(self, world: World, codes: ObservationCodes, rng: np.random.Generator) -> None:
-        self._world, self._decode, self._rng = world, codes.decode, rng
+        self._world, self.decode, self._rng = world, codes.decode, rng
         self._numbers: Any = world.numbers.data  # Quicker to write to than the array.
         self.memories: dict[int, Any] = {}
         self.snapshots = Shelf()
@@ -56,7 +56,7 @@ class PythonPolicies:
         policy, action_count, _, fewer = simulated
         observation = self._observation(node, self.histories.observations[node].tolist())
         if Bot in type(policy).__mro__:  # An abstract class's `isinstance` is slow.
-            memory = next_turn(self._agent_of(policy, node // 2, action), observation)
+            memory: Any = next_turn(self._agent_of(policy, node // 2, action), observation)
         elif previous == NONE:
             memory = policy.start(observation)
         else:
@@ -96,7 +96,7 @@ class PythonPolicies:
         self._world.result[0] = self.snapshots.intern(self._freezer.freeze(self._live_agents[seat]))
 
     def _observation(self, node: int, code: list[int]) -> Any:
-        observation = self._decode(code)
+        observation = self.decode(code)
         if not self._carries_states:
             return observation
         return self._simulated(self._game, observation, self._world.agent, self._asking_states(node), self._states)

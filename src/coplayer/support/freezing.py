@@ -3,8 +3,8 @@
 import contextlib
 import copy
 import dataclasses
-import math
 import enum
+import math
 import reprlib
 import sys
 from array import array
