@@ -38,7 +38,7 @@ def test_a_class_is_found_that_left_a_module_which_is_still_there(populations):
 
 
 def test_every_old_path_leads_somewhere_and_no_other_does():
-    for module in old_paths._MOVED_MODULES:
+    for module in (*old_paths._MOVED_MODULES, *old_paths._SPLIT_MODULES):
         importlib.import_module(module)
     for module, name in old_paths._MOVED_CLASSES:
         assert getattr(importlib.import_module(module), name).__name__ == name

@@ -16,7 +16,6 @@ _MOVED_MODULES = {
     "coplayer.games.pursuit_evasion": "coplayer.worlds.pursuit_evasion.rules",
     "coplayer.games.tabular": "coplayer.adapters.model_files.tabular",
     "coplayer.policies.base": "coplayer.policies.policy",
-    "coplayer.policies.foreign": "coplayer.networks.torch_and_onnx",
     "coplayer.policies.function": "coplayer.wrappers.function",
     "coplayer.policies.network": "coplayer.networks.network",
     "coplayer.policies.planning": "coplayer.wrappers.planning",
@@ -29,6 +28,8 @@ _MOVED_MODULES = {
     "coplayer.policies.vocabulary": "coplayer.networks.vocabulary",
     "coplayer.policies.scripted": "coplayer.worlds",
 }
+_MODEL_MODULES = "coplayer.networks.model_policy", "coplayer.networks.onnx_policy", "coplayer.networks.torch_policy"
+_SPLIT_MODULES = {"coplayer.networks.torch_and_onnx": _MODEL_MODULES, "coplayer.policies.foreign": _MODEL_MODULES}
 # Their old modules are still there, and so ask for them through `finder_of_moved_classes`.
 _MOVED_CLASSES = {
     ("coplayer.adapters.pettingzoo_import", "_no_picture"): "coplayer.support.snapshots",
@@ -55,10 +56,10 @@ def finder_of_moved_classes(module: str) -> Callable[[str], Any]:
 
 
 class _Importer:
-    """Makes an old module, with the contents of the new one."""
+    """Makes an old module, with the contents of the new ones."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        if name not in _MOVED_MODULES:
+        if name not in _MOVED_MODULES and name not in _SPLIT_MODULES:
             return None
         is_package = any(other.startswith(f"{name}.") for other in _MOVED_MODULES)
         # importlib.abc.Loader is slow to import, and a loader need not inherit from it.
@@ -68,5 +69,6 @@ class _Importer:
         """Python makes an empty one."""
 
     def exec_module(self, module: ModuleType) -> None:
-        contents = vars(import_module(_MOVED_MODULES[module.__name__]))
-        vars(module).update({name: value for name, value in contents.items() if not name.startswith("__")})
+        for home in _SPLIT_MODULES.get(module.__name__) or [_MOVED_MODULES[module.__name__]]:
+            contents = vars(import_module(home))
+            vars(module).update({name: value for name, value in contents.items() if not name.startswith("__")})

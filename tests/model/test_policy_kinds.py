@@ -57,7 +57,8 @@ def test_a_module_and_its_onnx_export_answer_as_pytorch_does(tmp_path, activatio
     game = cp.make("driving")
     module = Recurrent(96, 5, activation)
     policies = cp.Population(game, {"torch": module, "onnx": exported(module, tmp_path / "m.onnx", 96)}).policies
-    assert isinstance(policies["torch"], cp.Network) == (activation is torch.tanh)
+    assert isinstance(policies["torch"], cp.Network)
+    assert (type(policies["torch"]) is cp.Network) == (activation is torch.tanh)  # Only that kind can be saved.
 
     observations = np.random.default_rng(0).integers(game.observation_sizes, size=(9, 20))
     one_hot = [np.eye(size)[fields] for size, fields in zip(game.observation_sizes, observations.T, strict=True)]

@@ -75,7 +75,7 @@ def _compiled_memory_key(policy: CompiledPolicy, memory: Any) -> Hashable:
 
 @singledispatch
 def library_policy(game: Game, given: Any) -> Any:
-    """For a game from another library: a policy for what is one of that library's own agents. Anything else as it is."""
+    """For a game from another library: a policy for one of that library's own agents. Anything else as it is."""
     return given
 
 

@@ -12,6 +12,9 @@ from coplayer.model.histories import BOT, EXACT, FUNCTION, Histories
 from coplayer.model.python_policies import PythonPolicies, SimulatedPolicy
 from coplayer.model.world import World
 from coplayer.native.calls import ROUTINE_FIELDS, compiled_routine
+from coplayer.native.compiler import Array
+from coplayer.networks import input_feed
+from coplayer.networks.traced_network import TracedNetwork
 from coplayer.policies import compiled, continuous
 from coplayer.wrappers.bot import Bot
 from coplayer.wrappers.stationary import Stationary
@@ -62,14 +65,15 @@ class PolicyTable:
         return layout.batch_kernel[1] if self._world.may_wait else layout.memory_size, layout.memory_size
 
     def _compiled_fields(self, policy: compiled.CompiledPolicy, histories: Histories) -> _Fields:
-        floats, integers, layout = np.zeros(1, np.float32), np.zeros(1, np.int32), compiled.policy_layout(policy)
-        advance = compiled_routine(type(policy).advance_kernel, layout.constants, floats, 0, integers, floats, floats)
-        fields: _Fields = dict(zip(_ROUTINE_NAMES, advance, strict=True))
+        layout = compiled.policy_layout(policy)
+        batch_kernel = layout.batch_kernel[0] if layout.batch_kernel else None
+        fields = _kernel_fields(type(policy).advance_kernel, batch_kernel, layout.constants, histories)
+        if isinstance(policy, TracedNetwork) and not policy.reads_fields:
+            feed = input_feed.InputFeed(policy, self.python._decode, fields)  # noqa: SLF001
+            fields = _kernel_fields(input_feed.advance, input_feed.advance_batch, feed.constants, histories)
+            self._pointed_to.append(feed)
         fields |= {"action_count": layout.action_count, "uses_actions": layout.uses_actions}
         fields["memory_size"] = 0 if layout.batch_kernel else layout.memory_size
-        if layout.batch_kernel:
-            arrays = histories.steps, histories.observations, histories.memories, histories.outputs, histories.work
-            fields["batch_code"] = compiled_routine(layout.batch_kernel[0], layout.constants, *arrays)[0]
         self._pointed_to.append(layout.constants)
         fields["is_cheap"] = not (layout.is_costly or layout.batch_kernel)
         return fields | {"is_costly": layout.is_costly, "is_stationary": isinstance(policy, Stationary)}
@@ -94,3 +98,15 @@ class PolicyTable:
         kind = BOT if isinstance(policy, Bot) else FUNCTION if is_sampled(policy) else EXACT
         traits = {"kind": kind, "varies": kind == BOT or "act_code" in callbacks, "is_python": True, "is_costly": True}
         return traits | {name: id(callback) for name, callback in callbacks.items()}
+
+
+def _kernel_fields(
+    kernel: Callable[..., None], batch_kernel: Callable[..., None] | None, constants: Array, histories: Histories
+) -> _Fields:
+    floats, integers = np.zeros(1, np.float32), np.zeros(1, np.int32)
+    advance = compiled_routine(kernel, constants, floats, 0, integers, floats, floats)
+    fields: _Fields = dict(zip(_ROUTINE_NAMES, advance, strict=True))
+    if batch_kernel:
+        arrays = histories.steps, histories.observations, histories.memories, histories.outputs, histories.work
+        fields["batch_code"] = compiled_routine(batch_kernel, constants, *arrays)[0]
+    return fields

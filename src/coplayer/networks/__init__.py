@@ -1,1 +1,1 @@
-"""Compiled inference for the recurrent network, and PyTorch and ONNX models as policies."""
+"""Compiled inference for networks, and people's trained models as policies."""

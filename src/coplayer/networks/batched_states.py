@@ -25,10 +25,12 @@ class _Row(NamedTuple):
 def split(state: Any, count: int) -> list[Any]:
     if _is_empty(state):
         return [state] * count
-    arrays = [_array(leaf) for leaf in _leaves(state)]
+    arrays = [_array(leaf) for leaf in leaves_of(state)]
     axes = tuple(_batch_axis(array, count) for array in arrays)
     rows = zip(*(np.moveaxis(array, axis, 0) for array, axis in zip(arrays, axes, strict=True)), strict=True)
-    form = _rebuilt(state, [leaf[:0] if isinstance(leaf, np.ndarray) else leaf.new_empty(0) for leaf in _leaves(state)])
+    form = rebuilt(
+        state, [leaf[:0] if isinstance(leaf, np.ndarray) else leaf.new_empty(0) for leaf in leaves_of(state)]
+    )
     return [_Row(form, tuple(part.copy() for part in row), axes) for row in rows]
 
 
@@ -44,9 +46,9 @@ def joined(states: Sequence[Any]) -> Any:
     arrays = [np.ascontiguousarray(np.moveaxis(column, 0, axis)) for column, axis in zip(columns, axes, strict=True)]
     leaves = [
         array if isinstance(leaf, np.ndarray) else leaf.new_tensor(array)
-        for leaf, array in zip(_leaves(form), arrays, strict=True)
+        for leaf, array in zip(leaves_of(form), arrays, strict=True)
     ]
-    return _rebuilt(form, leaves)
+    return rebuilt(form, leaves)
 
 
 def unpacked(state: Any) -> Any:
@@ -55,7 +57,7 @@ def unpacked(state: Any) -> Any:
 
 
 def indexed(state: Any, index: int | None) -> Any:
-    return state if _is_empty(state) else _rebuilt(state, [leaf[index] for leaf in _leaves(state)])
+    return state if _is_empty(state) else rebuilt(state, [leaf[index] for leaf in leaves_of(state)])
 
 
 def _is_empty(state: Any) -> bool:
@@ -73,10 +75,13 @@ def _array(leaf: Any) -> Any:
     return leaf if isinstance(leaf, np.ndarray) else leaf.numpy(force=True)
 
 
-def _leaves(state: Any) -> list[Any]:
-    return [leaf for part in state for leaf in _leaves(part)] if isinstance(state, list | tuple) else [state]
+def leaves_of(state: Any) -> list[Any]:
+    return [leaf for part in state for leaf in leaves_of(part)] if isinstance(state, list | tuple) else [state]
 
 
-def _rebuilt(form: Any, leaves: list[Any]) -> Any:
+def rebuilt(form: Any, leaves: list[Any]) -> Any:
     """This uses up the list."""
-    return type(form)([_rebuilt(part, leaves) for part in form]) if isinstance(form, list | tuple) else leaves.pop(0)
+    if not isinstance(form, list | tuple):
+        return leaves.pop(0)
+    parts = [rebuilt(part, leaves) for part in form]
+    return type(form)(*parts) if hasattr(form, "_fields") else type(form)(parts)

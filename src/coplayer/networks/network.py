@@ -133,6 +133,8 @@ class Network(CompiledPolicy):
     `logits.weight`, `logits.bias`, `value.weight` and `value.bias`.
 
     With `reads_actions`, the input has one more field: 0 on the first step, and then 1 plus the agent's last action.
+
+    A PyTorch model of other usual layers also becomes a `Network` when it joins a population, in any game.
     """
 
     advance_kernel = advance

@@ -53,6 +53,6 @@ def open_session(path: Path, graph: bytes, weights: Mapping[str, bytes]) -> tupl
         if not re.fullmatch(r"float(16)?|double|bool|u?int(8|16|32|64)", kind):
             raise FileError(f"{path} takes a {given.type} as {given.name}. Export it with inputs of float32.")
         inputs[given.name] = np.zeros([n if isinstance(n, int) else 1 for n in given.shape], _KINDS.get(kind, kind))
-    if not inputs or len(session.get_outputs()) - len(inputs) not in (0, 1):
-        raise FileError(f"{path} must have the outputs scores, [value,] and one for each input after the first.")
+    if not inputs:
+        raise FileError(f"{path} has no input. Export it with one for the features.")
     return session.run, inputs  # The session names the temporary folder, which no fingerprint may see.

@@ -24,6 +24,10 @@ class _Memory:
     cells: Array
     outputs: Array
 
+    @property
+    def value(self) -> float:
+        return float(self.outputs[-1])
+
 
 class CompiledPolicy(Policy):
     """A policy given as one Numba function over flat arrays, which writes its results in place:
@@ -68,7 +72,7 @@ class CompiledPolicy(Policy):
         return self._own(memory).outputs[:-1].tolist()  # type: ignore[no-any-return]
 
     def value(self, memory: Any) -> float:
-        return float(self._own(memory).outputs[-1]) if self._gives_value else super().value(memory)
+        return self._own(memory).value if self._gives_value else super().value(memory)
 
     def _lasting_part(self, cells: Array) -> Array:
         return cells
@@ -85,9 +89,13 @@ class CompiledPolicy(Policy):
     def _fields(self, observation: Any) -> tuple[int, ...]:
         return fields_in_range("The observation", observation, self._observation_sizes)
 
+    def _load(self, observation: Any, cells: Array) -> Sequence[int]:
+        """The kernel's `observation`. What does not fit into fields can be put in the new memory's `cells`."""
+        return self._fields(observation)
+
     def _run(self, previous: Array, action: int, observation: Any) -> _Memory:
-        fields = np.array(self._fields(observation), np.int32)
         cells, outputs = np.zeros(self._memory_size, np.float32), np.zeros(self._action_count + 1, np.float32)
+        fields = np.array(self._load(observation, cells), np.int32)
         type(self).advance_kernel(self._constants, previous, action, fields, cells, outputs)
         return _Memory(self._constants, cells, outputs)
 

@@ -15,6 +15,7 @@ from coplayer.games.game import Game, identity
 from coplayer.inspection.game_traits import rule_settings
 from coplayer.inspection.policy_traits import is_compiled_policy
 from coplayer.networks.network import Network, weights_of
+from coplayer.networks.traced_network import TracedNetwork
 from coplayer.networks.vocabulary import Vocabulary, VocabularyNetwork
 from coplayer.policies.compiled import policy_layout
 from coplayer.policies.policy import Policy
@@ -39,7 +40,7 @@ class Contents(NamedTuple):
 
 
 def can_hold(policy: Policy) -> bool:
-    return (
+    return not isinstance(policy, TracedNetwork) and (
         isinstance(policy, VocabularyNetwork)
         or type(policy) is Interceptor
         or (isinstance(policy, Network | ScriptedPolicy) and is_compiled_policy(policy))
@@ -50,6 +51,12 @@ def write_folder(folder: Path, contents: Contents) -> None:
     """Weights go first, under names that depend on their content, so the folder is whole at every moment."""
     game, policies, prior = contents
     for name, policy in policies.items():
+        if isinstance(policy, TracedNetwork):
+            raise InputError(
+                f"Policy {name!r} was compiled from a PyTorch model, and a folder holds only networks with the paper's "
+                "layers. Keep this population in a Python file, and name it to the command as file.py:name, or "
+                "imitate it."
+            )
         if not can_hold(policy):
             raise InputError(
                 f"Policy {name!r} is Python code, and a folder holds only networks and scripted policies. "

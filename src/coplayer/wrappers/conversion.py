@@ -6,9 +6,12 @@ import sys
 from typing import Any
 
 from coplayer.errors import InputError
-from coplayer.networks.torch_and_onnx import OnnxPolicy, TorchPolicy
+from coplayer.networks.onnx_policy import OnnxPolicy
+from coplayer.networks.torch_policy import TorchPolicy, baselines_agent
 from coplayer.policies.policy import Policy
 from coplayer.wrappers.function import FunctionPolicy
+
+_FILES_WITH_CODE = ".zip", ".pt", ".pth", ".pt2", ".pkl", ".pickle", ".cleanrl_model"
 
 
 def as_policy(name: str, thing: Any) -> Policy:
@@ -20,13 +23,21 @@ def as_policy(name: str, thing: Any) -> Policy:
         return as_policy(name, thing._as_policy())  # noqa: SLF001
     if "torch" in sys.modules and isinstance(thing, sys.modules["torch"].nn.Module):
         return TorchPolicy(thing)
-    if isinstance(thing, str | os.PathLike) and os.fspath(thing).lower().endswith(".onnx"):
+    if baselines_agent(thing) is not None:
+        return TorchPolicy(thing)
+    path = os.fsdecode(thing).lower() if isinstance(thing, str | os.PathLike) else ""
+    if path.endswith(".onnx"):
         return OnnxPolicy(thing)
+    if path.endswith(_FILES_WITH_CODE):
+        raise InputError(
+            f"Policy {name!r} is the file {thing}, and loading one of its kind can run code. If you trust it, load it "
+            "yourself, as with PPO.load or torch.jit.load, and give the model."
+        )
     if callable(thing):
         return FunctionPolicy(thing)
     raise InputError(
         f"Policy {name!r} is {thing!r}. Give a coplayer.Policy, a function of the observation, a PyTorch module, "
-        "the path of an .onnx file, or a Planner."
+        "a Stable-Baselines3 model, the path of an .onnx file, or a Planner."
     )
 
 

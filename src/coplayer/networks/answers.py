@@ -1,0 +1,91 @@
+"""What a trained model returns, and how that becomes one probability an action."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coplayer.errors import InputError
+from coplayer.native.compiler import Array
+from coplayer.networks.readings import Reading
+
+LOGITS, PROBABILITIES, Q_VALUES = OUTPUTS = "logits", "probabilities", "q_values"
+# Beside the best Q-value, the others share this much probability. It orders them, for when the best is illegal.
+RUNNERS_UP = 1e-20
+_MOST_JOINT_ACTIONS = 2**20
+_Q_NETWORK = re.compile(r"QNet|DQN|^Q$|(^|\.)(q_net|q_network|quantile_net)(\.|$)")
+
+
+class Answer(NamedTuple):
+    """For a batch. Its arrays are of the model's own library."""
+
+    scores: Any
+    value: Any
+    state: Any
+
+
+class ModelCall(ABC):
+    """One way to call a model."""
+
+    output = LOGITS
+    is_greedy = False  # Whether the model itself takes its best action.
+    exploration = 0.0  # With Q-values, the probability of a random action.
+    needs_mask = False
+
+    def fit(self, reading: Reading, features: Sequence[Array]) -> None:  # noqa: B027
+        """Learn what the model's results mean, from a first step."""
+
+    @abstractmethod
+    def run(self, reading: Reading, features: Sequence[Array], state: Any) -> Answer:
+        """With the scores and the value in NumPy arrays. `state` is None at the start."""
+
+
+def probabilities_of(scores: Array, output: str, exploration: float) -> Array:
+    """Both are [row, action]."""
+    if output == PROBABILITIES:
+        return scores
+    weights = np.exp(scores - scores.max(axis=1, keepdims=True))
+    weights /= weights.sum(axis=1, keepdims=True)
+    if output == Q_VALUES:
+        weights = RUNNERS_UP * weights + exploration / scores.shape[1]
+        weights[np.arange(len(scores)), scores.argmax(axis=1)] += 1 - exploration
+    return weights  # type: ignore[no-any-return]
+
+
+def joint_probabilities(heads: Sequence[Any]) -> Any:
+    """The product of independent choices, in row-major order. Each head is [row, ..., option], array or tensor."""
+    joint = None
+    for head in heads:
+        choices = head.reshape(len(head), -1, head.shape[-1])
+        for index in range(choices.shape[1]):
+            choice = choices[:, index]
+            joint = choice if joint is None else (joint[:, :, None] * choice[:, None, :]).reshape(len(head), -1)
+            if joint.shape[1] > _MOST_JOINT_ACTIONS:
+                raise InputError(
+                    f"The model has over {_MOST_JOINT_ACTIONS:,} joint actions. Use a smaller action space."
+                )
+    return joint
+
+
+def are_probabilities(scores: Array) -> bool:
+    return bool(scores.min() >= 0 and np.allclose(scores.sum(axis=-1), 1, rtol=0, atol=1e-5))
+
+
+def names_a_q_network(names: Iterable[str]) -> bool:
+    """Nothing but a name, of a class or a parameter, tells Q-values from logits."""
+    return any(map(_Q_NETWORK.search, names))
+
+
+def place_of_value(shapes: Sequence[Sequence[int] | None]) -> int | None:
+    """Among the results, for one row, of a model that gives its actions first. None is for one that is not of floats.
+
+    CleanRL gives (action, log-probability, entropy, value), and Stable-Baselines3 (action, value, log-probability).
+    In both, only the value is a column.
+    """
+    columns = [place for place, shape in enumerate(shapes) if place and shape is not None and tuple(shape) == (1, 1)]
+    if len(columns) == 1:
+        return columns[0]
+    is_like_cleanrl = len(shapes) == 4 and shapes[3] is not None and np.prod(shapes[3]) == 1
+    return 3 if is_like_cleanrl else None
