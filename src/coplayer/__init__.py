@@ -36,7 +36,8 @@ if TYPE_CHECKING:
     from coplayer.games.continuous import ContinuousGame
     from coplayer.games.game import Game
     from coplayer.networks.network import Network
-    from coplayer.networks.torch_and_onnx import OnnxPolicy, TorchPolicy
+    from coplayer.networks.onnx_policy import OnnxPolicy
+    from coplayer.networks.torch_policy import TorchPolicy
     from coplayer.planner import Planner
     from coplayer.policies.continuous import ContinuousPolicy
     from coplayer.policies.policy import Policy
@@ -112,14 +113,14 @@ _MODULES = {
     "Experiment": "experiments.running",
     "Game": "games.game",
     "Network": "networks.network",
-    "OnnxPolicy": "networks.torch_and_onnx",
+    "OnnxPolicy": "networks.onnx_policy",
     "Payoffs": "population.payoffs",
     "Planner": "planner",
     "Policy": "policies.policy",
     "Population": "population.population",
     "Replay": "viewer.page",
     "Solution": "exact.solver",
-    "TorchPolicy": "networks.torch_and_onnx",
+    "TorchPolicy": "networks.torch_policy",
     "Training": "training.job",
     "check_game": "conformance",
     "check_policy": "conformance",

@@ -28,8 +28,13 @@ _MOVED_MODULES = {
     "coplayer.policies.vocabulary": "coplayer.networks.vocabulary",
     "coplayer.policies.scripted": "coplayer.worlds",
 }
-_MODEL_MODULES = "coplayer.networks.model_policy", "coplayer.networks.onnx_policy", "coplayer.networks.torch_policy"
-_SPLIT_MODULES = {"coplayer.networks.torch_and_onnx": _MODEL_MODULES, "coplayer.policies.foreign": _MODEL_MODULES}
+_SPLIT_MODULES = {
+    "coplayer.policies.foreign": (
+        "coplayer.networks.model_policy",
+        "coplayer.networks.onnx_policy",
+        "coplayer.networks.torch_policy",
+    )
+}
 # Their old modules are still there, and so ask for them through `finder_of_moved_classes`.
 _MOVED_CLASSES = {
     ("coplayer.adapters.pettingzoo_import", "_no_picture"): "coplayer.support.snapshots",

@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
+from pettingzoo.classic import tictactoe_v3
 from sb3_contrib import QRDQN, TRPO, MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO, SAC
+from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from trained import Showing, Stepped, admitted, array, probabilities, values
 
@@ -37,7 +39,8 @@ class Noise(gym.Env):
         self.observation_space, self.action_space = observation_space, action_space
 
     def reset(self, *, seed=None, options=None):
-        self.observation_space.seed(seed)
+        if seed is not None:
+            self.observation_space.seed(seed)
         return self.observation_space.sample(), {}
 
     def step(self, action):
@@ -47,7 +50,7 @@ class Noise(gym.Env):
 def made(algorithm, observation_space=BOX, action_space=THREE, **options):
     """Its weights are shaken, because a new policy is nearly uniform."""
     kind = "MultiInput" if isinstance(observation_space, spaces.Dict) else "Mlp"
-    kind = "Cnn" if len(observation_space.shape or ()) == 3 else kind
+    kind = "Cnn" if is_image_space(observation_space) else kind
     kind += "LstmPolicy" if algorithm is RecurrentPPO else "Policy"
     options |= {"buffer_size": 100} if algorithm in (DQN, QRDQN, SAC) else {"n_steps": 128}
     model = algorithm(kind, options.pop("env", Noise(observation_space, action_space)), seed=0, **options)
@@ -212,9 +215,10 @@ def test_an_onnx_export_has_the_models_probabilities_and_values(name, determinis
 
 @pytest.mark.parametrize("dynamo", [False, True])
 @pytest.mark.parametrize(("space", "shape"), [(THREE, (3,)), *SEVERAL_HEADS], ids=str)
-def test_each_head_survives_either_exporter(space, shape, dynamo, tmp_path):
+def test_each_head_survives_either_exporter(space, shape, dynamo, tmp_path, monkeypatch):
     if dynamo:
         pytest.importorskip("onnxscript")
+        monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)  # It cannot export the checks.
     model = made(PPO, action_space=space)
     expected = joint(model, samples(), shape) if len(shape) > 1 else probabilities(Stepped(model), samples())
     policy = admitted(exported(model, samples(), tmp_path / "m.onnx", dynamo=dynamo), samples(), np.prod(shape))
@@ -233,13 +237,51 @@ def test_exports_answer_as_the_policy_does(algorithm, tmp_path):
         assert values(policy, shown) == near(values(Stepped(model.policy), shown))
 
 
+def test_an_exported_q_network_gives_q_values(tmp_path):
+    model, shown = made(DQN), samples()
+    inputs = batch(model, shown[:1])
+    torch.onnx.export(model.q_net, (inputs,), tmp_path / "q.onnx", dynamo=False)
+    program = torch.export.export(model.q_net, (inputs,))
+    for export in model.q_net, tmp_path / "q.onnx", torch.jit.trace(model.q_net, inputs), program:
+        policy = admitted(export, shown)
+        assert policy.greedy and values(policy, shown) == near(model.q_net(batch(model, shown)).amax(1))
+
+
+@pytest.mark.parametrize("algorithm", [PPO, DQN, MaskablePPO, RecurrentPPO])
+def test_a_model_guides_the_search_in_a_gymnasium_environment(algorithm):
+    env = gym.make("FrozenLake-v1", desc=["SFG"], is_slippery=False)
+    game, model = cp.from_gymnasium(env, max_steps=2), made(algorithm, env.observation_space, env.action_space)
+    population = cp.Population(game, {"it": model, "random": lambda _: [0.25] * 4})
+    planner = cp.Planner(game, population, simulations=300, preparation=0, seed=0)
+    planner.reset(env.reset(seed=0)[0])
+    assert isinstance(population.policies["it"], cp.Network) and planner.plan().action == 2
+
+
+def test_the_planner_finds_which_model_it_faces_in_a_pettingzoo_game_with_masks():
+    env = tictactoe_v3.env()
+    board = env.observation_space("player_2")["observation"]
+    models = {kind.__name__: made(kind, board, spaces.Discrete(9)) for kind in (PPO, DQN, MaskablePPO)}
+    models["MaskablePPO"].policy.action_net.bias.data += 20 * torch.arange(9)
+    game = cp.from_pettingzoo(env)
+    planner = cp.Planner(game, cp.Population(game, models), simulations=100, preparation=0, seed=0)
+    env.reset(seed=0)
+    planner.reset(env.last()[0])
+    for action in 8, 4:
+        assert env.last()[0]["action_mask"][planner.plan().action]
+        env.step(action)
+        seen = env.last()[0]
+        env.step(int(models["MaskablePPO"].predict(seen["observation"], action_masks=seen["action_mask"])[0]))
+        planner.update(action, env.last()[0])
+    assert planner.belief.type_probabilities()["MaskablePPO"] > 0.8
+
+
 def test_a_model_goes_on_training_as_if_it_had_never_been_a_type():
-    weights = []
+    weights, game = [], Showing(samples())  # Sampling moves the space's generator.
     for is_used in (False, True):
         model = made(PPO, n_epochs=1).learn(128)
         if is_used:
             modes = [module.training for module in model.policy.modules()]
-            cp.check_policy(Showing(samples()), model, episodes=1)
+            cp.check_policy(game, model, episodes=1)
             assert modes == [module.training for module in model.policy.modules()] and all(modes)
         weights.append(copy.deepcopy(model.learn(128).policy.state_dict()))
     assert all(torch.equal(weights[0][name], weights[1][name]) for name in weights[0])

@@ -50,6 +50,24 @@ class Temperature(Heads):
         return self.actor(x) / (1 if temperature is None else temperature), self.critic(x)
 
 
+class RequiredFlag(Heads):
+    def forward(self, x, deterministic):
+        return self.actor(x) * (100 if deterministic else 1), self.critic(x)
+
+
+class EndsInSoftmax(Heads):
+    def forward(self, x):
+        return self.actor(x).softmax(1), self.critic(x)
+
+
+class SeparateValue(Heads):
+    def forward(self, x):
+        return self.actor(x)
+
+    def get_value(self, x):
+        return self.critic(x)
+
+
 class Distribution(Heads):
     def forward(self, x):
         return Categorical(logits=self.actor(x)), self.critic(x)
@@ -77,8 +95,12 @@ class GetAction(Heads):
         return choice.sample(), choice.entropy()
 
 
+WITH_OPTIONS = Deterministic, OptionalMask, Temperature, RequiredFlag
+WITH_OTHER_RESULTS = EndsInSoftmax, SeparateValue, Distribution, Acting, GetAction, Heads
+
+
 @both_ways
-@pytest.mark.parametrize("kind", [Deterministic, OptionalMask, Temperature, Distribution, Acting, GetAction, Heads])
+@pytest.mark.parametrize("kind", WITH_OPTIONS + WITH_OTHER_RESULTS)
 def test_a_module_answers_by_its_heads_whatever_its_arguments_and_results(kind, wrap):
     module = kind()
     policy = admitted(wrap(module), SEEN)
@@ -87,14 +109,24 @@ def test_a_module_answers_by_its_heads_whatever_its_arguments_and_results(kind, 
     assert values(policy, SEEN) == near(module.critic(torch.tensor(SEEN))[:, 0])
 
 
-@both_ways
-def test_a_state_is_found_behind_an_option(wrap):
-    class Recurrent(Heads):
-        def forward(self, x, mask=None, deterministic=False, hidden=None):
-            total = x if hidden is None else hidden + x
-            return self.actor(total), total
+def summing(module, x, earlier):
+    total = x if earlier is None else earlier + x
+    return module.actor(total), total
 
-    module = Recurrent()
+
+@both_ways
+@pytest.mark.parametrize(
+    "forward",
+    [
+        lambda self, x, mask=None, deterministic=False, hidden=None: summing(self, x, hidden),
+        lambda self, x, state=0: summing(self, x, state),
+        lambda self, x, valid_sum, /: summing(self, x, valid_sum),
+        lambda self, x, *rest: summing(self, x, *rest),
+    ],
+    ids=["behind options", "with a default", "by place", "starred"],
+)
+def test_a_state_is_found_however_it_is_declared(forward, wrap):
+    module = type("Recurrent", (Heads,), {"forward": forward})()
     policy = admitted(wrap(module), SEEN)
     assert probabilities(policy, SEEN) == near(module.actor(torch.tensor(SEEN).cumsum(0)).softmax(1))
     assert not has_value(policy)
@@ -115,6 +147,21 @@ def test_a_cleanrl_agent_plays_as_in_training(kind, wrap):
     policy = admitted(wrap(agent), SEEN)
     assert isinstance(policy, cp.Network) == (wrap is cp.TorchPolicy)
     assert probabilities(policy, SEEN) == near(expected[0]) and values(policy, SEEN) == near(expected[1])
+
+
+def test_forward_is_preferred_unless_get_action_prepares_its_input():
+    class Sharpened(Agent):
+        def forward(self, x):
+            return 3 * self.actor(x)
+
+    class Scaling(nn.Linear):
+        def get_action(self, x):
+            return Categorical(logits=self(x / 255)).sample()
+
+    sharpened, scaling, inputs = Sharpened(), Scaling(4, 3), torch.tensor(SEEN)
+    assert probabilities(admitted(sharpened, SEEN), SEEN) == near(sharpened(inputs).softmax(1))
+    for given in scaling, cp.TorchPolicy(scaling, encode=lambda seen: seen / 255):
+        assert probabilities(admitted(given, SEEN), SEEN) == near(scaling(inputs / 255).softmax(1))
 
 
 @pytest.mark.parametrize("has_channels_last", [False, True])
@@ -145,11 +192,13 @@ def test_a_q_network_takes_its_best_legal_action_and_has_its_value(wrap):
 
     module = QNetwork(nn.Linear(4, 3))
     q_values = module(torch.tensor(SEEN))
-    for policy in admitted(wrap(module), SEEN), admitted(wrap(module[0], output="q_values"), SEEN):
+    assert probabilities(admitted(wrap(module), SEEN), SEEN) == near(q_values.softmax(1))  # As output= says.
+    told = wrap(module[0], output="q_values")
+    for policy in admitted(module, SEEN), admitted(told, SEEN):
         assert probabilities(policy, SEEN) == near(np.eye(3)[q_values.argmax(1)])
         assert values(policy, SEEN) == near(q_values.amax(1))
     order, game = q_values[0].argsort(descending=True), Restricted(SEEN[:2])
-    population = cp.Population(game, {"q": wrap(module), "second": lambda _: int(order[1])}, {"q": 1})
+    population = cp.Population(game, {"q": told, "second": lambda _: int(order[1])}, {"q": 1})
     assert population.payoffs(episodes=20).mean_returns[1, 0] == 1
 
 
@@ -256,12 +305,13 @@ def test_an_onnx_model_that_gives_actions_has_the_probabilities_behind_them(is_g
     assert values(policy, SEEN) == near(module.critic(torch.tensor(SEEN))[:, 0]) and policy.greedy == is_greedy
 
 
-def test_an_onnx_model_may_have_several_heads_or_a_mask_or_read_images(tmp_path):
+def test_an_onnx_model_may_have_several_heads_a_softmax_or_a_mask_or_read_images(tmp_path):
     masked = [{"observation": seen, "action_mask": np.array([1, 0, 1])} for seen in SEEN]
     with_mask = torch.zeros(1, 4), torch.ones(1, 3, dtype=torch.bool)
     convolution = nn.Sequential(nn.Conv2d(2, 1, 3), nn.Flatten())
     for module, shown, count, inputs, names in (
         (Several(drawn_two_and_four), SEEN, 8, (), None),
+        (EndsInSoftmax(), SEEN, 3, (), None),
         (NeedsMask(), masked, 3, with_mask, ["seen", "mask"]),
         (convolution, normal(5, 3, 5, 2), 3, [torch.zeros(1, 2, 3, 5)], None),
     ):
@@ -320,7 +370,7 @@ def test_pickles_from_before_the_modules_were_split_still_play(tmp_path):
             self.name, self.state = name, common | {"_gives_value": True, "_is_bound": True} | state
 
         def opened(self):
-            policy = object.__new__(pickle.loads(f"ccoplayer.networks.torch_and_onnx\n{self.name}\n.".encode()))
+            policy = object.__new__(pickle.loads(f"ccoplayer.policies.foreign\n{self.name}\n.".encode()))
             getattr(policy, "__setstate__", vars(policy).update)(self.state)
             return policy
 

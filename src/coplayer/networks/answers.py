@@ -15,7 +15,8 @@ LOGITS, PROBABILITIES, Q_VALUES = OUTPUTS = "logits", "probabilities", "q_values
 # Beside the best Q-value, the others share this much probability. It orders them, for when the best is illegal.
 RUNNERS_UP = 1e-20
 _MOST_JOINT_ACTIONS = 2**20
-_Q_NETWORK = re.compile(r"QNet|DQN|^Q$|(^|\.)(q_net|q_network|quantile_net)(\.|$)")
+_Q_CLASS = re.compile(r"QNet|DQN|^Q$")
+_Q_WEIGHTS = re.compile(r"(^|\.)(q_net|q_network|quantile_net)(_target)?\.")
 
 
 class Answer(NamedTuple):
@@ -73,9 +74,10 @@ def are_probabilities(scores: Array) -> bool:
     return bool(scores.min() >= 0 and np.allclose(scores.sum(axis=-1), 1, rtol=0, atol=1e-5))
 
 
-def names_a_q_network(names: Iterable[str]) -> bool:
-    """Nothing but a name, of a class or a parameter, tells Q-values from logits."""
-    return any(map(_Q_NETWORK.search, names))
+def names_a_q_network(weight_names: Iterable[str], class_name: str = "") -> bool:
+    """Nothing but a name tells Q-values from logits. A Q-network beside other layers may be only a critic."""
+    in_layers = [name for name in weight_names if name.endswith((".weight", ".bias"))]
+    return bool(_Q_CLASS.search(class_name) or (in_layers and all(map(_Q_WEIGHTS.search, in_layers))))
 
 
 def place_of_value(shapes: Sequence[Sequence[int] | None]) -> int | None:

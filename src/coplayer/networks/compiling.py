@@ -15,7 +15,7 @@ from coplayer.native.compiler import Array
 from coplayer.networks import operations
 from coplayer.networks.batched_states import leaves_of, rebuilt
 from coplayer.networks.interpreter import advance
-from coplayer.networks.model_policy import Role, Usage, memories_of
+from coplayer.networks.model_policy import Role, Usage, memories_of, sizes_in
 from coplayer.networks.network import Network
 from coplayer.networks.program import Builder, Program, Untraceable
 from coplayer.networks.readings import Reading
@@ -38,7 +38,7 @@ class Source(NamedTuple):
 
 def compiled(source: Source, game: Game, role: Role) -> Network | None:
     """None if it has to stay with PyTorch. `role` is one that it can play."""
-    sizes = None if game.observation_sizes is None else tuple(game.observation_sizes)
+    sizes = sizes_in(game)
     if sizes and (network := _papers_network(source, sizes)) and _agree_on_fields(source.policy, network, sizes):
         return network
     with contextlib.suppress(Exception):  # Whatever stops a trace, PyTorch itself can run the model.

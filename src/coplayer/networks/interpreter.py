@@ -9,7 +9,7 @@ from coplayer.native.table import copy
 from coplayer.networks import operations
 from coplayer.networks.answers import OUTPUTS, PROBABILITIES, Q_VALUES, RUNNERS_UP
 from coplayer.networks.operations import ADD, GATHER, LINEAR, ONE_HOT, SELECT
-from coplayer.networks.products import add_product, packed, padded, widened
+from coplayer.networks.products import LINE, add_product, packed, padded, widened
 from coplayer.networks.program import Program
 from coplayer.policies.compiled import NO_ACTION
 
@@ -20,7 +20,6 @@ INSTRUCTION_COUNT, NUMBERS, EXPLORATION, INSTRUCTIONS = range(8, 12)
 OPERATION, TARGET, SIZE, DEPTH, TABLE, FIRST, SECOND, THIRD, INSTRUCTION_WORDS = range(9)
 
 _PROBABILITIES, _Q_VALUES = OUTPUTS.index(PROBABILITIES), OUTPUTS.index(Q_VALUES)
-_LINE = 16  # Floats in a cache line.
 _SUM_TOLERANCE = 1e-3
 
 
@@ -30,7 +29,7 @@ def constants_of(program: Program, output: str, exploration: float, *, reads_fie
     parts = [words.view(np.float32)]
 
     def append(table: Array) -> int:
-        parts.append(np.zeros(-sum(map(len, parts)) % _LINE, np.float32))
+        parts.append(np.zeros(-sum(map(len, parts)) % LINE, np.float32))
         parts.append(table)
         return sum(map(len, parts[:-1]))
 

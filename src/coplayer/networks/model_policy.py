@@ -112,7 +112,7 @@ class ModelPolicy(Policy):
         return self._bound_to(game, roles_in(game, self.agents))
 
     def _bound_to(self, game: Game, roles: Mapping[int, Role]) -> Self:
-        sizes = None if game.observation_sizes is None else tuple(game.observation_sizes)
+        sizes = sizes_in(game)
         if self._is_bound and sizes == self._one_hot_sizes and any(map(self._can_play, roles.values())):
             return self  # Its payoffs are known by its identity.
         bound = copy(self)
@@ -189,6 +189,10 @@ class ModelPolicy(Policy):
             answer = self._run(usage, [array[None] for array in features], indexed(state, None))
             state = indexed(answer.state, 0)
         return memories_of(usage.call, answer, split(state, len(memories)))
+
+
+def sizes_in(game: Game) -> tuple[int, ...] | None:
+    return None if game.observation_sizes is None else tuple(game.observation_sizes)
 
 
 def roles_in(game: Game, agents: Collection[int] | None) -> dict[int, Role]:

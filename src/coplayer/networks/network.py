@@ -12,7 +12,7 @@ from coplayer.native.compiler import Array, aligned_empty, as_int, helper, kerne
 from coplayer.native.softmax import softmax
 from coplayer.native.table import copy
 from coplayer.networks.layers import add, apply_gates, apply_tanh, dot
-from coplayer.networks.products import add_product, packed, padded, widened
+from coplayer.networks.products import LINE, add_product, packed, padded, widened
 from coplayer.policies.compiled import NO_ACTION, CompiledPolicy
 from coplayer.support.checks import sizes_of, whole_number
 
@@ -22,7 +22,6 @@ FIELD_COUNT, LAYER_COUNT, LSTM_SIZE, ACTION_COUNT, WEIGHTS_START, SIZES = range(
 # A memory holds this flag, then the hidden state, the cell state, and working space. Once a first child needs the
 # recurrent product, the working space keeps it for the other children. In a batch, the working space is the batch's.
 HAS_PRODUCT, HIDDEN = 0, 16
-_LINE = 16  # Floats in a cache line.
 _LARGEST_WEIGHT = 1e15  # Sums of products of these still fit a float32.
 
 
@@ -162,7 +161,7 @@ class Network(CompiledPolicy):
         layers.append((arrays["lstm.bias_ih_l0"] + arrays["lstm.bias_hh_l0"], arrays["lstm.weight_ih_l0"].T))
 
         sizes = [*input_sizes, *(len(bias) for bias, _ in layers)]
-        padding = [0] * (-(SIZES + len(sizes)) % _LINE)
+        padding = [0] * (-(SIZES + len(sizes)) % LINE)
         header = [len(input_sizes), len(layers), size, action_count, SIZES + len(sizes + padding), *sizes, *padding]
         recurrent = arrays["lstm.weight_hh_l0"].T
         heads = [arrays[name] for name in ("logits.bias", "value.bias", "logits.weight", "value.weight")]

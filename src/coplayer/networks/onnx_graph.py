@@ -13,7 +13,7 @@ _INTEGER, _BYTES = 0, 2
 _FIXED_LENGTHS = {1: 8, 5: 4}
 
 BEST, DRAW, BEST_BIT, DRAW_BIT = "ArgMax", "Multinomial", "Round", "Bernoulli"
-_ONLY_MOVE_THEIR_INPUT = {"Cast", "Flatten", "Identity", "Reshape", "Squeeze", "Transpose", "Unsqueeze"}
+_ONLY_MOVE_THEIR_INPUT = {"Cast", "Expand", "Flatten", "Identity", "Reshape", "Squeeze", "Transpose", "Unsqueeze"}
 
 
 class Choice(NamedTuple):
@@ -25,6 +25,7 @@ class Outline(NamedTuple):
     choices: list[Choice]  # Those that make up the first output. None do, if that holds scores.
     outputs: list[str]
     weight_names: list[str]
+    ends_in_softmax: bool  # Whether the first output is made by one.
 
 
 class _Node(NamedTuple):
@@ -42,9 +43,12 @@ def outline_of(model: bytes) -> Outline:
             makers.update(dict.fromkeys(_texts(node, _NODE_OUTPUT), maker))
         outputs = [_texts(output, _OUTPUT_NAME)[0] for output in _fields(graph, _GRAPH_OUTPUT)]
         names = [name for weights in _fields(graph, _GRAPH_WEIGHTS) for name in _texts(weights, _WEIGHTS_NAME)]
-        return Outline(_choices(outputs[0], makers), outputs, names)
+        sources = _sources(outputs[0], makers)
+        is_chosen = all(node.operator in (BEST, DRAW, BEST_BIT, DRAW_BIT) for node in sources)
+        choices = [Choice(node.operator, node.inputs[0]) for node in sources if is_chosen]
+        return Outline(choices, outputs, names, [node.operator for node in sources] == ["Softmax"])
     except (LookupError, StopIteration, ValueError):
-        return Outline([], [], [])
+        return Outline([], [], [], False)
 
 
 def with_outputs(model: bytes, names: Sequence[str]) -> bytes:
@@ -53,20 +57,19 @@ def with_outputs(model: bytes, names: Sequence[str]) -> bytes:
     return model + _field(_MODEL_GRAPH, outputs) if names else model
 
 
-def _choices(output: str, makers: dict[str, _Node]) -> list[Choice]:
-    choices, pending = [], [output]
+def _sources(output: str, makers: dict[str, _Node]) -> list[_Node]:
+    """The nodes that work out its numbers, in order."""
+    sources, pending = [], [output]
     for _ in range(2 * len(makers)):  # A damaged graph may have a cycle.
         node = makers.get(pending.pop(), _Node("", []))
-        if node.operator in (BEST, DRAW, BEST_BIT, DRAW_BIT):
-            choices.append(Choice(node.operator, node.inputs[0]))
-        elif node.operator == "Concat":
+        if node.operator == "Concat":
             pending += reversed(node.inputs)
         elif node.operator in _ONLY_MOVE_THEIR_INPUT:
             pending.append(node.inputs[0])
         else:
-            break
+            sources.append(node)
         if not pending:
-            return choices
+            return sources
     return []
 
 

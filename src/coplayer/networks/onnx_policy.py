@@ -36,7 +36,7 @@ class _Session:
         self.path = path
         self._graph = graph
         self._weight_files = weight_files
-        self.choices, self.outputs, weight_names = outline_of(graph)
+        self.choices, self.outputs, weight_names, self.ends_in_softmax = outline_of(graph)
         self.has_q_network = names_a_q_network(weight_names)
         hidden = [choice.scores for choice in self.choices if choice.scores not in self.outputs]
         self.infer, self.inputs = open_session(path, with_outputs(graph, list(dict.fromkeys(hidden))), weight_files)
@@ -54,7 +54,7 @@ class _OnnxCall(ModelCall):
         self._state_names: list[str] = []
         self._value_place: int | None = None
         self._takes_softmax = False  # Of the scores that it takes the best of.
-        self.output = output
+        self.output = PROBABILITIES if output == LOGITS and session.ends_in_softmax else output
         self.needs_mask = self._mask_name is not None
 
     def fit(self, reading: Reading, features: Sequence[Array]) -> None:
@@ -171,3 +171,11 @@ class OnnxPolicy(ModelPolicy):
             if part.layout == CHANNELS_FIRST:
                 yield Reading((part,))
         yield from super()._readings(observation)
+
+
+def as_onnx_policy(path: str | os.PathLike[str]) -> OnnxPolicy:
+    """For a file that comes without `output=`, which is then guessed."""
+    policy = OnnxPolicy(path)
+    if policy._session.has_q_network:  # noqa: SLF001
+        policy._output = Q_VALUES  # noqa: SLF001
+    return policy

@@ -14,7 +14,8 @@ from numba.extending import intrinsic
 
 from coplayer.native.compiler import Array, helper, shared_helper
 
-_PANEL = 16  # Outputs whose weights lie together: one cache line an input.
+LINE = 16  # Floats in a cache line.
+_PANEL = LINE  # Outputs whose weights lie together.
 _PANELS = 4  # In a block.
 _BLOCK = _PANEL * _PANELS
 _TILE_ROWS = 6

@@ -7,10 +7,9 @@ import numpy as np
 
 from coplayer.native.compiler import Array
 from coplayer.networks.operations import GATHER, LINEAR
-from coplayer.networks.products import padded
+from coplayer.networks.products import LINE, padded
 
 UNKNOWN = -1  # An operation that cannot be compiled. It does no harm unless an output depends on it.
-_LINE = 16  # Floats in a cache line.
 _MOST_CELLS = 2**20
 
 
@@ -148,5 +147,5 @@ class _Layout:
 
     def _reserve(self, count: int) -> int:
         start = self.cell_count
-        self.cell_count += -(-count // _LINE) * _LINE
+        self.cell_count += -(-count // LINE) * LINE
         return start

@@ -5,6 +5,7 @@ import inspect
 import re
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -26,9 +27,12 @@ from coplayer.networks.readings import Reading
 from coplayer.networks.torch_choices import Choice, ChoiceWatcher, heads_of, is_distribution
 
 # What an argument after the features is given. The rest keep their defaults.
-_STATE, _MASK, _NOT_DONE = "state", "mask", "not done"
-_MASK_NAME = re.compile(r"mask|legal|avail|valid", re.IGNORECASE)
-_DONE_NAME = re.compile(r"(next_)?dones?|episode_starts?", re.IGNORECASE)
+_STATE, _MASK, _NOT_DONE, _FALSE = "state", "mask", "not done", "false"
+_NAMES_BY_ROLE = {
+    _MASK: re.compile(r".*mask.*|(legal|avail|available|valid)(_?(actions|moves))?", re.I),
+    _NOT_DONE: re.compile(r"(next_)?dones?|episode_starts?", re.I),
+    _FALSE: re.compile(r"(is_)?(deterministic|greedy|training)", re.I),
+}
 _STATE_NAME = re.compile(r".*(state|hidden|memory|carry|cell|rnn|lstm|gru).*|(prev_)?(h|c|hc)(x|xs|s|_?0|_?n)?", re.I)
 _RECURRENT_WEIGHTS = re.compile(r"(.*)weight_hh(_l\d+)?")
 # Where the probabilities come from.
@@ -68,9 +72,12 @@ class TorchCall(ModelCall):
             _set_training(training, True)
 
 
-class _Parameter(NamedTuple):
+@dataclass(frozen=True, eq=False)  # A default may be unhashable.
+class _Parameter:
     name: str
     default: Any  # `inspect.Parameter.empty` if it has none.
+    is_positional: bool = False  # Whether it cannot be given by name.
+    takes_none: bool = True
 
     @property
     def is_required(self) -> bool:
@@ -94,24 +101,27 @@ class _MethodCall(TorchCall):
     _source = _SCORES
     _value_place: int | None = None
     _takes_softmax = False  # Of the scores that it takes the best of.
+    _asks_for_value = False
 
-    def __init__(self, module: Any, method: str, output: str, roles: dict[str, str], zeros: _ZeroState | None) -> None:
-        """`roles` has the arguments after the features that are given something, by name."""
+    def __init__(
+        self, module: Any, method: str, output: str, roles: dict[_Parameter, str], zeros: _ZeroState | None
+    ) -> None:
+        """`roles` has the parameters after the features that are given something."""
         super().__init__(module)
         self._method = method
         self._roles = roles
         self._zeros = zeros
-        self._state_names = [name for name, role in roles.items() if role == _STATE]
-        self._asks_for_value = method == "get_action" and hasattr(module, "get_value")
+        self._state_parameters = [parameter for parameter, role in roles.items() if role == _STATE]
         self.output = output
         self.needs_mask = _MASK in roles.values()
 
     def fit(self, reading: Reading, features: Sequence[Array]) -> None:
         if self.needs_mask and not reading.has_mask:
             raise InputError(f"{self._name} needs a mask, and the observation has no 'action_mask'. Give it a default.")
+        inputs, mask = reading.arguments(self.tensors(features))
         with self.evaluating(), ChoiceWatcher() as watcher:
-            results, state = self._results(*reading.arguments(self.tensors(features)), None)
-        if self._state_names and not _can_be_state(state, self._state_names[0], self.module, self._method):
+            results, state = self._results(inputs, mask, None)
+        if self._state_parameters and not _can_be_state(state, self._state_parameters[0]):
             raise self._wrong_results()
         if _are_chosen(results[0], watcher.choices):
             self._fit_choices(results, watcher.choices)
@@ -122,7 +132,12 @@ class _MethodCall(TorchCall):
             if is_distribution(results[0]):
                 self._source = _DISTRIBUTION
                 self.output = PROBABILITIES
+            elif self.output == LOGITS and watcher.has_softmax_like(results[0]):
+                self.output = PROBABILITIES
         self.is_greedy = self.is_greedy or self.output == Q_VALUES
+        if self._value_place is None:
+            with self.evaluating(), contextlib.suppress(Exception):  # Most have no such method, or need more for it.
+                self._asks_for_value = self.module.get_value(inputs).numel() == 1
 
     def answer(self, inputs: Any, mask: Any, state: Any) -> Answer:
         if self._source == _CHOICES:
@@ -149,7 +164,7 @@ class _MethodCall(TorchCall):
         self.is_greedy = not choices[0].is_drawn
         if choices[0].is_drawn or len(choices) > 1 or are_probabilities(_array(choices[0].scores)):
             self.output = PROBABILITIES
-        elif names_a_q_network(name for name, _ in self.module.named_parameters()):
+        elif is_named_as_q_network(self.module):
             self.output = Q_VALUES
         self._takes_softmax = self.is_greedy and not are_probabilities(_array(choices[0].scores))
 
@@ -165,20 +180,22 @@ class _MethodCall(TorchCall):
         """What the method returns apart from its state, and that."""
         if state is None and self._zeros is not None:
             state = self._zeros.like(_first(inputs))
-        is_spread = len(self._state_names) > 1  # As in forward(features, hidden, cell).
-        states = iter((state or [None] * len(self._state_names)) if is_spread else [state])
+        is_spread = len(self._state_parameters) > 1  # As in forward(features, hidden, cell).
+        states = iter((state or [None] * len(self._state_parameters)) if is_spread else [state])
         arguments = {}
-        for name, role in self._roles.items():
+        for parameter, role in self._roles.items():
             if role == _NOT_DONE:
-                arguments[name] = torch.zeros(len(_first(inputs)), device=_first(inputs).device)
-            else:
-                arguments[name] = mask if role == _MASK else next(states)
+                arguments[parameter] = torch.zeros(len(_first(inputs)), device=_first(inputs).device)
+            elif role != _STATE:
+                arguments[parameter] = mask if role == _MASK else False
+            elif state is not None or parameter.is_required or parameter.default is None:
+                arguments[parameter] = next(states)
         returned = _called(self.module, self._method, inputs, arguments)
         is_several = isinstance(returned, tuple | list) and not is_distribution(returned)
         results = list(returned) if is_several else [returned]
-        if not self._state_names:
+        if not self._state_parameters:
             return results, None
-        count = 1 if isinstance(results[-1], tuple | list) else len(self._state_names)
+        count = 1 if isinstance(results[-1], tuple | list) else len(self._state_parameters)
         if len(results) <= count:
             raise self._wrong_results()
         return results[:-count], results[-1] if count == 1 else tuple(results[-count:])
@@ -199,18 +216,32 @@ class _ActorCriticCall(TorchCall):
         return Answer(module.actor(hidden), module.critic(hidden) if hasattr(module, "critic") else None, None)
 
 
-def calls_of(module: Any, output: str) -> Iterator[TorchCall]:
+class _ForwardCall(_MethodCall):
+    """For raw observations. In CleanRL's SAC, `get_action` scales them first, so `forward` alone would be wrong."""
+
+    def fit(self, reading: Reading, features: Sequence[Array]) -> None:
+        super().fit(reading, features)
+        probe, passed = torch.ones_like(self.tensors(features)[0]), []
+        with (
+            contextlib.suppress(Exception),  # Most have no such method, and TorchScript takes no hooks.
+            self.evaluating(),
+            ChoiceWatcher(),
+            self.module.register_forward_pre_hook(lambda _, arguments: passed.append(arguments[0])),
+        ):
+            self.module.get_action(probe.clone())
+        if passed and torch.is_tensor(passed[0]) and passed[0].shape == probe.shape and (passed[0] != probe).any():
+            raise InputError(f"{self._name} gets its input from get_action. Give the module encode=.")
+
+
+def calls_of(module: Any, output: str, *, is_encoded: bool) -> Iterator[TorchCall]:
     """The ways in which it might be called, the likeliest first."""
     inner = _unwrapped(module)
-    if output == LOGITS and names_a_q_network([getattr(inner, "original_name", type(inner).__name__)]):
-        output = Q_VALUES
-    methods = [name for name in ("get_action_and_value", "forward", "get_action") if _has_method(inner, name)]
+    methods = [name for name in ("forward", "get_action_and_value", "get_action") if _has_method(inner, name)]
     for method in methods:
         owner = module if method == "forward" else inner
+        kind = _ForwardCall if method == "forward" and not is_encoded else _MethodCall
         for roles in _possible_roles(_parameters(inner, method)):
-            yield _MethodCall(owner, method, output, roles, None)
-            if _STATE in roles.values():
-                yield from (_MethodCall(owner, method, output, roles, zeros) for zeros in _zero_states(inner))
+            yield from (kind(owner, method, output, roles, zeros) for zeros in _first_states(inner, roles))
     if methods:
         return
     parts = {name for name, _ in inner.named_children()}
@@ -219,45 +250,67 @@ def calls_of(module: Any, output: str) -> Iterator[TorchCall]:
     yield _ActorCriticCall(inner, output)
 
 
-def _possible_roles(parameters: Sequence[_Parameter]) -> Iterator[dict[str, str]]:
-    """An argument that defaults to None may be a state or only an option. The results tell which."""
-    roles = {each.name: _role_of(each.name) for each in parameters if each.is_required}
-    optional = [each.name for each in parameters if each.default is None and _role_of(each.name) == _STATE]
-    if optional and _STATE not in roles.values():
-        named = [name for name in optional if _STATE_NAME.fullmatch(name)]
-        yield roles | dict.fromkeys(named or optional[:1], _STATE)
+def is_named_as_q_network(module: Any) -> bool:
+    inner = _unwrapped(module)
+    return names_a_q_network(dict(inner.named_parameters()), getattr(inner, "original_name", type(inner).__name__))
+
+
+def _possible_roles(parameters: Sequence[_Parameter]) -> Iterator[dict[_Parameter, str]]:
+    """An optional argument may be a state or only an option. The results tell which."""
+    roles = {each: _role_of(each.name) for each in parameters if each.is_required}
+    optional = [each for each in parameters if not each.is_required and _role_of(each.name) == _STATE]
+    named = [each for each in optional if _STATE_NAME.fullmatch(each.name) and not isinstance(each.default, bool)]
+    states = named or [each for each in optional if each.default is None][:1]
+    if states and _STATE not in roles.values():
+        yield roles | dict.fromkeys(states, _STATE)
     yield roles
 
 
 def _role_of(name: str) -> str:
-    if _MASK_NAME.search(name):
-        return _MASK
-    return _NOT_DONE if _DONE_NAME.fullmatch(name) else _STATE
+    return next((role for role, names in _NAMES_BY_ROLE.items() if names.fullmatch(name)), _STATE)
 
 
-def _can_be_state(last: Any, name: str, module: Any, method: str) -> bool:
+def _can_be_state(last: Any, parameter: _Parameter) -> bool:
     """One number after the scores is a value, unless the argument that would take it is surely a state."""
-    is_required = any(each.name == name and each.is_required for each in _parameters(_unwrapped(module), method))
-    return bool(is_required or _STATE_NAME.fullmatch(name) or not torch.is_tensor(last) or last.numel() > 1)
+    is_surely_state = parameter.is_required or _STATE_NAME.fullmatch(parameter.name)
+    return bool(is_surely_state or not torch.is_tensor(last) or last.numel() > 1)
 
 
 def _parameters(module: Any, method: str) -> list[_Parameter]:
     """Those after the features."""
-    function, none = getattr(module, method), inspect.Parameter.empty
+    function = getattr(module, method)
     if hasattr(function, "schema"):  # TorchScript
-        arguments = function.schema.arguments[2:]
-        return [_Parameter(each.name, each.default_value if each.has_default_value() else none) for each in arguments]
+        return [
+            _Parameter(
+                each.name,
+                each.default_value if each.has_default_value() else inspect.Parameter.empty,
+                takes_none=each.type.kind() == "OptionalType",
+            )
+            for each in function.schema.arguments[2:]
+        ]
     later = list(inspect.signature(function).parameters.values())[1:]
+    if later and later[0].kind == inspect.Parameter.VAR_POSITIONAL:
+        return [_Parameter(later[0].name, None, is_positional=True)]
     return [
-        _Parameter(each.name, each.default)
+        _Parameter(each.name, each.default, each.kind == each.POSITIONAL_ONLY)
         for each in later
         if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
     ]
 
 
-def _called(module: Any, method: str, inputs: Any, arguments: dict[str, Any]) -> Any:
+def _called(module: Any, method: str, inputs: Any, arguments: dict[_Parameter, Any]) -> Any:
     """Calling the module itself runs its hooks."""
-    return (module if method == "forward" else getattr(module, method))(inputs, **arguments)
+    by_place = [given for parameter, given in arguments.items() if parameter.is_positional]
+    by_name = {parameter.name: given for parameter, given in arguments.items() if not parameter.is_positional}
+    return (module if method == "forward" else getattr(module, method))(inputs, *by_place, **by_name)
+
+
+def _first_states(module: Any, roles: dict[_Parameter, str]) -> list[_ZeroState | None]:
+    """None comes last where TorchScript expects a tensor, because it spoils the module's later calls."""
+    states = [parameter for parameter, role in roles.items() if role == _STATE]
+    if not states:
+        return [None]
+    return [None, *_zero_states(module)] if states[0].takes_none else [*_zero_states(module), None]
 
 
 def _zero_states(module: Any) -> Iterator[_ZeroState]:

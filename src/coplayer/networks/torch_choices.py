@@ -29,10 +29,15 @@ class ChoiceWatcher(OperatorWatcher):
     def __init__(self) -> None:
         super().__init__()
         self._choices: list[Choice] = []
+        self._softmaxes: list[Any] = []
 
     @property
     def choices(self) -> list[Choice]:
         return [choice for choice in self._choices if choice.is_drawn] or self._choices
+
+    def has_softmax_like(self, scores: Any) -> bool:
+        """Numbers alone cannot tell probabilities from logits that happen to sum to 1."""
+        return any(torch.equal(each.flatten(), scores.flatten()) for each in self._softmaxes)
 
     def __torch_dispatch__(self, operator: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
         name = operator.overloadpacket.__name__
@@ -45,7 +50,10 @@ class ChoiceWatcher(OperatorWatcher):
         elif name == "argmax":
             choice = Choice(arguments[0], operator(*arguments, **keywords or {}), False)
         else:
-            return operator(*arguments, **keywords or {})
+            result = operator(*arguments, **keywords or {})
+            if name == "_softmax":
+                self._softmaxes.append(result)
+            return result
         self._choices.append(choice)
         return choice.chosen
 

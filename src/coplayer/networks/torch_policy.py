@@ -2,13 +2,14 @@
 
 import functools
 import reprlib
+import sys
 from collections.abc import Callable, Collection, Iterable
 from typing import TYPE_CHECKING, Any
 
 from coplayer.errors import InputError
 from coplayer.games.game import Game
 from coplayer.inspection.policy_traits import for_game
-from coplayer.networks.answers import ModelCall
+from coplayer.networks.answers import LOGITS, Q_VALUES, ModelCall
 from coplayer.networks.model_policy import ModelPolicy, roles_in
 from coplayer.networks.readings import Reading
 from coplayer.policies.policy import Policy
@@ -47,12 +48,13 @@ class TorchPolicy(ModelPolicy):
     ) -> None:
         super().__init__(encode, output, greedy, agents)
         torch = import_extra("torch", "torch")
-        if (agent := baselines_agent(module)) is not None:
+        if (agent := _baselines_agent(module)) is not None:
             from coplayer.networks.stable_baselines import BaselinesCall
 
             self._baselines = BaselinesCall(agent)
             self.greedy = greedy or bool(getattr(module, "keywords", {}).get("deterministic"))
             module = self._baselines.module
+        module = _runnable(module)
         if not isinstance(module, torch.nn.Module):
             raise InputError(f"Expected a torch.nn.Module, not {reprlib.repr(module)}. For a file, use OnnxPolicy.")
         self._module = module
@@ -60,7 +62,9 @@ class TorchPolicy(ModelPolicy):
     def _calls(self) -> Iterable[ModelCall]:
         from coplayer.networks.torch_calls import calls_of
 
-        return [self._baselines] if self._baselines else calls_of(self._module, self._output)
+        if self._baselines is not None:
+            return [self._baselines]
+        return calls_of(self._module, self._output, is_encoded=self._encode is not None)
 
     def _readings(self, observation: Any) -> Iterable[Reading]:
         if self._baselines is None:
@@ -80,7 +84,25 @@ class TorchPolicy(ModelPolicy):
         return bound if network is None else for_game(network, game)
 
 
-def baselines_agent(thing: Any) -> Any:
+def as_torch_policy(thing: Any) -> TorchPolicy | None:
+    """For a model that comes without `output=`, which is then guessed. None if it is not one of PyTorch's."""
+    if "torch" not in sys.modules:
+        return None
+    if _baselines_agent(thing) is not None:
+        return TorchPolicy(thing)
+    thing = _runnable(thing)
+    if not isinstance(thing, sys.modules["torch"].nn.Module):
+        return None
+    from coplayer.networks.torch_calls import is_named_as_q_network
+
+    return TorchPolicy(thing, output=Q_VALUES if is_named_as_q_network(thing) else LOGITS)
+
+
+def _runnable(thing: Any) -> Any:
+    return thing.module() if isinstance(thing, sys.modules["torch"].export.ExportedProgram) else thing
+
+
+def _baselines_agent(thing: Any) -> Any:
     """The Stable-Baselines3 model or policy that `thing` is, or whose `predict` it is. Otherwise None."""
     if isinstance(thing, functools.partial) and not thing.args and set(thing.keywords) <= {"deterministic"}:
         thing = thing.func

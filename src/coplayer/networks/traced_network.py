@@ -13,7 +13,7 @@ from coplayer.inspection.policy_traits import digest, for_game, is_compiled_poli
 from coplayer.native.compiler import Array
 from coplayer.networks.answers import Q_VALUES
 from coplayer.networks.interpreter import advance, advance_batch, constants_of
-from coplayer.networks.model_policy import roles_in
+from coplayer.networks.model_policy import roles_in, sizes_in
 from coplayer.networks.network import Network
 from coplayer.networks.program import Program
 from coplayer.networks.readings import Reading
@@ -101,7 +101,7 @@ def _fingerprint(network: TracedNetwork) -> str | None:
 @for_game.register
 def _for_game(network: TracedNetwork, game: Game) -> Policy:
     """A population tries no observation on a compiled policy, so this leaves out the agents that it cannot read."""
-    sizes = None if game.observation_sizes is None else tuple(game.observation_sizes)
+    sizes = sizes_in(game)
     if sizes != network.design.observation_sizes:
         raise InputError(f"it was compiled for observation_sizes {network.design.observation_sizes}, not for {sizes}")
     roles = {} if network.reads_fields else roles_in(game, network.agents)

@@ -2,12 +2,11 @@
 
 import copy
 import os
-import sys
 from typing import Any
 
 from coplayer.errors import InputError
-from coplayer.networks.onnx_policy import OnnxPolicy
-from coplayer.networks.torch_policy import TorchPolicy, baselines_agent
+from coplayer.networks.onnx_policy import as_onnx_policy
+from coplayer.networks.torch_policy import as_torch_policy
 from coplayer.policies.policy import Policy
 from coplayer.wrappers.function import FunctionPolicy
 
@@ -21,13 +20,11 @@ def as_policy(name: str, thing: Any) -> Policy:
         raise InputError(f"Policy {name!r} is the class {thing.__name__}. Give an instance: {thing.__name__}().")
     if hasattr(thing, "_as_policy"):  # A planner, which this layer cannot import.
         return as_policy(name, thing._as_policy())  # noqa: SLF001
-    if "torch" in sys.modules and isinstance(thing, sys.modules["torch"].nn.Module):
-        return TorchPolicy(thing)
-    if baselines_agent(thing) is not None:
-        return TorchPolicy(thing)
+    if (policy := as_torch_policy(thing)) is not None:
+        return policy
     path = os.fsdecode(thing).lower() if isinstance(thing, str | os.PathLike) else ""
     if path.endswith(".onnx"):
-        return OnnxPolicy(thing)
+        return as_onnx_policy(thing)
     if path.endswith(_FILES_WITH_CODE):
         raise InputError(
             f"Policy {name!r} is the file {thing}, and loading one of its kind can run code. If you trust it, load it "
@@ -36,7 +33,7 @@ def as_policy(name: str, thing: Any) -> Policy:
     if callable(thing):
         return FunctionPolicy(thing)
     raise InputError(
-        f"Policy {name!r} is {thing!r}. Give a coplayer.Policy, a function of the observation, a PyTorch module, "
+        f"Policy {name!r} is {thing!r:.60}. Give a coplayer.Policy, a function of the observation, a PyTorch module, "
         "a Stable-Baselines3 model, the path of an .onnx file, or a Planner."
     )
 
