@@ -88,3 +88,9 @@ class LstmAgent(Agent):
         choice = Categorical(logits=self.actor(hidden))
         action = choice.sample() if action is None else action
         return action, choice.log_prob(action), choice.entropy(), self.critic(hidden), lstm_state
+
+
+def by_log_probabilities(agent, inputs, *arguments):
+    """Through the agent's own method, as its training does."""
+    results = [agent.get_action_and_value(inputs, *arguments, torch.full((len(inputs),), each)) for each in range(3)]
+    return torch.stack([result[1] for result in results], 1).exp(), results[0][3][:, 0]

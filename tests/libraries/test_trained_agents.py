@@ -1,9 +1,11 @@
-"""Models of Stable-Baselines3 and sb3-contrib, against the libraries' own outputs."""
+"""Models of Stable-Baselines3 and sb3-contrib, against the libraries' own outputs, and the slow tests of others."""
 
 import copy
 import functools
 import itertools
 import pickle
+import subprocess
+import sys
 
 import gymnasium as gym
 import numpy as np
@@ -15,7 +17,8 @@ from sb3_contrib import QRDQN, TRPO, MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO, SAC
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
-from trained import Showing, Stepped, admitted, array, probabilities, values
+from torch import nn
+from trained import Agent, Showing, Stepped, admitted, array, by_log_probabilities, normal, probabilities, values
 
 import coplayer as cp
 
@@ -186,7 +189,7 @@ def test_a_model_that_was_trained_on_normalised_numbers_gets_them_and_its_value_
     assert values(policy, shown) == near(env.unnormalize_reward(array(model.policy.predict_values(inputs)[:, 0])))
 
 
-class Exportable(torch.nn.Module):
+class Exportable(nn.Module):
     """The wrapper that the library's guide to exporting asks for."""
 
     def __init__(self, policy, deterministic=True):
@@ -307,3 +310,29 @@ def test_a_model_that_cannot_play_is_refused_with_the_cause():
         admitted(made(SAC, action_space=spaces.Box(-1, 1, (1,))), samples())
     with pytest.raises(cp.InputError, match=r"size 4 into shape \(2,3\).*encode="):
         admitted(made(PPO, OBSERVATION_SPACES["grid"]), samples())
+
+
+@pytest.mark.parametrize("has_channels_last", [False, True])
+def test_a_convolution_gets_images_in_batches(has_channels_last):
+    agent, images = Agent(nn.Sequential(nn.Conv2d(2, 3, 3), nn.Flatten()), width=18), normal(5, 2, 4, 5)
+    expected = by_log_probabilities(agent, torch.tensor(images))
+    shown = images.transpose(0, 2, 3, 1) if has_channels_last else images
+    policy, calls = admitted(agent, shown), []
+    agent.actor.register_forward_hook(lambda *_: calls.append(1))
+    for _ in range(2):  # The first batch is also made row by row.
+        firsts = list(map(policy.start, shown))
+        calls.clear()
+        batch = policy.batched_advance(firsts, [0] * 5, list(shown))
+    assert len(calls) == 1
+    assert np.array(list(map(policy.probabilities, batch))) == near(expected[0])
+    assert list(map(policy.value, batch)) == near(expected[1])
+
+
+def test_no_library_is_imported_for_other_types():
+    code = """
+import sys, coplayer as cp
+from coplayer.wrappers.conversion import as_policy
+as_policy("function", lambda observation: 0), cp.TorchPolicy, cp.OnnxPolicy, cp.Population
+assert not {"torch", "stable_baselines3", "onnxruntime"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

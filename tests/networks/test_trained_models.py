@@ -2,15 +2,24 @@
 
 import itertools
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import torch
 from torch import nn
 from torch.distributions import Bernoulli, Categorical, Independent, Normal
-from trained import Agent, LstmAgent, Showing, Stepped, admitted, array, normal, probabilities, values
+from trained import (
+    Agent,
+    LstmAgent,
+    Showing,
+    Stepped,
+    admitted,
+    array,
+    by_log_probabilities,
+    normal,
+    probabilities,
+    values,
+)
 
 import coplayer as cp
 from coplayer.inspection.policy_traits import has_value
@@ -132,12 +141,6 @@ def test_a_state_is_found_however_it_is_declared(forward, wrap):
     assert not has_value(policy)
 
 
-def by_log_probabilities(agent, inputs, *arguments):
-    """Through the agent's own method, as its training does."""
-    results = [agent.get_action_and_value(inputs, *arguments, torch.full((len(inputs),), each)) for each in range(3)]
-    return torch.stack([result[1] for result in results], 1).exp(), results[0][3][:, 0]
-
-
 @both_ways
 @pytest.mark.parametrize("kind", [Agent, LstmAgent])
 def test_a_cleanrl_agent_plays_as_in_training(kind, wrap):
@@ -162,22 +165,6 @@ def test_forward_is_preferred_unless_get_action_prepares_its_input():
     assert probabilities(admitted(sharpened, SEEN), SEEN) == near(sharpened(inputs).softmax(1))
     for given in scaling, cp.TorchPolicy(scaling, encode=lambda seen: seen / 255):
         assert probabilities(admitted(given, SEEN), SEEN) == near(scaling(inputs / 255).softmax(1))
-
-
-@pytest.mark.parametrize("has_channels_last", [False, True])
-def test_a_convolution_gets_images_in_batches(has_channels_last):
-    agent, images = Agent(nn.Sequential(nn.Conv2d(2, 3, 3), nn.Flatten()), width=18), normal(5, 2, 4, 5)
-    expected = by_log_probabilities(agent, torch.tensor(images))
-    shown = images.transpose(0, 2, 3, 1) if has_channels_last else images
-    policy, calls = admitted(agent, shown), []
-    agent.actor.register_forward_hook(lambda *_: calls.append(1))
-    for _ in range(2):  # The first batch is also made row by row.
-        firsts = list(map(policy.start, shown))
-        calls.clear()
-        batch = policy.batched_advance(firsts, [0] * 5, list(shown))
-    assert len(calls) == 1
-    assert np.array(list(map(policy.probabilities, batch))) == near(expected[0])
-    assert list(map(policy.value, batch)) == near(expected[1])
 
 
 class QNetwork(nn.Sequential):
@@ -382,13 +369,3 @@ def test_pickles_from_before_the_modules_were_split_still_play(tmp_path):
         Released("OnnxPolicy", _path=tmp_path / "gone.onnx", _model=path.read_bytes(), _weight_files={}),
     ):
         assert values(released.opened(), SEEN) == near(module.critic(torch.tensor(SEEN))[:, 0])
-
-
-def test_no_library_is_imported_for_other_types():
-    code = """
-import sys, coplayer as cp
-from coplayer.wrappers.conversion import as_policy
-as_policy("function", lambda observation: 0), cp.TorchPolicy, cp.OnnxPolicy, cp.Population
-assert not {"torch", "stable_baselines3", "onnxruntime"} & set(sys.modules)
-"""
-    subprocess.run([sys.executable, "-c", code], check=True)

@@ -26,7 +26,8 @@ class TorchPolicy(ModelPolicy):
 
     `forward(features)` returns scores, or (scores, value). A recurrent `forward(features, state)` returns
     (scores, state) or (scores, value, state), and its first state is None, or else zeros. `output` says whether the
-    scores are "logits", "probabilities" or "q_values". A distribution, or an action that is drawn from one, serves too.
+    scores are "logits", "probabilities" or "q_values", and those from a softmax are never taken for logits. A
+    distribution, or an action that is drawn from one, serves too.
 
     By default the features are one-hot if the game has `observation_sizes`, and otherwise the observation's numbers in
     a row. If the module cannot read those, it gets the observation in its own shape.
