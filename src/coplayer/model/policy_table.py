@@ -69,7 +69,7 @@ class PolicyTable:
         batch_kernel = layout.batch_kernel[0] if layout.batch_kernel else None
         fields = _kernel_fields(type(policy).advance_kernel, batch_kernel, layout.constants, histories)
         if isinstance(policy, TracedNetwork) and not policy.reads_fields:
-            feed = input_feed.InputFeed(policy, self.python._decode, fields)  # noqa: SLF001
+            feed = input_feed.InputFeed(policy, self.python.decode, fields)
             fields = _kernel_fields(input_feed.advance, input_feed.advance_batch, feed.constants, histories)
             self._pointed_to.append(feed)
         fields |= {"action_count": layout.action_count, "uses_actions": layout.uses_actions}
