@@ -54,7 +54,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 # QUICK=1 takes minutes in place of hours. A stopped run keeps the episodes that it has played.
-bench: .venv/installed-dev | $(POPULATIONS)
+bench: .venv/installed-libraries | $(POPULATIONS)
 	$(BIN)/python benchmarks/speed.py $(POPULATIONS) $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/scale.py $(POPULATIONS) $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/memory.py $(POPULATIONS) $(if $(QUICK),--quick)
@@ -62,6 +62,11 @@ bench: .venv/installed-dev | $(POPULATIONS)
 	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/gauntlet.py $(if $(MODELS),--models $(MODELS)) $(if $(QUICK),--games tiger)
 	$(BIN)/python benchmarks/unguided.py $(if $(MODELS),--tag $(MODELS)/pomdp/TagAvoid.pomdp) $(if $(QUICK),--episodes 2)
+	$(BIN)/python benchmarks/libraries.py $(if $(QUICK),--episodes 2)
+	$(BIN)/python benchmarks/poker.py $(if $(QUICK),--games kuhn_poker)
+	$(BIN)/python benchmarks/hanabi.py $(if $(QUICK),--episodes 2)
+	$(BIN)/python benchmarks/first_decision.py
+	$(BIN)/python benchmarks/survey.py $(if $(QUICK),--only tic)
 	$(BIN)/python benchmarks/peer.py $(if $(QUICK),--episodes 2)
 	$(BIN)/python benchmarks/training.py $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/workers.py $(if $(QUICK),--episodes 10)

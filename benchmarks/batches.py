@@ -1,4 +1,4 @@
-"""What a vectorised game and a PyTorch type gain from batches, over one row at a time. Run it alone."""
+"""What a vectorised game and a PyTorch type gain from batches and from compiling. Run it alone."""
 
 import argparse
 
@@ -67,6 +67,10 @@ class OneRow(cp.TorchPolicy):
         return super().advance(memory, action, observation)
 
 
+class InBatches(cp.TorchPolicy):
+    """A subclass is not compiled."""
+
+
 def torch_planner(kind, module):
     game = Ring()
     return game, cp.Planner(game, cp.Population(game, {"net": kind(module, agents=[1])}), seed=0)
@@ -91,15 +95,14 @@ def main():
     torch.manual_seed(0)
     torch.set_num_threads(1)
     layers = torch.nn.Linear(2, 64), torch.nn.Tanh(), torch.nn.Linear(64, 64), torch.nn.Tanh(), torch.nn.Linear(64, 3)
-    pairs = {"A NumPy game": [(game, cp.Planner(game, seed=0)) for game in (Herding(), BatchedHerding())]}
+    rows = {"A NumPy game": [(game, cp.Planner(game, seed=0)) for game in (Herding(), BatchedHerding())]}
     for name, module in ("A PyTorch type", torch.nn.Sequential(*layers)), ("A recurrent PyTorch type", Recurrent()):
-        pairs[name] = [torch_planner(kind, module) for kind in (OneRow, cp.TorchPolicy)]
-    print_heading(f"Simulations in 0.1 s, over {5 * episodes} steps", "", "One row at a time", "In batches", "Ratio")
-    for name, pair in pairs.items():
-        alone, together = (
-            np.mean([[simulations(*each, episode) for each in pair] for episode in range(episodes)], 0) / 5
-        )
-        print_row(name, f"{alone:,.0f}", f"{together:,.0f}", f"{together / alone:.1f}")
+        rows[name] = [torch_planner(kind, module) for kind in (OneRow, InBatches, cp.TorchPolicy)]
+    columns = "", "One row at a time", "In batches", "Compiled"
+    print_heading(f"Simulations in 0.1 s, over {5 * episodes} steps", *columns)
+    for name, row in rows.items():
+        counts = np.mean([[simulations(*each, episode) for each in row] for episode in range(episodes)], 0) / 5
+        print_row(name, *(f"{count:,.0f}" for count in counts), *[""] * (3 - len(row)))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """Which of PettingZoo's, Gymnasium's and OpenSpiel's environments the planner can plan in, and how fast.
 
-Each runs in a new process, in its library's own loop, with default settings and no state given. The planner is the
-first agent, and the others act at random.
+Each runs in a new process, and the planner is its first agent.
 """
 
 import argparse
@@ -14,10 +13,11 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
-from tasks import print_heading, print_row
+from tasks import print_row
 
 import coplayer as cp
 
@@ -30,6 +30,16 @@ OPENSPIEL_GAMES = """
     2048 backgammon bargaining battleship blackjack blotto breakthrough catch checkers chess connect_four
     coop_box_pushing dark_hex euchre gin_rummy go goofspiel hanabi hearts kuhn_poker laser_tag leduc_poker liars_dice
     markov_soccer matrix_rps negotiation oh_hell othello phantom_ttt tic_tac_toe
+"""
+
+_PACKAGES = "pettingzoo", "mpe2", "gymnasium", "open_spiel"
+_OPENING = """# Which environments plan
+
+    python benchmarks/survey.py --seed {seed} > docs/survey.md
+
+With {versions}, on one core.
+Each runs in its library's own loop with default settings, against random others, and without `state=`. The first decision
+counts from making the environment. [Surprises](environments.md#when-to-pass-stateenv) mean that the belief was a best guess.
 """
 
 Turns = Iterator[tuple[Any, Any]]
@@ -151,7 +161,9 @@ def main() -> None:
             print(json.dumps([f"refused: {str(error).split('. ')[0]}", "", "", ""]))
         return
     columns = "Environment", "Result", "Simulations a second", "First decision, s", f"Surprises in {DECISIONS} steps"
-    print_heading("Other libraries' environments", *columns)
+    print(_OPENING.format(seed=options.seed, versions=", ".join(f"{each} {version(each)}" for each in _PACKAGES)))
+    print_row(*columns)
+    print("|---" * len(columns) + "|")
     results = []
     for name in filter(lambda name: any(part in name for part in options.only), names()):
         results.append((cells := in_new_process(name, options.seed))[0])

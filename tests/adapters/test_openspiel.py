@@ -200,7 +200,7 @@ def test_an_agent_earns_what_openspiel_expects_of_it(kind):
     payoffs = population.payoffs(0, episodes=500)
     for row, own in enumerate([like, bold]):
         expected = expected_game_score.policy_value(KUHN.new_initial_state(), [own, like])[0]
-        assert abs(payoffs.mean_returns[row, 0] - expected) < 2 * payoffs.ci95[row, 0]  # Four standard errors.
+        assert abs(payoffs.mean_returns[row, 0] - expected) <= 2 * payoffs.ci95[row, 0]  # Four standard errors.
     cp.check_policy(game, make(), episodes=3)
 
 

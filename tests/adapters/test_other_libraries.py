@@ -27,7 +27,7 @@ def test_every_posggym_game_keeps_the_contract_and_plans_repeatably(env_id, monk
     sizes = {"episodes": 1, "particles": 30} if env_id.startswith(("DrivingGen", "Level", "UAV")) else {"episodes": 2}
     first, second = (cp.evaluate(cp.make(f"posggym:{env_id}", max_steps=4), simulations=30, **sizes) for _ in range(2))
     assert (first.returns, first.search_depth) == (second.returns, second.search_depth)
-    assert first.surprises_per_step == 0 or "Foraging" in env_id  # Hardly any first state fits its observation.
+    assert first.surprises_per_step == 0
 
 
 def test_in_posggyms_rock_paper_scissors_the_planner_finds_and_beats_a_constant_type():
@@ -125,11 +125,10 @@ def test_an_environment_whose_rules_read_a_pygame_surface_is_refused_by_name():
             assert self.screen.width
             return super().step(actions)
 
-    env, rng = Painted(), np.random.default_rng(0)
+    env = Painted()
     env.screen = type("Surface", (), {"__module__": "pygame.surface", "width": 3})()
-    game = cp.from_pettingzoo(env)
     with pytest.raises(cp.InputError, match="pygame surfaces"):
-        game.step(game.initial(rng)[0], [0], rng)
+        cp.from_pettingzoo(env)
 
 
 def test_the_real_environment_can_be_given_as_the_state():

@@ -7,7 +7,7 @@ import pytest
 import coplayer as cp
 from coplayer.compiled import CompiledGame, below, uniform
 from coplayer.native.random import TAPE
-from coplayer.native.tapes import generators_on, new_tapes
+from coplayer.native.tapes import TapeReader, new_tapes
 
 BITS = 20
 
@@ -56,7 +56,7 @@ def after_reading(game, readings, **settings):
 
 def test_a_generator_on_a_tape_gives_the_tapes_numbers():
     tapes = new_tapes(np.random.default_rng(0), 3, 4)
-    for tape, generator in zip(tapes.copy(), generators_on(tapes), strict=True):
+    for tape, generator in zip(tapes.copy(), TapeReader().generators_on(tapes), strict=True):
         assert generator.integers(2**64, size=4, dtype=np.uint64).tolist() == tape[TAPE:].tolist()
 
 

@@ -33,7 +33,7 @@ class Numbering:
         elif self._is_tuple and all(isinstance(part, spaces.Discrete) for part in space):
             sizes, firsts = np.array([(part.n, part.start) for part in space]).T
         else:
-            kinds = "Discrete actions, MultiDiscrete or MultiBinary ones"
+            kinds = "Discrete actions, or MultiDiscrete or MultiBinary ones"
             raise InputError(f"The planner needs {kinds}, not {space!s:.100}. {_REMEDY}")
         self._sizes: list[int] = sizes.ravel().tolist()
         self._firsts = np.array(firsts)

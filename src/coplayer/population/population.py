@@ -41,8 +41,8 @@ class Population:
     Its weights are scaled to sum to 1 over the types that the planning agent can meet. By default each policy is a
     type, and all are equally likely. A policy that is in no type still guides the search.
 
-    A policy is a `Policy`, a function of the observation, a PyTorch module, the path of an .onnx file, or a
-    `Planner`. `agents` limits some of them, by name, to some agents.
+    A policy is a `Policy`, a function of the observation, a PyTorch or Stable-Baselines3 model, the path of an
+    .onnx file, or a `Planner`. `agents` limits some of them, by name, to some agents.
     """
 
     _scripted: "Population | None" = None
