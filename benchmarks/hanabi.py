@@ -9,15 +9,13 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-import pyspiel
-from open_spiel.python import policy
 from tasks import print_heading, print_row
 
 import coplayer as cp
 from coplayer.support.intervals import half_width
 
 GAME = "hanabi(players=2,colors=2,ranks=5,hand_size=2,max_information_tokens=3,max_life_tokens=1)"
-COLOURS = "RY"
+COLOURS, MOST_TOKENS = "RY", 3
 DISCARD, PLAY, TELL_COLOUR, TELL_RANK = 0, 2, 4, 6  # The first action of each kind.
 CARD = re.compile(r"(\w)(\w) \|\| (\w)(\w)\|([A-Z]+)(\d+)")
 
@@ -57,8 +55,8 @@ def hands(observation: str) -> list[list[Card]]:
 
 
 @functools.lru_cache(100_000)
-def wishes(convention: Convention, observation: str) -> tuple[int, ...]:
-    """Actions from the best down: play, tell, and then discard a card about which nothing was told."""
+def follow(convention: Convention, observation: str) -> int:
+    """The first that it can of: play, tell of a playable card, discard one that it knows nothing of, tell a rank."""
     own, partner = hands(observation)
 
     def would_play(card: Card) -> bool:
@@ -73,24 +71,15 @@ def wishes(convention: Convention, observation: str) -> tuple[int, ...]:
                     TELL_COLOUR + COLOURS.index(card.colour) if is_colour else TELL_RANK + int(card.rank) - 1
                 )
     actions += [DISCARD + place for place in sorted(range(len(own)), key=lambda place: any(own[place].told.values()))]
-    highest_rank_first = range(TELL_RANK + 4, TELL_COLOUR - 1, -1)  # With all tokens left, one may not discard.
-    return (*actions, *highest_rank_first, PLAY)
-
-
-class Script(policy.Policy):
-    def __init__(self, spiel: pyspiel.Game, convention: Convention) -> None:
-        super().__init__(spiel, [0, 1])
-        self.convention = convention
-
-    def action_probabilities(self, state: pyspiel.State, player_id: int | None = None) -> dict[int, float]:
-        legal = state.legal_actions()
-        return {next(action for action in wishes(self.convention, state.observation_string()) if action in legal): 1.0}
+    actions += [TELL_RANK + rank - 1 for rank in sorted((int(card.rank) for card in partner), reverse=True)]
+    tokens = int(observation.split("\n")[1].split()[-1])
+    is_legal = {DISCARD: tokens < MOST_TOKENS, PLAY: True, TELL_COLOUR: tokens > 0}
+    return next((action for action in actions if is_legal[min(action - action % 2, TELL_COLOUR)]), PLAY)
 
 
 def population() -> cp.Population:
-    spiel = pyspiel.load_game(GAME)
-    scripts = {name: Script(spiel, convention) for name, convention in CONVENTIONS.items()}
-    return cp.Population(cp.from_openspiel(spiel), scripts)
+    scripts = {name: functools.partial(follow, convention) for name, convention in CONVENTIONS.items()}
+    return cp.Population(cp.from_openspiel(GAME), scripts)
 
 
 def script_returns(partners: cp.Population, **trial: int) -> dict[str, np.ndarray]:
@@ -106,7 +95,7 @@ def main() -> None:
     parser.add_argument("--simulations", type=int, help="in place of 0.1 s a step")
     arguments = parser.parse_args()
     partners = population()
-    columns = "Seat", "coplayer", "Best script", "Its score", "Paired gain", "Simulations a second", "Surprises a step"
+    columns = "Seat", "coplayer", "Best script", "Its score", "Paired gain", "Surprises a step"
     print_heading("Small Hanabi: the score, of 10", *columns)
     for seat in arguments.seats:
         trial = {"agent": seat, "episodes": arguments.episodes, "seed": arguments.seed}
@@ -116,8 +105,7 @@ def main() -> None:
         own_score, best_score, gain = (
             f"{each.mean():.2f} ± {half_width(each):.2f}" for each in (own, best, own - best)
         )
-        speed = f"{result.simulations_per_second:,.0f}"
-        print_row(seat, own_score, name, best_score, gain, speed, f"{result.surprises_per_step:.3f}")
+        print_row(seat, own_score, name, best_score, gain, f"{result.surprises_per_step:.3f}")
 
 
 if __name__ == "__main__":

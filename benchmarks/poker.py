@@ -94,7 +94,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=0.1)
     arguments = parser.parse_args()
     title = f"Exact regret a hand, at {arguments.seconds} s a step"
-    print_heading(title, "Game", "Seat", "coplayer", "Its worst seed", "Without preparation", "ISMCTS")
+    print_heading(title, "Game", "Seat", "coplayer", "Its worst seed", "ISMCTS")
     for name in arguments.games:
         spiel = pyspiel.load_game(name)
         game = cp.from_openspiel(spiel)
@@ -104,12 +104,11 @@ def main() -> None:
                 types = five_types(spiel, seed)
                 population, settings = cp.Population(game, types), {"seconds": arguments.seconds, "seed": seed}
                 usual = planning(cp.Planner(game, population, seat, **settings))
-                unprepared = planning(cp.Planner(game, population, seat, preparation=0, **settings))
-                players = usual, unprepared, ismcts(arguments.seconds, seed)
+                players = usual, ismcts(arguments.seconds, seed)
                 regrets.append([regret(spiel, types, seat, choose) for choose in players])
             columns = np.transpose(regrets)
-            usual, unprepared, peer = (f"{each.mean():.4f} ± {half_width(each):.4f}" for each in columns)
-            print_row(name, seat, usual, f"{columns[0].max():.4f}", unprepared, peer)
+            usual, peer = (f"{each.mean():.4f} ± {half_width(each):.4f}" for each in columns)
+            print_row(name, seat, usual, f"{columns[0].max():.4f}", peer)
 
 
 if __name__ == "__main__":

@@ -38,8 +38,9 @@ _OPENING = """# Which environments plan
     python benchmarks/survey.py --seed {seed} > docs/survey.md
 
 With {versions}, on one core.
-Each runs in its library's own loop with default settings, against random others, and without `state=`. The first decision
-counts from making the environment. [Surprises](environments.md#when-to-pass-stateenv) mean that the belief was a best guess.
+Each runs in its library's own loop with default settings, against random others, and without `state=`. The first
+decision counts from making the environment. After a surprise the belief is a best guess: see
+[when to pass the state](environments.md#when-to-pass-stateenv).
 """
 
 Turns = Iterator[tuple[Any, Any]]

@@ -175,6 +175,7 @@ def _runners(
     )
     lanes = max(sizes.lanes, _FILTER_LANES * has_batched_step(game))
     options = options._replace(cache_bytes=_CACHE_SHARE * sizes.bytes, lanes=lanes, expected_nodes=sizes.expected_nodes)
+    options = options._replace(remembers=True)
     tables, runners = tables_of(derived), []
     for _ in range(sizes.threads):
         simulator = Simulator(game, policies, options)

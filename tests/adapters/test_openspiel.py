@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 
 import coplayer as cp
+from coplayer.adapters.openspiel.states import _pick_by_rejection
 from coplayer.games.game import identity
 from coplayer.inspection.evidence import as_state
+from coplayer.planner import engine_of
 
 pyspiel = pytest.importorskip("pyspiel")
 from open_spiel.python import policy  # noqa: E402
@@ -77,7 +79,7 @@ def test_an_episode_is_openspiels_own_with_the_same_moves(name):
                 break
             actors = [player for player in players if real.legal_actions(player)]
             assert game.agents_to_act(state) == actors
-            assert all(game.legal_actions(state, player) == real.legal_actions(player) for player in actors)
+            assert all(list(game.legal_actions(state, player)) == real.legal_actions(player) for player in actors)
             actions = [rng.choice(game.legal_actions(state, player)) for player in players]
             real.apply_actions(actions) if real.is_simultaneous_node() else real.apply_action(actions[actors[0]])
             state, observations, rewards, done = game.step(state, actions, rng)
@@ -342,3 +344,35 @@ def test_a_bot_needs_a_planner_of_an_openspiel_game_and_its_own_seat():
         cp.openspiel_bot(KUHN)
     with pytest.raises(cp.InputError, match="player 1, who has no move"):
         cp.openspiel_bot(planner_beside({"meek": MEEK}, 1)).step(after(KUHN, JACK, KING))
+
+
+def test_remembered_steps_keep_the_chances_of_the_public_card():
+    spiel = pyspiel.load_game("leduc_poker")
+    game, caller = cp.from_openspiel(spiel), lambda seen: 1
+    population = cp.Population(game, {"caller": caller})
+    planner = cp.Planner(game, population, method="potmmcp", simulations=20_000, exploration=1e6, seed=0)
+    state = spiel.new_initial_state().child(4).child(0)
+    planner.reset(state.information_state_string(0))
+    planner.plan()
+    tree = engine_of(planner).search.runners[0].tree
+    nodes = tree.nodes[: tree.totals[0]["nodes"]]
+    visits = nodes["visits"][(nodes["parent"] == 0) & (nodes["action"] == 1)]
+    # After a call, each of the five other cards is shown equally often. The standard error is below 0.005.
+    assert visits / visits.sum() == pytest.approx([0.2] * 5, abs=0.02)
+
+
+def test_an_orderly_deal_is_uniform_and_one_changed_number_leaves_the_other_cards():
+    fractions = np.random.default_rng(0).random(6000).tolist()
+    deck, fewer = ([(card, 1 / count) for card in range(count)] for count in (6, 5))
+    picks, again = (np.array([_pick_by_rejection(each, number)[0] for number in fractions]) for each in (deck, fewer))
+    assert np.bincount(picks) == pytest.approx([1000] * 6, abs=115)  # Four standard errors.
+    assert (picks == again)[picks < 5].all()
+
+
+def test_after_a_surprise_the_bot_believes_in_deals_that_fit_what_it_has_seen():
+    game = cp.from_openspiel(KUHN)
+    planner = cp.Planner(game, cp.Population(game, {"meek": lambda seen: PASS}), 1, simulations=10, seed=0)
+    with pytest.warns(cp.SurpriseWarning):
+        cp.openspiel_bot(planner).step(KUHN.new_initial_state().child(0).child(2).child(BET))
+    histories = sorted(state.spiel_state.history() for _, state in planner.belief.state_probabilities())
+    assert histories == [[0, 2, BET], [1, 2, BET]]

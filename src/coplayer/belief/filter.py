@@ -74,6 +74,8 @@ class ParticleFilter:
         has_turns = self._world.has_turns
         if (starts := outcome.particles) is None or (has_turns and (starts.seats >= 0).any()):
             return outcome
+        if has_turns:  # Equal states have been kept apart by their types.
+            starts = sampling.merged([starts._replace(types=0 * starts.types, seats=0 * starts.seats)])
         types, rows, weights = sampling.cross(prior, starts.weights, count, self.rng)
         seats = unborn(self._type_policies[types]) if has_turns else starts.seats[rows]
         particles = Particles(starts.states[rows], types.astype(np.int32), seats, weights)

@@ -27,7 +27,7 @@ _LOOSE = math.log(0.05)  # What a best guess allows for each field that contradi
 # Shares of a step's seconds: for a `Window`, for a last resort, and for all of an update that may not overrun.
 _SOFT_SHARE, _FIRM_SHARE, _LEAST_SHARE, _MOST_SHARE = 0.08, 0.6, 0.03, 0.8
 _RENEWAL_SHARE = 0.4
-_FEW_FITS, _RARITY = 30, 100  # A first observation is hard if fewer draws fit it, and under one in so many.
+_FEW_FITS, _RARITY = 30, 30  # A first observation is hard if fewer draws fit it, and under one in so many.
 _START_PATIENCE = 5.0  # Seconds for finding one start that fits.
 _START_STEPS, _START_TRIES_PER_PARTICLE = 4, 20  # For spreading it: so many steps' seconds, and at most so many tries.
 
@@ -159,7 +159,9 @@ class Track:
         """Whether the first observation is too rare for the draws that fit it to stand for all that might."""
         if self._world.is_weighed:
             return False
-        is_rare = outcome.fits < _FEW_FITS and outcome.draws > _RARITY * outcome.fits and not len(evidence.state)
+        is_hurried = self._seconds < math.inf and self.filter.simulator.calls_python
+        few = max(_FEW_FITS, self.count / 4 * is_hurried)
+        is_rare = outcome.fits < few and outcome.draws > _RARITY * outcome.fits and not len(evidence.state)
         return outcome.particles is None or is_rare
 
     def _searched(self, drawn: Outcome, evidence: Evidence, hint: Starts | None) -> Outcome:

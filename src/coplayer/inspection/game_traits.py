@@ -56,3 +56,13 @@ def require_discrete_actions(game: Game, job: str) -> None:
 def has_lasting_observations(game: Game) -> bool:
     """Whether the game hands out the same observation objects again and again, and never changes them."""
     return False
+
+
+@singledispatch
+def interval_of_step(game: Game, state: Any) -> tuple[float, float] | None:
+    """The first random numbers for which the step that has just given this state gives it. None if it read more."""
+    return None
+
+
+def tells_intervals(game: Game) -> bool:
+    return interval_of_step.dispatch(type(game)) is not interval_of_step.dispatch(object)

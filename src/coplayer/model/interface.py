@@ -60,11 +60,13 @@ def load(model: Model, lane: int, particles: Particles, row: int) -> None:
     record.softness = world.habits[record.type, 1]
     record.stage = ACTING
     record.steps = 0
+    record.rolls_out = False
 
 
 @helper
 def restart(model: Model, lane: int, stream: Array) -> None:
     """Draw a first state for a lane whose seats have not begun. `play` then goes to the first turn."""
+    model.world.is_unread[lane][:] = False
     game.draw_initial(model.world, lane, stream)
     model.world.lanes[lane].stage = STEPPED
     model.world.lanes[lane].steps = 0
@@ -137,6 +139,16 @@ def _choose_actions(model: Model, lane: int, is_decided: bool) -> None:
 
 
 @helper
+def _note_unread(model: Model, lane: int) -> None:
+    """A plain step finds its observations' codes quickly only if all have been given one."""
+    world, histories = model
+    for agent in range(world.seats.shape[1]):
+        node = world.seats[lane, agent]
+        is_blind = node >= 0 and histories.nodes[node].is_stationary
+        world.is_unread[lane, agent] = is_blind and world.lanes[lane].rolls_out and not world.is_plain
+
+
+@helper
 def follow(model: Model, lane: int) -> None:
     """Move every history on by the lane's latest game step."""
     world, histories = model
@@ -171,6 +183,8 @@ def play(model: Model, lane: int, is_decided: bool) -> bool:
                 uniform(world.stream)  # A used stream says that the step may be random.
                 record.stage = QUEUED
                 return False
+            if rarely(world.kind == game.OBJECT):
+                _note_unread(model, lane)
             game.step_game(world, lane)
         record.stage = ACTING
         if not rarely(world.has_turns):

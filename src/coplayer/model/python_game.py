@@ -8,6 +8,8 @@ import numpy as np
 
 from coplayer.games.game import Game
 from coplayer.inspection import game_calls
+from coplayer.inspection.game_traits import interval_of_step
+from coplayer.model import memo
 from coplayer.model.histories import NONE
 from coplayer.model.observations import ObservationCodes
 from coplayer.model.world import CLOCK, FIRST_TURN_WORD, QUEUED, STEPPED, World
@@ -40,6 +42,8 @@ class PythonGame:
         # Reading or writing one element of a memoryview takes a third of the time that NumPy needs.
         views: list[Any] = [array.data for array in (world.states, world.observations, world.rewards, world.done)]
         self._states, self._observations, self._rewards, self._done = views
+        self._is_unread: Any = world.is_unread.data
+        self._interval: Any = world.memo.interval.data
         self._joint: Any = world.actions.data
         self._legal: Any = world.legal.reshape(-1).data
         self._masks: list[dict[Any, Any]] = [{} for _ in self._agents]
@@ -54,6 +58,7 @@ class PythonGame:
         return [*stepping, self._keep_state, self._keep_observation, self._compare, self._list_legal]
 
     def keep_only(self, *codes: Array) -> None:
+        memo.clear(self._world.memo, len(self.shelf.items))
         self.shelf.keep_only(*codes)
         self._mailbox[0] = self.known = None
 
@@ -81,7 +86,16 @@ class PythonGame:
 
     def _step(self, lane: int) -> None:
         self._mailbox[0] = self._game.step(self._own_state(lane), self._actions(lane), self._rng)
-        self._read_result(lane)
+        if not self._interval[1]:
+            self._read_result(lane)
+            return
+        self._interval[1] = 0.0
+        state, observations, rewards, done = game_calls.checked_step_result(self._game, self._mailbox[0])
+        interval = interval_of_step(self._game, state)
+        self._write(lane, state, observations, rewards, done, lasts=interval is not None)
+        if interval is not None:
+            self._keep_state(lane)
+            self._interval[0], self._interval[1] = interval
 
     def _read_result(self, lane: int) -> None:
         self._write(lane, *game_calls.checked_step_result(self._game, self._mailbox[0]))
@@ -110,16 +124,19 @@ class PythonGame:
         world.rewards[queue], world.done[queue] = rewards, done
 
     def _write(
-        self, lane: int, state: Any, observations: Sequence[Any], rewards: Sequence[float], done: Sequence[bool]
+        self, lane: int, state: Any, seen: Sequence[Any], rewards: Sequence[float], done: Any, lasts: bool = False
     ) -> None:
+        """If it `lasts`, the observations get codes that outlive the lane's next step."""
         self.shelf.items[lane] = state
         self._states[lane, 0] = lane
         for agent in self._agents:
             self._rewards[lane, agent] = float(rewards[agent])
             self._done[lane, agent] = bool(done[agent])
         for agent in self._pass_turn(lane, state) if self._world.has_turns else self._agents:
-            spare = lane * len(self._agents) + agent
-            for word, value in enumerate(self._codes.encode(agent, observations[agent], spare)):
+            if self._is_unread[lane, agent]:
+                continue
+            spare = NONE if lasts else lane * len(self._agents) + agent
+            for word, value in enumerate(self._codes.encode(agent, seen[agent], spare)):
                 self._observations[lane, agent, word] = value
 
     def _pass_turn(self, lane: int, state: Any) -> list[int]:

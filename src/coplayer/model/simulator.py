@@ -19,6 +19,7 @@ from coplayer.inspection.policy_traits import gains_from_batches, is_sampled
 from coplayer.model.cache import HistoryCache
 from coplayer.model.histories import NONE
 from coplayer.model.interface import Model, Particles
+from coplayer.model.memo import new_memo
 from coplayer.model.observations import ObservationCodes
 from coplayer.model.policy_table import PolicyTable
 from coplayer.model.python_game import PythonGame
@@ -44,6 +45,7 @@ class Options(NamedTuple):
     expected_nodes: int = 0
     agent: int = NONE  # The planning one.
     habits: Array = np.zeros((1, 2))  # [type, noise or softness]
+    remembers: bool = False  # Whether steps go in the memo, if the game allows that.
     mutates: bool = False  # Whether the game changes its states without saying so.
 
 
@@ -194,6 +196,7 @@ def _new_world(
         kind, words = FLOATS, 2 * continuous.game_layout(game).state_size
     else:
         kind, words = OBJECT, FIRST_TURN_WORD + 2 * len(counts) if traits.has_turns(game) else 1
+    remembers = options.remembers and traits.tells_intervals(game)
     return World(
         lanes=np.zeros(lanes, LANE),
         lane_numbers=np.arange(lanes),
@@ -205,6 +208,7 @@ def _new_world(
         rewards=np.zeros(shape),
         done=np.zeros(shape, bool),
         legal=np.tile(np.arange(counts.max()) < counts[:, None], (lanes, 1, 1)),
+        is_unread=np.zeros(shape, bool),
         bounds=bounds,
         action_sizes=counts.astype(np.intp),
         habits=np.array(options.habits, float),
@@ -213,6 +217,7 @@ def _new_world(
         routines=np.zeros(LIST_LEGAL + 1, ROUTINE_FIELDS),
         objects=np.zeros(EXCEPTION + 1, np.intp),
         result=np.zeros(1),
+        memo=new_memo(remembers, words, codes.width, len(counts), counts.max() if remembers else 1),
         agent=options.agent,
         kind=kind,
         spare_codes=codes.spare,

@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coplayer.model.memo import Memo, add_entry, find_entry
 from coplayer.native.calls import call_kernel, call_python
-from coplayer.native.compiler import Array, as_int, helper, rarely
+from coplayer.native.compiler import Array, as_int, helper, rarely, shared_helper
 from coplayer.native.fast_generator import reseed
 from coplayer.native.python_step import step_python
+from coplayer.native.random import uniform
+from coplayer.native.table import EMPTY, FIRST_KEY, copy, with_values
 from coplayer.policies.compiled import NO_ACTION
 
 # What a game's state is: int32 fields, float64 numbers, or an object on a shelf.
@@ -24,6 +27,7 @@ LANE = np.dtype(
         ("noise", np.float64),  # The chance that another agent acts at random. At 0 they keep to their policies.
         ("softness", np.float64),  # Otherwise, if above 0, they draw by their probabilities to the power 1 / softness.
         ("seed", np.uint64),  # Unless it is 0, it fixes the random numbers of the next game step.
+        ("rolls_out", np.bool_),  # Whether only its seats' policies read its observations, and no step will come again.
         ("lasts", np.bool_),  # Whether its histories must outlive the simulation.
         ("stage", np.intp),  # Of the game step.
         ("steps", np.intp),  # Game steps since the planning agent's turn.
@@ -49,6 +53,7 @@ class World(NamedTuple):
     rewards: Array  # [lane, agent]
     done: Array  # [lane, agent]
     legal: Array  # [lane, agent, action]
+    is_unread: Array  # [lane, agent]: whether the observation of its next step may be left out.
     bounds: Array  # [agent, number, low or high]
     action_sizes: Array  # [agent]: how many numbers it has.
     habits: Array  # [type, noise or softness]
@@ -57,6 +62,7 @@ class World(NamedTuple):
     routines: Array
     objects: Array  # For `step_python`.
     result: Array  # One float.
+    memo: Memo
     agent: int  # The planning one, or NONE.
     kind: int
     spare_codes: int  # Observations whose code is lower last only until the lane's next step.
@@ -116,6 +122,37 @@ def draw_initial(world: World, lane: int, stream: Array) -> None:
         call_python(world.routines[INITIAL].code, (lane,))
 
 
+@shared_helper
+def _step_kept_state(world: World, lane: int) -> None:
+    """A step that is sure leaves the stream untouched, whether or not it was remembered."""
+    memo, untouched = world.memo, world.stream[0]
+    key = with_values(with_values(FIRST_KEY, world.states[lane]), world.actions[lane])
+    reseed(world.generator, world.stream)
+    seeded = world.stream[0]
+    entry = find_entry(memo, key, uniform(world.stream))
+    if entry == EMPTY:
+        world.stream[0] = seeded
+        memo.interval[1] = memo.size[0] < len(memo.keys) and not world.lanes[lane].rolls_out
+        call_python(world.routines[STEP].code, (lane,))
+        if memo.interval[0] == memo.interval[1]:
+            return
+        entry = add_entry(memo, key)
+        memo.interval[:] = 0.0
+        copy(world.states[lane], memo.states[entry])
+        copy(world.rewards[lane], memo.rewards[entry])
+        copy(world.done[lane], memo.done[entry])
+        for agent in range(world.done.shape[1]):
+            copy(world.observations[lane, agent], memo.observations[entry, agent])
+    else:
+        copy(memo.states[entry], world.states[lane])
+        copy(memo.rewards[entry], world.rewards[lane])
+        copy(memo.done[entry], world.done[lane])
+        for agent in range(world.done.shape[1]):
+            copy(memo.observations[entry, agent], world.observations[lane, agent])
+    if memo.entries[entry].high - memo.entries[entry].low == 1:
+        world.stream[0] = untouched
+
+
 @helper
 def step_game(world: World, lane: int) -> None:
     state, actions, observations = world.states[lane], world.actions[lane], world.observations[lane]
@@ -127,6 +164,8 @@ def step_game(world: World, lane: int) -> None:
         _blank_results(world, lane)
         floats, seen = state.view(np.float64), observations.view(np.float64)
         call_kernel(world.routines[STEP], (floats, world.numbers[lane], world.stream, seen, rewards, done))
+    elif len(world.memo.keys) and state[0] >= len(world.lanes):
+        _step_kept_state(world, lane)
     else:
         reseed(world.generator, world.stream)
         if not world.is_plain:
@@ -175,7 +214,20 @@ def keep_observation(world: World, lane: int, agent: int) -> None:
         call_python(world.routines[KEEP_OBSERVATION].code, (lane, agent))
 
 
+@shared_helper
+def _list_legal(world: World, lane: int, agent: int) -> None:
+    place, known = world.states[lane, 0], world.memo.legal
+    has_place = len(world.lanes) <= place < len(known)
+    for action in range(known.shape[2] * has_place):
+        if known[place, agent, action]:
+            copy(known[place, agent], world.legal[lane, agent])
+            return
+    call_python(world.routines[LIST_LEGAL].code, (lane, agent))
+    if has_place:
+        copy(world.legal[lane, agent], known[place, agent])
+
+
 @helper
 def refresh_legal(world: World, lane: int, agent: int) -> None:
     if rarely(world.is_restricted):
-        call_python(world.routines[LIST_LEGAL].code, (lane, agent))
+        _list_legal(world, lane, agent)

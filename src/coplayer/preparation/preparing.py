@@ -8,7 +8,7 @@ import numpy as np
 
 from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game
-from coplayer.inspection.game_traits import is_slow
+from coplayer.inspection.game_traits import is_slow, tells_intervals
 from coplayer.inspection.horizon import horizon
 from coplayer.model.python_policies import SimulatedPolicy
 from coplayer.model.simulator import Options, Simulator
@@ -38,7 +38,9 @@ def prepared(
     """Own policies come first in `policies`. Without a `meta_policy`, the only one is uniform random."""
     seconds, most_seconds = _time_limits(settings, payoff_seconds)
     insists = settings.preparation is not None
-    if not seconds or isinstance(game, ContinuousGame) or game.discount == 0 or (is_slow(game) and not insists):
+    # Remembered steps need no Python, which a prepared value would call at each.
+    gains_little = is_slow(game) or tells_intervals(game)
+    if not seconds or isinstance(game, ContinuousGame) or game.discount == 0 or (gains_little and not insists):
         return Derived()
     action_count = int(game.action_counts[options.agent])
     own_count = 0 if meta_policy is None else len(meta_policy)

@@ -98,6 +98,7 @@ def _choose(
 @helper
 def _reach_leaf(model: Model, lanes: Lanes, index: int, rules: Rules) -> None:
     model.world.lanes[index].lasts = False
+    model.world.lanes[index].rolls_out = not (rules.has_potential or model.world.is_batched)
     lanes.records[index].phase = ROLLING_OUT
     lanes.records[index].value_place = NONE if rules.has_potential else interface.own_value_place(model, index)
 

@@ -1,13 +1,16 @@
 """A planner as a player in OpenSpiel's own matches."""
 
+import contextlib
 import functools
 from typing import Any
 
 from coplayer.adapters.openspiel import states
 from coplayer.adapters.openspiel.game import SpielGame
-from coplayer.adapters.openspiel.loading import import_pyspiel
+from coplayer.adapters.openspiel.loading import import_pyspiel, quietly
 from coplayer.errors import InputError
 from coplayer.planner import Planner
+
+_REDEALT_STATES = 64
 
 
 def openspiel_bot(planner: Planner) -> Any:
@@ -84,4 +87,13 @@ class _Player:
             self._planner.reset(observation, state=known)
         else:
             self._planner.update(self._last_action, observation, done=False, state=known)
+        if known is None and self._planner.belief.surprises:
+            self._redeal(state)
         return legal
+
+    def _redeal(self, state: Any) -> None:
+        """The belief is a best guess. Some games can draw states that fit all that the player knows."""
+        sampler = import_pyspiel().UniformProbabilitySampler(int(self._planner._rng.integers(2**31)), 0, 1)  # noqa: SLF001
+        with contextlib.suppress(RuntimeError), quietly():
+            drawn = [state.resample_from_infostate(self._player, sampler) for _ in range(_REDEALT_STATES)]
+            self._planner.set_belief(states=[(1, self._game.position_of(each)) for each in drawn])

@@ -15,9 +15,11 @@ from coplayer.games.game import Game, identity
 from coplayer.inspection.attributes import check_attributes
 from coplayer.inspection.evidence import as_state
 from coplayer.inspection.game_calls import simulated_observation
+from coplayer.inspection.game_traits import interval_of_step
 from coplayer.inspection.horizon import MAX_HORIZON
 from coplayer.inspection.policy_traits import library_policy
 from coplayer.native.fast_generator import FastGenerator
+from coplayer.support.dealing import Dealer
 
 PREFIX = "openspiel:"
 _IDLE = (0,)
@@ -55,7 +57,7 @@ class SpielGame(Game):
 
     def initial(self, rng: np.random.Generator) -> tuple[Position, Sequence[str]]:
         spiel_state = self.spiel.new_initial_state()
-        player = states.pass_chance(spiel_state, rng.random)
+        player, _ = states.pass_chance(spiel_state, rng.random, is_orderly=isinstance(rng, Dealer) and rng.is_orderly)
         position = Position(spiel_state, states.options_in(spiel_state, player), self._nothing)
         return position, self.first_observations(position, rng)
 
@@ -75,7 +77,7 @@ class SpielGame(Game):
         elif player == states.SIMULTANEOUS:
             joint = [action if mover in options else states.NO_MOVE for mover, action in enumerate(actions)]
             spiel_state.apply_actions(joint)
-        player = states.pass_chance(spiel_state, rng.random)
+        player, state.interval = states.pass_chance(spiel_state, rng.random)
         state.options = states.options_in(spiel_state, player)
         observations = Observations(self._observe, spiel_state, type(rng) is FastGenerator)
         is_over = player == states.TERMINAL
@@ -91,7 +93,7 @@ class SpielGame(Game):
         return list(state.options)
 
     def legal_actions(self, state: Position, agent: int) -> Sequence[int]:
-        return list(state.options.get(agent, _IDLE))
+        return tuple(state.options.get(agent, _IDLE))
 
     def copy_of_state(self, state: Position) -> Position:
         return state.__copy__()
@@ -120,6 +122,11 @@ class SpielGame(Game):
 @identity.register
 def _identity(game: SpielGame) -> str:
     return PREFIX + game.name
+
+
+@interval_of_step.register
+def _interval_of_step(game: SpielGame, state: Position) -> states.Interval:
+    return state.interval
 
 
 @as_state.register

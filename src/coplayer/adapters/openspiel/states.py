@@ -6,17 +6,23 @@ from typing import Any, NamedTuple
 
 CHANCE, SIMULTANEOUS, TERMINAL = -1, -2, -4  # Of pyspiel.PlayerId.
 NO_MOVE = -1  # pyspiel.INVALID_ACTION
+_MOST_CARDS = 64
+_MULTIPLIER, _INCREMENT = 6364136223846793005, 1442695040888963407  # Of Knuth's MMIX generator.
 _STATE_BYTES, _MOVE_BYTES = 500, 50  # A guess, for the memory limit.
+
+Interval = tuple[float, float] | None
+_ALWAYS = 0.0, 1.0
 
 
 class Position:
     """A state that is no chance node. Those with the same history are equal. `spiel_state` is the pyspiel state."""
 
-    __slots__ = "options", "paid", "spiel_state"
+    __slots__ = "interval", "options", "paid", "spiel_state"
 
     def __init__(self, spiel_state: Any, options: dict[int, list[int]], paid: Sequence[float]) -> None:
         self.spiel_state = spiel_state
         self.options = options  # The legal actions of each player that acts. A step replaces it, and never changes it.
+        self.interval: Interval = None  # See `interval_of_step`.
         self.paid = paid  # The part of each return that earlier steps gave as rewards.
 
     def __copy__(self) -> "Position":
@@ -131,15 +137,36 @@ def options_in(spiel_state: Any, player: int) -> dict[int, list[int]]:
     return {} if player == TERMINAL else {player: spiel_state.legal_actions()}
 
 
-def pass_chance(spiel_state: Any, random: Callable[[], float]) -> int:
-    """Play chance's moves, with one random number each. Returns the current player after them."""
+def pass_chance(spiel_state: Any, random: Callable[[], float], *, is_orderly: bool = False) -> tuple[int, Interval]:
+    """Play chance's moves, with one random number each. Returns the current player then, and the step's interval."""
+    interval: Interval = _ALWAYS
     while (player := spiel_state.current_player()) == CHANCE:
-        remaining, chosen = random(), None
-        for action, probability in spiel_state.chance_outcomes():
-            if probability > 0:
-                chosen = action
-                remaining -= probability
-                if remaining < 0:
-                    break
-        spiel_state.apply_action(chosen)
-    return player  # type: ignore[no-any-return]
+        outcomes = spiel_state.chance_outcomes()
+        action, own = (_pick_by_rejection if is_orderly else _pick_by_place)(outcomes, random())
+        interval = own if interval is _ALWAYS else None
+        spiel_state.apply_action(action)
+    return player, interval
+
+
+def _pick_by_place(outcomes: list[tuple[int, float]], fraction: float) -> tuple[int, Interval]:
+    chosen, low, high = NO_MOVE, 0.0, 0.0
+    for action, probability in outcomes:
+        if probability > 0:
+            chosen, low, high = action, high, high + probability
+            if fraction < high:
+                break
+    return chosen, (low, high)
+
+
+def _pick_by_rejection(outcomes: list[tuple[int, float]], fraction: float) -> tuple[int, Interval]:
+    """The same number picks the same card whichever others are gone, so a change to one draw leaves the rest."""
+    chances = dict(outcomes)
+    highest = max(chances.values())
+    if max(chances) >= _MOST_CARDS:
+        return _pick_by_place(outcomes, fraction)
+    bits = int(fraction * 2**64)
+    while True:
+        bits = (bits * _MULTIPLIER + _INCREMENT) % 2**64
+        action, height = divmod(bits / 2**64 * _MOST_CARDS, 1)
+        if chances.get(int(action), 0) > highest * height:
+            return int(action), None

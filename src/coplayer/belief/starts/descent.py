@@ -69,7 +69,7 @@ class Descent:
             return best
 
         def errors(tried: Tried) -> Array:
-            return np.nan_to_num(tried.numbers - target, nan=1e6)[:, is_fraction]
+            return np.asarray(np.nan_to_num(tried.numbers - target, nan=1e6)[:, is_fraction])
 
         is_fresh, error = True, np.linalg.norm(errors(best))
         for _ in range(_NEWTON_STEPS):
