@@ -22,9 +22,9 @@ LIBRARIES: dict[str, Any] = {
 
 
 def make(name: str | os.PathLike[str], /, **settings: Any) -> Any:
-    """A game: driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, or a model file.
+    """A game: driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept or rock-paper-scissors.
 
-    Or one of another library: gymnasium:ID, openspiel:NAME(PARAMETERS) or posggym:ID.
+    Or a model file, gymnasium:ID, openspiel:NAME(PARAMETERS) or posggym:ID.
     All take `max_steps`. The paper's four games default to its set-ups, and take `map` and `agent_count`;
     predator-prey also takes `prey_count` and `strength`. The others take `discount`, and a library's own settings.
     """

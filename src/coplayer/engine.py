@@ -1,5 +1,6 @@
 """Building a model, a belief and a search from the settings, and taking them through an episode together."""
 
+import functools
 import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,14 +10,24 @@ import numpy as np
 
 from coplayer.belief.draws import GOES_ON, Evidence
 from coplayer.belief.filter import ParticleFilter
-from coplayer.belief.posterior import Posterior, Prior
-from coplayer.belief.track import Allowance, Track
+from coplayer.belief.posterior import Allowances, Posterior, Prior
+from coplayer.belief.strangers import Kinds
+from coplayer.belief.track import Allowance
 from coplayer.errors import InputError
 from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game
-from coplayer.inspection.game_traits import has_batched_step, is_compiled_continuous_game, is_slow
+from coplayer.inspection.chance import pays_at_most_steps
+from coplayer.inspection.game_traits import (
+    has_batched_step,
+    is_compiled_continuous_game,
+    is_continuous,
+    is_slow,
+    tells_intervals,
+)
 from coplayer.inspection.mutation import mutates
 from coplayer.inspection.policy_traits import all_compiled, gains_from_batches, runs_compiled
+from coplayer.model.histories import NONE
+from coplayer.model.learned import Counts, Learned
 from coplayer.model.python_policies import SimulatedPolicy
 from coplayer.model.simulator import Options, Simulator
 from coplayer.model.world import OBJECT
@@ -25,7 +36,7 @@ from coplayer.policies.compiled import NO_ACTION
 from coplayer.population.defaults import random_policy
 from coplayer.population.guidance import guidance
 from coplayer.population.population import Population, roster_of
-from coplayer.population.types import JointType, TypeKey, policy_table
+from coplayer.population.types import TypeKey, policy_table
 from coplayer.preparation.appraiser import Appraiser, tables_of
 from coplayer.preparation.deriving import Derived
 from coplayer.preparation.potential import HEURISTIC, NO_POTENTIAL, PLANS, TABLE
@@ -37,13 +48,15 @@ from coplayer.search.threads import Search
 from coplayer.search.tree import node_count
 from coplayer.settings import Settings
 from coplayer.support.pacing import Budget, Clock
+from coplayer.wrappers.bot import FollowedBot
 
 # Of `memory_mb`. The rest is for the tree, the particles, the copy made when an array grows, and Python itself.
 _CACHE_SHARE = 0.45
 _FILTER_LANES = 64  # For a game with a batched step, if the search has fewer.
-_KNOWN_SHARE, _STRANGER_SHARE = 0.65, 0.35  # Of the seconds that a single track would get.
-_LEAST_STRANGERS, _STRANGER_BRANCHING = 100, 4
-_CONTINUOUS_HABITS = ((0.3, 0.0),)  # Such actions have no probabilities to soften.
+_LARGER_SHARE, _SMALLER_SHARE = 0.85, 0.2  # Of the seconds that a single track would get.
+_REMEMBERING_GAIN = 4  # Times the particles, if most draws need no Python.
+_MUCH_DOUBT = 0.25
+_LEAST_STRANGERS, _STRANGER_BRANCHING, _LEADING_GAIN = 100, 4, 3
 _Policies = list[SimulatedPolicy]
 
 
@@ -65,14 +78,15 @@ class Engine:
             raise InputError("grid is a baseline for continuous games that are compiled. Leave it out.")
         own_names, meta_policy, payoff_seconds = guidance(population, agent, settings)
         policies, type_policies = _policies(game, population, agent, own_names, settings)
-        # Each type comes once as it is, and then once for each habit of a stranger.
-        strays = _CONTINUOUS_HABITS if isinstance(game, ContinuousGame) else settings.recipe.habits
-        kinds = np.array([(0.0, 0.0), *(strays if settings.robust else ())])
-        habits = np.repeat(kinds, len(type_policies), axis=0)
-        options = Options(agent=agent, habits=habits, mutates=mutates(game))
-        prior = np.array([joint.probability for joint in roster_of(population).types(agent)])
+        types = roster_of(population).types(agent)
+        prior = np.array([joint.probability for joint in types])
+        kinds = Kinds.of(
+            len(types), settings.recipe, is_robust=settings.robust, is_continuous=isinstance(game, ContinuousGame)
+        )
+        options = Options(agent=agent, habits=kinds.habits, mutates=mutates(game))
         own_choice = meta_policy if own_names else None
         derived = prepared(game, policies, options, type_policies, prior, own_choice, settings, payoff_seconds)
+        policies, type_policies = _with_learners(game, policies, type_policies, kinds)
         kind = HEURISTIC if settings.heuristic else derived.kind
         own = [each.policy for each in policies[: len(own_names)]]
         rules = rules_for(game, settings, own, kind)
@@ -81,10 +95,17 @@ class Engine:
         has_own_networks = any(map(gains_from_batches, own))
         focuses = has_own_networks and settings.method == "default" and settings.meta_policy != "uniform"
         guides = settings.recipe.guides if focuses else len(meta_policy)
-        self.search = Search(runners, (rules, plain_rules), np.tile(meta_policy, len(kinds)), guides, settings)
-        self.simulator = runners[0].simulator
-        particle_filter = ParticleFilter(self.simulator, np.tile(type_policies, (len(kinds), 1)), is_slow(game), clock)
-        self.posterior = _posterior(game, roster_of(population).types(agent), particle_filter, settings)
+        by_kind = np.column_stack([meta_policy, meta_policy @ prior])[:, kinds.bases]
+        self.search = Search(runners, (rules, plain_rules), by_kind, guides, settings)
+        self.simulator = simulator = runners[0].simulator
+        is_unsure = settings.robust or simulator.has_followers
+        particle_filter = ParticleFilter(simulator, type_policies, is_slow(game), clock, lists_actions=is_unsure)
+        self.posterior = Posterior(
+            types, kinds, particle_filter, _allowances(game, simulator, kinds, settings), settings
+        )
+        rolls_out = settings.method == "default" and not (settings.heuristic or rules.has_critic)
+        self._lacks_guidance = simulator.has_followers or not (own_names or rules.has_potential)
+        self._may_be_brief = is_unsure and rolls_out and not is_continuous(game) and pays_at_most_steps(game)
 
     def start(self, report: Report, prior: Prior, rng: np.random.Generator, started: float) -> None:
         self.simulator.restart(rng)
@@ -119,6 +140,8 @@ class Engine:
 
     def decide(self, steps: int, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None) -> Decision:
         with self.simulator.running(particles := self.posterior.particles):
+            if self._may_be_brief and (self._lacks_guidance or self.posterior.unknown_probability > _MUCH_DOUBT):
+                return self.search.decide_briefly(particles, steps_left, budget, allowed)
             return self.search.decide(particles, steps, steps_left, budget, allowed)
 
     def set_belief(self, types: Mapping[TypeKey, float] | None, states: Iterable[tuple[float, Any]] | None) -> None:
@@ -157,6 +180,23 @@ def _policies(
     return own + others, type_policies
 
 
+def _with_learners(game: Game, policies: _Policies, type_policies: Array, kinds: Kinds) -> tuple[_Policies, Array]:
+    """With the learned type, which also stands in for bots that cannot be copied, and with a row for each kind."""
+    counts_for = functools.cache(Counts)
+    policies = [
+        SimulatedPolicy(Learned(counts_for(each.action_count), each.policy), each.action_count, greedy=False)
+        if isinstance(each.policy, FollowedBot)
+        else each
+        for each in policies
+    ]
+    learned = type_policies[0].copy()
+    for agent in np.flatnonzero(learned != NONE).tolist() if kinds.has_learned else ():
+        count = int(game.action_counts[agent])
+        learned[agent] = len(policies)
+        policies.append(SimulatedPolicy(Learned(counts_for(count)), count, greedy=False))
+    return policies, np.vstack([type_policies, learned])[kinds.bases]
+
+
 def _runners(
     game: Game,
     policies: _Policies,
@@ -167,8 +207,9 @@ def _runners(
     settings: Settings,
 ) -> list[Runner]:
     batched = [each.policy for each in policies if gains_from_batches(each.policy)]
+    asked = [policy.bot if isinstance(policy, Learned) and policy.bot else policy for policy, *_ in policies]
     sizes = settings.sizes(
-        _usable_threads(settings, all_compiled(game, (each.policy for each in policies)) and not settings.heuristic),
+        _usable_threads(settings, all_compiled(game, asked) and not settings.heuristic),
         has_batches=bool(batched) or has_batched_step(game),
         has_python_batches=has_batched_step(game) or not all(runs_compiled(game, policy) for policy in batched),
         is_python_game=not all_compiled(game, ()),
@@ -192,16 +233,19 @@ def _usable_threads(settings: Settings, is_compiled: bool) -> int:
     return int(settings.threads)
 
 
-def _posterior(game: Game, types: list[JointType], particle_filter: ParticleFilter, settings: Settings) -> Posterior:
-    simulator = particle_filter.simulator
+def _allowances(game: Game, simulator: Simulator, kinds: Kinds, settings: Settings) -> Allowances:
     is_python = simulator.calls_python if simulator.world.is_weighed else simulator.world.kind == OBJECT
     count = settings.particle_count(is_python, is_slow(game))
+    if tells_intervals(game) and settings.particles is None and settings.simulations is None:
+        count *= _REMEMBERING_GAIN
     usual = Allowance(count, settings.deadline_seconds, settings.recovery_seconds)
     if not settings.robust:
-        return Posterior(types, 0.0, Track(particle_filter, usual), None)
-    known = Track(particle_filter, usual._replace(seconds=_KNOWN_SHARE * usual.seconds), may_give_up=True)
-    fewer = usual._replace(seconds=_STRANGER_SHARE * usual.seconds)
-    if not simulator.world.is_weighed:  # A weighed stranger's move is one of endlessly many, and needs every particle.
-        kept = max(_LEAST_STRANGERS, int(settings.recipe.stranger_share * count))
-        fewer = fewer._replace(particles=_STRANGER_BRANCHING * kept, kept=kept)
-    return Posterior(types, settings.unknown_prior, known, Track(particle_filter, fewer))
+        return Allowances(usual, usual, usual, usual)
+    larger, smaller = (usual._replace(seconds=share * usual.seconds) for share in (_LARGER_SHARE, _SMALLER_SHARE))
+    if simulator.world.is_weighed:  # A weighed stranger's move is one of endlessly many, and needs every particle.
+        even = usual._replace(seconds=usual.seconds / 2)
+        return Allowances(even, even, smaller, larger)
+    share = int(settings.recipe.stranger_share * count)
+    few, many = (max(_LEAST_STRANGERS, len(kinds.bases), gain * share) for gain in (1, _LEADING_GAIN))
+    strangers = smaller._replace(particles=_STRANGER_BRANCHING * few, kept=few)
+    return Allowances(larger, strangers, smaller, larger._replace(particles=_STRANGER_BRANCHING * many, kept=many))

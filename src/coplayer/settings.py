@@ -46,7 +46,11 @@ class Recipe(NamedTuple):
     sharpness: int = 3  # Beside a guide, a node's value weighs each action by its visits to this power.
     caution: float = 0.5  # The final action has the best value less this many spans over √visits.
     unknown_prior: float = 0.05  # The rest are for `robust`.
-    habits: tuple[tuple[float, float], ...] = (0.05, 1.0), (0.2, 2.0)  # Each kind of stranger's noise and softness.
+    # Each habit of a stranger is a noise and a softness. Its share of their prior follows, and the learned type's.
+    habits: tuple[tuple[float, float], ...] = (0.02, 1.0), (0.2, 2.0), (0.55, 1.0), (0.85, 1.0)
+    habit_shares: tuple[float, ...] = 0.35, 0.3, 0.1, 0.05
+    learned_share: float = 0.2
+    change_chance: float = 0.003  # That the partner is drawn anew, at each step.
     stranger_share: float = 0.02  # Of the particles.
 
 

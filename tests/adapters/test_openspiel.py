@@ -364,7 +364,7 @@ def test_remembered_steps_keep_the_chances_of_the_public_card():
 def test_an_orderly_deal_is_uniform_and_one_changed_number_leaves_the_other_cards():
     fractions = np.random.default_rng(0).random(6000).tolist()
     deck, fewer = ([(card, 1 / count) for card in range(count)] for count in (6, 5))
-    picks, again = (np.array([_pick_by_rejection(each, number)[0] for number in fractions]) for each in (deck, fewer))
+    picks, again = (np.array([_pick_by_rejection(each, number) for number in fractions]) for each in (deck, fewer))
     assert np.bincount(picks) == pytest.approx([1000] * 6, abs=115)  # Four standard errors.
     assert (picks == again)[picks < 5].all()
 

@@ -2,9 +2,11 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from coplayer.belief.learning import Lessons, lesson_as_json, lesson_from_json
 from coplayer.belief.posterior import Posterior, Prior
 from coplayer.errors import FileError, InputError
 from coplayer.population.types import TypeKey, label, names_in
@@ -12,7 +14,7 @@ from coplayer.support.checks import one_of, real_number, whole_number
 from coplayer.support.files import read_versioned, write_versioned
 
 _FORMAT, _VERSION = "coplayer-acquaintance", 1
-_KEYS = "format", "version", "forgetting", "meetings", "unknown", "types"
+_KEYS = "format", "version", "forgetting", "meetings", "unknown", "types", "manners", "learned"
 _LEAST_FORGETTING = 1e-9  # A type that was ruled out can still come back when nothing else explains a partner.
 _LEAST_DOUBT = 0.01  # About whether the partner is a stranger: the known types may have failed only for want of time.
 
@@ -23,6 +25,9 @@ class Acquaintance:
     Give it to `Planner.reset`. The episode starts from it, and the planner keeps it up to date. `forgetting` is the
     probability that the partner has been drawn anew between two episodes.
     """
+
+    _manners: tuple[float, ...] = ()  # These two are as a robust planner last had them.
+    _lessons: Lessons | None = None
 
     def __init__(self, *, forgetting: float = 0.0) -> None:
         self.forgetting = forgetting
@@ -54,7 +59,12 @@ class Acquaintance:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         types = [{"type": key, "probability": probability} for key, probability in self._types.items()]
-        content = {"forgetting": self.forgetting, "meetings": self.meetings, "unknown": self._unknown, "types": types}
+        content: dict[str, Any] = {"forgetting": self.forgetting, "meetings": self.meetings}
+        content |= {"unknown": self._unknown, "types": types}
+        if self._manners:
+            content["manners"] = self._manners
+        if self._lessons:
+            content["learned"] = list(map(lesson_as_json, self._lessons.read()))
         write_versioned(Path(path).expanduser(), _FORMAT, _VERSION, content)
 
     @classmethod
@@ -75,6 +85,9 @@ class Acquaintance:
                 if key in loaded._types:
                     raise InputError(f"It lists the type {key!r} twice. Keep one entry.")
                 loaded._types[key] = real_number(f"The probability of {label(key)!r}", entry["probability"], 0, 1)
+            loaded._manners = tuple(real_number("A manner's share", each, 0, 1) for each in content.get("manners", ()))
+            if "learned" in content:
+                loaded._lessons = Lessons(list(map(lesson_from_json, content["learned"])))
             if loaded._types and not any(loaded._types.values()):
                 raise InputError("It gives no type a probability above 0. Give one, or leave the list empty.")
         except InputError as error:
@@ -104,11 +117,17 @@ class Acquaintance:
         if usual.unknown and self._unknown is not None:
             unknown = (1 - anew) * min(1 - _LEAST_DOUBT, max(_LEAST_DOUBT, self._unknown)) + anew * usual.unknown
         types = (1 - anew) * held + anew * usual.types
-        return Prior(types / types.sum(), unknown)
+        manners = usual.manners
+        if len(self._manners) == len(manners) and any(self._manners):
+            manners = manners + (1 - max(anew, _LEAST_DOUBT)) * (np.divide(self._manners, sum(self._manners)) - manners)
+        return Prior(types / types.sum(), unknown, manners, self._lessons, 1 - self.forgetting)
 
     def _learn(self, posterior: Posterior, *, is_new_meeting: bool) -> None:
         self._types = posterior.type_probabilities()
-        self._unknown = posterior.unknown_probability if posterior.usual_prior.unknown else self._unknown
+        if posterior.usual_prior.unknown:
+            self._unknown = posterior.unknown_probability
+            self._manners = tuple(np.minimum(posterior.manners(), 1).tolist())
+        self._lessons = posterior.learning.lessons() or self._lessons
         self._meetings += is_new_meeting
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from coplayer.belief.posterior import Posterior
+from coplayer.belief.posterior import Posterior, Strangeness
 from coplayer.errors import EpisodeError
 from coplayer.population.types import JointType, TypeKey
 from coplayer.support.values import merged_states
@@ -29,6 +29,21 @@ class Belief:
         """That the others are of none of the known types. Unless the planner is robust, 0 until a surprise."""
         return self._posterior.unknown_probability if self._posterior else self._unknown_prior
 
+    @property
+    def noise(self) -> float:
+        """The chance that the others act at random, given that they are like a known type. 0 unless it is robust."""
+        return strangeness_of(self).noise
+
+    @property
+    def change_probability(self) -> float:
+        """That the others have changed their type in this episode. 0 unless the planner is robust."""
+        return strangeness_of(self).changed
+
+    @property
+    def learned_probability(self) -> float:
+        """That the others are of the type that is being learnt from them. It is a part of `unknown_probability`."""
+        return strangeness_of(self).learned
+
     def state_probabilities(self) -> list[tuple[float, Any]]:
         """(probability, state), the most likely first."""
         if not (self._posterior and self._posterior.has_begun):
@@ -39,6 +54,10 @@ class Belief:
     def surprises(self) -> int:
         """How many observations of this episode no known type could explain."""
         return self._posterior.surprises if self._posterior else 0
+
+
+def strangeness_of(belief: Belief) -> Strangeness:
+    return belief._posterior.strangeness if belief._posterior else Strangeness(0.0, 0.0, 0.0)  # noqa: SLF001
 
 
 def view_of(posterior: Posterior, types: Sequence[JointType]) -> Belief:

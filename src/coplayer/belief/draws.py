@@ -12,6 +12,7 @@ import numpy as np
 from coplayer.errors import InputError
 from coplayer.inspection.game_calls import NOT_A_LIKELIHOOD
 from coplayer.model import interface
+from coplayer.model.histories import NONE
 from coplayer.model.interface import Model, Particles
 from coplayer.native.compiler import Array, as_int, helper, kernel
 from coplayer.native.random import uniform
@@ -61,6 +62,8 @@ class Draws(NamedTuple):
     best_fits: Array  # [type]
     is_running: Array  # [lane]
     tally: Array  # One TALLY.
+    deeds: Array  # [successor, agent, node or action]: of the first draw that led to it.
+    forced: Array = np.zeros(0, np.intp)  # [particle], if the other agent's actions are gone through.
     seeds: Array = np.zeros(0, np.uint64)  # [particle], if its step's random numbers are fixed.
     tapes: Array = np.zeros((0, 0), np.uint64)  # [particle]: a stream, if those of its first state are.
     seen: Array = np.zeros((0, 0), np.int32)  # [particle, word]: its own observation, if that is wanted.
@@ -79,6 +82,7 @@ def new_draws(model: Model, particle_count: int, capacity: int) -> Draws:
         best_fits=np.full(len(model.world.habits), -inf),
         is_running=np.zeros(len(model.world.lanes), bool),
         tally=np.array([(0, 0, 0, 0, 0, -inf, -inf, inf)], TALLY),
+        deeds=np.empty((capacity, *model.world.deeds.shape[1:]), np.int32),
     )
 
 
@@ -98,6 +102,9 @@ def _begin(model: Model, lane: int, particles: Particles, particle: int, evidenc
     record.noise = max(record.noise, evidence.noise)
     record.lasts = True
     record.seed = draws.seeds[particle] if len(draws.seeds) else 0
+    record.forced = draws.forced[particle] + 1 if len(draws.forced) else 0
+    for agent in range(world.deeds.shape[1]):
+        world.deeds[lane, agent, 0] = NONE
     if evidence.action == NO_ACTION:
         interface.restart(model, lane, draws.tapes[particle] if len(draws.tapes) else world.stream)
         return True
@@ -125,13 +132,16 @@ def _observation_fit(model: Model, lane: int, evidence: Evidence, draws: Draws) 
 
 @helper
 def _fit(model: Model, lane: int, evidence: Evidence, draws: Draws) -> float:
-    fit, reward = _observation_fit(model, lane, evidence, draws), model.world.lanes[lane].reward
+    record = model.world.lanes[lane]
+    if record.log_chance == -inf or record.forced > 1:  # If the other had no turn, its first action stands for all.
+        return -inf
+    fit, reward = record.log_chance + _observation_fit(model, lane, evidence, draws), record.reward
     if not isnan(evidence.reward) and abs(reward - evidence.reward) > _REWARD_ROUNDING * abs(reward) + 1e-12:
         fit += evidence.mismatch
     if fit > -inf and len(evidence.state):
         mismatches = interface.state_mismatches(model, lane, evidence.state)
         fit += mismatches * evidence.state_mismatch if mismatches else 0.0
-    return fit
+    return float(fit)
 
 
 @helper
@@ -142,6 +152,8 @@ def _collect(model: Model, lane: int, particle: int, fit: float, draws: Draws) -
     if draws.table[position] == EMPTY:
         draws.table[position], draws.keys[tally.successors] = tally.successors, key
         interface.store(model, lane, draws.found, tally.successors)
+        for agent in range(world.deeds.shape[1]):
+            copy(world.deeds[lane, agent], draws.deeds[tally.successors, agent])
         tally.successors += 1
     if fit > tally.scale + _LARGEST_LOG_WEIGHT:
         for link in range(tally.links):
@@ -168,7 +180,7 @@ def _judge(model: Model, lane: int, particle: int, evidence: Evidence, draws: Dr
         return
     bar = draws.best_fits[kind] + _SURELY_KEPT
     draws.best_fits[kind] = max(draws.best_fits[kind], fit)
-    if fit < bar and draws.is_random[particle]:
+    if fit < bar and draws.is_random[particle] and len(draws.forced) == 0:
         if uniform(world.stream) >= exp(fit - bar):
             return
         fit = bar

@@ -20,6 +20,7 @@ _FIRST_SLICE = 128  # Of a compiled game's draws.
 _STEPS_BETWEEN_TURNS = 8  # That the cache has room for, in the mean.
 # A weighed observation is unexplained if it fits every draw this much worse than any draw's own observation does.
 _SURPRISE_MARGIN = 10.0
+_MOST_LISTED = 1024
 _NOTHING_SEEN = np.zeros((0, 0), np.int32)
 
 
@@ -31,6 +32,7 @@ class Outcome(NamedTuple):
     fits_other_ending: bool
     is_sample: bool = False  # Whether draws were still finding many new particles.
     draws: int = 0
+    deeds: Array = np.zeros((0, 0, 2), np.int32)  # [particle, agent, node or action]: the others' latest choices.
 
 
 class Retraced(NamedTuple):
@@ -50,11 +52,15 @@ class _Job(NamedTuple):
 class ParticleFilter:
     rng: np.random.Generator
 
-    def __init__(self, simulator: Simulator, type_policies: Array, is_slow: bool, clock: Clock) -> None:
+    def __init__(
+        self, simulator: Simulator, type_policies: Array, is_slow: bool, clock: Clock, *, lists_actions: bool
+    ) -> None:
         """`type_policies` is [type, agent]: each agent's policy in the model, or NONE for the planning agent."""
         self.simulator, self.clock = simulator, clock
-        self._type_policies, self.is_slow = type_policies, is_slow
+        self.type_policies, self.is_slow = type_policies, is_slow
         self._world = world = simulator.world
+        can_list = len(world.action_sizes) == 2 and not (world.is_continuous or world.is_weighed)
+        self._listed_actions = int(world.action_sizes[1 - world.agent]) if lists_actions and can_list else 0
         model, draws = simulator.model, new_draws(simulator.model, 1, 1)
         evidence = Evidence(0, world.numbers[0, 0], world.observations[0, 0], 0)
         prepare(propagate, model, draws.found, draws.tries, evidence, draws)
@@ -77,16 +83,16 @@ class ParticleFilter:
         if has_turns:  # Equal states have been kept apart by their types.
             starts = sampling.merged([starts._replace(types=0 * starts.types, seats=0 * starts.seats)])
         types, rows, weights = sampling.cross(prior, starts.weights, count, self.rng)
-        seats = unborn(self._type_policies[types]) if has_turns else starts.seats[rows]
+        seats = unborn(self.type_policies[types]) if has_turns else starts.seats[rows]
         particles = Particles(starts.states[rows], types.astype(np.int32), seats, weights)
         if not has_turns:
             self.simulator.cache.make_room(seats.size)
-            reseat(self.simulator.cache.histories, seats, self._type_policies[types])
+            reseat(self.simulator.cache.histories, seats, self.type_policies[types])
         return outcome._replace(particles=sampling.normalised(particles), log_likelihood=0.0)
 
     def _unborn(self, types: Array, *, is_witnessed: bool) -> Particles:
         """Without turns, the seats can be given to the witness, which `PolicyTable` describes."""
-        seats = unborn(self._type_policies[types])
+        seats = unborn(self.type_policies[types])
         if is_witnessed and not self._world.has_turns:
             witness = unborn(len(self.simulator.cache.histories.policies) - 1)
             types, seats = np.zeros_like(types), np.where(seats == NONE, seats, witness)
@@ -98,8 +104,9 @@ class ParticleFilter:
         self, particles: Particles, evidence: Evidence, count: int, window: Window, persists: bool, room: int = 0
     ) -> Outcome:
         """Step each particle once, the most important first. Those whose step is random then share further draws."""
-        model, capacity = self.simulator.model, room or count + len(self._type_policies) + RARE_FITS
-        draws = new_draws(model, len(particles.weights), capacity)
+        model, capacity = self.simulator.model, room or count + len(self.type_policies) + RARE_FITS
+        particles, forced = self._with_each_action(particles, evidence, count)
+        draws = new_draws(model, len(particles.weights), capacity)._replace(forced=forced)
         tally, job = draws.tally[0], _Job(particles, evidence, draws, window.soft < math.inf)
         shares, weights, window, is_whole = self._first_pass(job, count, window)
 
@@ -112,10 +119,11 @@ class ParticleFilter:
             link_weights = draw_weights[draws.parents[:links]] * draws.likelihoods[:links]
             best_fit, least_fit = draws.best_fits.max(), self._least_fit(job)
             fits = int(tally["fits"]) if best_fit >= least_fit else 0
-            if len(random) == 0 or tally["successors"] == capacity or links > 2 * capacity:
+            is_exact = len(forced) and fits and self.clock() > window.soft and not self.simulator.world.samples
+            if len(random) == 0 or is_exact or tally["successors"] == capacity or links > 2 * capacity:
                 break
             support: float = fits
-            if fits and not (evidence.noise or evidence.mismatch > -math.inf):
+            if fits and not (evidence.noise or evidence.mismatch > -math.inf or len(forced)):
                 # Many fits can weigh less than one draw of a likelier particle, and then that one may yet fit.
                 support = link_weights.sum() / draw_weights[random].max() / math.exp(best_fit - tally["scale"])
             if fits and self._world.is_weighed:  # The effective sample size, which merged links can only understate.
@@ -135,7 +143,16 @@ class ParticleFilter:
             fits_other_ending=tally["best_with_other_ending"] > least_fit,
             is_sample=4 * tally["successors"] > tally["fits"] > RARE_FITS / 4,
             draws=int(tally["draws"]),
+            deeds=draws.deeds[by_type],
         )
+
+    def _with_each_action(self, particles: Particles, evidence: Evidence, count: int) -> tuple[Particles, Array]:
+        """If they are few, each comes once for each action of the other agent, which then needs no sampling."""
+        size, is_few = len(particles.weights), len(particles.weights) * self._listed_actions <= min(count, _MOST_LISTED)
+        if not (self._listed_actions and is_few) or evidence.action == NO_ACTION:
+            return particles, np.zeros(0, np.intp)
+        rows, actions = np.divmod(np.arange(size * self._listed_actions), self._listed_actions)
+        return sampling.rows_of(particles, rows), actions
 
     def retrace(
         self, types: Array, tapes: Array, seeds: Array, episode: list[Evidence], deadline: float
@@ -191,7 +208,9 @@ class ParticleFilter:
             places = np.append(firsts, np.delete(np.arange(len(order)), firsts))
             order, priorities, least = order[places], priorities[places], len(firsts)
             wanted = order[: max(least, count // 2)]
-        taken = self._draw(job, wanted, window.firm, least)
+        if self.simulator.has_followers and len(wanted) <= _MOST_LISTED:  # One that misses a step can never catch up.
+            least = len(wanted)
+        taken = self._draw(job, wanted, window.last if len(job.draws.forced) else window.firm, least)
         window = window._replace(last=max(window.last, self.clock() + window.grace))
         while taken < len(wanted) and is_thin(taken, job.draws.tally[0]["fits"]) and self.clock() <= window.last:
             taken += self._draw(job, wanted[taken : 2 * taken], window.last)

@@ -7,35 +7,70 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.belief.draws import Evidence
+from coplayer.belief.filter import ParticleFilter
+from coplayer.belief.learning import Learning, Lessons
 from coplayer.belief.particles import cross, joined, normalised, rows_of
 from coplayer.belief.starts.search import StartSearch
-from coplayer.belief.track import Track
+from coplayer.belief.strangers import Changes, Kinds
+from coplayer.belief.track import Allowance, Track
 from coplayer.errors import InputError
+from coplayer.model.histories import NONE
 from coplayer.model.interface import Particles
 from coplayer.native.compiler import Array
 from coplayer.population.types import JointType, TypeKey
+from coplayer.settings import Settings
 from coplayer.support.checks import real_number
 
 
 class Prior(NamedTuple):
     types: Array  # [type], given that the others are of a known one.
     unknown: float
+    manners: Array  # Among the strangers: the share of each habit, and then the learned type's.
+    lessons: Lessons | None = None
+    kept_share: float = 1.0  # Of the lessons' counts.
+
+
+class Strangeness(NamedTuple):
+    """How the others depart from the known types, over the whole belief."""
+
+    noise: float  # The chance that one who is like a known type acts at random.
+    changed: float
+    learned: float
+
+
+class Allowances(NamedTuple):
+    """The track that is the likelier gets most of the time."""
+
+    known: Allowance
+    strangers: Allowance
+    doubted: Allowance  # The known types', once they are the less likely.
+    leading: Allowance  # The strangers', then.
 
 
 class Posterior:
-    """The two tracks share a filter. Their odds follow from how well each foretold the observations.
+    """The two tracks share a filter. Their odds follow from how well each foretold the observations."""
 
-    After the known types come the strangers', which are the known ones again, once for each habit.
-    """
-
-    def __init__(self, types: Sequence[JointType], unknown_prior: float, known: Track, strangers: Track | None) -> None:
+    def __init__(
+        self,
+        types: Sequence[JointType],
+        kinds: Kinds,
+        particle_filter: ParticleFilter,
+        allowances: Allowances,
+        settings: Settings,
+    ) -> None:
         self.keys = [joint.key for joint in types]
-        self.usual_prior = self.prior = Prior(np.array([joint.probability for joint in types]), unknown_prior)
+        shares = np.array([joint.probability for joint in types])
+        self.usual_prior = self.prior = Prior(shares, settings.unknown_prior, kinds.usual_shares)
         self.has_begun = False
-        self._known, self._strangers = known, strangers
-        self._all = [known, strangers] if strangers else [known]
-        self._filter, self._simulator = known.filter, known.filter.simulator
-        self._habit_count = len(self._simulator.world.habits) // len(types) - 1
+        self._kinds = kinds
+        self._gained_odds = 0.0  # What changes of type have added to the strangers' log odds.
+        self._allowances = allowances
+        self._filter, self._simulator = particle_filter, particle_filter.simulator
+        self._known = Track(particle_filter, allowances.known, may_give_up=settings.robust)
+        self._strangers = Track(particle_filter, allowances.strangers) if settings.robust else None
+        self._all = [self._known, self._strangers] if self._strangers else [self._known]
+        self._changes = Changes(kinds, particle_filter.type_policies, self._simulator, settings.recipe.change_chance)
+        self.learning = Learning(self._simulator)
 
     @property
     def surprises(self) -> int:
@@ -64,12 +99,34 @@ class Posterior:
     def unknown_probability(self) -> float:
         if not (self._strangers and self.has_begun):
             return 1.0 if self.surprises else self.prior.unknown
-        known = math.log1p(-min(self.prior.unknown, 1 - 1e-12)) + self._known.log_likelihood
-        unknown = math.log(self.prior.unknown) + self._strangers.log_likelihood
-        return math.exp(unknown - np.logaddexp(known, unknown))
+        return math.exp(-np.logaddexp(0, -self._log_odds()))
+
+    @property
+    def strangeness(self) -> Strangeness:
+        if not self._strangers:
+            return Strangeness(0.0, 0.0, 0.0)
+        shares, is_learned = self.unknown_probability * self._stranger_shares(), self._kinds.bases == NONE
+        learned = float(shares[is_learned].sum())
+        noise = shares[~is_learned] @ self._kinds.habits[~is_learned, 0]
+        typed = 1 - self.unknown_probability + shares[~is_learned].sum()
+        return Strangeness(float(noise / typed) if typed else 0.0, float(shares @ self._changes.changed), learned)
+
+    def manners(self) -> Array:
+        """As in a `Prior`."""
+        return np.bincount(self._kinds.manners + 1, self._stranger_shares())[1:]
+
+    def _stranger_shares(self) -> Array:
+        if not (self._strangers and self.has_begun):
+            return self._kinds.prior(self.prior.types, self.prior.manners)
+        held = self._strangers.particles
+        return np.bincount(held.types, held.weights, len(self._kinds.bases))
 
     def type_probabilities(self) -> dict[TypeKey, float]:
         weights = self._by_type(self._tracks[0].particles) if self.has_begun else self.prior.types
+        if self._strangers and self.has_begun and self._known.recent:  # With the types that they may have changed to.
+            unknown, changed = self.unknown_probability, self._stranger_shares() * self._changes.changed
+            weights = (1 - unknown) * weights + unknown * np.bincount(self._kinds.bases + 1, changed)[1:]
+        weights = weights if weights.any() else self.prior.types
         return dict(zip(self.keys, (weights / weights.sum()).tolist(), strict=True))
 
     def weighted_states(self) -> Iterable[tuple[float, Any]]:
@@ -83,8 +140,9 @@ class Posterior:
         tracks = {track: track.particles for track in self._tracks}
         if types is not None:
             wanted = _checked_types(types, self.keys, self._by_type(self._tracks[0].particles))
+            wanted = np.append(wanted, 0.0)  # For the learned type.
             for track, particles in tracks.items():
-                held, kinds = self._by_type(particles), particles.types % len(self.keys)
+                held, kinds = np.append(self._by_type(particles), 1.0), self._kinds.bases[particles.types]
                 if (is_kept := wanted[kinds] > 0).any():
                     particles = particles._replace(weights=particles.weights / held[kinds] * wanted[kinds])
                     tracks[track] = normalised(rows_of(particles, np.flatnonzero(is_kept)))
@@ -98,34 +156,76 @@ class Posterior:
     def start(self, evidence: Evidence, prior: Prior, rng: np.random.Generator, started: float) -> None:
         self.prior, self.has_begun = prior, False
         self._filter.rng = rng
+        self._gained_odds = 0.0
+        self.learning.begin(prior.lessons, prior.kept_share)
+        self._share_time(are_strangers_likelier=False)
         self._known.start(evidence, prior.types, started)
         if self._strangers:
-            strangers = np.tile(prior.types / self._habit_count, self._habit_count)
+            strangers = self._kinds.prior(prior.types, prior.manners)
+            self._changes.begin(self._kinds.prior(self.usual_prior.types, self.usual_prior.manners))
             hint = self.start_search.found if self.start_search else None
-            self._strangers.start(evidence, np.append(np.zeros(len(self.keys)), strangers), self._filter.clock(), hint)
+            self._strangers.start(evidence, strangers, self._filter.clock(), hint)
             self._strangers.surprises = 0  # The known types have had the same one.
+        self.learning.take(self._all[-1].outcome)
         self.has_begun = True
         self._take_state(evidence)
 
     def update(self, evidence: Evidence, may_have_ended: bool, started: float) -> bool:
         """Take in one step. Returns False, with nothing changed, if the action was not legal."""
         leader, *followers = self._tracks
+        unknown, earlier = self.unknown_probability, leader.particles
+        self._share_time(are_strangers_likelier=unknown > 0.5)
         if not leader.update(evidence, may_have_ended, started):
             return False
         for track in followers:
             if leader.recent:
-                track.follow(leader, self._habit_count)
+                track.follow(leader, self._as_strangers)
             else:
+                self._take_over(track, earlier, unknown)
                 track.update(evidence, may_have_ended, self._filter.clock(), is_legal=True)
+        self.learning.take(self._all[-1].outcome)
+        if self._strangers:
+            self._allow_for_a_change(self._strangers)
         self._take_state(evidence)
         return True
+
+    def _allow_for_a_change(self, strangers: Track) -> None:
+        unknown, chance = self.unknown_probability, self._changes.chance
+        known = self._by_type(self._tracks[0].particles)
+        strangers.recent[-1] = self._changes.mixed(strangers.particles, unknown, known, self._filter.rng)
+        if self._known.recent:
+            odds = self._log_odds()
+            self._gained_odds += np.logaddexp(odds, math.log(chance)) - math.log1p(-chance) - odds
+
+    def _log_odds(self) -> float:
+        """Of the strangers against the known types."""
+        assert self._strangers is not None
+        prior = math.log(self.prior.unknown) - math.log1p(-min(self.prior.unknown, 1 - 1e-12))
+        return prior + self._gained_odds + self._strangers.log_likelihood - self._known.log_likelihood
+
+    def _share_time(self, *, are_strangers_likelier: bool) -> None:
+        if self._strangers:
+            known, strangers = self._allowances[2:] if are_strangers_likelier else self._allowances[:2]
+            self._known.allow(known)
+            self._strangers.allow(strangers)
+
+    def _as_strangers(self, known: Particles, count: int) -> Particles:
+        return self._changes.as_strangers(known, count, self._filter.rng)
+
+    def _take_over(self, strangers: Track, known: Particles, unknown: float) -> None:
+        """The known types have just failed. The partner may have been one until now, and those had more particles."""
+        leading = self._allowances.leading
+        strangers.allow(leading._replace(seconds=self._allowances.doubted.seconds + self._allowances.strangers.seconds))
+        added = self._as_strangers(known, leading.kept or leading.particles)
+        share = self._changes.chance * (1 - unknown) / max(unknown, 1e-12)
+        strangers.recent[-1] = joined([strangers.particles, added._replace(weights=share * added.weights)])
 
     def resume(self) -> bool:
         """The caller goes on after what looked like the end. Returns whether the episode can have gone on."""
         leader, *followers = self._tracks
         if leader.resume():
             for track in followers:
-                track.follow(leader, self._habit_count, again=True)
+                track.follow(leader, self._as_strangers, again=True)
             return True
         if followers and followers[0].resume():
             leader.give_up()
@@ -137,7 +237,7 @@ class Posterior:
         simulator, tracks = self._simulator, self._tracks
         present = [track.particles for track in tracks if keep_futures]
         past = [particles for track in tracks for particles in (track.recent[:-1] if keep_futures else track.recent)]
-        simulator.keep_only(present, past, own_seats, len(tracks[0].evidence) - 1)
+        simulator.keep_only(present, past, own_seats, tracks[0].step_count)
         if simulator.codes.is_crowded:
             real = [evidence.observation for evidence in tracks[0].evidence]
             simulator.codes.keep_only(simulator.cache.observations(), observations, np.array(real))
@@ -147,7 +247,7 @@ class Posterior:
         return [track for track in self._all if track.recent]
 
     def _by_type(self, particles: Particles) -> Array:
-        return np.bincount(particles.types % len(self.keys), particles.weights, len(self.keys))
+        return np.bincount(self._kinds.bases[particles.types] + 1, particles.weights, 1 + len(self.keys))[1:]
 
     def _take_state(self, evidence: Evidence) -> None:
         """A state that is given holds, even if no draw has led to it."""

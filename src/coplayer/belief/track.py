@@ -1,7 +1,7 @@
 """The particles through one episode, and what is tried when none fits an observation."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from coplayer.belief.draws import ENDED, GOES_ON, Evidence
 from coplayer.belief.effort import Window
 from coplayer.belief.filter import Outcome, ParticleFilter
 from coplayer.belief.lineages import Lineages
-from coplayer.belief.particles import SMALLEST_WEIGHT, joined, thinned
+from coplayer.belief.particles import SMALLEST_WEIGHT, thinned
 from coplayer.belief.starts.search import StartSearch
 from coplayer.belief.starts.trier import Starts
 from coplayer.errors import InputError
@@ -81,9 +81,7 @@ class Track:
     def __init__(self, particle_filter: ParticleFilter, allowance: Allowance, *, may_give_up: bool = False) -> None:
         """If it `may_give_up`, a surprise ends it. Otherwise it goes on from its best guess."""
         self.filter, self._clock, self._may_give_up = particle_filter, particle_filter.clock, may_give_up
-        self.count, self._seconds, patience, self._kept = allowance
-        self._patience = _MOST_SHARE * self._seconds if patience is None else patience
-        self._is_hurried = patience is None
+        self.allow(allowance)
         self._world = particle_filter.simulator.world
         self._deadline, self._prior = math.inf, np.ones(1)
         self.evidence: list[Evidence] = []  # One for each observation of the episode.
@@ -93,8 +91,20 @@ class Track:
         self.surprises = 0
         self._lineages: Lineages | None = None  # Only if first states are too many for the particles.
         self.start_search: StartSearch | None = None  # Only if hardly any draw has matched the first observation.
-        self._start_patience = _START_PATIENCE if patience is None else patience
         self._is_rough = False
+        self._dropped = 0  # How many of the episode's first steps are no longer in `evidence`.
+        self.outcome: Outcome | None = None
+        """Of the latest step, before thinning. None if the filter has not made it."""
+
+    def allow(self, allowance: Allowance) -> None:
+        self.count, self._seconds, patience, self._kept = allowance
+        self._patience = _MOST_SHARE * self._seconds if patience is None else patience
+        self._start_patience = _START_PATIENCE if patience is None else patience
+        self._is_hurried = patience is None
+
+    @property
+    def step_count(self) -> int:
+        return self._dropped + len(self.evidence) - 1
 
     @property
     def particles(self) -> Particles:
@@ -133,8 +143,8 @@ class Track:
         self._prior = prior
         self.evidence, self.log_likelihoods, self.recent = [], [], []
         self.has_presumed_end = self._was_set = False
-        self.surprises = 0
-        outcome = self.filter.start(evidence, prior, self.count, self._start_clock(started))
+        self.surprises = self._dropped = 0
+        outcome = self.outcome = self.filter.start(evidence, prior, self.count, self._start_clock(started))
         self._lineages = self.start_search = None
         self._is_rough = False
         if self._is_hard_start(outcome, evidence):
@@ -226,8 +236,10 @@ class Track:
         self._commit(*last)
         return False
 
-    def follow(self, leader: "Track", habit_count: int, *, again: bool = False) -> None:
-        """Take in the step that `leader` has just explained. This track has its types, once for each habit.
+    def follow(
+        self, leader: "Track", as_strangers: Callable[[Particles, int], Particles], *, again: bool = False
+    ) -> None:
+        """Take in the step that `leader` has just explained. This track has the strangers.
 
         If these fewer particles miss it, they start anew from the leader's, and the odds between the two stay.
         """
@@ -236,9 +248,7 @@ class Track:
         evidence, self.has_presumed_end = leader.evidence[-1], leader.has_presumed_end
         found, log_likelihood, *_ = self._step(self.particles, evidence, self.count, self._start_clock(self._clock()))
         if found is None:
-            held, type_count = leader.particles, len(self._prior) // (1 + habit_count)
-            copies = [held._replace(types=held.types + (1 + habit) * type_count) for habit in range(habit_count)]
-            found = thinned(joined(copies), self._kept or self.count, self.filter.rng)
+            found = as_strangers(leader.particles, self._kept or self.count)
             log_likelihood = leader.log_likelihoods[-1]
         self._commit(evidence, found, log_likelihood)
 
@@ -247,7 +257,7 @@ class Track:
         self.surprises += 1
 
     def _step(self, held: Particles, evidence: Evidence, count: int, window: Window, persists: bool = False) -> Outcome:
-        outcome = self.filter.step(held, evidence, count, window, persists)
+        outcome = self.outcome = self.filter.step(held, evidence, count, window, persists)
         if outcome.particles is None or self._kept is None:
             return outcome
         return outcome._replace(particles=thinned(outcome.particles, self._kept * count // self.count, self.filter.rng))
@@ -314,6 +324,10 @@ class Track:
         self.evidence.append(evidence)
         self.log_likelihoods.append(log_likelihood)
         self.recent = [*self.recent, particles][-_KEPT_STEPS:]
+        if len(self.evidence) > _LONGEST_REPLAY + _KEPT_STEPS:  # It will never be filtered from its start again.
+            del self.evidence[0]
+            self.log_likelihoods[:2] = [sum(self.log_likelihoods[:2])]
+            self._dropped += 1
 
 
 def _loosened(evidence: Evidence, attempt: _Attempt) -> Evidence:

@@ -3,6 +3,7 @@
 import contextlib
 import reprlib
 import sys
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,7 @@ from coplayer.inspection.game_calls import checked_legal
 from coplayer.support.checks import whole_number
 from coplayer.support.progress import messages
 from coplayer.worlds.grid import GridGame
+from coplayer.worlds.rock_paper_scissors.rules import RockPaperScissors
 
 
 def guest_in(referee: Referee, seat: int | None) -> Guest | None:
@@ -33,7 +35,7 @@ def guest_in(referee: Referee, seat: int | None) -> Guest | None:
         planner = referee.prepare()
         view = views.guest_view(game, seat, state, planner.belief if planner else None, referee.settings.robust)
         messages.print(view, soft_wrap=False)
-        if not isinstance(game, GridGame):
+        if not isinstance(game, GridGame | RockPaperScissors):
             messages.print(printable(f"You see: {reprlib.repr(observation)}"))
         menu, read = _menu(game, state, seat)
         while True:
@@ -58,4 +60,8 @@ def _menu(game: Game, state: Any, seat: int) -> tuple[str, Callable[[str], Any]]
         return ranges, lambda answer: checked_action(game, seat, list(map(float, answer.replace(", ", " ").split())))
     names, legal = action_names(game, seat), checked_legal(game, state, seat)
     menu = ", ".join(str(action) if names[action] == str(action) else f"{action} {names[action]}" for action in legal)
-    return menu, {word.lower(): action for action in legal for word in (names[action], str(action))}.__getitem__
+    initials = Counter(names[action][:1].lower() for action in legal)
+    words = {names[action][:1].lower(): action for action in legal if initials[names[action][:1].lower()] == 1}
+    words = {word: action for word, action in words.items() if word.isalpha() and word != "q"}
+    words |= {word.lower(): action for action in legal for word in (names[action], str(action))}
+    return menu, words.__getitem__

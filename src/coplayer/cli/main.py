@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import secrets
 import sys
 import warnings
 from collections.abc import Callable, Iterable
@@ -122,6 +123,20 @@ def play(
 ) -> None:
     """Watch one episode, with the belief and the decisions."""
     _run("play", {"pause": pause, "html": html, "human": human, "episode": episode, "remember": remember, **options})
+
+
+@app.command()
+def duel(
+    throws: Annotated[int, typer.Option(help="How many throws.")] = 50,
+    remember: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Start from what this file knows of you, and update it.")
+    ] = None,
+    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a replay as one offline web page.")] = None,
+) -> None:
+    """Play rock-paper-scissors against coplayer, and see what it believes of you."""
+    usual = {name: each.default for name, each in inspect.signature(play).parameters.items()}
+    chosen = {"game": "rock-paper-scissors", "human": 1, "robust": True, "preparation": 0, "max_steps": throws}
+    _run("play", usual | chosen | {"seed": secrets.randbelow(2**32), "remember": remember, "html": html})
 
 
 @app.command()

@@ -56,7 +56,8 @@ def _show(steps: Iterator[Step], referee: Referee, options: SimpleNamespace, pau
                 time.sleep(pause)
             elif has_guest:
                 moves = [f"agent {n}: {action_name(game, n, action)}" for n, action in enumerate(step.actions)]
-                messages.print(printable(f"Played {', '.join(moves)}.\n"))
+                score = f"The planner's return is {total_reward + step.reward:g}"
+                messages.print(printable(f"Played {', '.join(moves)}. {score}.\n"))
             elif not options.as_json:
                 output.print(view, "")
             total_reward += step.reward

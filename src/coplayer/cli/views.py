@@ -8,7 +8,8 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from coplayer.belief.belief import Belief
+from coplayer.belief.belief import Belief, strangeness_of
+from coplayer.belief.posterior import Strangeness
 from coplayer.cli.terminal import printable
 from coplayer.evaluation.episode import Step
 from coplayer.evaluation.summary import Evaluation
@@ -23,6 +24,7 @@ from coplayer.worlds.grid import GridGame
 _BAR_WIDTH = 12
 _MOST_ROWS = 8
 _TYPE_COLUMNS = 60
+_DEPARTURES = "that none fits", "random actions", "that it has changed", "the learned type"
 
 
 def _board(game: Game, state: object, agent: int) -> Text:
@@ -38,7 +40,11 @@ def step_view(game: Game, agent: int, number: int, step: Step, total_reward: flo
     """The board, and beside it what the agent believed and decided there."""
     side: list[RenderableType] = [Text(f"Step {number}: agent {agent}, return so far {total_reward:.2f}", "bold")]
     if step.belief is not None:
-        side += [Text(), Text("Who is it facing?", "bold"), _belief(step.belief, step.unknown, step.true_type)]
+        side += [
+            Text(),
+            Text("Who is it facing?", "bold"),
+            _belief(step.belief, step.unknown, step.strangeness, step.true_type),
+        ]
         if step.surprises:
             side.append(Text(f"Observations that fit no type: {step.surprises}", "yellow"))
     side += [Text(), Text(printable(f"Action: {action_name(game, agent, step.actions[agent])}"), "bold")]
@@ -59,7 +65,7 @@ def guest_view(game: Game, seat: int, state: object, belief: Belief | None, is_r
     if belief is not None:
         unknown = belief.unknown_probability if is_robust else None
         side += [Text(), Text("Who does the planner take you for?", "bold")]
-        side += [_belief(belief.type_probabilities(), unknown, None)]
+        side += [_belief(belief.type_probabilities(), unknown, strangeness_of(belief), None)]
         side += [Text(f"Observations that fit no type: {belief.surprises}", "yellow")] if belief.surprises else []
     return _beside_board(game, state, seat, side)
 
@@ -71,7 +77,11 @@ def ending_view(
     if true_type is not None:
         side.append(Text.assemble("The true type: ", _name(true_type)))
     if last.belief is not None:
-        side += [Text(), Text("The belief at the last step", "bold"), _belief(last.belief, last.unknown, true_type)]
+        side += [
+            Text(),
+            Text("The belief at the last step", "bold"),
+            _belief(last.belief, last.unknown, last.strangeness, true_type),
+        ]
     return _beside_board(game, last.next_state, agent, side)
 
 
@@ -81,7 +91,12 @@ def _beside_board(game: Game, state: object, agent: int, side: list[RenderableTy
     return layout
 
 
-def _belief(probabilities: dict[TypeKey, float], unknown: float | None, true_type: TypeKey | None) -> Table:
+def _belief(
+    probabilities: dict[TypeKey, float],
+    unknown: float | None,
+    strangeness: Strangeness | None,
+    true_type: TypeKey | None,
+) -> Table:
     shown = sorted(probabilities, key=lambda key: (key != true_type, -probabilities[key]))[:_MOST_ROWS]
     table = Table.grid(padding=(0, 1))
     for key, probability in probabilities.items():
@@ -89,8 +104,9 @@ def _belief(probabilities: dict[TypeKey, float], unknown: float | None, true_typ
             table.add_row(_name(key), _bar(probability), f"{probability:4.0%}", "true" if key == true_type else "")
     if hidden := [probability for key, probability in probabilities.items() if key not in shown]:
         table.add_row(f"{len(hidden)} more", _bar(sum(hidden)), f"{sum(hidden):4.0%}")
-    if unknown is not None:
-        table.add_row(Text("that none fits", "italic"), _bar(unknown), f"{unknown:4.0%}")
+    if unknown is not None and strangeness is not None:
+        for name, share in zip(_DEPARTURES, (unknown, *strangeness), strict=True):
+            table.add_row(Text(name, "italic"), _bar(share), f"{share:4.0%}")
     return table
 
 

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.belief.acquaintance import Acquaintance
+from coplayer.belief.belief import strangeness_of
+from coplayer.belief.posterior import Strangeness
 from coplayer.errors import SurpriseWarning
 from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game
@@ -48,6 +50,7 @@ class Step(NamedTuple):
     observation: Any = None
     chances: Mapping[int, dict[int, float]] = {}  # The true action probabilities of each other agent that acts.
     unknown: float | None = None  # The belief's probability that no known type fits, if it is robust.
+    strangeness: Strangeness | None = None  # Likewise.
 
 
 class Guest(NamedTuple):
@@ -235,6 +238,7 @@ class Referee:
                 observation=moment.observations[agent],
                 chances=chances,
                 unknown=planner.belief.unknown_probability if planner and self.settings.robust else None,
+                strangeness=strangeness_of(planner.belief) if planner and self.settings.robust else None,
             )
             moment, reward = following, 0.0
         # How it ended often tells the most. A waiting agent sees nothing if only the referee has cut the episode short.

@@ -1,5 +1,6 @@
 """Random play, and how much of a game is left to chance."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from coplayer.inspection.moments import Moment, first_moment, next_moment, rando
 _STEPS, _NEGLIGIBLE_SHARE = 300, 0.05
 _EPISODES_FOR_FIRST_TURNS = 10
 _STEPS_FOR_FIRST_TURNS = 1000
+_STEPS_FOR_REWARDS, _MOST_USUAL_SHARE = 100, 0.75
 
 
 class Seen(NamedTuple):
@@ -32,6 +34,12 @@ def random_play(game: Game, steps: int) -> Iterator[Seen]:
         playing = moment.playing
         moment = next_moment(game, moment, random_actions(game, moment, rng), rng)
         yield Seen(_visible(game, moment), [moment.rewards[agent] for agent in playing])
+
+
+def pays_at_most_steps(game: Game) -> bool:
+    """Whether the rewards of random play often differ from their usual ones, as in a repeated game."""
+    rewards = Counter(tuple(seen.rewards) for seen in random_play(game, _STEPS_FOR_REWARDS) if len(seen.rewards))
+    return max(rewards.values()) <= _MOST_USUAL_SHARE * rewards.total()
 
 
 def _visible(game: Game, moment: Moment) -> Sequence[Any]:

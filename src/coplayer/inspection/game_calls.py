@@ -164,3 +164,9 @@ def simulated_observation(
     `current` has the states that are being simulated, and `kept` all that the simulator holds, with None in gaps.
     """
     return observation
+
+
+@singledispatch
+def observation_in(game: Game, observation: Any, state: Any, agent: int) -> Any:
+    """Likewise, for a bot that is asked in this simulated state, and keeps nothing of it."""
+    return observation

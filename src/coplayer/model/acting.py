@@ -1,5 +1,7 @@
 """One seat of one lane: asking its policy, choosing its action, and moving its history on."""
 
+from math import inf, log
+
 import numpy as np
 
 from coplayer.model import histories as trie
@@ -126,14 +128,57 @@ def act_continuously(world: World, histories: Histories, lane: int, agent: int, 
 @helper
 def act(world: World, histories: Histories, lane: int, agent: int, noise: float) -> int:
     """The agent's action by its policy. With `noise` it strays, as the lane's habit says."""
-    node, legal, habit = consult(world, histories, lane, agent), world.legal[lane, agent], world.lanes[lane]
+    node, habit = consult(world, histories, lane, agent), world.lanes[lane]
     refresh_legal(world, lane, agent)
+    if rarely(habit.lasts or habit.quantile > 0) and agent != world.agent:
+        return _act_as_told(world, histories, lane, agent, node, noise)
+    return _draw(world, histories, lane, agent, node, noise)
+
+
+@helper
+def _draw(world: World, histories: Histories, lane: int, agent: int, node: int, noise: float) -> int:
+    legal, habit = world.legal[lane, agent], world.lanes[lane]
     if rarely(noise > 0) and uniform(world.stream) < noise:
         return _draw_any(legal, world.stream)
     if rarely(noise > 0) and habit.softness > 0:
         action_count = histories.policies[histories.nodes[node].policy].action_count
         return _draw_softly(histories.outputs[node, :action_count], legal, world.stream, habit.softness)
     return _draw_action(histories, node, legal, world.stream)
+
+
+@helper
+def _fill_chances(histories: Histories, node: int, legal: Array, noise: float, softness: float, chances: Array) -> None:
+    """Those by which `_draw` chooses."""
+    policy, is_soft = histories.policies[histories.nodes[node].policy], noise > 0 and softness > 0
+    best, total, legal_count = 0, 0.0, 0
+    chances[:] = 0.0
+    for action in range(policy.action_count):
+        chances[action] = legal[action] * float(histories.outputs[node, action]) ** (1 / softness if is_soft else 1.0)
+        best = action if chances[action] > chances[best] else best
+        total += chances[action]
+        legal_count += legal[action]
+    for action in range(policy.action_count):
+        share = 1.0 * (action == best) if policy.is_greedy and not is_soft else chances[action] / total
+        chances[action] = legal[action] * ((1 - noise) * (share if total else 1 / legal_count) + noise / legal_count)
+
+
+@shared_helper
+def _act_as_told(world: World, histories: Histories, lane: int, agent: int, node: int, noise: float) -> int:
+    record, chances, action = world.lanes[lane], world.chances, as_int(0)
+    if record.forced or record.quantile:
+        _fill_chances(histories, node, world.legal[lane, agent], noise, record.softness, chances)
+    if record.forced:
+        action = record.forced - 1
+        record.log_chance = log(chances[action]) if chances[action] else -inf
+    elif record.quantile:
+        for candidate in range(len(chances)):
+            action = candidate if record.quantile > 0 and chances[candidate] else action
+            record.quantile -= chances[candidate]
+    else:
+        action = _draw(world, histories, lane, agent, node, noise)
+    record.forced, record.quantile = 0, 0.0
+    world.deeds[lane, agent, 0], world.deeds[lane, agent, 1] = node, action
+    return action
 
 
 @helper

@@ -25,6 +25,7 @@ class HistoryCache:
     def __init__(self, table: PolicyTable, world: World, byte_limit: float, expected_nodes: int) -> None:
         """Growing takes time, so there is room for `expected_nodes` from the start. Unused pages cost nothing."""
         self._python = table.python
+        self._may_anchor = False
         words, numbers = world.observations.shape[2], world.numbers.shape[2]
         scratch = 2 * world.seats.size
         batch_rows = _BATCH_ROWS if table.work_cells else max(_BATCH_ROWS, world.seats.size)
@@ -62,7 +63,8 @@ class HistoryCache:
         self.clear()
 
     def prepare(self, *, is_threaded: bool) -> None:
-        prepare(compact, self.histories, self.histories.owners)
+        self._may_anchor = not is_threaded  # Another thread takes over a history by its whole way.
+        prepare(compact, self.histories, self.histories.owners, True)
         if is_threaded:
             prepare(adopt, self.histories, self.histories, self.histories.owners)
 
@@ -110,7 +112,8 @@ class HistoryCache:
         """Free what these arrays of nodes cannot reach, and renumber them in place. `present` ones keep descendants."""
         marks = _marked(self.node_count, present, past)
         already_free = int(self._usage["free_slots"])
-        compact(self.histories, marks)
+        compact(self.histories, marks, self._may_anchor)
+        self._python.followers.keep_only(self.histories.keys[self._usage["scratch"] : self.node_count])
         for seats in (*present, *past):
             seats[...] = _renumbered(seats, marks)
         if self._python.memories:

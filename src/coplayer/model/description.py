@@ -3,10 +3,6 @@
 A handle on a shelf or in the history cache does not: it is given out again once it is free.
 """
 
-import array
-import enum
-import hashlib
-from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,13 +16,12 @@ from coplayer.native.calls import call_python
 from coplayer.native.compiler import Array, as_int, helper
 from coplayer.native.table import FIRST_KEY, copy, with_value, with_values
 from coplayer.networks.vocabulary import Vocabulary
-from coplayer.support.values import frozen, rough_size
+from coplayer.support.tags import remembering, tag_of
 
 # The first word is a hash of what the planning agent has just seen. The rest are the hidden state: a hash of the
 # others' memories, their type, the steps made, and from STATE on the game's state.
 SEEN, MINDS, TYPE, STEPS, STATE = range(5)
 _TAG_WORDS = 2
-_MEMO_BYTES, _MEASURED = 20e6, 64
 
 
 class Form(NamedTuple):
@@ -85,45 +80,6 @@ def describe(model: Model, lane: int, form: Form, clock: int) -> None:
         call_python(form.code, (lane,))
 
 
-def _remembering(function: Callable[[Any], Sequence[int]]) -> Callable[[Any], Any]:
-    """A closure is quicker to call than an object."""
-    answers: dict[Hashable, Any] = {}
-    item_bytes = 0
-
-    def answer(value: Any) -> Any:
-        nonlocal item_bytes
-        key = frozen(value)
-        if (words := answers.get(key)) is None:
-            if len(answers) % _MEASURED == 0:
-                item_bytes = 200 + 2 * rough_size(key)
-            if len(answers) * item_bytes > _MEMO_BYTES:
-                answers.clear()
-            words = answers[key] = array.array("i", function(value))
-        return words
-
-    return answer
-
-
-def _spelling(key: Any) -> str:
-    """The same for equal stand-ins, in any process."""
-    if isinstance(key, tuple):
-        return f"({','.join(map(_spelling, key))})"
-    if isinstance(key, frozenset):
-        return f"{{{','.join(sorted(map(_spelling, key)))}}}"
-    key = key.item() if isinstance(key, np.generic) else key
-    if isinstance(key, int) or (isinstance(key, float) and key.is_integer()):
-        return hex(int(key))
-    # An object with its own equality may print only its address, or only a part of what it holds.
-    held = None if isinstance(key, type | enum.Enum) else key.__getstate__()
-    return ascii(key) if held is None else type(key).__qualname__ + _spelling(frozen(held))
-
-
-def _tag(value: Any) -> tuple[int, int]:
-    """Python's own hash of a string differs between processes."""
-    number = int.from_bytes(hashlib.blake2b(_spelling(frozen(value)).encode(), digest_size=8).digest())
-    return number >> 33, number & (2**31 - 1)
-
-
 class Describer:
     """With a `vocabulary`, a Python state becomes its fields. Otherwise it becomes a hash."""
 
@@ -131,8 +87,8 @@ class Describer:
         self, simulator: Simulator, type_count: int, *, is_whole: bool, is_timed: bool, vocabulary: Vocabulary | None
     ) -> None:
         self._simulator, world = simulator, simulator.world
-        self._tag = _remembering(_tag)
-        self._encode = _remembering(vocabulary.encode if vocabulary else _tag)
+        self._tag = remembering(tag_of)
+        self._encode = remembering(vocabulary.encode if vocabulary else tag_of)
         self._reads_observation = is_whole and simulator.codes.is_shelved and not world.is_weighed
         self._agent, self._items, self._decode = world.agent, simulator.states.items, simulator.codes.decode
         state_words = world.states.shape[1] if world.kind == FIELDS else _TAG_WORDS

@@ -28,6 +28,7 @@ POLICY = np.dtype(
         ("batch_code", np.intp),  # The code that makes many of its steps at once, or 0.
         ("act_code", np.intp),  # The code that draws a continuous action, or 0.
         ("freeze_code", np.intp),  # The code that takes a snapshot of a bot's agent, or 0.
+        ("follower_code", np.intp),  # The code that may replace a lasting node's outputs by a bot's answer, or 0.
         ("kind", np.intp),
         ("demand", np.intp),  # How many seats wait for it. Zero between batches.
         ("action_count", np.intp),
@@ -55,6 +56,7 @@ NODE = np.dtype(
         ("uses", np.int32),  # Of a sampled policy's node.
         ("mind", np.int32),  # A hash of what its policy remembers, or NONE until a description needs it.
         ("is_stationary", np.bool_),
+        ("is_anchor", np.bool_),  # Whether its ancestors have been freed, so that its memory must stay.
     ],
     align=True,
 )
@@ -107,6 +109,7 @@ def fill_node(histories: Histories, index: int, policy: int, parent: int, action
     node.step = 0 if parent == NONE else histories.nodes[parent].step + 1
     node.slot = index if index < histories.usage[0].scratch else NONE
     node.uses, node.mind = 0, NONE
+    node.is_anchor = False
     node.is_stationary = histories.policies[policy].is_stationary
     copy(observation, histories.observations[index])
 
@@ -150,7 +153,7 @@ def evict(histories: Histories, spared: int) -> None:
             owner = histories.nodes[histories.owners[slot]]
             tries += 1
             # The belief's own memories are the dearest to work out again, so others go first.
-            if owner.step != usage.present or tries > _EVICTION_TRIES:
+            if (owner.step != usage.present or tries > _EVICTION_TRIES) and not owner.is_anchor:
                 owner.slot = NONE
                 if histories.policies[owner.policy].act_code:  # It acts on its memory, not on its outputs.
                     owner.best_action = NONE
@@ -248,6 +251,8 @@ def _compute(histories: Histories, target: int) -> None:
             run_batch(histories, as_int(1))
         else:
             _advance(histories, index, previous)
+        if policy.follower_code and index >= histories.usage[0].scratch:
+            call_python(policy.follower_code, (index,))
         _note_best_action(histories, index)
 
 

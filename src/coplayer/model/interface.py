@@ -4,6 +4,7 @@ A simulation runs in a lane. It is `load`ed with a particle, and then `play` and
 planning agent to the next. Where a batch pays, `play` pauses. Once every lane has, `serve` makes one batch.
 """
 
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +62,8 @@ def load(model: Model, lane: int, particles: Particles, row: int) -> None:
     record.stage = ACTING
     record.steps = 0
     record.rolls_out = False
+    record.forced = 0
+    record.quantile = record.log_chance = 0.0
 
 
 @helper
@@ -179,6 +182,8 @@ def play(model: Model, lane: int, is_decided: bool) -> bool:
                 world.stream[0] = scramble(record.seed)
                 record.seed += np.uint64(1)
             _choose_actions(model, lane, is_decided)
+            if rarely(record.log_chance == -inf):
+                return True
             if rarely(world.is_batched):
                 uniform(world.stream)  # A used stream says that the step may be random.
                 record.stage = QUEUED

@@ -8,6 +8,7 @@ import numpy as np
 
 from coplayer.games.game import Game
 from coplayer.inspection.policy_traits import gains_from_batches, has_value, is_sampled, runs_compiled
+from coplayer.model import learned
 from coplayer.model.histories import BOT, EXACT, FUNCTION, Histories
 from coplayer.model.python_policies import PythonPolicies, SimulatedPolicy
 from coplayer.model.world import World
@@ -16,6 +17,7 @@ from coplayer.native.compiler import Array
 from coplayer.networks import input_feed
 from coplayer.networks.traced_network import TracedNetwork
 from coplayer.policies import compiled, continuous
+from coplayer.support.tags import remembering, tag_of
 from coplayer.wrappers.bot import Bot
 from coplayer.wrappers.stationary import Stationary
 
@@ -30,7 +32,8 @@ class PolicyTable:
         self._game, self._policies, self._world, self.python = game, policies, world, python
         self._pointed_to: list[object] = []
         self.count = len(policies) + 1
-        self.calls_python = not all(runs_compiled(game, each.policy) for each in policies)
+        self.has_followers = any(isinstance(each.policy, learned.Learned) and each.policy.bot for each in policies)
+        self.calls_python = self.has_followers or not all(runs_compiled(game, each.policy) for each in policies)
         self.output_count = 1 + max([0, *(each.action_count for each in policies)])
         memory_cells, work_cells = zip((1, 0), *(self._cells(each.policy) for each in policies), strict=True)
         self.memory_cells = -(-max(memory_cells) // 16) * 16  # Whole cache lines.
@@ -72,11 +75,26 @@ class PolicyTable:
             feed = input_feed.InputFeed(policy, self.python.decode, fields)
             fields = _kernel_fields(input_feed.advance, input_feed.advance_batch, feed.constants, histories)
             self._pointed_to.append(feed)
+        if isinstance(policy, learned.Learned):
+            fields |= self._learned_fields(policy)
         fields |= {"action_count": layout.action_count, "uses_actions": layout.uses_actions}
         fields["memory_size"] = 0 if layout.batch_kernel else layout.memory_size
         self._pointed_to.append(layout.constants)
         fields["is_cheap"] = not (layout.is_costly or layout.batch_kernel)
         return fields | {"is_costly": layout.is_costly, "is_stationary": isinstance(policy, Stationary)}
+
+    def _learned_fields(self, policy: learned.Learned) -> _Fields:
+        constants, decode, tag = policy.counts.constants, self.python.decode, remembering(tag_of)
+
+        def read(code: int) -> None:
+            high, low = tag(decode([code]))
+            constants[learned.TAG] = high << 31 | low
+
+        reader = learned.FIELDS if self._game.observation_sizes else id(read)
+        constants[learned.READER] = learned.NOTHING if self._world.is_weighed else reader
+        ask = policy.bot and partial(self.python.ask_follower, policy.bot, policy.counts.action_count)
+        self._pointed_to += [read, ask]
+        return {"follower_code": id(ask) if ask else 0}
 
     def _continuous_fields(self, policy: Any) -> _Fields:
         floats, constants = np.zeros(1), continuous.policy_layout(policy).constants

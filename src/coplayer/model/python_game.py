@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,14 @@ from coplayer.support.values import are_near, frozen, numbers_in
 _MASKED_ACTIONS = 50_000  # In all the masks that are kept for one agent.
 
 
+class KnownState(NamedTuple):
+    """The one that the user has just given. Equal states get its code."""
+
+    key: Hashable
+    code: int
+    verdicts: dict[int, bool]  # By the place of a kept state: whether it is equal.
+
+
 class PythonGame:
     """The shelf's first places hold each lane's latest state, which is the lane's own to change."""
 
@@ -33,8 +41,7 @@ class PythonGame:
         self._action_sizes = list(game.action_counts)
         self.batch_rng = np.random.default_rng(0)
         self.shelf = Shelf(len(world.lanes))
-        self.known: tuple[Hashable, int] | None = None
-        """The key and the code of the state that the user has just given. Equal states get that code."""
+        self.known: KnownState | None = None
         self.known_observations: Callable[[], Sequence[Any]] | None = None
         """If episodes begin in that state, what the agents see of it."""
         self.first_generators: Iterator[np.random.Generator] | None = None
@@ -77,21 +84,30 @@ class PythonGame:
 
     def _initial(self, lane: int) -> None:
         if self.known and self.known_observations:
-            state, observations = self.shelf.items[self.known[1]], self.known_observations()
+            state, observations = self.shelf.items[self.known.code], self.known_observations()
         else:
             rng = self._rng if self.first_generators is None else next(self.first_generators)
             state, observations = game_calls.checked_initial(self._game, rng)
+        is_given = self.known and self.known_observations
+        interval = self._asked_interval(state)
         state = self._game.copy_of_state(state) if self._copies else state  # It may hand out one object every time.
-        self._write(lane, state, observations, [0.0] * len(observations), [False] * len(observations))
+        nothing = [0.0] * len(observations), [False] * len(observations)
+        self._write_and_remember(lane, None if is_given else interval, state, observations, *nothing)
 
     def _step(self, lane: int) -> None:
         self._mailbox[0] = self._game.step(self._own_state(lane), self._actions(lane), self._rng)
-        if not self._interval[1]:
+        if self._interval[1]:
+            result = game_calls.checked_step_result(self._game, self._mailbox[0])
+            self._write_and_remember(lane, self._asked_interval(result[0]), *result)
+        else:
             self._read_result(lane)
-            return
-        self._interval[1] = 0.0
-        state, observations, rewards, done = game_calls.checked_step_result(self._game, self._mailbox[0])
-        interval = interval_of_step(self._game, state)
+
+    def _asked_interval(self, state: Any) -> tuple[float, float] | None:
+        is_asked, self._interval[1] = self._interval[1], 0.0
+        return interval_of_step(self._game, state) if is_asked else None
+
+    def _write_and_remember(self, lane: int, interval: tuple[float, float] | None, *result: Any) -> None:
+        state, observations, rewards, done = result
         self._write(lane, state, observations, rewards, done, lasts=interval is not None)
         if interval is not None:
             self._keep_state(lane)
@@ -167,11 +183,18 @@ class PythonGame:
         self._world.result[0] = len(seen) == len(real) and are_near(seen, real).all()
 
     def _keep_state(self, lane: int) -> None:
-        state = self._state(lane)
-        if self.known and frozen(state) == self.known[0]:
-            self._states[lane, 0] = self.known[1]
-        elif self._states[lane, 0] == lane:
-            self._states[lane, 0] = self.shelf.intern(state)
+        place = self._states[lane, 0]
+        if self.known and self._is_known(place, is_kept=place != lane):
+            self._states[lane, 0] = self.known.code
+        elif place == lane:
+            self._states[lane, 0] = self.shelf.intern(self._state(lane))
+
+    def _is_known(self, place: int, *, is_kept: bool) -> bool:
+        assert self.known is not None
+        if (verdict := self.known.verdicts.get(place)) is None:
+            verdict = frozen(self.shelf.items[place]) == self.known.key
+            self.known.verdicts.update({place: verdict} if is_kept else {})
+        return verdict
 
     def _keep_observation(self, lane: int, agent: int) -> None:
         seen = self._codes.decode([self._observations[lane, agent, 0]])

@@ -8,6 +8,7 @@ import numpy as np
 
 from coplayer.inspection.game_calls import simulated_observation
 from coplayer.inspection.policy_calls import checked_probabilities, checked_rows, checked_value
+from coplayer.model.followers import Followers
 from coplayer.model.histories import LIVE, NONE, Histories
 from coplayer.model.observations import ObservationCodes
 from coplayer.model.world import World
@@ -17,7 +18,7 @@ from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.policies.policy import Policy
 from coplayer.support.checks import real_numbers
 from coplayer.support.shelf import Shelf
-from coplayer.wrappers.bot import Bot, agent_snapshots, new_agent, next_turn
+from coplayer.wrappers.bot import Bot, FollowedBot, agent_snapshots, new_agent, next_turn
 from coplayer.wrappers.function import FunctionPolicy
 
 
@@ -42,6 +43,7 @@ class PythonPolicies:
         self._game, self._states = (
             ctypes.cast(int(world.objects[at]), ctypes.py_object).value for at in (GAME, STATES)
         )
+        self.followers = Followers(self._game, world, codes, self._states)
         self._simulated = simulated_observation.dispatch(type(self._game))
         self._carries_states = self._simulated is not simulated_observation.dispatch(object)
 
@@ -49,12 +51,16 @@ class PythonPolicies:
         self.memories.clear()
         self.snapshots.keep_only()
         self._live_agents.clear()
+        self.followers.clear()
 
     def step(
         self, simulated: SimulatedPolicy, has_value: bool, node: int, previous: int, action: int, slot: int
     ) -> None:
         policy, action_count, _, fewer = simulated
-        observation = self._observation(node, self.histories.observations[node].tolist())
+        if type(policy) is FollowedBot:
+            observation = self.followers.observation(self.histories, node)
+        else:
+            observation = self._observation(node, self.histories.observations[node].tolist())
         if Bot in type(policy).__mro__:  # An abstract class's `isinstance` is slow.
             memory: Any = next_turn(self._agent_of(policy, node // 2, action), observation)
         elif previous == NONE:
@@ -91,6 +97,9 @@ class PythonPolicies:
         for part in range(size):
             self._numbers[lane, agent, part] = action[part]
 
+    def ask_follower(self, bot: FollowedBot, action_count: int, node: int) -> None:
+        self.followers.answer(self.histories, bot, action_count, node)
+
     def freeze(self, seat: int) -> None:
         """Equal agents get one code, so that their particles merge."""
         self._world.result[0] = self.snapshots.intern(self._freezer.freeze(self._live_agents[seat]))
@@ -108,7 +117,9 @@ class PythonPolicies:
                 yield self._states[handle]
 
     def _agent_of(self, bot: Any, seat: int, code: int) -> Any:
-        if code != LIVE:
+        if code == NO_ACTION and type(bot) is FollowedBot:  # Only whole episodes are played with it.
+            self._live_agents[seat] = new_agent(bot)
+        elif code != LIVE:
             # Even a new agent is copied, which seeds its generators afresh.
             snapshot = self._freezer.freeze(new_agent(bot)) if code == NO_ACTION else self.snapshots.items[code]
             self._live_agents[seat] = self._freezer.thaw(snapshot, self._rng)

@@ -22,7 +22,7 @@ from coplayer.model.interface import Model, Particles
 from coplayer.model.memo import new_memo
 from coplayer.model.observations import ObservationCodes
 from coplayer.model.policy_table import PolicyTable
-from coplayer.model.python_game import PythonGame
+from coplayer.model.python_game import KnownState, PythonGame
 from coplayer.model.python_policies import PythonPolicies, SimulatedPolicy
 from coplayer.model.world import FIELDS, FIRST_TURN_WORD, FLOATS, INITIAL, LANE, LIST_LEGAL, OBJECT, STEP, WEIGH, World
 from coplayer.native.calls import ROUTINE_FIELDS, compiled_routine, python_routine
@@ -67,6 +67,7 @@ class Simulator:
         self.states, self.memories = self._python.shelf, table.python.memories
         self.cache = HistoryCache(table, world, options.cache_bytes, options.expected_nodes)
         self._table = table  # It keeps the policies' callbacks alive.
+        self.has_followers = table.has_followers
         self.calls_python = world.kind == OBJECT or table.calls_python
 
     @property
@@ -116,7 +117,7 @@ class Simulator:
         words = self.encode_state(state)
         if self.world.kind == OBJECT:
             kept = self.decode_state(list(words))
-            self._python.known = frozen(kept), words[0]
+            self._python.known = KnownState(frozen(kept), words[0], {words[0]: True})
             self._python.known_observations = self._observer(kept, *first_observation) if first_observation else None
         return np.array(words, np.int32)
 
@@ -146,7 +147,7 @@ class Simulator:
     def running(self, particles: Particles | None = None) -> Iterator[None]:
         """Seed the global generators for policies that may use them. Refuse a game that changes kept states."""
         with contextlib.ExitStack() as stack:
-            if self.world.samples:
+            if self.world.samples or self.has_followers:
                 stack.enter_context(seeded_global_generators(int(self.rng.integers(2**32))))
             if particles and self.world.kind == OBJECT and not self._copies:
                 spaced = particles.states[:: math.ceil(len(particles.states) / _WATCHED_STATES)]
@@ -208,6 +209,8 @@ def _new_world(
         rewards=np.zeros(shape),
         done=np.zeros(shape, bool),
         legal=np.tile(np.arange(counts.max()) < counts[:, None], (lanes, 1, 1)),
+        deeds=np.full((*shape, 2), NONE, np.int32),
+        chances=np.zeros(counts.max()),
         is_unread=np.zeros(shape, bool),
         bounds=bounds,
         action_sizes=counts.astype(np.intp),

@@ -6,16 +6,28 @@ from coplayer.native.table import copy
 
 # Marks on nodes.
 UNUSED, PAST, PRESENT = range(3)
+_LONG_EPISODE, _KEPT_STEPS = 220, 16
+_ANCHOR_DIVISOR = 4  # Of the slots. The rest can always be evicted.
 
 
 @unlocked_kernel
-def compact(histories: Histories, marks: Array) -> None:
-    """Keep the marked nodes, their ancestors, and the descendants of PRESENT ones. `marks` becomes the new indices."""
+def compact(histories: Histories, marks: Array, may_anchor: bool) -> None:
+    """Keep the marked nodes, their ancestors, and the descendants of PRESENT ones. `marks` becomes the new indices.
+
+    If it `may_anchor`, a long history loses its oldest part, so that a late step costs no more than an early one.
+    """
     nodes, usage = histories.nodes, histories.usage[0]
+    newest, anchors_left = 0, (len(histories.memories) - usage.scratch) // _ANCHOR_DIVISOR * may_anchor
     for index in range(usage.scratch, usage.nodes):
+        anchors_left -= nodes[index].is_anchor
+        newest = max(newest, nodes[index].step * (marks[index] != UNUSED))
         if nodes[index].parent != NONE and marks[nodes[index].parent] == PRESENT:
             marks[index] = PRESENT
     for index in range(usage.nodes - 1, usage.scratch - 1, -1):
+        node, is_old = nodes[index], nodes[index].step < newest - _KEPT_STEPS and newest > _LONG_EPISODE
+        if is_old and marks[index] != UNUSED and node.parent != NONE and node.slot != NONE and anchors_left > 0:
+            node.parent, node.is_anchor = NONE, True
+            anchors_left -= 1
         if marks[index] != UNUSED and nodes[index].parent != NONE:
             marks[nodes[index].parent] = PAST
 

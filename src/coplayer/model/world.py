@@ -27,6 +27,10 @@ LANE = np.dtype(
         ("noise", np.float64),  # The chance that another agent acts at random. At 0 they keep to their policies.
         ("softness", np.float64),  # Otherwise, if above 0, they draw by their probabilities to the power 1 / softness.
         ("seed", np.uint64),  # Unless it is 0, it fixes the random numbers of the next game step.
+        # The first action of another agent can be given, as its number plus 1 or by a quantile. 0 is for neither.
+        ("forced", np.intp),
+        ("quantile", np.float64),
+        ("log_chance", np.float64),  # Of the action that was forced.
         ("rolls_out", np.bool_),  # Whether only its seats' policies read its observations, and no step will come again.
         ("lasts", np.bool_),  # Whether its histories must outlive the simulation.
         ("stage", np.intp),  # Of the game step.
@@ -53,6 +57,8 @@ class World(NamedTuple):
     rewards: Array  # [lane, agent]
     done: Array  # [lane, agent]
     legal: Array  # [lane, agent, action]
+    deeds: Array  # [lane, agent, node or action]: its latest choice, in a lane that lasts.
+    chances: Array  # [action]: working space.
     is_unread: Array  # [lane, agent]: whether the observation of its next step may be left out.
     bounds: Array  # [agent, number, low or high]
     action_sizes: Array  # [agent]: how many numbers it has.
@@ -117,14 +123,16 @@ def draw_initial(world: World, lane: int, stream: Array) -> None:
         call_kernel(world.routines[INITIAL], (state, stream, observations))
     elif world.kind == FLOATS:
         call_kernel(world.routines[INITIAL], (state.view(np.float64), stream, observations.view(np.float64)))
+    elif len(world.memo.keys) and len(stream) == 1:  # A longer stream has a tape, which Python reads.
+        _recall(world, lane, as_int(INITIAL))
     else:
         reseed(world.generator, world.stream)
         call_python(world.routines[INITIAL].code, (lane,))
 
 
 @shared_helper
-def _step_kept_state(world: World, lane: int) -> None:
-    """A step that is sure leaves the stream untouched, whether or not it was remembered."""
+def _recall(world: World, lane: int, routine: int) -> None:
+    """Begin, or step a kept state. A step that is sure leaves the stream untouched, remembered or not."""
     memo, untouched = world.memo, world.stream[0]
     key = with_values(with_values(FIRST_KEY, world.states[lane]), world.actions[lane])
     reseed(world.generator, world.stream)
@@ -133,7 +141,7 @@ def _step_kept_state(world: World, lane: int) -> None:
     if entry == EMPTY:
         world.stream[0] = seeded
         memo.interval[1] = memo.size[0] < len(memo.keys) and not world.lanes[lane].rolls_out
-        call_python(world.routines[STEP].code, (lane,))
+        call_python(world.routines[routine].code, (lane,))
         if memo.interval[0] == memo.interval[1]:
             return
         entry = add_entry(memo, key)
@@ -165,7 +173,7 @@ def step_game(world: World, lane: int) -> None:
         floats, seen = state.view(np.float64), observations.view(np.float64)
         call_kernel(world.routines[STEP], (floats, world.numbers[lane], world.stream, seen, rewards, done))
     elif len(world.memo.keys) and state[0] >= len(world.lanes):
-        _step_kept_state(world, lane)
+        _recall(world, lane, as_int(STEP))
     else:
         reseed(world.generator, world.stream)
         if not world.is_plain:

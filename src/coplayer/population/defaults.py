@@ -11,6 +11,7 @@ from coplayer.population.population import Population, population_for_game, set_
 from coplayer.population.types import TypeKey
 from coplayer.worlds.grid import GridGame
 from coplayer.worlds.intercept.rules import Intercept
+from coplayer.worlds.rock_paper_scissors.rules import RockPaperScissors
 from coplayer.wrappers.stationary import Stationary
 from coplayer.wrappers.uniform import Uniform
 
@@ -21,7 +22,7 @@ def checked_population(population: object, game: Game) -> Population:
     """`population` made ready for `game`. For None, the game's built-in population, or else the default one."""
     check_attributes(game)
     if population is None:
-        if isinstance(game, GridGame | Intercept):
+        if isinstance(game, GridGame | Intercept | RockPaperScissors):
             return load_population(identity(game), game)
         population = _at_random(game) if isinstance(game, ContinuousGame) else _default(game)
         set_guides_search(population, False)  # They are too poor for that.

@@ -22,6 +22,7 @@ from coplayer.settings import DEFAULT_PAYOFF_EPISODES, MOST_EPISODES
 from coplayer.support.checks import one_of, whole_number
 from coplayer.support.parallel import Progress, checked_workers
 from coplayer.worlds.registry import has_usual_rules
+from coplayer.wrappers.bot import FollowedBot
 from coplayer.wrappers.conversion import as_policy, with_attribute
 
 
@@ -204,7 +205,9 @@ class Roster(NamedTuple):
             return False
 
     def own_names(self, agent: int) -> list[str]:
-        return [name for name in self.policies if agent not in self.refusals[name]]
+        """A bot that cannot be copied cannot guide a search."""
+        able = [name for name in self.policies if agent not in self.refusals[name]]
+        return [name for name in able if not isinstance(self.policies[name], FollowedBot)]
 
     def models(self, names: Iterable[str]) -> dict[str, SimulatedPolicy]:
         """These policies as they really act."""

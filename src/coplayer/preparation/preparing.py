@@ -19,6 +19,7 @@ from coplayer.preparation.effort import Effort, GivenUpError
 from coplayer.preparation.probing import Prober
 from coplayer.preparation.trying import Task
 from coplayer.settings import MOST_USUAL_PREPARATION, Settings
+from coplayer.wrappers.bot import FollowedBot
 from coplayer.wrappers.stationary import Stationary
 
 _WORTH_KEEPING = 0.5  # Seconds.
@@ -41,6 +42,8 @@ def prepared(
     # Remembered steps need no Python, which a prepared value would call at each.
     gains_little = is_slow(game) or tells_intervals(game)
     if not seconds or isinstance(game, ContinuousGame) or game.discount == 0 or (gains_little and not insists):
+        return Derived()
+    if any(isinstance(each.policy, FollowedBot) for each in policies):
         return Derived()
     action_count = int(game.action_counts[options.agent])
     own_count = 0 if meta_policy is None else len(meta_policy)

@@ -39,6 +39,7 @@ class Rules(NamedTuple):
     has_critic: bool = False  # Whether leaves take the own policies' values.
     least_share: float = 0.0  # Of a node's visits to the power 3/4, this share is spread evenly over its actions.
     root_share: float = 0.0  # And this share of all the root's.
+    is_stratified: bool = False  # Whether another agent's first action is spread evenly over the scenarios.
     trusts_prior: bool = False  # If not, each action of a node is tried before any is judged.
 
 

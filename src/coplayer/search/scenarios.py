@@ -11,6 +11,7 @@ from coplayer.search.rules import RANDOM, Rules
 
 # Multiples of these two spread evenly over the unit square (Roberts's R2 sequence).
 _PARTICLE_STRIDE, _POLICY_STRIDE = 0.7548776662466927, 0.5698402909980532
+_ACTION_STRIDE = 0.6180339887498949
 
 
 class Roots(NamedTuple):
@@ -61,6 +62,8 @@ def load_scenario(model: Model, lane: int, roots: Roots, scenario: int, rules: R
         world.lanes[lane].seed = scramble(np.uint64(roots.seed + scenario))
         world.stream[0] = ~world.lanes[lane].seed  # For what is drawn before the first step.
     load(model, lane, roots.particles, index_at(roots.cumulative_weights, particle_place))
+    if rules.is_stratified:
+        world.lanes[lane].quantile = 1 - (roots.policy_offset + scenario * _ACTION_STRIDE) % 1
     own_policy = index_at(roots.cumulative_meta_policy[world.lanes[lane].type], policy_place)
     world.seats[lane, world.agent] = roots.own_seats[own_policy]
     world.lanes[lane].lasts = False

@@ -12,6 +12,7 @@ from coplayer.model.histories import unborn
 from coplayer.model.interface import Particles, extend_own_histories
 from coplayer.native.compiler import Array, prepare
 from coplayer.search.decision import Decision, Trial, best_valued, most_visited, safest_gain
+from coplayer.search.deepening import Deepening
 from coplayer.search.noise import span_of
 from coplayer.search.reach import Reach
 from coplayer.search.rules import Rules
@@ -20,6 +21,8 @@ from coplayer.search.scenarios import Roots, new_roots
 from coplayer.search.tree import keep_subtree, node_count
 from coplayer.settings import Settings
 from coplayer.support.pacing import Budget
+
+_EVEN_ROOT_SHARE = 0.9  # So that the actions meet nearly the same scenarios.
 
 
 class Search:
@@ -36,6 +39,8 @@ class Search:
         self._rules, self._plain_rules = rules
         self._meta_policy, self._guides = meta_policy, guides
         self._was_listed = True
+        self._deepening = Deepening(runners[0].tree.action_count)
+        self._was_brief = False  # Whether the trees have values of a short horizon.
         self._simulator = simulator = runners[0].simulator
         self._reach = Reach(runners[0]) if simulator.calls_python and settings.method == "default" else None
         self._adopted: dict[Runner, list[Array]] = {}  # The roots' seats and the own ones, in each helper's cache.
@@ -45,18 +50,22 @@ class Search:
 
     def start(self, rng: np.random.Generator) -> None:
         self.drop_trees()
+        self._deepening.begin()
         for runner in self.runners[1:]:
             runner.simulator.restart(rng)
             runner.simulator.forget()
         self.own_seats[:] = unborn(np.arange(len(self.own_seats)))
 
     def drop_trees(self) -> None:
+        self._was_brief = False
         self._adopted.clear()
         for runner in self.runners:
             runner.drop_tree()
 
     def advance(self, action: int, numbers: Array, observation: Array) -> None:
         self._adopted.clear()
+        if self._was_brief:
+            self.drop_trees()
         if self._reach:
             self._reach.begin_step()
         for runner in self.runners:
@@ -70,7 +79,7 @@ class Search:
     ) -> Decision:
         roots = new_roots(particles, self._meta_policy, self.own_seats, self._guides)
         outlook = self.runners[0].appraiser.look_out(particles, clock)
-        if outlook.has_new_plan or outlook.is_listed != self._was_listed:
+        if self._was_brief or outlook.has_new_plan or outlook.is_listed != self._was_listed:
             self.drop_trees()
         self._was_listed = outlook.is_listed
         rules = (self._rules if outlook.is_listed else self._plain_rules)._replace(clock=clock)
@@ -91,8 +100,28 @@ class Search:
         candidates = actions if self._simulator.world.is_continuous else ()
         return Decision(actions[best], values, visits, sum(counts), max(depths), candidates)
 
+    def decide_briefly(
+        self, particles: Particles, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None
+    ) -> Decision:
+        """With the short horizons of `Deepening`, and without a prepared value, which is for the known types."""
+        roots = new_roots(particles, self._meta_policy, self.own_seats, self._guides)
+        rules = self._plain_rules._replace(has_potential=False, is_stratified=True, root_share=_EVEN_ROOT_SHARE)
+        runs: list[tuple[int, int]] = []
+
+        def look(depth: int, part: Budget, is_new: bool) -> tuple[list[Trial], int, float]:
+            if is_new or not self._was_brief:
+                self.drop_trees()
+            self._was_brief = True
+            runs.extend(latest := self._run(roots, rules._replace(depth_limit=depth), part))
+            return self._pooled_roots()[1], sum(count for count, _ in latest), self.runners[0].tree.totals[0]["noise"]
+
+        trials = self._deepening.trials(look, budget, min(rules.depth_limit, steps_left or rules.depth_limit))
+        visits, values, _ = zip(*trials, strict=True)
+        counts, depths = zip(*runs, strict=True)
+        return Decision(best_valued(allowed or range(len(trials)), trials), values, visits, sum(counts), max(depths))
+
     def _run(self, roots: Roots, rules: Rules, budget: Budget) -> list[tuple[int, int]]:
-        if self._reach and budget.is_timed and not (rules.has_potential or rules.has_critic):
+        if self._reach and budget.is_timed and not (rules.has_potential or rules.has_critic or rules.is_stratified):
             return [self._reach.run(roots, rules, budget)]
         (first, *helpers), stop = self.runners[: budget.simulations], threading.Event()
         if not helpers:

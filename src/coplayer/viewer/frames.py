@@ -45,6 +45,8 @@ def step_frame(referee: Referee, step: Step) -> Frame:
         "depth": step.decision.depth,
         "unknown": step.unknown,
     }
+    if step.strangeness:
+        frame["strangeness"] = {name: round(share, 4) for name, share in step.strangeness._asdict().items()}
     engine, decision = engine_of(planner), step.decision
     tried = decision.candidates or range(len(decision.visits))
     frame["root"] = [

@@ -84,6 +84,12 @@ function drawWorld(frame) {
   byId("states").replaceChildren(...(rows.length ? [element("h2", {}, "The likeliest states"), element("table", {}, ...rows)] : []));
 }
 
+const DEPARTURES = [
+  { name: "learned", text: "That it is the learned type", dashes: "9 4", mark: "— —" },
+  { name: "changed", text: "That it has changed type", dashes: "4 3", mark: "- - -" },
+  { name: "noise", text: "How often it acts at random", dashes: "1.5 2.5", mark: "· · · ·" },
+];
+
 function drawTypes(step) {
   const x = (at) => 36 + (470 * at) / Math.max(1, last - 1);
   const y = (share) => 128 - 120 * share;
@@ -99,7 +105,13 @@ function drawTypes(step) {
     return shape("polyline", { points: points.join(" "), ...style }, shape("title", {}, type));
   });
   const cursor = [line(x(step), 4, x(step), 132, "#1c2430"), label(`step ${step}`, { x: Math.min(x(step), 496), y: 145, "text-anchor": "middle" })];
-  byId("chart").replaceChildren(...axes, ...curves, ...cursor);
+  const departures = steps[step].strangeness ? DEPARTURES : [];
+  const dashed = departures.map(({ name, text, dashes }) => {
+    const points = steps.slice(0, last).map((frame, at) => `${x(at)},${y(frame.strangeness[name])}`);
+    const style = { fill: "none", stroke: WALL, "stroke-width": 1.5, "stroke-dasharray": dashes };
+    return shape("polyline", { points: points.join(" "), ...style }, shape("title", {}, text));
+  });
+  byId("chart").replaceChildren(...axes, ...curves, ...dashed, ...cursor);
 
   const belief = steps[step].belief;
   const likeliest = [...types].sort((a, b) => isTrue(b) - isTrue(a) || belief[b] - belief[a]).slice(0, MOST_TYPES);
@@ -109,6 +121,10 @@ function drawTypes(step) {
   if (types.length > MOST_TYPES) rows.push(element("tr", {}, cell(`${types.length - MOST_TYPES} less likely types`)));
   const unknown = steps[step].unknown;
   if (unknown !== null) rows.push(element("tr", {}, cell(element("i", {}, "That none of them fits")), bar(unknown, WALL), cell(percent(unknown))));
+  for (const { name, text, mark } of departures) {
+    const share = steps[step].strangeness[name];
+    rows.push(element("tr", {}, cell(`${mark} `, element("i", {}, text)), bar(share, WALL), cell(percent(share))));
+  }
   byId("types").replaceChildren(...rows);
 }
 

@@ -18,6 +18,8 @@ from coplayer.worlds.predator_prey.hunters import Hunter
 from coplayer.worlds.predator_prey.rules import PredatorPrey
 from coplayer.worlds.pursuit_evasion.rules import PursuitEvasion
 from coplayer.worlds.pursuit_evasion.runners import Runner
+from coplayer.worlds.rock_paper_scissors.rules import RockPaperScissors
+from coplayer.worlds.rock_paper_scissors.throwers import Thrower
 
 GAMES: dict[str, Callable[..., Game]] = {
     "driving": Driving,
@@ -25,6 +27,7 @@ GAMES: dict[str, Callable[..., Game]] = {
     "predator-prey-2": PredatorPrey,
     "predator-prey-4": functools.partial(PredatorPrey, agent_count=4),
     "intercept": Intercept,
+    "rock-paper-scissors": RockPaperScissors,
 }
 SHIPPED = {folder.name: folder for folder in sorted(Path(__file__).parent.glob("*/shipped/*/"))}
 """The folder of each trained population, by its game's name."""
@@ -44,7 +47,7 @@ def has_usual_rules(game: Game) -> bool:
 
 
 def scripted_class(game: Game) -> Any:
-    for policy_class in (Driver, Runner, Hunter, Interceptor):
+    for policy_class in (Driver, Runner, Hunter, Interceptor, Thrower):
         if isinstance(game, policy_class.game_class):
             return policy_class
     raise InputError(f"There are no scripted policies for {identity(game)}. Build a Population for it.")

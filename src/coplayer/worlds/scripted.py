@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, cast
 
 from coplayer.errors import InputError
+from coplayer.games.compiled import CompiledGame
 from coplayer.games.game import Game
 from coplayer.inspection.game_traits import rule_settings
 from coplayer.inspection.policy_traits import for_game
@@ -12,7 +13,6 @@ from coplayer.native.compiler import Array
 from coplayer.policies.compiled import CompiledPolicy
 from coplayer.policies.policy import Policy
 from coplayer.support.checks import one_of
-from coplayer.worlds.grid import GridGame
 
 
 class Scripted(Policy):
@@ -28,9 +28,9 @@ class Scripted(Policy):
 
 
 class ScriptedPolicy(Scripted, CompiledPolicy):
-    """It knows the map, and keeps track of its place by dead reckoning."""
+    """In a grid game it knows the map, and keeps track of its place by dead reckoning."""
 
-    def __init__(self, game: GridGame, style: str) -> None:
+    def __init__(self, game: CompiledGame, style: str) -> None:
         self._game_settings = rule_settings(game)
         memory_size, constants = self._build(game, self._take_style(style))
         super().__init__(
@@ -64,7 +64,7 @@ def _for_these_rules(policy: ScriptedPolicy, game: Game) -> Policy:
     built_for = policy._game_settings  # noqa: SLF001
     if built_for is not None and rule_settings(game) == built_for:
         return policy
-    rebuilt = type(policy)(cast(GridGame, game), policy.style)
+    rebuilt = type(policy)(cast(CompiledGame, game), policy.style)
     rebuilt.greedy = policy.greedy
     if not has_usual_agents(policy):
         rebuilt.agents = policy.agents

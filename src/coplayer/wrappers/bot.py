@@ -1,5 +1,6 @@
 """An agent object that keeps its own state and draws its own numbers, as a type."""
 
+import contextlib
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -27,7 +28,8 @@ class Bot(Policy):
     """A type that can only be sampled. `make()` gives a new agent for one episode: an object with `act(observation)`.
 
     The agent may keep state and draw its own random numbers. The planner simulates copies of it, each with freshly
-    seeded generators. Unlike other policies, `advance` uses up the memory that it is given.
+    seeded generators. One that cannot be copied is kept in step with the real episode. Unlike other policies,
+    `advance` uses up the memory that it is given.
 
     In an OpenSpiel game the agent may be an OpenSpiel bot, and `make` may then take the player's number.
     """
@@ -53,6 +55,10 @@ class ContinuousBot(Bot, ContinuousPolicy):
         return memory.answer
 
 
+class FollowedBot(Bot):
+    """A `Bot` whose agents cannot be copied."""
+
+
 def maker_of(bot: Bot) -> Callable[..., Any]:
     return bot._make
 
@@ -73,12 +79,19 @@ def next_turn(agent: Any, observation: Any) -> Turn:
     return Turn(agent, plain_answer(agent.act(observation)))
 
 
+def _can_be_copied(bot: Bot) -> bool:
+    agent = None if isinstance(bot, FollowedBot) else bot._make()
+    with contextlib.suppress(InputError):
+        return bool(agent_snapshots().freeze(agent))
+    return False
+
+
 is_sampled.register(Bot, lambda _: True)
 
 
 @for_game.register
 def _for_game(policy: Bot, game: Game) -> Policy:
-    kind = ContinuousBot if isinstance(game, ContinuousGame) else Bot
+    kind = ContinuousBot if isinstance(game, ContinuousGame) else Bot if _can_be_copied(policy) else FollowedBot
     return policy if isinstance(policy, kind) else kind(policy._make, agents=policy.agents)
 
 

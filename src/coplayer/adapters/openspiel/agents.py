@@ -7,7 +7,7 @@ from coplayer.adapters.openspiel.copied_bots import CopiedBot
 from coplayer.adapters.openspiel.loading import import_pyspiel
 from coplayer.adapters.openspiel.policy_types import StatePolicy, is_policy, policy_type
 from coplayer.errors import InputError
-from coplayer.wrappers.bot import Bot
+from coplayer.wrappers.bot import Bot, FollowedBot
 
 
 def as_type(spiel: Any, given: Any) -> Any:
@@ -18,7 +18,11 @@ def as_type(spiel: Any, given: Any) -> Any:
         raise InputError(
             "An OpenSpiel bot is one player of one episode. Give coplayer.Bot(make), where make() makes it."
         )
-    return bot_type(spiel, given) if isinstance(given, Bot) and not reads_states(given) else given
+    return (
+        bot_type(spiel, given)
+        if type(given) is not FollowedBot and isinstance(given, Bot) and not reads_states(given)
+        else given
+    )
 
 
 def reads_states(policy: Any) -> bool:

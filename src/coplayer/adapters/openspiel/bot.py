@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from typing import Any
 
 from coplayer.adapters.openspiel import states
@@ -10,7 +11,7 @@ from coplayer.adapters.openspiel.loading import import_pyspiel, quietly
 from coplayer.errors import InputError
 from coplayer.planner import Planner
 
-_REDEALT_STATES = 64
+_REDEALT_STATES, _FEW_MOVES = 64, 5
 
 
 def openspiel_bot(planner: Planner) -> Any:
@@ -39,6 +40,9 @@ class _Player:
         self._game = game
         self._player = planner._agent  # noqa: SLF001
         self._last_action: int | None = None
+        # Comparing states takes time, which is lost where the belief can try every move anyway.
+        is_simple = game.spiel.max_chance_outcomes() == 0 and math.prod(game.action_counts[1:]) <= _FEW_MOVES
+        self._gives_states = game.has_perfect_information and not is_simple
 
     def player_id(self) -> int:
         return self._player
@@ -82,12 +86,15 @@ class _Player:
                 f"The planner is player {seat}, who has no move here. Make its bot number {seat} of the list."
             )
         observation = self._game.text_for(state, self._player)
-        known = state if self._game.has_perfect_information else None
+        known = state if self._gives_states else None
+        earlier = 0 if self._last_action is None else self._planner.belief.surprises
         if self._last_action is None:
             self._planner.reset(observation, state=known)
         else:
             self._planner.update(self._last_action, observation, done=False, state=known)
-        if known is None and self._planner.belief.surprises:
+        if self._planner.belief.surprises > earlier and self._game.has_perfect_information:
+            self._planner.set_belief(states=[(1, self._game.position_of(state))])
+        elif self._planner.belief.surprises and not self._game.has_perfect_information:
             self._redeal(state)
         return legal
 

@@ -1,5 +1,6 @@
-"""An OpenSpiel bot as a type. One written in Python is copied, and one written in C++ is restarted at each turn."""
+"""An OpenSpiel bot as a type. One written in Python is copied, and one in C++ is restarted or else followed."""
 
+import contextlib
 import inspect
 import random
 from collections.abc import Callable, Collection
@@ -13,7 +14,7 @@ from coplayer.adapters.openspiel.policy_types import dense, is_python, uninforme
 from coplayer.adapters.openspiel.states import View
 from coplayer.errors import InputError
 from coplayer.policies.policy import Policy
-from coplayer.wrappers.bot import Bot, maker_of
+from coplayer.wrappers.bot import Bot, FollowedBot, maker_of
 from coplayer.wrappers.function import FunctionPolicy
 
 _Make = Callable[[int], Any]  # From a player to its bot.
@@ -31,7 +32,10 @@ def bot_type(spiel: Any, given: Bot) -> Policy:
     agents = _own_seats(spiel, sample) if given.agents is None and not takes_player else given.agents
     if is_python(sample.step):
         return CopiedBot(Seating(spiel.num_distinct_actions(), make, players if takes_player else None), agents=agents)
-    _require_restarts(spiel, sample)
+    if not _can_restart(spiel, sample):
+        return FollowedBot(
+            Seating(spiel.num_distinct_actions(), make, players if takes_player else None), agents=agents
+        )
     policy = RestartedBot(_Restarter(spiel.num_distinct_actions(), make_for))
     policy.agents = agents
     return policy
@@ -55,9 +59,8 @@ def _own_seats(spiel: Any, bot: Any) -> list[int] | None:
     """Most bots are made for one player. None if this one does not show that."""
     if callable(getattr(bot, "player_id", None)):
         return [bot.player_id()]
-    if is_python(bot.step) or not bot.provides_policy():
+    if is_python(bot.step) or not (bot.provides_policy() and _can_restart(spiel, bot)):
         return None
-    _require_restarts(spiel, bot)
     turns = _first_turns(spiel)
     idle = set()
     for player, spiel_state in turns.items():
@@ -77,15 +80,11 @@ def _first_turns(spiel: Any) -> dict[int, Any]:
     return turns
 
 
-def _require_restarts(spiel: Any, bot: Any) -> None:
-    try:
-        with quietly():
-            bot.restart_at(spiel.new_initial_state())
-    except RuntimeError:
-        raise InputError(
-            "This OpenSpiel bot keeps its history in C++ and has no restart_at, so it cannot be simulated. "
-            "Write it in Python, or imitate it from logs of its play."
-        ) from None
+def _can_restart(spiel: Any, bot: Any) -> bool:
+    with contextlib.suppress(RuntimeError), quietly():
+        bot.restart_at(spiel.new_initial_state())
+        return True
+    return False
 
 
 class RestartedBot(FunctionPolicy):

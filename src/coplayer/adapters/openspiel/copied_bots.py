@@ -43,7 +43,7 @@ class Seating:
 
 
 def _large_parts(bots: dict[int, Any]) -> dict[int, Any]:
-    parts = (part for bot in bots.values() for part in vars(bot).values())
+    parts = (part for bot in bots.values() for part in getattr(bot, "__dict__", {}).values())
     return {id(part): part for part in parts if is_policy(part) or isinstance(part, import_pyspiel().Game)}
 
 
@@ -64,13 +64,15 @@ class _Seat:
     def act(self, observation: str) -> Any:
         if not isinstance(observation, View):
             return uninformed(self._action_count)
-        spiel_state, player = observation.spiel_state.clone(), observation.player
+        spiel_state, player = observation.spiel_state, observation.player
         if self._player is None:
             self._begin(player, spiel_state.get_game())
         bot = self._bots[player]
+        if type(bot) is import_pyspiel().Bot:  # It is all C++, and leaves the state as it is.
+            return bot.step(spiel_state)
         if is_python(bot.inform_action) or is_python(bot.inform_actions):
             self._inform(bot, spiel_state)
-        return bot.step(spiel_state)
+        return bot.step(spiel_state.clone())
 
     def _begin(self, player: int, spiel: Any) -> None:
         bot = self._bots[player if player in self._bots else _ANY_PLAYER]

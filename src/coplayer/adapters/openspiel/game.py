@@ -14,12 +14,13 @@ from coplayer.errors import InputError
 from coplayer.games.game import Game, identity
 from coplayer.inspection.attributes import check_attributes
 from coplayer.inspection.evidence import as_state
-from coplayer.inspection.game_calls import simulated_observation
+from coplayer.inspection.game_calls import observation_in, simulated_observation
 from coplayer.inspection.game_traits import interval_of_step
 from coplayer.inspection.horizon import MAX_HORIZON
 from coplayer.inspection.policy_traits import library_policy
 from coplayer.native.fast_generator import FastGenerator
 from coplayer.support.dealing import Dealer
+from coplayer.wrappers.bot import FollowedBot
 
 PREFIX = "openspiel:"
 _IDLE = (0,)
@@ -49,6 +50,8 @@ class SpielGame(Game):
         self.has_perfect_information = kind.information.name == "PERFECT_INFORMATION"
         self.shows_states = False
         """Whether observations are `View`s. Those cost more than strings, so only once a type needs them."""
+        self.shows_real_states = False
+        """Likewise, outside of simulations. A bot that cannot be copied is given its state there in another way."""
         self._has_information_states = kind.provides_information_state_string
         self._pays_at_end = kind.reward_model.name == "TERMINAL"
         self._nothing = (0.0,) * player_count
@@ -57,8 +60,10 @@ class SpielGame(Game):
 
     def initial(self, rng: np.random.Generator) -> tuple[Position, Sequence[str]]:
         spiel_state = self.spiel.new_initial_state()
-        player, _ = states.pass_chance(spiel_state, rng.random, is_orderly=isinstance(rng, Dealer) and rng.is_orderly)
+        is_orderly = isinstance(rng, Dealer) and rng.is_orderly
+        player, interval = states.pass_chance(spiel_state, rng.random, is_orderly=is_orderly)
         position = Position(spiel_state, states.options_in(spiel_state, player), self._nothing)
+        position.interval = interval
         return position, self.first_observations(position, rng)
 
     def first_observations(self, state: Position, rng: np.random.Generator) -> Sequence[str]:
@@ -110,13 +115,15 @@ class SpielGame(Game):
     def position_of(self, spiel_state: Any) -> Position:
         """It shares nothing with the given state."""
         options = states.options_in(spiel_state, spiel_state.current_player())
-        has_begun = any(move.player != states.CHANCE for move in spiel_state.full_history())
-        paid = spiel_state.returns() if has_begun and not self._pays_at_end else self._nothing
+        paid = self._nothing if self._pays_at_end else spiel_state.returns()
+        if any(paid) and all(move.player == states.CHANCE for move in states.moves_to(spiel_state)):
+            paid = self._nothing  # The first step gives what the first chance moves have earned.
         return Position(spiel_state.clone(), options, paid)
 
     def _observe(self, spiel_state: Any, player: int, is_simulated: bool) -> str:
         text = self.text_for(spiel_state, player)
-        return states.view_of(text, spiel_state, player, is_simulated) if self.shows_states else text
+        is_shown = self.shows_states or (self.shows_real_states and not is_simulated)
+        return states.view_of(text, spiel_state.clone(), player, is_simulated) if is_shown else text
 
 
 @identity.register
@@ -153,7 +160,13 @@ def _rules_of(spiel: Any) -> tuple[str, dict[str, Any]]:
 def _library_policy(game: SpielGame, given: Any) -> Any:
     policy = as_type(game.spiel, given)
     game.shows_states |= reads_states(policy)
+    game.shows_real_states |= isinstance(policy, FollowedBot)
     return policy
+
+
+@observation_in.register
+def _observation_in(game: SpielGame, observation: str, state: Position, agent: int) -> str:
+    return states.view_of(observation, state.spiel_state, agent, is_simulated=True)
 
 
 @simulated_observation.register
@@ -168,7 +181,7 @@ def _simulated_observation(
     def view_among(positions: Iterable[Any]) -> View | None:
         for position in positions:
             if position and player in position.options and game.text_for(position.spiel_state, player) == observation:
-                return states.view_of(observation, position.spiel_state, player, is_simulated=True)
+                return states.view_of(observation, position.spiel_state.clone(), player, is_simulated=True)
         return None
 
     if (view := view_among(current)) is not None:

@@ -11,7 +11,7 @@ _MULTIPLIER, _INCREMENT = 6364136223846793005, 1442695040888963407  # Of Knuth's
 _STATE_BYTES, _MOVE_BYTES = 500, 50  # A guess, for the memory limit.
 
 Interval = tuple[float, float] | None
-_ALWAYS = 0.0, 1.0
+_LEAST_WIDTH = 1 / 256  # The memo goes through a step's intervals one by one.
 
 
 class Position:
@@ -71,7 +71,7 @@ class View(str):
 def view_of(text: str, spiel_state: Any, player: int, is_simulated: bool) -> View:
     view = View(text)
     view.player = player
-    view.spiel_state = spiel_state.clone()
+    view.spiel_state = spiel_state
     view.is_simulated = is_simulated
     return view
 
@@ -138,35 +138,44 @@ def options_in(spiel_state: Any, player: int) -> dict[int, list[int]]:
 
 
 def pass_chance(spiel_state: Any, random: Callable[[], float], *, is_orderly: bool = False) -> tuple[int, Interval]:
-    """Play chance's moves, with one random number each. Returns the current player then, and the step's interval."""
-    interval: Interval = _ALWAYS
+    """Play chance's moves. Returns the current player then, and the step's interval.
+
+    One random number serves for several moves, as in arithmetic coding, while the interval that they leave is wide.
+    """
+    low, width, first = 0.0, 1.0, None
     while (player := spiel_state.current_player()) == CHANCE:
         outcomes = spiel_state.chance_outcomes()
-        action, own = (_pick_by_rejection if is_orderly else _pick_by_place)(outcomes, random())
-        interval = own if interval is _ALWAYS else None
+        if is_orderly or width < _LEAST_WIDTH:
+            action, width = _pick_by_rejection(outcomes, random()) if is_orderly else _pick(outcomes, random())[0], 0.0
+        else:
+            first = random() if first is None else first
+            action, before, probability = _pick(outcomes, (first - low) / width)
+            low, width = low + width * before, width * probability
         spiel_state.apply_action(action)
-    return player, interval
+    return player, (low, low + width) if width >= _LEAST_WIDTH else None
 
 
-def _pick_by_place(outcomes: list[tuple[int, float]], fraction: float) -> tuple[int, Interval]:
-    chosen, low, high = NO_MOVE, 0.0, 0.0
+def _pick(outcomes: list[tuple[int, float]], fraction: float) -> tuple[int, float, float]:
+    """The action, the probability of those before it, and its own."""
+    picked, before = (NO_MOVE, 0.0, 0.0), 0.0
     for action, probability in outcomes:
         if probability > 0:
-            chosen, low, high = action, high, high + probability
-            if fraction < high:
+            picked = action, before, probability
+            before += probability
+            if fraction < before:
                 break
-    return chosen, (low, high)
+    return picked
 
 
-def _pick_by_rejection(outcomes: list[tuple[int, float]], fraction: float) -> tuple[int, Interval]:
+def _pick_by_rejection(outcomes: list[tuple[int, float]], fraction: float) -> int:
     """The same number picks the same card whichever others are gone, so a change to one draw leaves the rest."""
     chances = dict(outcomes)
     highest = max(chances.values())
     if max(chances) >= _MOST_CARDS:
-        return _pick_by_place(outcomes, fraction)
+        return _pick(outcomes, fraction)[0]
     bits = int(fraction * 2**64)
     while True:
         bits = (bits * _MULTIPLIER + _INCREMENT) % 2**64
         action, height = divmod(bits / 2**64 * _MOST_CARDS, 1)
         if chances.get(int(action), 0) > highest * height:
-            return int(action), None
+            return int(action)

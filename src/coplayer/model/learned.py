@@ -1,0 +1,232 @@
+"""The learned type: counts of what a partner has done after what it last saw and did.
+
+Each context predicts by its own counts, backed off to those of a shorter one. Some counts last and some fade. These
+experts are joined in two ways: blended by how well each has lately foretold the partner, and multiplied, with powers
+that are learnt by gradient descent, as in context mixing (Mahoney 2005). The two are weighed by their own record.
+
+The counts are the policy's constants. They change between real steps, so no simulated step of it is cached.
+"""
+
+from math import exp, inf, log
+from typing import Any
+
+import numpy as np
+
+from coplayer.model.histories import NONE, Histories
+from coplayer.native.calls import call_python
+from coplayer.native.compiler import Array, as_int, helper, kernel, prepare
+from coplayer.native.table import FIRST_KEY, with_value, with_values
+from coplayer.policies.compiled import NO_ACTION, CompiledPolicy
+from coplayer.wrappers.bot import FollowedBot
+
+# The contexts: none; the last one to four actions; the latest observation; that with the last one to four turns.
+_FIRST_OF_ACTIONS, _OBSERVATION, _FIRST_OF_TURNS, _CONTEXTS = 1, 5, 6, 10
+# For each kind of count: what is left of it after another, and how many counts the shorter context is worth.
+_FADING, _BACKING = (1.0, 1.0, 0.9, 0.7), (2.0, 0.3, 1.0, 0.5)
+KINDS = len(_FADING)
+EXPERTS = KINDS * _CONTEXTS
+_SWITCHING = 0.01  # The chance, at each action, that another expert becomes the best.
+_RATE, _LEAST_CHANCE, _MOST_CHANCES = 0.004, 1e-6, 30_000
+WEIGHTS = 2 * EXPERTS + 1  # Those of the blend, the powers, and the product's share.
+_CHANCES = 4 * _CONTEXTS  # Where a memory's working space begins.
+# The constants are these words, the weights, a key for each row, and the rows [kind, action and then total].
+READER, TAG, _ACTIONS, _ROWS, _WEIGHTS = range(5)
+_KEYS = _WEIGHTS + WEIGHTS
+FIELDS, NOTHING = 0, 1  # In place of a reader: what a context takes of an observation.
+_MOST_ROWS, _MOST_BYTES = 1 << 14, 1 << 22
+
+
+@helper
+def _first_cell(constants: Array, row: int, kind: int) -> int:
+    """Of those counts, among the constants as float32."""
+    return as_int(2 * (_KEYS + constants[_ROWS]) + (row * KINDS + kind) * (constants[_ACTIONS] + 1))
+
+
+@helper
+def _total(constants: Array, row: int) -> float:
+    return float(constants.view(np.float32)[_first_cell(constants, row, as_int(0)) + constants[_ACTIONS]])
+
+
+@helper
+def _find_row(constants: Array, key: int) -> int:
+    """A key has two places, side by side."""
+    row = key & (constants[_ROWS] - 1)
+    if constants[_KEYS + row] == key:
+        return as_int(row)
+    return as_int(row ^ 1 if constants[_KEYS + (row ^ 1)] == key else NONE)
+
+
+@helper
+def _claim_row(constants: Array, key: int) -> int:
+    """A new key takes the place of the rarer of two."""
+    row = _find_row(constants, key)
+    if row == NONE:
+        row = key & (constants[_ROWS] - 1)
+        row = row ^ 1 if _total(constants, row ^ 1) < _total(constants, row) else row
+        constants[_KEYS + row] = key
+        first = _first_cell(constants, row, as_int(0))
+        constants.view(np.float32)[first : first + KINDS * (constants[_ACTIONS] + 1)][:] = 0
+    return as_int(row)
+
+
+@helper
+def _key(first: int, second: int, context: int) -> int:
+    return as_int(with_value(with_value(with_value(FIRST_KEY, context), first), second) >> np.uint64(1))
+
+
+@helper
+def _tag(constants: Array, observation: Array) -> int:
+    if constants[READER] == FIELDS:
+        return as_int(with_values(FIRST_KEY, observation) >> np.uint64(1))
+    if constants[READER] != NOTHING:
+        call_python(constants[READER], (as_int(observation[0]),))
+    return as_int(constants[TAG])
+
+
+@helper
+def _foretell(constants: Array, rows: Array, action: int, chances: Array) -> None:
+    """Each expert's probability of the action. `rows` has each context's, or NONE."""
+    cells, count = constants.view(np.float32), constants[_ACTIONS]
+    for kind in range(KINDS):
+        chance = 1 / count
+        for context in range(_CONTEXTS):
+            if context == _OBSERVATION:
+                chance = float(chances[kind * _CONTEXTS])
+            if rows[context] != NONE:
+                first = _first_cell(constants, rows[context], kind)
+                chance = (cells[first + action] + _BACKING[kind] * chance) / (cells[first + count] + _BACKING[kind])
+            chances[kind * _CONTEXTS + context] = max(chance, _LEAST_CHANCE)
+
+
+@kernel
+def advance(constants: Array, previous: Array, action: int, observation: Array, memory: Array, outputs: Array) -> None:
+    """The memory has the contexts' keys, then their rows, and then working space."""
+    keys, earlier, seen = memory.view(np.int64), previous.view(np.int64), _tag(constants, observation)
+    turn = _key(seen, action, as_int(_FIRST_OF_TURNS))
+    for context in range(_CONTEXTS):
+        has_past = action != NO_ACTION and (_FIRST_OF_ACTIONS < context < _OBSERVATION or context > _FIRST_OF_TURNS)
+        latest = 0 if context == 0 else action if context < _OBSERVATION else seen if context == _OBSERVATION else turn
+        keys[context] = _key(latest, earlier[context - 1] if has_past else 0, context)
+        keys[_CONTEXTS + context] = _find_row(constants, keys[context])
+    weights, count = constants[_WEIGHTS:_KEYS].view(np.float64), constants[_ACTIONS]
+    chances, products = memory[_CHANCES:][:EXPERTS], memory[_CHANCES + EXPERTS :][:count]
+    highest, total = -inf, 0.0
+    for candidate in range(count):
+        _foretell(constants, keys[_CONTEXTS:], candidate, chances)
+        outputs[candidate] = products[candidate] = 0.0
+        for expert in range(EXPERTS):
+            outputs[candidate] += weights[expert] * chances[expert]
+            products[candidate] += weights[EXPERTS + expert] * log(chances[expert])
+        highest = max(highest, products[candidate])
+    for candidate in range(count):
+        products[candidate] = exp(products[candidate] - highest)
+        total += products[candidate]
+    for candidate in range(count):
+        outputs[candidate] += weights[-1] * (products[candidate] / total - outputs[candidate])
+
+
+@kernel
+def foretell_deeds(constants: Array, histories: Histories, deeds: Array, rows: Array, chances: Array) -> None:
+    """Fill `chances` [deed, action, expert]. `deeds` is [deed, node or action], and `rows` is working space."""
+    for deed in range(len(deeds)):
+        keys = histories.memories[histories.nodes[deeds[deed, 0]].slot].view(np.int64)
+        for context in range(_CONTEXTS):
+            rows[context] = _find_row(constants, keys[context])
+        for action in range(constants[_ACTIONS]):
+            _foretell(constants, rows, action, chances[deed, action])
+
+
+@kernel
+def count_deeds(constants: Array, histories: Histories, deeds: Array, shares: Array) -> None:
+    for deed in range(len(deeds)):
+        keys = histories.memories[histories.nodes[deeds[deed, 0]].slot].view(np.int64)
+        for context in range(_CONTEXTS):
+            row = _claim_row(constants, keys[context])
+            for kind in range(KINDS):
+                counts = constants.view(np.float32)[_first_cell(constants, row, kind) :][: constants[_ACTIONS] + 1]
+                left = _FADING[kind] ** shares[deed]
+                # So that the parts of one action, however many, add up to the whole.
+                added = shares[deed] if left == 1 else (1 - left) / (1 - _FADING[kind])
+                for place in range(len(counts)):
+                    counts[place] *= left
+                counts[deeds[deed, 1]] += added
+                counts[-1] += added
+
+
+class Counts:
+    """What has been learnt of the agents with this many actions. The arrays are views of the `constants`."""
+
+    def __init__(self, action_count: int) -> None:
+        cells = KINDS * (action_count + 1)
+        rows = max(64, min(_MOST_ROWS, 1 << (_MOST_BYTES // (4 * cells)).bit_length() - 1))
+        self.action_count = action_count
+        self.constants = np.zeros(_KEYS + rows + rows * cells // 2, np.int64)
+        self.constants[[_ACTIONS, _ROWS]] = action_count, rows
+        self.weights = self.constants[_WEIGHTS:_KEYS].view(np.float64)
+        self.keys = self.constants[_KEYS:][:rows]
+        self.rows = self.constants[_KEYS + rows :].view(np.float32).reshape(rows, KINDS, action_count + 1)
+        self.clear()
+
+    def clear(self) -> None:
+        self.constants[_KEYS:] = 0
+        self.weights[:] = 1 / EXPERTS
+        self.weights[-1] = 0.5
+
+    def learn(self, histories: Histories, deeds: Array, shares: Array) -> None:
+        """Each deed counts by its share of the posterior, so an action that was not seen is learnt in expectation."""
+        deeds, shares = self._distinct(histories, deeds, shares)
+        chances = np.empty((len(deeds), self.action_count, EXPERTS), np.float32)
+        foretell_deeds(self.constants, histories, deeds, np.empty(_CONTEXTS, np.int64), chances)
+        count_deeds(self.constants, histories, deeds, shares)
+        blend, powers, logs = self.weights[:EXPERTS], self.weights[EXPERTS:-1], np.log(chances)
+        logits, taken = logs @ powers, (np.arange(len(deeds)), deeds[:, 1])
+        logits -= np.logaddexp.reduce(logits, axis=1, keepdims=True)
+        evidence = shares @ (logits[taken] - np.log(chances[taken] @ blend))
+        self.weights[-1] = _updated(np.array([log(self.weights[-1]) + evidence, log(1 - self.weights[-1])]))[0]
+        blend[:] = _updated(np.log(blend) + shares @ logs[taken])
+        powers += _RATE * shares @ (logs[taken] - np.einsum("da,dae->de", np.exp(logits), logs))
+
+    def _distinct(self, histories: Histories, deeds: Array, shares: Array) -> tuple[Array, Array]:
+        """The heaviest of those that differ in their longest context or their action."""
+        longest = histories.memories.view(np.int64)[histories.nodes["slot"][deeds[:, 0]], _CONTEXTS - 1]
+        _, firsts, places = np.unique(longest + deeds[:, 1], return_index=True, return_inverse=True)
+        totals = np.bincount(places, shares)
+        kept = np.argsort(-totals)[: max(1, _MOST_CHANCES // (self.action_count * EXPERTS))]
+        return deeds[firsts[kept]], totals[kept] * shares.sum() / totals[kept].sum()
+
+    def prepare(self, histories: Histories) -> None:
+        deeds, chances = np.zeros((0, 2), np.int32), np.zeros((0, 0, 0), np.float32)
+        prepare(foretell_deeds, self.constants, histories, deeds, self.keys, chances)
+        prepare(count_deeds, self.constants, histories, deeds, self.weights)
+
+    def put(self, keys: Array, counts: Array) -> None:
+        """Into an empty table. `counts` is [row, kind, action], and of keys that want one place the first stay."""
+        waiting = np.arange(len(keys))
+        for side in (0, 1):
+            places, firsts = np.unique(keys[waiting] & (len(self.keys) - 1) ^ side, return_index=True)
+            is_free = self.keys[places] == 0
+            places, taken = places[is_free], waiting[firsts[is_free]]
+            self.keys[places] = keys[taken]
+            self.rows[places] = np.concatenate([counts[taken], counts[taken].sum(axis=2, keepdims=True)], axis=2)
+            waiting = np.setdiff1d(waiting, taken)
+
+
+def _updated(log_weights: Array) -> Array:
+    weights = np.exp(log_weights - log_weights.max())
+    return np.asarray((1 - _SWITCHING) * weights / weights.sum() + _SWITCHING / len(weights))
+
+
+class Learned(CompiledPolicy):
+    """With a `bot`, it stands in for that one wherever it cannot be asked."""
+
+    advance_kernel = advance
+
+    def __init__(self, counts: Counts, bot: FollowedBot | None = None) -> None:
+        size = _CHANCES + EXPERTS + counts.action_count
+        super().__init__(action_count=counts.action_count, observation_sizes=[1], memory_size=size + size % 2)
+        self._constants = counts.constants
+        self.counts = counts
+        self.bot = bot
+
+    def _fields(self, observation: Any) -> tuple[int, ...]:
+        raise NotImplementedError  # Only a model steps it.
