@@ -248,7 +248,7 @@ def test_each_copy_of_a_bot_is_told_its_own_simulations_moves():
 def test_agents_that_cannot_be_simulated_are_refused(capfd):
     game = cp.from_openspiel("repeated_game(stage_game=matrix_rps(),num_repetitions=5)")
     with pytest.raises(cp.InputError, match="has no restart_at"):
-        cp.Population(game, {"greenberg": cp.Bot(lambda: pyspiel.make_roshambo_bot(1, "greenberg", 5))})
+        cp.Population(cp.from_openspiel(KUHN), {"rock": cp.Bot(lambda: pyspiel.make_roshambo_bot(1, "rockbot"))})
     with pytest.raises(cp.InputError, match=r"coplayer.Bot\(make\)"):
         cp.Population(game, {"bare": pyspiel.make_uniform_random_bot(1, 0)})
     with pytest.raises(cp.InputError, match="cannot play"):
@@ -376,3 +376,14 @@ def test_after_a_surprise_the_bot_believes_in_deals_that_fit_what_it_has_seen():
         cp.openspiel_bot(planner).step(KUHN.new_initial_state().child(0).child(2).child(BET))
     histories = sorted(state.spiel_state.history() for _, state in planner.belief.state_probabilities())
     assert histories == [[0, 2, BET], [1, 2, BET]]
+
+
+def test_roshambo_bots_are_kept_in_step_and_the_one_that_is_faced_is_foretold():
+    spiel = pyspiel.load_game("repeated_game(stage_game=matrix_rps(),num_repetitions=60)")
+    game, names = cp.from_openspiel(spiel), ("pibot", "textbot", "debruijn81", "randbot")
+    types = {name: cp.Bot(lambda name=name: pyspiel.make_roshambo_bot(1, name)) for name in names}
+    planner = cp.Planner(game, cp.Population(game, types), robust=True, simulations=100, seed=0)
+    for name in names[:2]:
+        bots = [cp.openspiel_bot(planner), pyspiel.make_roshambo_bot(1, name)]
+        assert pyspiel.evaluate_bots(spiel.new_initial_state(), bots, 0)[0] >= 50
+        assert planner.belief.type_probabilities()[name] > 0.99

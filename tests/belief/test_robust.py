@@ -7,7 +7,7 @@ from toys import Fixed, Guessing, network_population, play
 
 import coplayer as cp
 from coplayer.belief.particles import thinning
-from coplayer.settings import Recipe
+from coplayer.settings import Recipe, Settings
 
 ROBUST = {"simulations": 300, "seed": 0, "meta_policy": "uniform", "robust": True}
 PRIOR = Recipe().unknown_prior
@@ -20,24 +20,30 @@ def stranger_chances(*probabilities):
     return (1 - noises) * softened / softened.sum(axis=1, keepdims=True) + noises / len(probabilities)
 
 
-def test_the_probability_that_no_type_fits_follows_bayes_rule_and_leaves_the_known_types_as_they_are():
-    game, policies = (
-        Guessing(accuracy=0.9, max_steps=9),
-        {"mostly": Fixed(0.7, 0.3, greedy=True), "seldom": Fixed(0.2, 0.8)},
-    )
+def test_the_posterior_over_noise_and_changes_is_that_of_the_hidden_markov_model(monkeypatch):
+    recipe = Recipe(learned_share=0.0, change_chance=0.02)
+    monkeypatch.setattr(Settings, "recipe", recipe)
+    game = Guessing(accuracy=0.9, max_steps=30)
+    policies = {"mostly": Fixed(0.7, 0.3, greedy=True), "seldom": Fixed(0.1, 0.9)}
     planner = cp.Planner(game, cp.Population(game, policies), particles=50_000, **ROBUST)
     assert planner.belief.unknown_probability == PRIOR
     planner.reset("start")
-    acts = np.array([[1, 0], [0.2, 0.8]]), np.vstack([stranger_chances(*each.fixed) for each in policies.values()])
-    known, strangers = np.ones(2), np.ones(len(acts[1]))
-    for seen in (0, 1, 0, 0, 1, 0, 0):
+    acts = np.vstack([[1, 0], [0.1, 0.9], *(stranger_chances(*each.fixed) for each in policies.values())])
+    bases, noises = np.array([0, 1, *np.repeat([0, 1], 4)]), [0, 0, *[noise for noise, _ in recipe.habits] * 2]
+    anew = np.array([0, 0, *recipe.habit_shares * 2]) / (2 * sum(recipe.habit_shares))
+    held = np.array([PRIOR * anew + (1 - PRIOR) * (np.arange(10) < 2) / 2, np.zeros(10)])  # [has changed, kind]
+    for seen in (0, 1, *[0] * 12, *[1] * 12):
         planner.update(0, (seen,))
-        known, strangers = (held * (0.1 + 0.8 * a[:, seen]) for held, a in zip((known, strangers), acts, strict=True))
-        unknown = PRIOR * strangers.mean() / (PRIOR * strangers.mean() + (1 - PRIOR) * known.mean())
+        held *= 0.1 + 0.8 * acts[:, seen]
+        held /= held.sum()
+        unchanged = np.bincount(bases, held[0])[bases]
+        held = 0.98 * held + 0.02 * anew * [unchanged, 1 - unchanged]
+        belief = planner.belief
         # Each step's likelihood rests on 2,000 fits or more, so the log odds have a standard error below 0.05.
-        assert logit(planner.belief.unknown_probability) == pytest.approx(logit(unknown), abs=0.16)
-        assert planner.belief.type_probabilities()["mostly"] == pytest.approx(known[0] / known.sum(), abs=0.03)
-    assert abs(logit(unknown) - logit(PRIOR)) > 0.32 and planner.belief.surprises == 0
+        assert logit(belief.unknown_probability) == pytest.approx(logit(held[:, 2:].sum()), abs=0.2)
+        assert belief.noise == pytest.approx(held.sum(axis=0) @ noises, abs=0.02)
+        assert belief.change_probability == pytest.approx(held[1].sum(), abs=0.05)
+    assert held[1].sum() > 0.7 and belief.type_probabilities()["seldom"] > 0.9 and belief.surprises == 0
 
 
 class Counting(Guessing):
@@ -124,7 +130,8 @@ def test_the_search_weighs_what_a_stranger_might_do(method):
         planner.reset("start")
         decisions.append(planner.plan())
     assert [decision.action for decision in decisions] == [1, 0]
-    risk, tries = PRIOR * stranger_chances(0.9, 0.1)[:, 1].mean(), decisions[1].visits[1]
+    shares = *Recipe().habit_shares, Recipe().learned_share
+    risk, tries = PRIOR * np.average([*stranger_chances(0.9, 0.1)[:, 1], 0.5], weights=shares), decisions[1].visits[1]
     assert decisions[1].values[1] == pytest.approx(1 - 100 * risk, abs=3.5 * 100 * (risk / tries) ** 0.5)
 
 

@@ -88,7 +88,7 @@ class ParticleFilter:
         if not has_turns:
             self.simulator.cache.make_room(seats.size)
             reseat(self.simulator.cache.histories, seats, self.type_policies[types])
-        return outcome._replace(particles=sampling.normalised(particles), log_likelihood=0.0)
+        return outcome._replace(particles=sampling.normalised(particles), log_likelihood=0.0, deeds=outcome.deeds[:0])
 
     def _unborn(self, types: Array, *, is_witnessed: bool) -> Particles:
         """Without turns, the seats can be given to the witness, which `PolicyTable` describes."""

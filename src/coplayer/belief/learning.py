@@ -98,7 +98,7 @@ class Learning:
 
     def take(self, outcome: Outcome | None) -> None:
         """Learn from the particles whose seats are the learned type's, as if those were all."""
-        if not (self._counts and outcome and outcome.particles):
+        if not (self._counts and outcome and outcome.particles and len(outcome.deeds)):
             return
         histories = self._simulator.cache.histories
         deeds = outcome.deeds.reshape(-1, 2)

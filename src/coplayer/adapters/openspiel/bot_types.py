@@ -33,6 +33,11 @@ def bot_type(spiel: Any, given: Bot) -> Policy:
     if is_python(sample.step):
         return CopiedBot(Seating(spiel.num_distinct_actions(), make, players if takes_player else None), agents=agents)
     if not _can_restart(spiel, sample):
+        if spiel.get_type().dynamics.name != "SIMULTANEOUS":
+            raise InputError(
+                "This OpenSpiel bot keeps its history in C++ and has no restart_at, so it can be followed only in a "
+                "game of simultaneous moves. Write it in Python, or imitate it from logs of its play."
+            )
         return FollowedBot(
             Seating(spiel.num_distinct_actions(), make, players if takes_player else None), agents=agents
         )
