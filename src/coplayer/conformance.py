@@ -40,7 +40,7 @@ from coplayer.population.population import Population, roster_of
 from coplayer.support.checks import whole_number
 from coplayer.support.overriding import overrides
 from coplayer.support.values import frozen
-from coplayer.wrappers.bot import Bot, Turn, agent_snapshots
+from coplayer.wrappers.bot import Bot, FollowedBot, Turn, agent_snapshots
 
 _MOST_STEPS, _OTHER_STEPS = 60, 1
 _ROUNDING, _BATCH_ROUNDING = 1e-6, 1e-5  # A batch adds its numbers up in another order.
@@ -120,6 +120,7 @@ def check_member(population: Population, name: str, episodes: int, seed: int) ->
 
     sampling = "Return probabilities and leave the sampling to the planner"
     sampling = "Draw every random number in act, from rng" if isinstance(policy, ContinuousPolicy) else sampling
+    is_copied = isinstance(policy, Bot) and not isinstance(policy, FollowedBot)
     memories: dict[int, Any] = {}
     for moment, actions in _moments(game, episodes, _generator(seed, episodes)):
         for agent in sorted(set(agents) & set(moment.acting)) if actions is not None else ():
@@ -130,7 +131,7 @@ def check_member(population: Population, name: str, episodes: int, seed: int) ->
                     if action is None
                     else policy.advance(memories[agent], action, observation)
                 )
-                twins = [_copy_of_turn(memory) if isinstance(policy, Bot) else memory]
+                twins = [_copy_of_turn(memory) if is_copied else memory]
             elif action is None:
                 memory, *twins = policy.start(observation), policy.start(observation)
             else:

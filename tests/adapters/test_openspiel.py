@@ -88,12 +88,13 @@ def test_an_episode_is_openspiels_own_with_the_same_moves(name):
         assert returns == pytest.approx(real.returns())
 
 
-def test_each_chance_outcome_takes_one_random_number():
+def test_one_random_number_makes_a_small_deal_and_its_interval_is_told():
     game = cp.from_openspiel("kuhn_poker")
-    grid = [Numbers(first, second) for first in (0.0, 0.34, 0.9999) for second in (0.49, 0.51)]
+    grid = [Numbers((place + 0.5) / 6) for place in range(6)]
     deals = [game.initial(numbers)[0].spiel_state.history() for numbers in grid]
     assert deals == [[0, 1], [0, 2], [1, 0], [1, 2], [2, 0], [2, 1]]
     assert not any(numbers.left for numbers in grid)
+    assert game.initial(Numbers(0.4))[0].interval == pytest.approx((2 / 6, 3 / 6))
 
 
 def test_rewards_come_when_they_are_earned():
@@ -107,7 +108,7 @@ def test_rewards_come_when_they_are_earned():
 
 def test_observations_that_are_read_late_are_still_those_of_their_step():
     game, rng = cp.from_openspiel("kuhn_poker"), np.random.default_rng(0)
-    state, first = game.initial(Numbers(0.0, 0.9))
+    state, first = game.initial(Numbers(0.3))
     second = game.step(state, [PASS, 0], rng)[1]
     game.step(state, [0, BET], rng)
     assert (list(first), list(second)) == (["0", "2"], ["0p", "2p"])

@@ -164,10 +164,16 @@ def test_what_cannot_work_is_refused_with_its_cause():
             super().__init__()
             self.lock = threading.Lock()
 
+    class LockedLater(Alternator):
+        def act(self, observation):
+            self.lock = threading.Lock()
+            return super().act(observation)
+
+    cp.check_policy(Guessing(), cp.Bot(Locked))
     with pytest.raises(cp.InputError, match="agent of a Bot cannot be copied"):
-        planner_against({"locked": cp.Bot(Locked)}).plan()
+        planner_against({"locked": cp.Bot(LockedLater)}).update(0, (0,))
     with pytest.raises(cp.InputError, match="agent of a Bot cannot be copied"):
-        cp.check_policy(Guessing(), cp.Bot(Locked))
+        cp.check_policy(Guessing(), cp.Bot(LockedLater))
     with pytest.raises(cp.InputError, match="each one has a new class"):
         planner_against({"local": cp.Bot(lambda: type("Local", (Alternator,), {})())}).plan()
     game = RandomGame(0)

@@ -1,6 +1,7 @@
 """The game, its habits, and playing it in the terminal."""
 
 import itertools
+import re
 import subprocess
 import sys
 
@@ -36,6 +37,4 @@ def test_a_person_who_goes_round_in_order_is_found_out():
     command = [sys.executable, "-m", "coplayer", "duel", "--throws", "15"]
     done = subprocess.run(command, input="r\npaper\n2\n" * 5, capture_output=True, text=True, check=True)
     assert float(done.stdout.split("Return ")[1].split()[0]) >= 7
-    assert "the learned type" in done.stderr and any(
-        "cycles " in line and "█" * 11 in line for line in done.stderr.split("\n")
-    )
+    assert "learned type" in done.stderr and re.search(r"likes-rock +·{12} +0%", done.stdout)

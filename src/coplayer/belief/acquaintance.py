@@ -26,7 +26,7 @@ class Acquaintance:
     probability that the partner has been drawn anew between two episodes.
     """
 
-    _manners: tuple[float, ...] = ()  # These two are as a robust planner last had them.
+    _manners: tuple[float, ...] = ()  # One that an earlier release has pickled lacks these two.
     _lessons: Lessons | None = None
 
     def __init__(self, *, forgetting: float = 0.0) -> None:
@@ -34,6 +34,8 @@ class Acquaintance:
         self._types: dict[TypeKey, float] = {}
         self._unknown: float | None = None
         self._meetings = 0
+        self._manners = ()
+        self._lessons = None
 
     @property
     def forgetting(self) -> float:

@@ -24,7 +24,7 @@ from coplayer.worlds.grid import GridGame
 _BAR_WIDTH = 12
 _MOST_ROWS = 8
 _TYPE_COLUMNS = 60
-_DEPARTURES = "that none fits", "random actions", "that it has changed", "the learned type"
+_DEPARTURES = "that none fits", "random actions", "changed type", "learned type"
 
 
 def _board(game: Game, state: object, agent: int) -> Text:

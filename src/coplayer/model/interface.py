@@ -14,6 +14,7 @@ from coplayer.model import acting
 from coplayer.model import world as game
 from coplayer.model.batches import batch_policy, evaluate_seats
 from coplayer.model.histories import EXACT, NONE, Histories, find_or_add, policy_of
+from coplayer.model.upkeep import LONG_EPISODE
 from coplayer.model.world import ACTING, QUEUED, STEPPED, World, has_turn
 from coplayer.native.calls import call_python
 from coplayer.native.compiler import Array, as_int, helper, kernel, rarely, shared_helper, view_helper
@@ -285,8 +286,11 @@ def extend_own_histories(model: Model, nodes: Array, action: int, numbers: Array
     copy(observation, world.observations[lane, agent])
     for index in range(len(nodes)):
         world.seats[lane, agent] = nodes[index]
-        if nodes[index] >= 0 and histories.policies[policy_of(histories, nodes[index])].kind != EXACT:
-            own_outputs(model, lane)  # A bot must have answered before it is shown more.
+        if nodes[index] >= 0:
+            # A bot must have answered before it is shown more. A long history needs a memory to be cut at.
+            is_long = histories.nodes[nodes[index]].step > LONG_EPISODE
+            if is_long or histories.policies[policy_of(histories, nodes[index])].kind != EXACT:
+                own_outputs(model, lane)
         follow_rarely(model, lane)
         nodes[index] = world.seats[lane, agent]
     vacate(model, lane)

@@ -6,7 +6,7 @@ from coplayer.native.table import copy
 
 # Marks on nodes.
 UNUSED, PAST, PRESENT = range(3)
-_LONG_EPISODE, _KEPT_STEPS = 220, 16
+LONG_EPISODE, _KEPT_STEPS = 220, 16
 _ANCHOR_DIVISOR = 4  # Of the slots. The rest can always be evicted.
 
 
@@ -24,7 +24,7 @@ def compact(histories: Histories, marks: Array, may_anchor: bool) -> None:
         if nodes[index].parent != NONE and marks[nodes[index].parent] == PRESENT:
             marks[index] = PRESENT
     for index in range(usage.nodes - 1, usage.scratch - 1, -1):
-        node, is_old = nodes[index], nodes[index].step < newest - _KEPT_STEPS and newest > _LONG_EPISODE
+        node, is_old = nodes[index], nodes[index].step < newest - _KEPT_STEPS and newest > LONG_EPISODE
         if is_old and marks[index] != UNUSED and node.parent != NONE and node.slot != NONE and anchors_left > 0:
             node.parent, node.is_anchor = NONE, True
             anchors_left -= 1
