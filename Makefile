@@ -66,6 +66,7 @@ bench: .venv/installed-libraries | $(POPULATIONS)
 	$(BIN)/python benchmarks/poker.py $(if $(QUICK),--games kuhn_poker)
 	$(BIN)/python benchmarks/hanabi.py $(if $(QUICK),--episodes 2)
 	$(BIN)/python benchmarks/first_decision.py
+	$(BIN)/python benchmarks/roshambo.py $(if $(QUICK),--bots rockbot)
 	$(BIN)/python benchmarks/survey.py $(if $(QUICK),--only tic)
 	$(BIN)/python benchmarks/peer.py $(if $(QUICK),--episodes 2)
 	$(BIN)/python benchmarks/training.py $(if $(QUICK),--quick)

@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from coplayer.training.job import Training
     from coplayer.viewer.page import Replay, replay
     from coplayer.wrappers.bot import Bot
+    from coplayer.wrappers.family import Family
 
 __version__ = _VERSION
 
@@ -65,6 +66,7 @@ __all__ = [
     "Evaluation",
     "ExactBelief",
     "Experiment",
+    "Family",
     "FileError",
     "Game",
     "InputError",
@@ -105,6 +107,7 @@ __all__ = [
 _MODULES = {
     "Acquaintance": "belief.acquaintance",
     "Bot": "wrappers.bot",
+    "Family": "wrappers.family",
     "ContinuousGame": "games.continuous",
     "ContinuousPolicy": "policies.continuous",
     "Decision": "search.decision",

@@ -49,6 +49,7 @@ from coplayer.search.tree import node_count
 from coplayer.settings import Settings
 from coplayer.support.pacing import Budget, Clock
 from coplayer.wrappers.bot import FollowedBot
+from coplayer.wrappers.family import members_of
 
 # Of `memory_mb`. The rest is for the tree, the particles, the copy made when an array grows, and Python itself.
 _CACHE_SHARE = 0.45
@@ -99,7 +100,10 @@ class Engine:
         self.search = Search(runners, (rules, plain_rules), by_kind, guides, settings)
         self.simulator = simulator = runners[0].simulator
         is_unsure = settings.robust or simulator.has_followers
-        particle_filter = ParticleFilter(simulator, type_policies, is_slow(game), clock, lists_actions=is_unsure)
+        has_families = any(members_of(each.policy) for each in policies)
+        particle_filter = ParticleFilter(
+            simulator, type_policies, is_slow(game), clock, lists_actions=is_unsure or has_families
+        )
         self.posterior = Posterior(
             types, kinds, particle_filter, _allowances(game, simulator, kinds, settings), settings
         )

@@ -175,7 +175,7 @@ def test_what_cannot_work_is_refused_with_its_cause():
     with pytest.raises(cp.InputError, match="agent of a Bot cannot be copied"):
         cp.check_policy(Guessing(), cp.Bot(LockedLater))
     with pytest.raises(cp.InputError, match="each one has a new class"):
-        planner_against({"local": cp.Bot(lambda: type("Local", (Alternator,), {})())}).plan()
+        planner_against({"local": cp.Bot(lambda: type("Local", (Alternator,), {})())}, simulations=1200).plan()
     game = RandomGame(0)
     for policy in (cp.Bot(Alternator), lambda seen: random.randrange(2)):
         with pytest.raises(cp.InputError, match="can only be sampled"):

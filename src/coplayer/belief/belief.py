@@ -47,9 +47,20 @@ class Belief:
 
     def state_probabilities(self) -> list[tuple[float, Any]]:
         """(probability, state), the most likely first."""
+        return merged_states(self._begun().weighted_states())
+
+    def parameter_probabilities(self, name: str) -> list[tuple[float, dict[str, float]]]:
+        """(probability, parameters) of the `Family` of this name, given that it is the type, the most likely first.
+
+        If several agents are of it, they are those of the first.
+        """
+        members = sorted(self._begun().weighted_members(name), key=lambda entry: -entry[0])
+        return [(share, dict(member.parameters)) for share, member in members]
+
+    def _begun(self) -> Posterior:
         if not (self._posterior and self._posterior.has_begun):
             raise EpisodeError("The episode has not begun. Call reset(observation) first.")
-        return merged_states(self._posterior.weighted_states())
+        return self._posterior
 
     @property
     def surprises(self) -> int:

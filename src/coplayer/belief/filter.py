@@ -146,10 +146,14 @@ class ParticleFilter:
             deeds=draws.deeds[by_type],
         )
 
+    def listed_count(self, count: int) -> int:
+        """The most particles that a step with room for `count` takes through each action. 0 if it never does."""
+        return min(count, _MOST_LISTED) // self._listed_actions if self._listed_actions else 0
+
     def _with_each_action(self, particles: Particles, evidence: Evidence, count: int) -> tuple[Particles, Array]:
         """If they are few, each comes once for each action of the other agent, which then needs no sampling."""
-        size, is_few = len(particles.weights), len(particles.weights) * self._listed_actions <= min(count, _MOST_LISTED)
-        if not (self._listed_actions and is_few) or evidence.action == NO_ACTION:
+        size = len(particles.weights)
+        if size > self.listed_count(count) or evidence.action == NO_ACTION:
             return particles, np.zeros(0, np.intp)
         rows, actions = np.divmod(np.arange(size * self._listed_actions), self._listed_actions)
         return sampling.rows_of(particles, rows), actions

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.belief.draws import Evidence
+from coplayer.belief.families import Families
 from coplayer.belief.filter import ParticleFilter
 from coplayer.belief.learning import Learning, Lessons
 from coplayer.belief.particles import cross, joined, normalised, rows_of
@@ -19,7 +20,8 @@ from coplayer.model.interface import Particles
 from coplayer.native.compiler import Array
 from coplayer.population.types import JointType, TypeKey
 from coplayer.settings import Settings
-from coplayer.support.checks import real_number
+from coplayer.support.checks import one_of, real_number
+from coplayer.wrappers.family import Member, members_of
 
 
 class Prior(NamedTuple):
@@ -62,6 +64,7 @@ class Posterior:
         shares = np.array([joint.probability for joint in types])
         self.usual_prior = self.prior = Prior(shares, settings.unknown_prior, kinds.usual_shares)
         self.has_begun = False
+        self._types = types
         self._kinds = kinds
         self._gained_odds = 0.0  # What changes of type have added to the strangers' log odds.
         self._allowances = allowances
@@ -71,6 +74,8 @@ class Posterior:
         self._all = [self._known, self._strangers] if self._strangers else [self._known]
         self._changes = Changes(kinds, particle_filter.type_policies, self._simulator, settings.recipe.change_chance)
         self.learning = Learning(self._simulator)
+        members = {n: found for n, each in enumerate(self._simulator.policies) if (found := members_of(each.policy))}
+        self._families = Families(self._simulator, particle_filter.type_policies, members)
 
     @property
     def surprises(self) -> int:
@@ -129,6 +134,15 @@ class Posterior:
         weights = weights if weights.any() else self.prior.types
         return dict(zip(self.keys, (weights / weights.sum()).tolist(), strict=True))
 
+    def weighted_members(self, name: str) -> list[tuple[float, Member]]:
+        places = {
+            each: int(policy)
+            for joint, policies in zip(self._types, self._filter.type_policies, strict=False)
+            for each, policy in zip(joint.names, policies[policies != NONE], strict=True)
+            if members_of(self._simulator.policies[policy].policy)
+        }
+        return self._families.weighted_members(self.particles, places[one_of("family", name, places)])
+
     def weighted_states(self) -> Iterable[tuple[float, Any]]:
         particles = self.particles
         return zip(
@@ -157,6 +171,7 @@ class Posterior:
         self.prior, self.has_begun = prior, False
         self._filter.rng = rng
         self._gained_odds = 0.0
+        self._families.begin()
         self.learning.begin(prior.lessons, prior.kept_share)
         self._share_time(are_strangers_likelier=False)
         self._known.start(evidence, prior.types, started)
@@ -186,6 +201,8 @@ class Posterior:
         self.learning.take(self._all[-1].outcome)
         if self._strangers:
             self._allow_for_a_change(self._strangers)
+        for track in self._tracks:
+            track.renew(self._families)
         self._take_state(evidence)
         return True
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from coplayer.belief.draws import ENDED, GOES_ON, Evidence
 from coplayer.belief.effort import Window
+from coplayer.belief.families import Families
 from coplayer.belief.filter import Outcome, ParticleFilter
 from coplayer.belief.lineages import Lineages
 from coplayer.belief.particles import SMALLEST_WEIGHT, thinned
@@ -114,6 +115,11 @@ class Track:
     def log_likelihood(self) -> float:
         """Of the observations, leaving out a first one that does not depend on the type."""
         return sum(self.log_likelihoods) if self.recent else -math.inf
+
+    def renew(self, families: Families) -> None:
+        count = self._kept or self.count
+        listed = min(count, self.filter.listed_count(self.count))
+        self.recent[-1] = families.renewed(self.particles, count, listed, self.filter.rng)
 
     def replace(self, particles: Particles) -> None:
         self.recent, self._was_set = [particles], True  # Earlier beliefs would undo it if they were replayed.

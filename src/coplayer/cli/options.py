@@ -16,7 +16,8 @@ GameName = Annotated[
     str,
     Argument(
         metavar="GAME",
-        help="driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, a .pomdp or .dpomdp file, "
+        help="driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, rock-paper-scissors, "
+        "a .pomdp or .dpomdp file, "
         "file.py:name, module:name, gymnasium:ID, openspiel:NAME or posggym:ID.",
     ),
 ]

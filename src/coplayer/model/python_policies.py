@@ -18,7 +18,7 @@ from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.policies.policy import Policy
 from coplayer.support.checks import real_numbers
 from coplayer.support.shelf import Shelf
-from coplayer.wrappers.bot import Bot, FollowedBot, agent_snapshots, new_agent, next_turn
+from coplayer.wrappers.bot import Bot, FixedAgent, FollowedBot, agent_snapshots, new_agent, next_turn
 from coplayer.wrappers.function import FunctionPolicy
 
 
@@ -102,7 +102,10 @@ class PythonPolicies:
 
     def freeze(self, seat: int) -> None:
         """Equal agents get one code, so that their particles merge."""
-        self._world.result[0] = self.snapshots.intern(self._freezer.freeze(self._live_agents[seat]))
+        agent = self._live_agents[seat]
+        self._world.result[0] = self.snapshots.intern(
+            agent if isinstance(agent, FixedAgent) else self._freezer.freeze(agent)
+        )
 
     def _observation(self, node: int, code: list[int]) -> Any:
         observation = self.decode(code)
@@ -117,12 +120,12 @@ class PythonPolicies:
                 yield self._states[handle]
 
     def _agent_of(self, bot: Any, seat: int, code: int) -> Any:
-        if code == NO_ACTION and type(bot) is FollowedBot:  # Only whole episodes are played with it.
-            self._live_agents[seat] = new_agent(bot)
-        elif code != LIVE:
-            # Even a new agent is copied, which seeds its generators afresh.
-            snapshot = self._freezer.freeze(new_agent(bot)) if code == NO_ACTION else self.snapshots.items[code]
-            self._live_agents[seat] = self._freezer.thaw(snapshot, self._rng)
+        if code != LIVE:
+            kept = new_agent(bot) if code == NO_ACTION else self.snapshots.items[code]
+            # A followed bot plays only whole episodes here. Any other new agent is copied, to seed its generators.
+            if not (isinstance(kept, FixedAgent) or type(bot) is FollowedBot):
+                kept = self._freezer.thaw(self._freezer.freeze(kept) if code == NO_ACTION else kept, self._rng)
+            self._live_agents[seat] = kept
         return self._live_agents[seat]
 
     def _action(self, simulated: SimulatedPolicy, node: int, action: int) -> Any:

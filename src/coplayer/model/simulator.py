@@ -65,6 +65,7 @@ class Simulator:
         self._link_game()
         table = PolicyTable(game, policies, world, PythonPolicies(world, self.codes, self._generator))
         self.states, self.memories = self._python.shelf, table.python.memories
+        self.snapshots = table.python.snapshots
         self.cache = HistoryCache(table, world, options.cache_bytes, options.expected_nodes)
         self._table = table  # It keeps the policies' callbacks alive.
         self.has_followers = table.has_followers

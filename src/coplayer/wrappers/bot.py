@@ -59,6 +59,10 @@ class FollowedBot(Bot):
     """A `Bot` whose agents cannot be copied."""
 
 
+class FixedAgent:
+    """An agent that never changes, and so needs no copy."""
+
+
 def maker_of(bot: Bot) -> Callable[..., Any]:
     return bot._make
 
@@ -80,7 +84,7 @@ def next_turn(agent: Any, observation: Any) -> Turn:
 
 
 def _can_be_copied(bot: Bot) -> bool:
-    agent = None if isinstance(bot, FollowedBot) else bot._make()
+    agent = bot._make()
     with contextlib.suppress(InputError):
         return bool(agent_snapshots().freeze(agent))
     return False
@@ -91,7 +95,9 @@ is_sampled.register(Bot, lambda _: True)
 
 @for_game.register
 def _for_game(policy: Bot, game: Game) -> Policy:
-    kind = ContinuousBot if isinstance(game, ContinuousGame) else Bot if _can_be_copied(policy) else FollowedBot
+    kind = ContinuousBot if isinstance(game, ContinuousGame) else Bot
+    if kind is Bot and type(policy) is Bot and not _can_be_copied(policy):
+        kind = FollowedBot
     return policy if isinstance(policy, kind) else kind(policy._make, agents=policy.agents)
 
 
