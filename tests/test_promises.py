@@ -145,3 +145,13 @@ def test_model_files_open(stored):
     assert cp.solve(cp.make(stored / "lamp.pomdp"), horizon=1).values == pytest.approx([0.6, -0.5])
     ((chance, (_, seen, rewards, _)),) = cp.make(stored / "meeting.dpomdp").outcomes((0,), (1, 1))
     assert (chance, list(seen)) == (1, [1, 1]) and np.array_equal(rewards, [1, 1])
+
+
+def test_an_acquaintance_still_knows_the_pattern_that_it_has_learnt(stored):
+    partner = cp.Acquaintance.load(stored / "learned-acquaintance.json")
+    planner = cp.Planner(cp.make("rock-paper-scissors"), robust=True, simulations=400, meta_policy="uniform", seed=0)
+    planner.reset((3, 3), acquaintance=partner)
+    for other in (0, 0, 2, 1, 2) * 2:
+        own = planner.plan().action
+        assert own == (other + 1) % 3
+        planner.update(own, (own, other))

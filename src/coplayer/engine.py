@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coplayer.belief.allowances import allowances_for
 from coplayer.belief.draws import GOES_ON, Evidence
 from coplayer.belief.filter import ParticleFilter
-from coplayer.belief.posterior import Allowances, Posterior, Prior
+from coplayer.belief.posterior import Posterior, Prior
 from coplayer.belief.strangers import Kinds
-from coplayer.belief.track import Allowance
 from coplayer.errors import InputError
 from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game
@@ -22,7 +22,6 @@ from coplayer.inspection.game_traits import (
     is_compiled_continuous_game,
     is_continuous,
     is_slow,
-    tells_intervals,
 )
 from coplayer.inspection.mutation import mutates
 from coplayer.inspection.policy_traits import all_compiled, gains_from_batches, runs_compiled
@@ -30,7 +29,6 @@ from coplayer.model.histories import NONE
 from coplayer.model.learned import Counts, Learned
 from coplayer.model.python_policies import SimulatedPolicy
 from coplayer.model.simulator import Options, Simulator
-from coplayer.model.world import OBJECT
 from coplayer.native.compiler import Array
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.population.defaults import random_policy
@@ -54,10 +52,7 @@ from coplayer.wrappers.family import members_of
 # Of `memory_mb`. The rest is for the tree, the particles, the copy made when an array grows, and Python itself.
 _CACHE_SHARE = 0.45
 _FILTER_LANES = 64  # For a game with a batched step, if the search has fewer.
-_LARGER_SHARE, _SMALLER_SHARE = 0.85, 0.2  # Of the seconds that a single track would get.
-_REMEMBERING_GAIN = 4  # Times the particles, if most draws need no Python.
-_MUCH_DOUBT = 0.25
-_LEAST_STRANGERS, _STRANGER_BRANCHING, _LEADING_GAIN = 100, 4, 3
+_MUCH_DOUBT = 0.25  # That a known type fits. Then the guides and the prepared value are left aside.
 _Policies = list[SimulatedPolicy]
 
 
@@ -105,7 +100,7 @@ class Engine:
             simulator, type_policies, is_slow(game), clock, lists_actions=is_unsure or has_families
         )
         self.posterior = Posterior(
-            types, kinds, particle_filter, _allowances(game, simulator, kinds, settings), settings
+            types, kinds, particle_filter, allowances_for(game, simulator, kinds, settings), settings
         )
         rolls_out = settings.method == "default" and not (settings.heuristic or rules.has_critic)
         self._lacks_guidance = simulator.has_followers or not (own_names or rules.has_potential)
@@ -235,21 +230,3 @@ def _usable_threads(settings: Settings, is_compiled: bool) -> int:
         warnings.warn(f"The planner uses one thread: {cause}. Compile them to use more.", stacklevel=5)
         return 1
     return int(settings.threads)
-
-
-def _allowances(game: Game, simulator: Simulator, kinds: Kinds, settings: Settings) -> Allowances:
-    is_python = simulator.calls_python if simulator.world.is_weighed else simulator.world.kind == OBJECT
-    count = settings.particle_count(is_python, is_slow(game))
-    if tells_intervals(game) and settings.particles is None and settings.simulations is None:
-        count *= _REMEMBERING_GAIN
-    usual = Allowance(count, settings.deadline_seconds, settings.recovery_seconds)
-    if not settings.robust:
-        return Allowances(usual, usual, usual, usual)
-    larger, smaller = (usual._replace(seconds=share * usual.seconds) for share in (_LARGER_SHARE, _SMALLER_SHARE))
-    if simulator.world.is_weighed:  # A weighed stranger's move is one of endlessly many, and needs every particle.
-        even = usual._replace(seconds=usual.seconds / 2)
-        return Allowances(even, even, smaller, larger)
-    share = int(settings.recipe.stranger_share * count)
-    few, many = (max(_LEAST_STRANGERS, len(kinds.bases), gain * share) for gain in (1, _LEADING_GAIN))
-    strangers = smaller._replace(particles=_STRANGER_BRANCHING * few, kept=few)
-    return Allowances(larger, strangers, smaller, larger._replace(particles=_STRANGER_BRANCHING * many, kept=many))

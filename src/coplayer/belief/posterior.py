@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coplayer.belief.allowances import Allowances
 from coplayer.belief.draws import Evidence
 from coplayer.belief.families import Families
 from coplayer.belief.filter import ParticleFilter
@@ -13,7 +14,7 @@ from coplayer.belief.learning import Learning, Lessons
 from coplayer.belief.particles import cross, joined, normalised, rows_of
 from coplayer.belief.starts.search import StartSearch
 from coplayer.belief.strangers import Changes, Kinds
-from coplayer.belief.track import Allowance, Track
+from coplayer.belief.track import Track
 from coplayer.errors import InputError
 from coplayer.model.histories import NONE
 from coplayer.model.interface import Particles
@@ -38,15 +39,6 @@ class Strangeness(NamedTuple):
     noise: float  # The chance that one who is like a known type acts at random.
     changed: float
     learned: float
-
-
-class Allowances(NamedTuple):
-    """The track that is the likelier gets most of the time."""
-
-    known: Allowance
-    strangers: Allowance
-    doubted: Allowance  # The known types', once they are the less likely.
-    leading: Allowance  # The strangers', then.
 
 
 class Posterior:
