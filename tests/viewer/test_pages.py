@@ -120,7 +120,10 @@ def test_a_continuous_replay_shows_the_candidates_and_the_doubt(visit, tmp_path)
     replay.save(tmp_path / "replay.html")
     page, first = visit(tmp_path / "replay.html"), replay._frames[0]
     assert page.locator("#actions tr.chosen td").first.inner_text() == first["moves"][0]
-    assert page.locator("#types tr").last.inner_text().split() == ["That", "none", "of", "them", "fits", "5%"]
+    doubt, *departures = [row.split() for row in page.locator("#types tr").all_inner_texts()[-4:]]
+    assert doubt == ["That", "none", "of", "them", "fits", "5%"]
+    assert [row[-2:] for row in departures] == [["type", "0%"], ["type", "0%"], ["random", "1%"]]
+    assert page.locator("#chart polyline[stroke-dasharray]").count() == 3
     assert page.locator("#states pre").count() == 3 and "R" in page.locator("#world").inner_text()
 
 

@@ -28,7 +28,7 @@ def test_each_habit_answers_paper_against_rock_as_its_name_says_also_after_savin
     cp.load_population("rock-paper-scissors").save(tmp_path)
     policies = cp.load_population(tmp_path).policies
     favourites = {name: np.argmax(policy.probabilities(policy.start((1, 0)))) for name, policy in policies.items()}
-    expected = {"likes-rock": 0, "repeats": 1, "cycles": 2, "cycles-back": 0, "stays-if-it-wins": 1, "copies": 0}
+    expected = {"likes-rock": 0, "repeats": 1, "cycles": 2, "cycles-back": 0, "win-stay": 1, "copies": 0}
     assert favourites == expected | {"random": 0, "beats-the-last": 1}
 
 

@@ -44,7 +44,7 @@ class Thrower(ScriptedPolicy):
         "repeats": Style(_OWN),
         "cycles": Style(_OWN, 1, 1, 1),
         "cycles-back": Style(_OWN, 2, 2, 2),
-        "stays-if-it-wins": Style(_OWN, 0, 1, 2),
+        "win-stay": Style(_OWN, 0, 1, 2),
         "copies": Style(_OTHERS),
         "beats-the-last": Style(_OTHERS, 1, 1, 1),
     }
