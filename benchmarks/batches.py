@@ -73,7 +73,7 @@ class InBatches(cp.TorchPolicy):
 
 def torch_planner(kind, module):
     game = Ring()
-    return game, cp.Planner(game, cp.Population(game, {"net": kind(module, agents=[1])}), seed=0)
+    return game, cp.Planner(game, cp.Population(game, {"net": kind(module, agents=[1])}), seed=0, preparation=0)
 
 
 def simulations(game, planner, episode):
@@ -95,7 +95,7 @@ def main():
     torch.manual_seed(0)
     torch.set_num_threads(1)
     layers = torch.nn.Linear(2, 64), torch.nn.Tanh(), torch.nn.Linear(64, 64), torch.nn.Tanh(), torch.nn.Linear(64, 3)
-    rows = {"A NumPy game": [(game, cp.Planner(game, seed=0)) for game in (Herding(), BatchedHerding())]}
+    rows = {"A NumPy game": [(game, cp.Planner(game, seed=0, preparation=0)) for game in (Herding(), BatchedHerding())]}
     for name, module in ("A PyTorch type", torch.nn.Sequential(*layers)), ("A recurrent PyTorch type", Recurrent()):
         rows[name] = [torch_planner(kind, module) for kind in (OneRow, InBatches, cp.TorchPolicy)]
     columns = "", "One row at a time", "In batches", "Compiled"
