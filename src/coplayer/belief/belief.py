@@ -20,7 +20,7 @@ class Belief:
     def type_probabilities(self) -> dict[TypeKey, float]:
         """The probability of each type, given that the others are of a known one. Before the first episode, the prior.
 
-        Once that is unlikely, it counts the types that they may have changed to. Once no known type fits, it tells
+        Once a change is likely, it counts the types that they may have changed to. Once no known type fits, it tells
         which of them the others are most like.
         """
         return self._posterior.type_probabilities() if self._posterior else dict(self._prior)

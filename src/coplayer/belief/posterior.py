@@ -120,7 +120,7 @@ class Posterior:
 
     def type_probabilities(self) -> dict[TypeKey, float]:
         weights = self._by_type(self._tracks[0].particles) if self.has_begun else self.prior.types
-        if self._strangers and self.has_begun and self._known.recent and self.unknown_probability > 0.5:
+        if self._strangers and self.has_begun and self._known.recent and self.strangeness.changed > 0.5:
             unknown, changed = self.unknown_probability, self._stranger_shares() * self._changes.changed
             weights = (1 - unknown) * weights + unknown * np.bincount(self._kinds.bases + 1, changed)[1:]
         weights = weights if weights.any() else self.prior.types
