@@ -19,9 +19,11 @@ from coplayer.old_paths import resolve_moved_modules as _resolve_moved_modules
 from coplayer.version import VERSION as _VERSION
 
 if TYPE_CHECKING:
+    from coplayer.adapters.foraging import ForagingAgent
     from coplayer.adapters.gymnasium import from_gymnasium
     from coplayer.adapters.openspiel.bot import openspiel_bot
     from coplayer.adapters.openspiel.game import from_openspiel
+    from coplayer.adapters.overcooked import overcooked_agent
     from coplayer.adapters.paper import import_paper
     from coplayer.adapters.pettingzoo_import import from_pettingzoo
     from coplayer.belief.acquaintance import Acquaintance
@@ -68,6 +70,7 @@ __all__ = [
     "Experiment",
     "Family",
     "FileError",
+    "ForagingAgent",
     "Game",
     "InputError",
     "Network",
@@ -95,6 +98,7 @@ __all__ = [
     "load_results",
     "make",
     "openspiel_bot",
+    "overcooked_agent",
     "replay",
     "run_experiment",
     "solve",
@@ -114,6 +118,7 @@ _MODULES = {
     "Evaluation": "evaluation.summary",
     "ExactBelief": "exact.belief",
     "Experiment": "experiments.running",
+    "ForagingAgent": "adapters.foraging",
     "Game": "games.game",
     "Network": "networks.network",
     "OnnxPolicy": "networks.onnx_policy",
@@ -137,6 +142,7 @@ _MODULES = {
     "load_results": "experiments.frames",
     "make": "catalogue",
     "openspiel_bot": "adapters.openspiel.bot",
+    "overcooked_agent": "adapters.overcooked",
     "replay": "viewer.page",
     "run_experiment": "experiments.running",
     "solve": "exact.solver",

@@ -22,11 +22,11 @@ LIBRARIES: dict[str, Any] = {
 
 
 def make(name: str | os.PathLike[str], /, **settings: Any) -> Any:
-    """A game: driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept or rock-paper-scissors.
+    """A built-in game, a model file, gymnasium:ID, openspiel:NAME(PARAMETERS) or posggym:ID.
 
-    Or a model file, gymnasium:ID, openspiel:NAME(PARAMETERS) or posggym:ID.
-    All take `max_steps`. The paper's four games default to its set-ups, and take `map` and `agent_count`;
-    predator-prey also takes `prey_count` and `strength`. The others take `discount`, and a library's own settings.
+    Built in are driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, rock-paper-scissors, foraging
+    and overcooked-KITCHEN. docs/games.md lists their settings, such as `map` and `agent_count`. All games take
+    `max_steps`. Files and libraries' games take `discount`, and a library's own settings.
     """
     source = os.fspath(name) if isinstance(name, os.PathLike) else str(name)
     for prefix, make_game in LIBRARIES.items():

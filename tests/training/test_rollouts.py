@@ -21,7 +21,7 @@ def test_pytorch_and_compiled_inference_agree(preset):
     network = cp.Network(model.weights(), game.observation_sizes, reads_actions=settings.reads_actions)
     cast = Cast([SimulatedPolicy(network, 5, False)], np.array([[0, 0]]), np.ones(1))
     steps = Recorder(game, Features(game), cast, rng).episodes(70)
-    outputs = model(steps, rng.permutation(140))
+    outputs = model(steps, model.sequences(steps, rng.permutation(140)))
     assert sorted(outputs.rows) == list(range(len(steps.actions))) and steps.lengths.min() < steps.lengths.max()
     assert np.allclose(outputs.log_probabilities.exp().detach(), steps.probabilities[outputs.rows], atol=1e-4)
     assert np.allclose(3 * outputs.values.detach(), steps.values[outputs.rows], atol=1e-3)

@@ -10,7 +10,7 @@ from typing import Any
 
 from coplayer.adapters import paper
 from coplayer.adapters.model_files.reader import MODEL_FILE
-from coplayer.cli import playing, studies, views
+from coplayer.cli import cooking, playing, studies, views
 from coplayer.cli.terminal import compile_notice, json_output, output, printable
 from coplayer.cli.training import run_training
 from coplayer.conformance import check_game, check_member
@@ -31,6 +31,7 @@ from coplayer.support.progress import progress_bar
 def run(command: str, options: dict[str, Any]) -> None:
     actions: dict[str, Callable[[SimpleNamespace], dict[str, Any]]] = {
         "play": _play,
+        "cook": cooking.cook,
         "evaluate": _evaluate,
         "payoffs": _payoffs,
         "solve": _solve,

@@ -19,7 +19,7 @@ from coplayer.inspection.actions import action_names, checked_action
 from coplayer.inspection.game_calls import checked_legal
 from coplayer.support.checks import whole_number
 from coplayer.support.progress import messages
-from coplayer.worlds.grid import GridGame
+from coplayer.worlds.built_in import MapGame
 from coplayer.worlds.rock_paper_scissors.rules import RockPaperScissors
 
 
@@ -35,7 +35,7 @@ def guest_in(referee: Referee, seat: int | None) -> Guest | None:
         planner = referee.prepare()
         view = views.guest_view(game, seat, state, planner.belief if planner else None, referee.settings.robust)
         messages.print(view, soft_wrap=False)
-        if not isinstance(game, GridGame | RockPaperScissors):
+        if not isinstance(game, MapGame | RockPaperScissors):
             messages.print(printable(f"You see: {reprlib.repr(observation)}"))
         menu, read = _menu(game, state, seat)
         while True:

@@ -113,12 +113,10 @@ def _with_training_options(*, imitates: bool) -> Callable[[Callable[..., None]],
 @_with_episode_options
 def play(
     pause: Annotated[float, typer.Option(help="Seconds to show each step for, in a terminal.")] = 0.25,
-    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a replay as one offline web page.")] = None,
+    html: shared.Html = None,
     human: Annotated[int | None, typer.Option(metavar="AGENT", help="Play this other agent yourself.")] = None,
     episode: Annotated[int, typer.Option(help="Which of the seed's episodes, as `evaluate` and studies count.")] = 0,
-    remember: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Start from what this file knows of the partner, and update it.")
-    ] = None,
+    remember: shared.Remember = None,
     **options: Any,
 ) -> None:
     """Watch one episode, with the belief and the decisions."""
@@ -128,15 +126,28 @@ def play(
 @app.command()
 def duel(
     throws: Annotated[int, typer.Option(help="How many throws.")] = 50,
-    remember: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Start from what this file knows of you, and update it.")
-    ] = None,
-    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a replay as one offline web page.")] = None,
+    remember: shared.Remember = None,
+    html: shared.Html = None,
 ) -> None:
     """Play rock-paper-scissors against coplayer, and see what it believes of you."""
     usual = {name: each.default for name, each in inspect.signature(play).parameters.items()}
     chosen = {"game": "rock-paper-scissors", "human": 1, "robust": True, "preparation": 0, "max_steps": throws}
     _run("play", usual | chosen | {"seed": secrets.randbelow(2**32), "remember": remember, "html": html})
+
+
+@app.command()
+def cook(
+    kitchen: Annotated[str, typer.Argument(help=f"One of: {shared.KITCHENS}.")] = "cramped-room",
+    seat: Annotated[int, typer.Option(help="Which cook you are: 0 or 1.")] = 1,
+    speed: Annotated[float, typer.Option(help="Steps a second.")] = 6,
+    steps: Annotated[int, typer.Option(help="How many steps.")] = 400,
+    map_file: shared.MapFile = None,
+    population: shared.PopulationName = None,
+    remember: shared.Remember = None,
+    html: shared.Html = None,
+) -> None:
+    """Cook onion soup with coplayer in Overcooked, from the keyboard."""
+    _run("cook", locals() | {"as_json": False, "forgetting": None})
 
 
 @app.command()
@@ -229,10 +240,11 @@ def imitate(
     ] = None,
     episodes: Annotated[int, typer.Option(help="For how many each policy is watched.")] = DEFAULT_EPISODES,
     agent: Annotated[int, typer.Option(help="The agent of the logged episodes that name none.")] = 0,
+    styles: Annotated[int, typer.Option(help="Find this many types in each log, if it has many players.")] = 1,
     **options: Any,
 ) -> None:
     """Fit fast networks to slow policies, or to logged episodes."""
-    sources = {"population": population, "logs": logs or [], "episodes": episodes, "agent": agent}
+    sources = {"population": population, "logs": logs or [], "episodes": episodes, "agent": agent, "styles": styles}
     _run("imitate", {"out": out, **sources, **options})
 
 

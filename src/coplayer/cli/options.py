@@ -11,13 +11,14 @@ from coplayer.settings import DEFAULT_SECONDS, META_POLICIES, METHODS, MODELS
 from coplayer.training.settings import PRESETS
 
 _GAME, _PLANNER, _LEARNING = "Game", "Planner", "Learning"
+KITCHENS = "cramped-room, asymmetric-advantages, coordination-ring, forced-coordination, counter-circuit"
 
 GameName = Annotated[
     str,
     Argument(
         metavar="GAME",
-        help="driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, rock-paper-scissors, "
-        "a .pomdp or .dpomdp file, "
+        help="driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, rock-paper-scissors, foraging, "
+        f"overcooked-KITCHEN ({KITCHENS}), a .pomdp or .dpomdp file, "
         "file.py:name, module:name, gymnasium:ID, openspiel:NAME or posggym:ID.",
     ),
 ]
@@ -34,6 +35,10 @@ Agent = Annotated[int, Option(help="The planning agent.")]
 Seed = Annotated[int, Option(help="Fixes the episodes, and with --simulations the decisions too.")]
 Workers = Annotated[int | None, Option(help="Processes. By default one for episodes, and every core for payoffs.")]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object. Progress goes to standard error.")]
+Html = Annotated[Path | None, Option(metavar="FILE", help="Save a replay as one offline web page.")]
+Remember = Annotated[
+    Path | None, Option(metavar="FILE", help="Start from what this file knows of the partner, and update it.")
+]
 
 MapFile = Annotated[Path | None, Option("--map", help="A text file with another map.", rich_help_panel=_GAME)]
 AgentCount = Annotated[int | None, Option(help="Another number of agents.", rich_help_panel=_GAME)]

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -17,23 +17,34 @@ from coplayer.cli import views
 from coplayer.cli.guest import guest_in
 from coplayer.cli.terminal import output, printable
 from coplayer.errors import FileError, InputError
-from coplayer.evaluation.episode import Referee, Step
+from coplayer.evaluation.episode import Guest, Referee, Step
 from coplayer.games.game import Game
 from coplayer.inspection.actions import action_name
 from coplayer.population.types import label
 from coplayer.support.checks import real_number, whole_number
 from coplayer.support.progress import messages
 from coplayer.viewer.page import Replay, has_frames, record_episode
-from coplayer.worlds.grid import GridGame
+from coplayer.worlds.built_in import MapGame
 
 
 def play(referee: Referee, options: SimpleNamespace) -> dict[str, Any]:
     pause, episode = real_number("--pause", options.pause, 0, 3600), whole_number("--episode", options.episode, 0)
-    guest, page = guest_in(referee, options.human), _page(referee, options)
-    acquaintance = _acquaintance(referee, options)
+    show = partial(_show, referee=referee, options=options, pause=pause)
+    return run(referee, options, episode, guest_in(referee, options.human), show)
+
+
+def run(
+    referee: Referee,
+    options: SimpleNamespace,
+    episode: int,
+    guest: Guest | None,
+    show: Callable[[Iterator[Step]], dict[str, Any]],
+) -> dict[str, Any]:
+    """Show one episode, with the options --html and --remember."""
+    page, acquaintance = _page(referee, options), _acquaintance(referee, options)
     try:
         play = partial(record_episode, page) if page else referee.play
-        result = _show(play(episode, guest, acquaintance), referee, options, pause)
+        result = show(play(episode, guest, acquaintance))
         if acquaintance:
             acquaintance.save(options.remember)
         return result
@@ -76,7 +87,7 @@ def _page(referee: Referee, options: SimpleNamespace) -> Replay | None:
     if options.html is None:
         return None
     _require_writable(options.html, "--html", "replay.html")
-    return Replay(referee, options.method)
+    return Replay(referee, referee.settings.method)
 
 
 def _acquaintance(referee: Referee, options: SimpleNamespace) -> Acquaintance | None:
@@ -103,7 +114,7 @@ def _require_writable(given: Path, option: str, example: str) -> None:
 
 def _step_record(game: Game, step: Step) -> dict[str, Any]:
     return {
-        "state": game.state_to_dict(step.state) if isinstance(game, GridGame) else game.draw(step.state),
+        "state": game.state_to_dict(step.state) if isinstance(game, MapGame) else game.draw(step.state),
         "type_probabilities": step.belief and {label(key): share for key, share in step.belief.items()},
         "unknown_probability": step.unknown,
         "decision": step.decision and dataclasses.asdict(step.decision),

@@ -29,7 +29,7 @@ _CURVE_WIDTH, _PROGRESS_LINES = 20, 10
 def run_training(options: SimpleNamespace, *, imitates: bool) -> dict[str, Any]:
     game = find_game(options.game, options.map_file, options.agent_count, options.max_steps)
     names = ["agent", "preset", "seed", "workers", "device", *(each.name for each in settings_of(imitates=imitates))]
-    names += ["logs", "episodes"] if imitates else ["scheme", "count"]
+    names += ["logs", "episodes", "styles"] if imitates else ["scheme", "count"]
     arguments = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     if options.layers is not None:
         arguments["layers"] = _widths(options.layers)
@@ -81,13 +81,15 @@ def _results_view(training: Training) -> Table:
     table = Table("Policy", "Learning curve", "Result", "Value error", box=box.SIMPLE_HEAD, pad_edge=False)
     for name, figures in training.results.items():
         score = _score_name(figures)
-        points = [row[score] for row in training.curves if row["policy"] == name and score in row]
+        learner = name.rpartition("-")[0] if "share" in figures else name  # A log's styles learn together.
+        points = [row[score] for row in training.curves if row["policy"] == learner and score in row]
         curve = [part.mean() for part in np.array_split(points, min(len(points), _CURVE_WIDTH))]
         heights = np.interp(curve, [min(curve), max(curve)], [0, len(_BLOCKS) - 1]).round().astype(int)
         if score == "mean_return":
             result = f"return {figures['mean_return']:.2f} ± {figures['ci95']:.2f}"
         else:
             result = f"held-out agreement {figures['agreement']:.1%}"
+            result += f", share {figures['share']:.0%}" if "share" in figures else ""
         table.add_row(
             printable(name), "".join(_BLOCKS[each] for each in heights), result, f"{figures['value_error']:.3g}"
         )

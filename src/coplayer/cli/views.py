@@ -10,7 +10,7 @@ from rich.text import Text
 
 from coplayer.belief.belief import Belief, strangeness_of
 from coplayer.belief.posterior import Strangeness
-from coplayer.cli.terminal import printable
+from coplayer.cli.terminal import output, printable
 from coplayer.evaluation.episode import Step
 from coplayer.evaluation.summary import Evaluation
 from coplayer.exact.solver import Solution
@@ -20,10 +20,19 @@ from coplayer.native.compiler import Array
 from coplayer.population.payoffs import Payoffs
 from coplayer.population.types import TypeKey, label
 from coplayer.worlds.grid import GridGame
+from coplayer.worlds.overcooked.drawing import COUNTER_TOP
+from coplayer.worlds.overcooked.rules import Kitchen
 
 _BAR_WIDTH = 12
 _MOST_ROWS = 8
 _TYPE_COLUMNS = 60
+_SIDE_COLUMNS = 40
+_KITCHEN_STYLES = {
+    COUNTER_TOP: "dim",
+    r"onions?|\(o[o ]*\)": "yellow",
+    "dish(es)?": "cyan",
+    "soup|ready|serve": "magenta",
+}
 _DEPARTURES = "that none fits", "random actions", "changed type", "learned type"
 
 
@@ -31,9 +40,16 @@ def _board(game: Game, state: object, agent: int) -> Text:
     text = Text(printable(game.draw(state)))
     if isinstance(game, GridGame):
         text.highlight_regex(r"[#.]", "dim")
-        for piece in re.finditer(r"[^\d\s#.](\d)", text.plain):
+    for pattern, style in _KITCHEN_STYLES.items() if isinstance(game, Kitchen) else ():
+        text.highlight_regex(pattern, style)
+    if isinstance(game, GridGame | Kitchen):
+        for piece in re.finditer(r"[<>^v](\d)[<>^v]" if isinstance(game, Kitchen) else r"[^\d\s#.](\d)", text.plain):
             text.stylize("bold green" if piece[1] == str(agent) else "bold red", *piece.span())
     return text
+
+
+def with_lines(view: RenderableType, headline: str, *notes: str) -> RenderableType:
+    return Group(Text(headline, "bold"), Text(), view, Text(), *(Text(note, "dim") for note in notes))
 
 
 def step_view(game: Game, agent: int, number: int, step: Step, total_reward: float) -> RenderableType:
@@ -85,9 +101,12 @@ def ending_view(
     return _beside_board(game, last.next_state, agent, side)
 
 
-def _beside_board(game: Game, state: object, agent: int, side: list[RenderableType]) -> Table:
-    layout = Table.grid(padding=(0, 3))
-    layout.add_row(_board(game, state, agent), Group(*side))
+def _beside_board(game: Game, state: object, agent: int, side: list[RenderableType]) -> RenderableType:
+    """Or above it, if the terminal is too narrow."""
+    layout, board = Table.grid(padding=(0, 3)), _board(game, state, agent)
+    if max(map(len, board.plain.split("\n"))) + _SIDE_COLUMNS > output.width:
+        return Group(board, *(part for part in side if part != Text()))
+    layout.add_row(board, Group(*side))
     return layout
 
 

@@ -25,7 +25,7 @@ def is_slow(game: Game) -> bool:
 
 def is_compiled_game(game: Game) -> TypeGuard[CompiledGame]:
     """Whether its kernels are all of its rules."""
-    hooks = "legal_actions", "agents_to_act", "batched_step", "first_observations", "observation_log_likelihood"
+    hooks = "legal_actions", "agents_to_act", "batched_step", "observation_log_likelihood"
     return isinstance(game, CompiledGame) and not overrides(game, CompiledGame, "initial", "step", *hooks)
 
 

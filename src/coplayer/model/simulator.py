@@ -17,6 +17,7 @@ from coplayer.inspection.moments import first_moment
 from coplayer.inspection.mutation import watching
 from coplayer.inspection.policy_traits import gains_from_batches, is_sampled
 from coplayer.model.cache import HistoryCache
+from coplayer.model.given_start import given_starts, start_as_given
 from coplayer.model.histories import NONE
 from coplayer.model.interface import Model, Particles
 from coplayer.model.memo import new_memo
@@ -26,7 +27,7 @@ from coplayer.model.python_game import KnownState, PythonGame
 from coplayer.model.python_policies import PythonPolicies, SimulatedPolicy
 from coplayer.model.world import FIELDS, FIRST_TURN_WORD, FLOATS, INITIAL, LANE, LIST_LEGAL, OBJECT, STEP, WEIGH, World
 from coplayer.native.calls import ROUTINE_FIELDS, compiled_routine, python_routine
-from coplayer.native.compiler import Array
+from coplayer.native.compiler import Array, prepare
 from coplayer.native.fast_generator import FastGenerator
 from coplayer.native.python_step import EXCEPTION
 from coplayer.native.random import new_stream
@@ -63,6 +64,9 @@ class Simulator:
         self._python = PythonGame(game, world, self.codes, self._generator, copies=self._copies)
         self._reader = TapeReader()
         self._link_game()
+        if world.kind == FIELDS and overrides(game, Game, "first_observations"):
+            prepare(start_as_given, world.states[0], world.states[0], world.stream, world.observations[0])
+        self._usual_start = world.routines[INITIAL].copy()
         table = PolicyTable(game, policies, world, PythonPolicies(world, self.codes, self._generator))
         self.states, self.memories = self._python.shelf, table.python.memories
         self.snapshots = table.python.snapshots
@@ -79,6 +83,7 @@ class Simulator:
     def restart(self, rng: np.random.Generator) -> None:
         """Draw from `rng` from now on, and free every lane."""
         self.world.stream[:] = new_stream(rng)
+        self.world.routines[INITIAL] = self._usual_start
         self.rng = self._python.batch_rng = np.random.default_rng(rng.integers(2**63))
         self.world.lanes[:] = 0
         self.world.seats[:] = NONE
@@ -120,6 +125,9 @@ class Simulator:
             kept = self.decode_state(list(words))
             self._python.known = KnownState(frozen(kept), words[0], {words[0]: True})
             self._python.known_observations = self._observer(kept, *first_observation) if first_observation else None
+        elif self.world.kind == FIELDS and first_observation and overrides(self._game, Game, "first_observations"):
+            observe = functools.partial(checked_first_observations, self._game, state, self.rng)
+            self._link_start(start_as_given, given_starts(words, observe, self.codes))
         return np.array(words, np.int32)
 
     def _observer(self, state: Any, own: Any) -> Callable[[], Sequence[Any]] | None:
@@ -155,6 +163,7 @@ class Simulator:
                 stack.enter_context(watching(self._game, list(map(self.decode_state, spaced.tolist()))))
             yield
         self._python.known = None
+        self.world.routines[INITIAL] = self._usual_start
 
     @contextlib.contextmanager
     def reading(self, tapes: Array) -> Iterator[None]:
@@ -164,6 +173,12 @@ class Simulator:
             yield
         finally:
             self._python.first_generators = None
+
+    def _link_start(self, kernel: Callable[..., None], constants: Array) -> None:
+        world, self._start_constants = self.world, constants
+        world.routines[INITIAL] = compiled_routine(
+            kernel, constants, world.states[0], world.stream, world.observations[0]
+        )
 
     def _link_game(self) -> None:
         game, world = self._game, self.world

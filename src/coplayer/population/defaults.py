@@ -9,7 +9,7 @@ from coplayer.policies.policy import Policy
 from coplayer.population.loading import load_population
 from coplayer.population.population import Population, population_for_game, set_guides_search
 from coplayer.population.types import TypeKey
-from coplayer.worlds.grid import GridGame
+from coplayer.worlds.built_in import MapGame
 from coplayer.worlds.intercept.rules import Intercept
 from coplayer.worlds.rock_paper_scissors.rules import RockPaperScissors
 from coplayer.wrappers.stationary import Stationary
@@ -22,7 +22,7 @@ def checked_population(population: object, game: Game) -> Population:
     """`population` made ready for `game`. For None, the game's built-in population, or else the default one."""
     check_attributes(game)
     if population is None:
-        if isinstance(game, GridGame | Intercept | RockPaperScissors):
+        if isinstance(game, MapGame | Intercept | RockPaperScissors):
             return load_population(identity(game), game)
         population = _at_random(game) if isinstance(game, ContinuousGame) else _default(game)
         set_guides_search(population, False)  # They are too poor for that.

@@ -14,7 +14,9 @@ from coplayer.population.types import TypeKey
 from coplayer.worlds.pursuit_evasion.rules import EVADER, PursuitEvasion
 from coplayer.worlds.registry import GAMES, SHIPPED, built_in_game, has_usual_rules, scripted_class
 
+_STRANGERS = "-strangers"
 BUILT_IN = {name + suffix: name for suffix in ("", "-scripted") for name in GAMES}
+BUILT_IN |= {name: name.removesuffix(_STRANGERS) for name in SHIPPED if name.endswith(_STRANGERS)}
 
 
 def load_population(source: str | os.PathLike[str], game: Game | None = None) -> Population:
@@ -22,6 +24,7 @@ def load_population(source: str | os.PathLike[str], game: Game | None = None) ->
 
     Give `game` if it is your own, or a built-in one with other settings. The built-in populations are trained ones,
     and GAME-scripted are scripted. With another map or number of agents, both names give the scripted ones.
+    overcooked-KITCHEN-strangers imitates other people than the kitchen's own population does.
     """
     if game is not None:
         check_attributes(game)
@@ -30,7 +33,9 @@ def load_population(source: str | os.PathLike[str], game: Game | None = None) ->
     if isinstance(source, str) and source in BUILT_IN:
         name = BUILT_IN[source]
         population = _scripted(game if game is not None and identity(game) == name else built_in_game(name))
-        if source == name and name in SHIPPED and has_usual_rules(population.game):
+        if source.endswith(_STRANGERS):
+            population = _strangers(source, population.game)
+        elif source in SHIPPED and has_usual_rules(population.game):
             population = _trained(population)
     else:
         population = _stored(Path(source).expanduser(), game)
@@ -41,6 +46,14 @@ def _trained(scripted: Population) -> Population:
     population = _stored(SHIPPED[identity(scripted.game)], scripted.game)
     _cache_payoffs(population)  # New ones must not go into the package.
     set_scripted(population, scripted)
+    return population
+
+
+def _strangers(name: str, game: Game) -> Population:
+    if not has_usual_rules(game):
+        raise InputError(f"{name} imitates people under the game's usual rules. With others, use {identity(game)}.")
+    population = _stored(SHIPPED[name], game)
+    _cache_payoffs(population)
     return population
 
 
@@ -72,7 +85,8 @@ def _stored(folder: Path, game: Game | None) -> Population:
     if not os.path.isfile(folder / storage.FILE_NAME):
         inside = sorted(map(os.path.dirname, glob.glob(os.path.join(glob.escape(str(folder)), "*", storage.FILE_NAME))))
         choices = f"one of {', '.join(inside)}" if inside else f"a folder with a {storage.FILE_NAME}"
-        raise FileError(f"There is no population at {folder}. Name {choices}, or a built-in one: {', '.join(GAMES)}.")
+        names = f"{', '.join(GAMES)}, GAME-scripted, overcooked-KITCHEN{_STRANGERS}"
+        raise FileError(f"There is no population at {folder}. Name {choices}, or a built-in one: {names}.")
     contents = storage.read_folder(folder, game)
     try:
         population = Population(*contents)

@@ -91,6 +91,7 @@ def imitate(
     logs: PathLike | Sequence[PathLike] = (),
     episodes: int = DEFAULT_EPISODES,
     agent: int = 0,
+    styles: int = 1,
     preset: str = "default",
     seed: int = 0,
     workers: int | None = None,
@@ -103,10 +104,12 @@ def imitate(
 
     The policies are a `population`, whose prior is kept, or `policies` by name. Each is watched for `episodes`.
     A log becomes a type of weight 1, named after its file. `agent` is that of the logged episodes that name none.
+    If a log has many players, `styles` finds that many types in it, which share its weight.
     The other arguments are those of `train`.
     """
     job = Job(game, out, TrainingSettings.checked(preset, settings, imitates=True), seed, workers, device)
     from coplayer.training.imitation import Imitator
+    from coplayer.training.styles import StyleImitator, check_style_count, style_names
 
     if policies is not None:
         if population is not None:
@@ -115,11 +118,18 @@ def imitate(
     population = population and checked_population(population, game)
     episodes = whole_number("episodes", episodes, LEAST_EPISODES, MOST_EPISODES)
     agent = whole_number("agent", agent, 0, len(game.action_counts) - 1)
+    styles = whole_number("styles", styles, 1, 100)
     read: dict[str, Log] = {}
+    agents_of: dict[str, tuple[int, ...]] = {}
     for path in map(Path, [logs] if isinstance(logs, str | os.PathLike) else logs):
-        if path.stem in read or (population and path.stem in population.policies):
-            raise InputError(f"There are two policies named {path.stem!r}. Rename the file {path}.")
-        read[path.stem] = Log(path.expanduser(), game, agent)
+        names = style_names(path.stem, styles)
+        for name in {path.stem, *names} & {*read, *agents_of, *(population.policies if population else ())}:
+            raise InputError(f"There are two policies named {name!r}. Rename the file {path}.")
+        read[path.stem] = log = Log(path.expanduser(), game, agent)
+        check_style_count(styles, len(log.episodes), path)
+        agents_of |= dict.fromkeys(names, log.agents)
+    if styles > 1 and not read:
+        raise InputError("Styles are found in logged episodes. Give a log, or leave out styles.")
     if not read and not (population and population.policies):
         raise InputError("There is nothing to imitate. Give a population, or a log of episodes.")
 
@@ -127,14 +137,20 @@ def imitate(
     setup = job.setup(Features(game, seen), population, len(read) + len(population.policies if population else ()))
     learners = _imitators(setup, population, list(population.policies), episodes) if population else []
     for name, log in read.items():
-        learners.append(Imitator(setup, name, schemes.like(game, log.agents), False, log.steps(setup.features)))
+        agents, steps = schemes.like(game, log.agents), log.steps(setup.features)
+        learners.append(
+            Imitator(setup, name, agents, False, steps)
+            if styles == 1
+            else StyleImitator(setup, name, agents, steps, styles)
+        )
     identity = {
         "scheme": "imitation",
         "population": population and _describe(population),
         "episodes": episodes,
         "log": {name: digest_of([episode[1:] for episode in log.episodes]) for name, log in read.items()},
+        "styles": styles if styles > 1 else None,  # As in a checkpoint that has no such entry.
     }
-    prior = schemes.prior_over(game, {name: log.agents for name, log in read.items()})
+    prior = schemes.prior_over(game, agents_of)
     return job.run(
         setup, learners, identity, {}, {**(population.prior if population else {}), **prior}, progress, command
     )

@@ -10,6 +10,7 @@ from coplayer.native.compiler import Array
 from coplayer.policies.policy import Policy
 from coplayer.population.population import Population, roster_of
 from coplayer.training.learner import Figures, Learner, Setup
+from coplayer.training.model import Outputs
 from coplayer.training.rollouts import Recorder, Steps, lambda_returns
 from coplayer.training.schemes import Pupil, against_types, seated
 
@@ -48,9 +49,16 @@ class Imitator(Learner):
         steps, (learning, choosing, _) = self._split()
         returns = self._returns(steps, learning)
         model.rescale(returns, 1.0)
-        count = math.ceil(self._settings.minibatch_size / steps.lengths.mean())
+        sequences = model.sequences(steps, learning)
+        count = min(math.ceil(self._settings.minibatch_size / sequences.lengths.mean()), len(sequences.lengths))
+        kept = 1 - self._settings.dropout
+
+        def dropout(shape: tuple[int, ...]) -> Array:
+            return (rng.random(shape) < kept) / kept
+
         for _ in range(_GRADIENTS):
-            outputs = model(steps, rng.choice(learning, min(count, len(learning)), replace=False))
+            chosen = sequences.take(rng.choice(len(sequences.lengths), count, replace=False))
+            outputs = model(steps, chosen, dropout if kept < 1 else None)
             loss = -(model.tensor(steps.probabilities[outputs.rows]) * outputs.log_probabilities).sum(1).mean()
             value_loss = (outputs.values - model.tensor(returns[outputs.rows] / model.scale)).square().mean()
             annealing = 1 - progress if self._settings.anneal else 1.0
@@ -88,7 +96,7 @@ class Imitator(Learner):
     def _split(self) -> tuple[Steps, list[Array]]:
         assert self._steps is not None
         episodes = self._rng(2).permutation(len(self._steps.lengths))
-        held_out = math.ceil(_HELD_OUT_SHARE * len(episodes))
+        held_out = held_out_of(len(episodes))
         return self._steps, np.split(episodes, [-2 * held_out, -held_out])
 
     def _returns(self, steps: Steps, learning: Array) -> Array:
@@ -97,8 +105,11 @@ class Imitator(Learner):
         rest = rewards.mean() / (1 - discount) if discount < 1 else 0.0
         return lambda_returns(steps._replace(values=np.full(len(steps.rewards), rest, np.float32)), discount)
 
+    def _foretell(self, steps: Steps, episodes: Array) -> Outputs:
+        return self._predict(steps, episodes)
+
     def _judge(self, steps: Steps, episodes: Array, returns: Array) -> Figures:
-        outputs = self._predict(steps, episodes)
+        outputs = self._foretell(steps, episodes)
         wanted = steps.probabilities[outputs.rows]
         chosen = wanted[np.arange(len(wanted)), outputs.log_probabilities.argmax(1)]
         return {
@@ -132,6 +143,10 @@ class PolicyImitator(Imitator):
             steps = steps._replace(probabilities=np.eye(self._action_count, dtype=np.float32)[steps.actions])
         self._watch(steps)
         return {"steps": len(steps.actions)}
+
+
+def held_out_of(episodes: int) -> int:
+    return math.ceil(_HELD_OUT_SHARE * episodes)
 
 
 def _episode_of(steps: Steps) -> Array:

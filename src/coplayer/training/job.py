@@ -1,6 +1,7 @@
 """What `train` and `imitate` share: from their learners to a population folder."""
 
 import hashlib
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from coplayer.inspection.policy_traits import all_compiled
 from coplayer.policies.policy import Policy
 from coplayer.population import storage
 from coplayer.population.population import Population, roster_of
-from coplayer.population.types import TypeKey
+from coplayer.population.types import TypeKey, names_in
 from coplayer.support.checks import import_extra, whole_number
 from coplayer.support.files import MOST_JSON_BYTES, PathLike, read_bytes, write_bytes, write_versioned
 from coplayer.support.hashing import short_hash
@@ -100,6 +101,8 @@ class Job:
             run = Run(folder, learners, run_identity, settings, command)
             finished = run.complete(self._workers or core_count(), progress)
 
+            shares = {name: figures.get("share", 1.0) for name, (_, figures) in finished.items()}
+            prior = {key: math.prod(shares.get(name, 1.0) for name in names_in(key)) * prior[key] for key in prior}
             population = Population(game, {**given, **{name: policy for name, (policy, _) in finished.items()}}, prior)
             roster_of(population).ledger.fingerprints = {}
             _save_beside_earlier(population, folder)

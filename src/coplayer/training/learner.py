@@ -13,14 +13,14 @@ from coplayer.native.compiler import Array
 from coplayer.networks.network import Network
 from coplayer.policies.policy import Policy
 from coplayer.training.features import Features
-from coplayer.training.model import Outputs, TorchNetwork
+from coplayer.training.model import Outputs, Sequences, TorchNetwork
 from coplayer.training.rollouts import Steps
 from coplayer.training.settings import TrainingSettings
 
 Figures = dict[str, float]
 _LARGEST_GRADIENT = 1.0
 _LARGEST_WEIGHT = 1e4
-_STEPS_AT_ONCE = 4096  # Where no gradient is needed.
+_STEPS_AT_ONCE, _EPISODES_AT_ONCE = 4096, 32  # Where no gradient is needed.
 
 
 class Setup(NamedTuple):
@@ -39,7 +39,9 @@ class Learner(ABC):
         self.name, self.agents = name, agents
         self._model = TorchNetwork(setup.features.sizes, action_count, setup.settings, self._rng(0)).to(setup.device)
         is_fused = setup.device.type in ("cpu", "cuda")
-        self._optimiser = torch.optim.Adam(self._model.parameters(), eps=1e-5, fused=is_fused)
+        self._optimiser = torch.optim.AdamW(
+            self._model.parameters(), eps=1e-5, weight_decay=setup.settings.weight_decay, fused=is_fused
+        )
 
     @abstractmethod
     def improve(self, iteration: int, networks: Mapping[str, Policy]) -> Figures:
@@ -48,6 +50,10 @@ class Learner(ABC):
     @abstractmethod
     def finish(self, networks: Mapping[str, Policy]) -> tuple[Policy, Figures]:
         """The policy to be saved, and how good it is on episodes that it did not learn from."""
+
+    def results(self, networks: Mapping[str, Policy]) -> dict[str, tuple[Policy, Figures]]:
+        """By name, for a learner that makes several."""
+        return {self.name: self.finish(networks)}
 
     def has_converged(self, curve: Sequence[Mapping[str, Any]]) -> bool:
         """`curve` has its own points so far. A learner with a fixed course keeps no other waiting."""
@@ -73,6 +79,7 @@ class Learner(ABC):
         return {name: tensor.cpu().numpy().copy() for name, tensor in tensors.items()}
 
     def restore(self, state: Mapping[str, Array]) -> None:
+        state = {"network.value_offset": np.zeros((), np.float32), **state}  # Earlier checkpoints have none.
         self._model.load_state_dict({name: torch.tensor(state[f"network.{name}"]) for name in self._model.state_dict()})
         moments = {
             index: {key: torch.tensor(state[f"{key}.{name}"]) for key in ("step", "exp_avg", "exp_avg_sq")}
@@ -85,9 +92,10 @@ class Learner(ABC):
         """A stream that depends on nothing before it, so that a resumed run goes on as the first would have."""
         return np.random.default_rng([self._setup.seed, *purpose, *self.name.encode(errors="backslashreplace"), 1])
 
-    def _minibatches(self, steps: Steps, episodes: Array, size: int) -> Iterator[Outputs]:
-        count = np.clip(round(steps.lengths[episodes].sum() / size), 1, len(episodes))
-        return (self._model(steps, part) for part in np.array_split(episodes, count))
+    def _minibatches(self, steps: Steps, sequences: Sequences, size: int) -> Iterator[Outputs]:
+        places = np.arange(len(sequences.lengths))
+        count = np.clip(round(sequences.lengths.sum() / size), 1, len(places))
+        return (self._model(steps, sequences.take(part)) for part in np.array_split(places, count))
 
     def _descend(self, loss: Any, share_of_rate: float) -> None:
         self._optimiser.param_groups[0]["lr"] = self._settings.learning_rate * share_of_rate
@@ -99,7 +107,8 @@ class Learner(ABC):
 
     def _predict(self, steps: Steps, episodes: Array) -> Outputs:
         """As NumPy arrays, with the values in units of reward."""
+        size = max(_STEPS_AT_ONCE, _EPISODES_AT_ONCE * int(steps.lengths.mean()))
         with torch.no_grad():
-            rows, *rest = zip(*self._minibatches(steps, episodes, _STEPS_AT_ONCE), strict=True)
+            rows, *rest = zip(*self._minibatches(steps, Sequences.whole(steps, episodes), size), strict=True)
         hidden, log_probabilities, values = (torch.cat(parts).cpu().numpy() for parts in rest)
         return Outputs(np.concatenate(rows), hidden, log_probabilities, values * self._model.scale)

@@ -1,6 +1,6 @@
-"""`Network` in PyTorch, for whole episodes at a time."""
+"""`Network` in PyTorch, for many steps at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -12,6 +12,26 @@ from coplayer.training.rollouts import Steps
 from coplayer.training.settings import TrainingSettings
 
 _ILLEGAL = -1e9  # A logit. Unlike infinity, it gives no NaN in the entropy.
+_LONG_EPISODE = 128  # Steps, in the mean.
+Dropout = Callable[[tuple[int, ...]], Array]  # Gives a factor for each field.
+
+
+class Sequences(NamedTuple):
+    """Runs of steps, each within one episode."""
+
+    origins: Array  # [sequence]: the first row of its episode.
+    firsts: Array  # [sequence]: its own first row.
+    lengths: Array  # [sequence]
+    memories: Any  # [sequence, hidden or cell state, cell] before it. None if all are whole episodes.
+
+    @classmethod
+    def whole(cls, steps: Steps, episodes: Array) -> "Sequences":
+        firsts = (np.cumsum(steps.lengths) - steps.lengths)[episodes]
+        return cls(firsts, firsts, steps.lengths[episodes], None)
+
+    def take(self, places: Array) -> "Sequences":
+        memories = None if self.memories is None else self.memories[places]
+        return Sequences(self.origins[places], self.firsts[places], self.lengths[places], memories)
 
 
 class Outputs(NamedTuple):
@@ -47,6 +67,7 @@ class TorchNetwork(torch.nn.Module):  # type: ignore[misc]
         # The forget gate: remember until taught not to.
         self.lstm.bias_hh_l0.data[settings.lstm : 2 * settings.lstm] = 1
         self.register_buffer("value_scale", torch.zeros(()))  # 0 until a reward has been seen.
+        self.register_buffer("value_offset", torch.zeros(()))
         self._starts, self._input_count = np.cumsum([0, *sizes[:-1]]), sum(sizes)
         self._sequence_length, self._reads_actions = settings.sequence_length, settings.reads_actions
 
@@ -54,48 +75,75 @@ class TorchNetwork(torch.nn.Module):  # type: ignore[misc]
         kind = torch.float32 if array.dtype.kind == "f" else None
         return torch.as_tensor(array, dtype=kind, device=self.value_scale.device)
 
-    def forward(self, steps: Steps, episodes: Array) -> Outputs:
-        """The memory runs through each episode, and the gradient through one sequence of it."""
-        episodes = episodes[np.argsort(-steps.lengths[episodes], kind="stable")]
-        lengths = steps.lengths[episodes]
-        firsts = np.cumsum(steps.lengths)[episodes] - lengths
-        state, all_rows, all_hidden = None, [], []
+    def sequences(self, steps: Steps, episodes: Array) -> Sequences:
+        """Long episodes are cut, so that a minibatch can mix many. Each part starts from the memory as it is now."""
+        whole = Sequences.whole(steps, episodes)
+        if steps.lengths.mean() <= _LONG_EPISODE:
+            return whole
+        with torch.no_grad():
+            parts = [part for part, _ in self._unroll(steps, whole)]
+        *places, memories = zip(*parts, strict=True)
+        return Sequences(*map(np.concatenate, places), torch.cat(memories))
+
+    def _unroll(
+        self, steps: Steps, given: Sequences, dropout: Dropout | None = None
+    ) -> Iterator[tuple[Sequences, Any]]:
+        """The memory runs through each, and the gradient through one part. Yields those, and [time, part, cell]."""
+        origins, firsts, lengths, memories = given.take(np.argsort(-given.lengths, kind="stable"))
+        if memories is None:
+            memories = self.value_scale.new_zeros((len(lengths), 2, self.lstm.hidden_size))
         for start in range(0, lengths[0], self._sequence_length):
             going = int((lengths > start).sum())
-            times = np.arange(start, min(start + self._sequence_length, lengths[0]))[:, None]
-            rows = firsts[:going] + np.minimum(times, lengths[:going] - 1)
+            left = np.minimum(lengths[:going] - start, self._sequence_length)
+            part = Sequences(origins[:going], firsts[:going] + start, left, memories[:going])
+            rows = part.firsts + np.minimum(np.arange(left[0])[:, None], left - 1)
             fields = steps.fields[rows]
             if self._reads_actions:
-                fields = np.dstack([fields, (1 + steps.actions[rows - 1]) * (rows > firsts[:going])])
+                fields = np.dstack([fields, (1 + steps.actions[rows - 1]) * (rows > part.origins)])
             inputs = self.value_scale.new_zeros((*rows.shape, self._input_count))
-            inputs.scatter_(2, self.tensor(fields + self._starts), 1.0)
+            inputs.scatter_(
+                2, self.tensor(fields + self._starts), self.tensor(dropout(fields.shape)) if dropout else 1.0
+            )
             for layer in self.layers:
                 inputs = layer(inputs).tanh()
-            hidden, state = self.lstm(inputs, state and tuple(part[:, :going].detach() for part in state))
-            real = np.flatnonzero(times < lengths[:going])
-            all_rows.append(rows.ravel()[real])
+            hidden, state = self.lstm(inputs, tuple(part.memories[None, :, half].contiguous() for half in range(2)))
+            memories = torch.stack(state, 2)[0].detach()
+            yield part, hidden
+
+    def forward(self, steps: Steps, sequences: Sequences, dropout: Dropout | None = None) -> Outputs:
+        all_rows, all_hidden = [], []
+        for part, hidden in self._unroll(steps, sequences, dropout):
+            times = np.arange(len(hidden))[:, None]
+            real = np.flatnonzero(times < part.lengths)
+            all_rows.append((part.firsts + times).ravel()[real])
             all_hidden.append(hidden.flatten(0, 1).index_select(0, self.tensor(real)))
         rows, hidden = np.concatenate(all_rows), torch.cat(all_hidden)
         logits = self.logits(hidden).masked_fill(self.tensor(~steps.legal[rows]), _ILLEGAL)
-        return Outputs(rows, hidden, logits.log_softmax(1), self.value(hidden)[:, 0])
+        return Outputs(rows, hidden, logits.log_softmax(1), self.value(hidden)[:, 0] + self.value_offset / self.scale)
 
     @property
     def scale(self) -> float:
         return float(self.value_scale) or 1.0
 
-    def rescale(self, returns: Array, share: float) -> None:
+    def rescale(self, returns: Array, share: float, *, centres: bool = False) -> None:
         """Move `value_scale` toward the size of these returns, so that the units of reward do not matter.
 
-        The predictions stay as they are (van Hasselt and others 2016).
+        The predictions stay as they are (van Hasselt and others 2016). In a task that goes on and on, all values are
+        much alike. There it `centres` them, so that their differences are what is learnt.
         """
-        size, before = float(np.sqrt(np.mean(returns**2))), self.scale
+        middle = float(returns.mean()) if centres else 0.0
+        size, before = float(np.sqrt(np.mean((returns - middle) ** 2))), self.scale
+        shift = share * (middle - float(self.value_offset))
+        self.value_offset.add_(shift)
+        self.value.bias.data -= shift / before
         if size > 0:
             self.value_scale.fill_(before + share * (size - before) if self.value_scale else size)
             for parameter in self.value.parameters():
                 parameter.data *= before / self.scale
 
     def weights(self) -> dict[str, Array]:
-        return {
+        weights = {
             name: parameter.detach().cpu().numpy() * (self.scale if name.startswith("value.") else 1)
             for name, parameter in self.named_parameters()
         }
+        return weights | {"value.bias": weights["value.bias"] + float(self.value_offset)}

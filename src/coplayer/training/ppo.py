@@ -69,16 +69,16 @@ class PpoLearner(Learner):
         entropy_weight = settings.entropy * (annealing - settings.greedy * (1 - annealing))
 
         discount = self._setup.game.discount if settings.discount is None else settings.discount
-        model.rescale(lambda_returns(steps, discount), _RESCALE_SHARE)
+        model.rescale(lambda_returns(steps, discount), _RESCALE_SHARE, centres=bool(steps.is_cut.all()))
         targets = lambda_returns(steps, discount, settings.gae_lambda)
         advantages = (targets - steps.values) / model.scale
         advantages = (advantages - advantages.mean()) / max(advantages.std(), _LEAST_SPREAD)
 
         for _ in range(settings.epochs):
             measured = []
-            for new in self._minibatches(
-                steps, rng.permutation(len(steps.lengths)), math.ceil(share * settings.minibatch_size)
-            ):
+            sequences = model.sequences(steps, np.arange(len(steps.lengths)))
+            sequences = sequences.take(rng.permutation(len(sequences.lengths)))
+            for new in self._minibatches(steps, sequences, math.ceil(share * settings.minibatch_size)):
                 old = model.tensor(steps.probabilities[new.rows])
                 log_ratios = new.log_probabilities - old.clamp(min=1e-30).log()
                 ratios = log_ratios.gather(1, model.tensor(steps.actions[new.rows, None]))[:, 0].exp()
@@ -118,8 +118,10 @@ class PpoLearner(Learner):
             )
         # Sampled episodes too, because a search asks for values off the greedy path.
         steps = Steps.joined([self._recorder(networks, acts, rng).steps(count) for acts in (greedy, False)])
+        # The whole return of a task that goes on and on is mostly noise, and would spoil what the critic has learnt.
+        decay = self._settings.gae_lambda if steps.is_cut.all() and self._settings.discount is None else 1.0
         for _ in range(_BOOTSTRAPS if steps.is_cut.any() else 1):
-            steps = steps._replace(values=self._fit_value_head(steps, lambda_returns(steps, discount)))
+            steps = steps._replace(values=self._fit_value_head(steps, lambda_returns(steps, discount, decay)))
 
         policy = self.policy(greedy)
         steps = self._recorder({**networks, self.name: policy}, greedy, rng).steps(count)

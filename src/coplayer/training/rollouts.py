@@ -24,6 +24,7 @@ from coplayer.training.features import Features
 
 WATCHED = 0  # The index of the policy that is recorded.
 _LANES = 64
+_LONGEST_COUNT, _NEGLIGIBLE = 128, 0.05
 _MOST_ROOM = 1 << 17  # For the steps of one call.
 
 
@@ -31,7 +32,7 @@ class Steps(NamedTuple):
     """Episodes as one agent lived them, end to end."""
 
     lengths: Array  # [episode]
-    is_cut: Array  # [episode]: whether it would have gone on, in a game with no step limit.
+    is_cut: Array  # [episode]: whether it would have gone on, in a game that `goes_on`.
     fields: Array  # [step, field]
     legal: Array  # [step, action]
     probabilities: Array  # [step, action], among the legal ones.
@@ -46,6 +47,14 @@ class Steps(NamedTuple):
 
     def episode_returns(self) -> Array:
         return np.add.reduceat(self.rewards, np.cumsum(self.lengths) - self.lengths)
+
+
+def goes_on(game: Game) -> bool:
+    """Whether it has no step limit, or one too far for the discount to reach.
+
+    A network cannot count that far. Values that allowed for such a limit would only be noisier (Pardo and others 2018).
+    """
+    return game.max_steps is None or (game.max_steps > _LONGEST_COUNT and game.discount**game.max_steps < _NEGLIGIBLE)
 
 
 class Cast(NamedTuple):
@@ -224,7 +233,7 @@ class Recorder:
         weights = legal * np.maximum(outputs[:, :action_count], np.float32(1e-30))
         return Steps(
             lengths=record.lengths[lived],
-            is_cut=~record.is_done[lived] & (self._game.max_steps is None),
+            is_cut=~record.is_done[lived] & goes_on(self._game),
             fields=fields,
             legal=legal,
             probabilities=weights / weights.sum(1, keepdims=True),

@@ -72,7 +72,8 @@ class Run:
             finally:
                 self._save()
             networks = self._networks()
-            return dict(zip(networks, for_each(lambda each: each.finish(networks), self._learners), strict=True))
+            results = for_each(lambda each: each.results(networks), self._learners)
+            return {name: result for each in results for name, result in each.items()}
 
     def _learn(self, for_each: _Map, report: Report) -> None:
         started = save_at = time.monotonic()

@@ -59,8 +59,10 @@ class TrainingSettings:
     sequence_length: int = _setting(20, "How many steps gradients reach back at most.", imitates=True)
     learning_rate: float = _setting(0.006, "Of Adam.", imitates=True)
     anneal: bool = _setting(True, "Let the learning rate and the entropy bonus fall over the run.", imitates=True)
+    weight_decay: float = _setting(0.0, "Of AdamW. Try 0.5 if a log has few episodes.", imitates=True)
+    dropout: float = _setting(0.0, "The share of the fields that imitation hides. Try 0.2 likewise.", imitates=True)
     batch_size: int = _setting(4096, "Steps played between updates.")
-    minibatch_size: int = _setting(1024, "Steps in one gradient, made up of whole episodes.", imitates=True)
+    minibatch_size: int = _setting(1024, "Steps in one gradient.", imitates=True)
     epochs: int = _setting(2, "Passes over each batch.")
     clip: float = _setting(0.3, "How far an action's probability ratio may leave 1.")
     kl_penalty: float = _setting(0.2, "The first weight of the KL penalty.")
@@ -92,8 +94,9 @@ class TrainingSettings:
             keep(name, whole_number(name, getattr(self, name), 1, high))
         for name in ("learning_rate", "clip", "kl_target"):
             keep(name, real_number(name, getattr(self, name), 0, 1e9, above_low=True))
-        for name in ("kl_penalty", "entropy", "shaping"):
+        for name in ("weight_decay", "kl_penalty", "entropy", "shaping"):
             keep(name, real_number(name, getattr(self, name), 0, 1e9))
+        keep("dropout", real_number("dropout", self.dropout, 0, 0.9))
         keep("gae_lambda", real_number("gae_lambda", self.gae_lambda, 0, 1))
         keep("discount", None if self.discount is None else real_number("discount", self.discount, 0, 1))
         keep("layers", () if self.layers in ((), []) else sizes_of("layers", self.layers, 4096))

@@ -17,10 +17,12 @@ from coplayer.planner import Planner, engine_of
 from coplayer.population.types import label
 from coplayer.search import tree as trees
 from coplayer.worlds.grid import GridGame, board_of
+from coplayer.worlds.overcooked.rules import Kitchen, cook_steps_of, layout_of
 
 Frame = dict[str, Any]
 _MOST_NODES, _MOST_BRANCHES, _MOST_STATES = 120, 5, 6
 _MOST_CANDIDATES, _SAMPLED_STATES = 10, 200
+_NODES_ON_A_PAGE = 6000
 _SHORT = reprlib.Repr()
 _SHORT.maxtuple = _SHORT.maxlist = _SHORT.maxdict = 40
 _SHORT.maxstring = _SHORT.maxother = 300
@@ -28,6 +30,17 @@ _SHORT.maxstring = _SHORT.maxother = 300
 
 def has_board(game: Game) -> TypeGuard[GridGame]:
     return isinstance(game, GridGame) and type(game).draw.__module__.startswith("coplayer.")
+
+
+def is_kitchen(game: Game) -> TypeGuard[Kitchen]:
+    return isinstance(game, Kitchen) and type(game).draw is Kitchen.draw
+
+
+def scenery(game: Game) -> Frame:
+    """What the page needs besides the frames."""
+    if not is_kitchen(game):
+        return {"hasBoard": has_board(game)}
+    return {"hasBoard": False, "kitchen": {"rows": layout_of(game).rows, "cookSteps": cook_steps_of(game)}}
 
 
 def step_frame(referee: Referee, step: Step) -> Frame:
@@ -59,9 +72,11 @@ def step_frame(referee: Referee, step: Step) -> Frame:
     is_weighed = engine.simulator.world.is_weighed
     if not decision.candidates:
         # With threads, the decision pools several trees, of which the outline shows one.
-        frame["tree"] = _outline(engine)
+        frame["tree"] = _outline(engine, min(_MOST_NODES, 1 + _NODES_ON_A_PAGE // (game.max_steps or 1)))
         for row, edge in zip(frame["root"], frame["tree"]["edges"], strict=True):
             row["prior"] = edge["prior"]
+        if is_kitchen(game):  # Nothing in it is hidden.
+            return frame
         if has_board(game):
             return frame | {"heat": _heat(game, referee.agent, engine)}
     return frame | {"states": _likeliest_drawings(game, planner, is_sampled=is_weighed)}
@@ -79,6 +94,8 @@ def _likeliest_drawings(game: Game, planner: Planner, *, is_sampled: bool) -> li
 
 def state_frame(game: Game, agent: int, state: Any) -> Frame:
     frame: Frame = {"drawing": str(game.draw(state))}
+    if is_kitchen(game):
+        frame["kitchen"] = game.state_to_dict(state)
     if has_board(game):
         frame["sight"] = [
             cell for cell in board_of(game).cells_in_sight(state, agent) if board_of(game).map.is_free(*cell)
@@ -101,7 +118,7 @@ def _heat(game: GridGame, agent: int, engine: Engine) -> list[tuple[int, int, fl
     return [(x, y, round(heat[x, y], 4)) for x, y in np.argwhere(heat > 1e-4).tolist()]
 
 
-def _outline(engine: Engine) -> Frame:
+def _outline(engine: Engine, node_count: int) -> Frame:
     """The most visited part of the tree."""
     tree, codes = engine.search.runners[0].tree, engine.simulator.codes
     nodes = tree.nodes[: trees.node_count(tree)]
@@ -109,7 +126,7 @@ def _outline(engine: Engine) -> Frame:
     parents = nodes["parent"][by_parent]
     top: list[Frame] = []
     waiting = [(0, trees.ROOT, top)]
-    for _ in range(_MOST_NODES):
+    for _ in range(node_count):
         if not waiting:
             break
         _, index, siblings = heapq.heappop(waiting)

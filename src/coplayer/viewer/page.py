@@ -16,7 +16,7 @@ from coplayer.population.types import label
 from coplayer.settings import Settings
 from coplayer.support.checks import whole_number
 from coplayer.support.files import write_bytes
-from coplayer.viewer.frames import Frame, has_board, state_frame, step_frame
+from coplayer.viewer.frames import Frame, scenery, state_frame, step_frame
 
 _FORMAT, _VERSION = "coplayer-replay", 1
 _FOLDER = Path(__file__).parent
@@ -34,7 +34,7 @@ class Replay:
             "game": identity(game),
             "agent": referee.agent,
             "method": method,
-            "hasBoard": has_board(game),
+            **scenery(game),
             "actionNames": list(action_names(game, referee.agent)),
         }
 
@@ -43,6 +43,7 @@ class Replay:
         # In JSON these escapes mean the same, and no user's text can then end the script.
         data = json.dumps(self._data | {"frames": self._frames}, separators=(",", ":")).replace("<", "\\u003c")
         page, style, script = ((_FOLDER / f"replay.{kind}").read_text("utf-8") for kind in ("html", "css", "js"))
+        script = script.replace("/*KITCHEN*/", (_FOLDER / "kitchen.js").read_text("utf-8"))
         return page.replace("/*STYLE*/", style).replace("/*SCRIPT*/", script).replace("/*DATA*/", data)
 
     def save(self, path: str | os.PathLike[str]) -> None:

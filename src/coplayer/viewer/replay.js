@@ -43,12 +43,13 @@ function piece(symbol, owner, x, y) {
   else if (symbol === "*") group.append(shape("circle", { r: 0.28, fill: "none", stroke: fill, "stroke-width": 0.12 }));
   else if (symbol === "x") group.append(letter("×", fill, 1));
   else if (symbol === "o") group.append(shape("circle", { r: 0.24 }));
-  else group.append(shape("circle", { r: 0.38 }), letter(symbol === "=" ? "✓" : owner, "#fff", 0.5));
+  else group.append(shape("circle", { r: 0.38 }), letter(symbol === "=" ? "✓" : owner === " " ? symbol : owner, "#fff", 0.5));
   return group;
 }
 
 function board(frame) {
-  const rows = frame.drawing.split("\n").map((row) => row.match(/../g));
+  const [drawing, legend] = frame.drawing.split("\n\n");
+  const rows = drawing.split("\n").map((row) => row.match(/../g));
   const inSight = new Set(frame.sight.map(String));
   const square = (x, y, attributes, ...children) => shape("rect", { x, y, width: 1, height: 1, ...attributes }, ...children);
   const [floor, pieces] = [[], []];
@@ -68,12 +69,15 @@ function board(frame) {
   return [
     shape("svg", { viewBox: `0 0 ${rows[0].length} ${rows.length}`, role: "img", "aria-label": "The board" }, ...floor, ...heat, ...pieces),
     note(key(OWN), "the agent", key(OTHER), "others", key(SIGHT), "in sight", key(HEAT), "where it believes the others are"),
+    ...(legend && showsTruth() ? [note(legend.replaceAll("\n", ". "), ". A food shows its level.")] : []),
   ];
 }
 
+/*KITCHEN*/
+
 function drawWorld(frame) {
   const text = () => [showsTruth() ? element("pre", {}, frame.drawing) : note("The true state is hidden.")];
-  byId("world").replaceChildren(...(data.hasBoard ? board(frame) : text()));
+  byId("world").replaceChildren(...(data.kitchen ? kitchen(frame.kitchen) : data.hasBoard ? board(frame) : text()));
   byId("observation").textContent = frame.observation ?? "The episode is over.";
   const moves = (frame.moves ?? []).map((move, agent) => `agent ${agent}: ${move}`);
   const shown = moves.filter((_, agent) => showsTruth() || agent === data.agent);

@@ -8,12 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.errors import InputError
-from coplayer.games.compiled import CompiledGame, State, checked_state
-from coplayer.games.game import identity
-from coplayer.inspection.actions import action_names
-from coplayer.inspection.game_traits import rule_settings
+from coplayer.games.compiled import State
 from coplayer.native.compiler import Array, as_int, helper
 from coplayer.support.checks import whole_number
+from coplayer.worlds.built_in import MapGame
 
 Cell = tuple[int, int]
 
@@ -99,27 +97,14 @@ def _positions(row: str, mark: str) -> list[int]:
     return [x for x, found in enumerate(row) if found == mark]
 
 
-class GridGame(CompiledGame):
-    _actions: tuple[str, ...]
-
-    def _set_up(self, name: str, grid: GridMap, max_steps: int, **settings: int) -> None:
+class GridGame(MapGame):
+    def _set_up(self, name: str, grid: GridMap, max_steps: int, **settings: Any) -> None:
         self._name, self._map, self._own_settings = name, grid, settings
         self.max_steps = whole_number("max_steps", max_steps, 1)
 
-    def state_to_dict(self, state: State) -> dict[str, Any]:
-        """The state with named parts, ready for JSON."""
-        return self._name_fields(list(checked_state(self, state)))
-
-    def state_from_dict(self, named: Mapping[str, Any]) -> State:
-        """The inverse of `state_to_dict`."""
-        try:
-            fields = self._list_fields(named)
-        except (LookupError, TypeError, ValueError, AttributeError) as error:
-            raise InputError(
-                f"This is not a state of {self._name} ({type(error).__name__}: {error}). "
-                "Give it in the form that state_to_dict returns."
-            ) from error
-        return checked_state(self, fields)
+    def _settings(self) -> dict[str, Any]:
+        shared = {"map": "\n".join(self._map.rows), "agent_count": len(self.action_counts), "max_steps": self.max_steps}
+        return shared | self._own_settings
 
     @abstractmethod
     def _x_field(self, agent: int) -> int:
@@ -128,46 +113,18 @@ class GridGame(CompiledGame):
     @abstractmethod
     def _cells_in_sight(self, state: State, agent: int) -> list[Cell]: ...
 
-    @abstractmethod
-    def _name_fields(self, fields: list[int]) -> dict[str, Any]: ...
-
-    @abstractmethod
-    def _list_fields(self, named: Mapping[str, Any]) -> list[int]: ...
-
-    def __repr__(self) -> str:
-        return f"<{self._name}: {len(self.action_counts)} agents, {self.max_steps} steps>"
-
 
 class Board(NamedTuple):
     """What scripted types and the viewer must know of a grid game."""
 
     map: GridMap
-    settings: Mapping[str, int]  # Those that only this game has.
+    settings: Mapping[str, Any]  # Those that only this game has.
     x_field: Callable[[int], int]
     cells_in_sight: Callable[[State, int], list[Cell]]
 
 
 def board_of(game: GridGame) -> Board:
     return Board(game._map, game._own_settings, game._x_field, game._cells_in_sight)  # noqa: SLF001
-
-
-@identity.register
-def _identity(game: GridGame) -> str:
-    return game._name  # noqa: SLF001
-
-
-@action_names.register
-def _action_names(game: GridGame, agent: int) -> Sequence[str]:
-    return game._actions  # noqa: SLF001
-
-
-@rule_settings.register
-def _rule_settings(game: GridGame) -> Mapping[str, Any] | None:
-    if not type(game).__module__.startswith("coplayer."):
-        return None  # A user's subclass may change any rule.
-    board = board_of(game)
-    shared = {"map": "\n".join(board.map.rows), "agent_count": len(game.action_counts), "max_steps": game.max_steps}
-    return {**shared, **board.settings}
 
 
 class Grid(NamedTuple):

@@ -12,8 +12,13 @@ from coplayer.inspection.game_traits import rule_settings
 from coplayer.support.checks import one_of
 from coplayer.worlds.driving.drivers import Driver
 from coplayer.worlds.driving.rules import Driving
+from coplayer.worlds.foraging.foragers import Forager
+from coplayer.worlds.foraging.rules import Foraging
 from coplayer.worlds.intercept.interceptors import Interceptor
 from coplayer.worlds.intercept.rules import Intercept
+from coplayer.worlds.overcooked.cooks import Cook
+from coplayer.worlds.overcooked.layout import KITCHENS
+from coplayer.worlds.overcooked.rules import PREFIX, Kitchen
 from coplayer.worlds.predator_prey.hunters import Hunter
 from coplayer.worlds.predator_prey.rules import PredatorPrey
 from coplayer.worlds.pursuit_evasion.rules import PursuitEvasion
@@ -28,9 +33,11 @@ GAMES: dict[str, Callable[..., Game]] = {
     "predator-prey-4": functools.partial(PredatorPrey, agent_count=4),
     "intercept": Intercept,
     "rock-paper-scissors": RockPaperScissors,
+    "foraging": Foraging,
+    **{PREFIX + kitchen: Kitchen for kitchen in KITCHENS},
 }
 SHIPPED = {folder.name: folder for folder in sorted(Path(__file__).parent.glob("*/shipped/*/"))}
-"""The folder of each trained population, by its game's name."""
+"""The folder of each trained population, by its name."""
 
 
 def built_in_game(name: str, /, **settings: Any) -> Any:
@@ -41,13 +48,13 @@ def built_in_game(name: str, /, **settings: Any) -> Any:
 
 
 def has_usual_rules(game: Game) -> bool:
-    """Whether it is a built-in game as the paper has it, but for the step limit."""
+    """Whether it is a built-in game with its default rules, but for the step limit."""
     usual = built_in_game(identity(game), **({"max_steps": game.max_steps} if game.max_steps else {}))
     return bool(rule_settings(game) == rule_settings(usual))
 
 
 def scripted_class(game: Game) -> Any:
-    for policy_class in (Driver, Runner, Hunter, Interceptor, Thrower):
+    for policy_class in (Driver, Runner, Hunter, Interceptor, Thrower, Forager, Cook):
         if isinstance(game, policy_class.game_class):
             return policy_class
     raise InputError(f"There are no scripted policies for {identity(game)}. Build a Population for it.")

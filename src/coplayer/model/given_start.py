@@ -1,0 +1,33 @@
+"""The start of a compiled game whose first state is given."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from coplayer.model.observations import ObservationCodes
+from coplayer.native.compiler import Array, kernel
+from coplayer.native.random import below
+from coplayer.native.table import copy
+
+_PROBES, _DRAWS = 8, 256  # Of the first observations: to see whether they are random, and if they are.
+
+
+@kernel
+def start_as_given(starts: Array, state: Array, stream: Array, observations: Array) -> None:
+    """In place of an `initial_kernel`."""
+    size = len(state) + observations.size
+    start = starts[size * below(stream, len(starts) // size) :]
+    copy(start[: len(state)], state)
+    for agent in range(len(observations)):
+        copy(start[len(state) + agent * observations.shape[1] :][: observations.shape[1]], observations[agent])
+
+
+def given_starts(state: Sequence[int], observe: Callable[[], Sequence[Any]], codes: ObservationCodes) -> Array:
+    """Rows of the state and each agent's observation, end to end."""
+
+    def draw() -> tuple[int, ...]:
+        return *state, *(word for agent, seen in enumerate(observe()) for word in codes.encode(agent, seen))
+
+    rows = [draw() for _ in range(_PROBES)]
+    return np.array(rows[:1] if len(set(rows)) == 1 else [draw() for _ in range(_DRAWS)], np.int32).ravel()

@@ -1,0 +1,1 @@
+"""Level-based foraging: agents add up their levels to load food."""
