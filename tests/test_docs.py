@@ -1,11 +1,11 @@
 """The examples and the Python blocks of the docs run."""
 
-import re
 import runpy
 from pathlib import Path
 
 import numpy as np
 import pytest
+from pages import run_blocks
 
 import coplayer as cp
 
@@ -17,9 +17,7 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_python_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": "__main__"}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-        exec(block, names)
+    run_blocks(page)
     assert capsys.readouterr().out
 
 

@@ -53,6 +53,7 @@ from coplayer.wrappers.family import members_of
 _CACHE_SHARE = 0.45
 _FILTER_LANES = 64  # For a game with a batched step, if the search has fewer.
 _MUCH_DOUBT = 0.25  # That a known type fits. Then the guides and the prepared value are left aside.
+_LONGEST_UNDISCOUNTED = 30  # Steps. If most of them pay, the return of a longer rollout is mostly noise.
 _Policies = list[SimulatedPolicy]
 
 
@@ -103,7 +104,8 @@ class Engine:
             types, kinds, particle_filter, allowances_for(game, simulator, kinds, settings), settings
         )
         rolls_out = settings.method == "default" and not (settings.heuristic or rules.has_critic)
-        self._lacks_guidance = simulator.has_followers or not (own_names or rules.has_potential)
+        has_telling_rollouts = bool(own_names) and (game.discount < 1 or rules.depth_limit <= _LONGEST_UNDISCOUNTED)
+        self._lacks_guidance = simulator.has_followers or not (has_telling_rollouts or rules.has_potential)
         self._may_be_brief = is_unsure and rolls_out and not is_continuous(game) and pays_at_most_steps(game)
 
     def start(self, report: Report, prior: Prior, rng: np.random.Generator, started: float) -> None:

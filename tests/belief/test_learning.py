@@ -44,9 +44,12 @@ def test_a_pattern_that_no_type_has_is_learnt_and_beaten():
 def test_a_partner_that_changes_type_is_followed_within_ten_throws():
     planner = thrower(max_steps=60, simulations=5000)
     rewards = throws(planner, lambda step, last: last if step < 40 else -step % 3, 60)
-    # While a known type fits, rollouts are long, and their noise costs a throw now and then.
-    assert sum(rewards[20:40]) >= 15 and sum(rewards[50:]) >= 9
+    assert sum(rewards[20:40]) == 20 and sum(rewards[50:]) >= 9
     assert planner.belief.type_probabilities()["cycles-back"] > 0.9 and planner.belief.change_probability > 0.9
+
+
+def test_a_known_type_is_beaten_at_every_throw_of_a_long_game_without_preparation():
+    assert throws(thrower(preparation=0), lambda step, last: last, 40)[20:] == [1] * 20
 
 
 @pytest.mark.parametrize("noise", [0.2, 0.55])

@@ -148,3 +148,51 @@ def test_logs_of_unlike_agents_form_joint_types_and_foreign_observations_get_a_w
 def test_a_logged_observation_must_fit_the_games_fields(tmp_path):
     with pytest.raises(cp.FileError, match="line 2: The observation must be 20 whole numbers"):
         cp.imitate(cp.make("driving"), tmp_path / "out", logs=write_log(tmp_path / "log", [EPISODE] * 3))
+
+
+def write_throwers(path, lengths):
+    """Players who copy the other's last throw, and half as many who beat it. Both throw each sign equally often."""
+    rng, lines = np.random.default_rng(0), []
+    for player, length in enumerate(lengths):
+        others = rng.integers(3, size=length)
+        own = (
+            np.where(rng.random(length) < 0.9, np.roll(others, 1) + (player % 3 == 0), rng.integers(3, size=length)) % 3
+        )
+        observations = [[3, 3], *np.column_stack([own, others]).tolist()]
+        lines.append(json.dumps({"observations": observations, "actions": own.tolist(), "rewards": [0] * length}))
+    path.write_text("\n".join(lines))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("lengths", "network"), [([20, 25] * 60, {"layers": ()}), ([140, 150] * 6, {"weight_decay": 0.1, "dropout": 0.05})]
+)
+def test_the_styles_of_a_log_are_found_with_their_shares_and_a_stopped_run_goes_on(tmp_path, lengths, network):
+    game, log = cp.make("rock-paper-scissors"), tmp_path / "club.jsonl"
+    write_throwers(log, lengths)
+    run = {"logs": log, "styles": 2, "lstm": 8, "minibatch_size": 200, "payoff_episodes": 2, **network}
+
+    def stop(done, *_):
+        if done == 30:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        cp.imitate(game, tmp_path / "out", progress=stop, **run)
+    population = cp.imitate(game, tmp_path / "out", **run).population
+    count = len(lengths)
+    assert dict(population.prior) == pytest.approx(
+        {"club-1": (2 * count / 3 + 1) / (count + 2), "club-2": (count / 3 + 1) / (count + 2)}
+    )
+    for shift, policy in enumerate(population.policies.values()):
+        for last in range(3):
+            memory = policy.advance(policy.start((3, 3)), 0, (0, last))
+            assert policy.probabilities(memory)[(last + shift) % 3] > 0.6
+
+
+def test_styles_need_a_log_with_enough_episodes(tmp_path):
+    game, log = cp.make("rock-paper-scissors"), tmp_path / "club.jsonl"
+    write_throwers(log, [5] * 4)
+    with pytest.raises(cp.InputError, match="4 episodes.*up to 2"):
+        cp.imitate(game, tmp_path / "out", logs=log, styles=3)
+    with pytest.raises(cp.InputError, match="Give a log"):
+        cp.imitate(game, tmp_path / "out", population=cp.load_population("rock-paper-scissors"), styles=2)

@@ -11,6 +11,25 @@ from coplayer.training.settings import TrainingSettings
 from coplayer.wrappers.stationary import Stationary
 
 
+def test_the_parts_of_long_episodes_give_the_same_outputs_in_any_order_and_centring_changes_no_value():
+    game, rng = cp.make("overcooked-cramped-room", max_steps=330), np.random.default_rng(0)
+    model = TorchNetwork(game.observation_sizes, 6, TrainingSettings(), rng)
+    for parameter in model.parameters():
+        parameter.data += 0.1 * model.tensor(rng.normal(size=parameter.shape))
+    network = cp.Network(model.weights(), game.observation_sizes, reads_actions=True)
+    steps = Recorder(
+        game, Features(game), Cast([SimulatedPolicy(network, 6, False)], np.array([[0, 0]]), np.ones(1)), rng
+    ).episodes(2)
+    model.rescale(rng.normal(50, 3, 100), 1.0, centres=True)
+    parts = model.sequences(steps, np.arange(4))
+    outputs = model(steps, parts.take(rng.permutation(4 * 17)))
+    assert sorted(outputs.rows) == list(range(4 * 330)) and steps.is_cut.all() and 2 < model.scale < 4
+    assert np.allclose(outputs.log_probabilities.exp().detach(), steps.probabilities[outputs.rows], atol=1e-4)
+    assert np.allclose(model.scale * outputs.values.detach(), steps.values[outputs.rows], atol=1e-3)
+    centred = cp.Network(model.weights(), game.observation_sizes, reads_actions=True)
+    assert centred.value(centred.start(steps.fields[0])) == pytest.approx(steps.values[0], abs=1e-3)
+
+
 @pytest.mark.parametrize("preset", ["default", "paper"])
 def test_pytorch_and_compiled_inference_agree(preset):
     game, rng, settings = cp.make("driving"), np.random.default_rng(0), TrainingSettings.checked(preset, {})

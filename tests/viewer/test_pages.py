@@ -44,6 +44,25 @@ def visit(browser):
     assert problems == [] and len(requests) == 1
 
 
+def test_a_kitchens_replay_draws_the_cooks_and_a_pot_that_counts_down(visit, tmp_path):
+    game = cp.make("overcooked-cramped-room", max_steps=30)
+    replay = cp.replay(game, simulations=50, search_policy="best-response")
+    replay.save(tmp_path / "replay.html")
+    page = visit(tmp_path / "replay.html")
+    step = next(at for at, frame in enumerate(replay._frames) if [2, 0, 3, 3] in frame["kitchen"]["pots"])
+    page.locator("#slider").fill(str(step))
+    assert page.locator("#world .own").count() == page.locator("#world .other").count() == 1
+    assert "17" in page.locator("#world text").all_text_contents()
+
+
+def test_a_replay_of_foraging_shows_the_levels(visit, tmp_path):
+    game = cp.make("foraging", map="+.o.+", food_count=1, max_food_level=7, cooperative=True, max_steps=2)
+    cp.replay(game, simulations=20, meta_policy="uniform", preparation=0).save(tmp_path / "replay.html")
+    page = visit(tmp_path / "replay.html")
+    assert sorted(page.locator("#world text").all_text_contents()) == ["0", "1", "7"]
+    assert "Agent 1 has level" in page.locator("#world").inner_text()
+
+
 def test_a_replay_shows_the_episode_and_answers_its_controls(visit, tmp_path):
     game, run = cp.make("pursuit-evasion"), {"agent": 1, "seed": 4, "simulations": 300}
     replay = cp.replay(game, episode=1, **run)

@@ -7,7 +7,6 @@ import coplayer as cp
 
 STAY, NORTH, SOUTH, WEST, EAST, LOAD = range(6)
 RNG = np.random.default_rng(0)
-pytestmark = pytest.mark.bounded
 
 
 @pytest.mark.parametrize(
@@ -34,6 +33,7 @@ def test_a_heavy_food_needs_both_and_pays_by_their_levels():
     assert game.step(state, (EAST, WEST), RNG)[0] == state
 
 
+@pytest.mark.slow
 def test_the_planner_finds_its_start_from_the_observation_and_beats_the_best_script():
     game, run = cp.make("foraging", food_count=2, map=".......\n" * 7), {"episodes": 25, "payoff_episodes": 200}
     planned = cp.evaluate(game, simulations=1000, preparation=0, **run)

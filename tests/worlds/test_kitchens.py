@@ -10,9 +10,8 @@ from coplayer.inspection.game_traits import is_compiled_game
 
 NORTH, SOUTH, EAST, WEST, STAY, INTERACT = range(6)
 DATA = paper.FOLDER.parent / "overcooked"
-OWN_MAP = "XXPXPXX\nO.....S\nX1.X.2X\nXXDXXXX"
+OWN_MAP = "XXPXPXX\nO.....S\nX1...2X\nXXDXXXX"
 RNG = np.random.default_rng(0)
-pytestmark = pytest.mark.bounded
 
 
 def after(game, named, *joint_actions):

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import paper
+import people
 import pytest
 
 import coplayer as cp
@@ -68,6 +69,25 @@ def test_value_heads_predict_the_discounted_true_reward_although_training_was_sh
     steps = Recorder(game, Features(game), cast, np.random.default_rng(0)).episodes(1000)
     returns = lambda_returns(steps, game.discount)
     assert abs(np.mean(steps.values - returns)) < 0.05 and np.std(steps.values - returns) < 0.6 * returns.std()
+
+
+@pytest.mark.parametrize("kitchen", people.KITCHENS)
+def test_a_kitchens_payoffs_are_ready_and_its_guide_earns_far_more_than_its_styles(kitchen):
+    name = f"overcooked-{kitchen}"
+    population, strangers = cp.load_population(name), cp.load_population(f"{name}-strangers")
+    assert population.payoffs().played == 0 and len(population.prior) == len(strangers.prior) == 4
+    assert not set(population.policies) & set(strangers.policies)
+    *styles, guide = population.payoffs(episodes=10, seed=5, workers=1).mean_returns.mean(axis=1)
+    assert guide > 1.3 * max(styles)
+
+
+@pytest.mark.slow
+def test_the_robust_planner_cooks_as_well_as_its_guide_beside_a_partner_that_is_no_type():
+    game, others = cp.make("overcooked-coordination-ring"), cp.load_population("overcooked-coordination-ring-scripted")
+    run = {"others": cp.Population(game, {"slow": others.policies["slow"]}), "episodes": 3}
+    planned = cp.evaluate(game, simulations=300, robust=True, **run)
+    # An episode's score varies by about 20, so the difference of these means does by about 16.
+    assert planned.mean_return > cp.evaluate(game, method="meta-policy", **run).mean_return - 32
 
 
 def test_each_population_has_its_command_and_all_fit_in_ten_megabytes():

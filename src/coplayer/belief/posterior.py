@@ -56,7 +56,6 @@ class Posterior:
         shares = np.array([joint.probability for joint in types])
         self.usual_prior = self.prior = Prior(shares, settings.unknown_prior, kinds.usual_shares)
         self.has_begun = False
-        self._types = types
         self._kinds = kinds
         self._gained_odds = 0.0  # What changes of type have added to the strangers' log odds.
         self._allowances = allowances
@@ -67,6 +66,12 @@ class Posterior:
         self._changes = Changes(kinds, particle_filter.type_policies, self._simulator, settings.recipe.change_chance)
         self.learning = Learning(self._simulator)
         members = {n: found for n, each in enumerate(self._simulator.policies) if (found := members_of(each.policy))}
+        self._family_policies = {
+            name: int(policy)
+            for joint, policies in zip(types, particle_filter.type_policies, strict=False)
+            for name, policy in zip(joint.names, policies[policies != NONE], strict=True)
+            if policy in members
+        }
         self._families = Families(self._simulator, particle_filter.type_policies, members)
 
     @property
@@ -120,20 +125,16 @@ class Posterior:
 
     def type_probabilities(self) -> dict[TypeKey, float]:
         weights = self._by_type(self._tracks[0].particles) if self.has_begun else self.prior.types
-        if self._strangers and self.has_begun and self._known.recent and self.strangeness.changed > 0.5:
+        if self._strangers and self.has_begun and self._known.recent:
             unknown, changed = self.unknown_probability, self._stranger_shares() * self._changes.changed
-            weights = (1 - unknown) * weights + unknown * np.bincount(self._kinds.bases + 1, changed)[1:]
+            if unknown * changed.sum() > 0.5:
+                weights = (1 - unknown) * weights + unknown * np.bincount(self._kinds.bases + 1, changed)[1:]
         weights = weights if weights.any() else self.prior.types
         return dict(zip(self.keys, (weights / weights.sum()).tolist(), strict=True))
 
     def weighted_members(self, name: str) -> list[tuple[float, Member]]:
-        places = {
-            each: int(policy)
-            for joint, policies in zip(self._types, self._filter.type_policies, strict=False)
-            for each, policy in zip(joint.names, policies[policies != NONE], strict=True)
-            if members_of(self._simulator.policies[policy].policy)
-        }
-        return self._families.weighted_members(self.particles, places[one_of("family", name, places)])
+        policy = self._family_policies[one_of("family", name, self._family_policies)]
+        return self._families.weighted_members(self.particles, policy)
 
     def weighted_states(self) -> Iterable[tuple[float, Any]]:
         particles = self.particles
@@ -214,9 +215,9 @@ class Posterior:
 
     def _share_time(self, *, are_strangers_likelier: bool) -> None:
         if self._strangers:
-            known, strangers = self._allowances[2:] if are_strangers_likelier else self._allowances[:2]
-            self._known.allow(known)
-            self._strangers.allow(strangers)
+            allowances = self._allowances
+            self._known.allow(allowances.doubted if are_strangers_likelier else allowances.known)
+            self._strangers.allow(allowances.leading if are_strangers_likelier else allowances.strangers)
 
     def _as_strangers(self, known: Particles, count: int) -> Particles:
         return self._changes.as_strangers(known, count, self._filter.rng)

@@ -220,6 +220,7 @@ class Track:
             return True
         earlier = self.surprises
         if not self._recover(evidence, _TOWARDS_STATE if len(evidence.state) else self._attempts(may_guess=True)):
+            self.outcome = None  # It may be that of a replay which was given up.
             unmoved = Particles(*(array.copy() for array in self.particles))
             self._commit(_loosened(evidence, _BEST_GUESS), unmoved, math.log(SMALLEST_WEIGHT))
             self.surprises += not len(evidence.state)

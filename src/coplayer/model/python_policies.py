@@ -1,18 +1,17 @@
 """The callbacks for plain Python policies, whose memories wait here by slot."""
 
-import ctypes
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from coplayer.games.game import Game
 from coplayer.inspection.game_calls import simulated_observation
 from coplayer.inspection.policy_calls import checked_probabilities, checked_rows, checked_value
 from coplayer.model.followers import Followers
 from coplayer.model.histories import LIVE, NONE, Histories
 from coplayer.model.observations import ObservationCodes
 from coplayer.model.world import World
-from coplayer.native.python_step import GAME, STATES
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.continuous import ContinuousPolicy
 from coplayer.policies.policy import Policy
@@ -32,7 +31,9 @@ class SimulatedPolicy(NamedTuple):
 class PythonPolicies:
     histories: Histories
 
-    def __init__(self, world: World, codes: ObservationCodes, rng: np.random.Generator) -> None:
+    def __init__(
+        self, game: Game, states: list[Any], world: World, codes: ObservationCodes, rng: np.random.Generator
+    ) -> None:
         self._world, self.decode, self._rng = world, codes.decode, rng
         self._numbers: Any = world.numbers.data  # Quicker to write to than the array.
         self.memories: dict[int, Any] = {}
@@ -40,9 +41,8 @@ class PythonPolicies:
         self._live_agents: dict[int, Any] = {}
         """By seat, the copy of a bot's agent that the seat's simulation is using up."""
         self._freezer = agent_snapshots()
-        self._game, self._states = (
-            ctypes.cast(int(world.objects[at]), ctypes.py_object).value for at in (GAME, STATES)
-        )
+        self._game = game
+        self._states = states
         self.followers = Followers(self._game, world, codes, self._states)
         self._simulated = simulated_observation.dispatch(type(self._game))
         self._carries_states = self._simulated is not simulated_observation.dispatch(object)
@@ -98,6 +98,7 @@ class PythonPolicies:
             self._numbers[lane, agent, part] = action[part]
 
     def ask_follower(self, bot: FollowedBot, action_count: int, node: int) -> None:
+        """It reads `histories` anew, because the cache replaces those as it grows."""
         self.followers.answer(self.histories, bot, action_count, node)
 
     def freeze(self, seat: int) -> None:

@@ -67,7 +67,8 @@ class Simulator:
         if world.kind == FIELDS and overrides(game, Game, "first_observations"):
             prepare(start_as_given, world.states[0], world.states[0], world.stream, world.observations[0])
         self._usual_start = world.routines[INITIAL].copy()
-        table = PolicyTable(game, policies, world, PythonPolicies(world, self.codes, self._generator))
+        python = PythonPolicies(game, self._python.shelf.items, world, self.codes, self._generator)
+        table = PolicyTable(game, policies, world, python)
         self.states, self.memories = self._python.shelf, table.python.memories
         self.snapshots = table.python.snapshots
         self.cache = HistoryCache(table, world, options.cache_bytes, options.expected_nodes)

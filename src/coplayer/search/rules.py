@@ -19,6 +19,7 @@ RANDOM, SPREAD, SHARED = range(3)
 # What a node passes up: the simulation's own return, the mean of its most visited actions, or that of the best.
 RETURN, POOLED, LEADER = range(3)
 _SHARES, _SHARES_BESIDE_A_GUIDE = (0.5, 0.2), (0.1, 0.1)  # A good guide gains more from depth than from breadth.
+_EVEN_ROOT_SHARE = 0.9  # So that the actions meet nearly the same scenarios.
 
 
 class Rules(NamedTuple):
@@ -76,3 +77,9 @@ def rules_for(game: Game, settings: Settings, guides: Sequence[Policy], potentia
         sharpness=recipe.sharpness,
         trusts_prior=trusts_prior,
     )
+
+
+def for_short_horizons(rules: Rules) -> Rules:
+    """The own policies were chosen for whole episodes beside the known types, so here they only roll out."""
+    unguided = rules._replace(backup=LEADER, trusts_prior=False, least_share=_SHARES[0], has_potential=False)
+    return unguided._replace(is_stratified=True, root_share=_EVEN_ROOT_SHARE)

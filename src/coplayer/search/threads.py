@@ -15,14 +15,12 @@ from coplayer.search.decision import Decision, Trial, best_valued, most_visited,
 from coplayer.search.deepening import Deepening
 from coplayer.search.noise import span_of
 from coplayer.search.reach import Reach
-from coplayer.search.rules import Rules
+from coplayer.search.rules import Rules, for_short_horizons
 from coplayer.search.runner import Runner
 from coplayer.search.scenarios import Roots, new_roots
 from coplayer.search.tree import keep_subtree, node_count
 from coplayer.settings import Settings
 from coplayer.support.pacing import Budget
-
-_EVEN_ROOT_SHARE = 0.9  # So that the actions meet nearly the same scenarios.
 
 
 class Search:
@@ -105,7 +103,7 @@ class Search:
     ) -> Decision:
         """With the short horizons of `Deepening`, and without a prepared value, which is for the known types."""
         roots = new_roots(particles, self._meta_policy, self.own_seats, self._guides)
-        rules = self._plain_rules._replace(has_potential=False, is_stratified=True, root_share=_EVEN_ROOT_SHARE)
+        rules = for_short_horizons(self._plain_rules)
         runs: list[tuple[int, int]] = []
 
         def look(depth: int, part: Budget, is_new: bool) -> tuple[list[Trial], int, float]:

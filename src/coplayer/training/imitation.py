@@ -101,7 +101,7 @@ class Imitator(Learner):
 
     def _returns(self, steps: Steps, learning: Array) -> Array:
         """An episode that was cut short is taken to go on at the mean reward."""
-        discount, rewards = self._setup.game.discount, steps.rewards[np.isin(_episode_of(steps), learning)]
+        discount, rewards = self._setup.game.discount, steps.rewards[np.isin(episode_of(steps), learning)]
         rest = rewards.mean() / (1 - discount) if discount < 1 else 0.0
         return lambda_returns(steps._replace(values=np.full(len(steps.rewards), rest, np.float32)), discount)
 
@@ -149,5 +149,5 @@ def held_out_of(episodes: int) -> int:
     return math.ceil(_HELD_OUT_SHARE * episodes)
 
 
-def _episode_of(steps: Steps) -> Array:
+def episode_of(steps: Steps) -> Array:
     return np.repeat(np.arange(len(steps.lengths)), steps.lengths)

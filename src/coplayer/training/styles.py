@@ -1,11 +1,12 @@
 """Finding the styles in a log of many players.
 
 One network learns from all episodes, and reads each one's style as one more field. So a style costs few weights, and
-shares all else that was learnt. The styles begin as clusters of how episodes depart from the imitation of everybody
-(their Fisher scores; Jaakkola and Haussler 1998). Then each episode moves to the style that explains it best.
+shares all else that was learnt. The styles begin as clusters of how episodes depart from what everybody does at each
+value of each field. Then each episode moves to the style that explains it best.
 """
 
 import copy
+import math
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -15,14 +16,13 @@ from coplayer.errors import InputError
 from coplayer.native.compiler import Array
 from coplayer.networks.network import Network
 from coplayer.policies.policy import Policy
-from coplayer.training.imitation import Imitator, held_out_of
+from coplayer.training.imitation import Imitator, episode_of, held_out_of
 from coplayer.training.learner import Figures, Setup
 from coplayer.training.model import Outputs
 from coplayer.training.rollouts import Steps
 
-_UNSTYLED_ITERATIONS, _ITERATIONS_BETWEEN_MOVES = 15, 5
+_ITERATIONS_BETWEEN_MOVES = 10
 _RESTARTS, _ROUNDS = 20, 20  # Of k-means.
-_EVERYBODY = 0  # The field's value before there are styles.
 _LSTM_INPUT = "lstm.weight_ih_l0", "lstm.bias_ih_l0"
 
 
@@ -38,19 +38,18 @@ def check_style_count(count: int, episodes: int, path: Path) -> None:
 class StyleImitator(Imitator):
     def __init__(self, setup: Setup, name: str, agents: tuple[int, ...], steps: Steps, count: int) -> None:
         self._plain_features, features = setup.features, copy.copy(setup.features)
-        features.sizes = (*features.sizes, 1 + count)
+        features.sizes = (*features.sizes, count)
         self._count = count
-        self._styles = np.full(len(steps.lengths), _EVERYBODY)  # [episode]
         self._plain_steps = steps
-        super().__init__(setup._replace(features=features), name, agents, False, self._styled(self._styles))
+        super().__init__(setup._replace(features=features), name, agents, False, steps)
+        learning = self._split()[1][0]
+        self._styles = np.zeros(len(steps.lengths), int)  # [episode]. Those that are held out have none.
+        self._styles[learning] = _clusters(_departures(steps)[learning], count, self._rng(5))
 
     def improve(self, iteration: int, networks: Mapping[str, Policy]) -> Figures:
-        learning = self._split()[1][0]
-        if iteration == _UNSTYLED_ITERATIONS:
-            self._styles[learning] = 1 + _clusters(self._scores(learning), self._count, self._rng(5))
-            self._forget_best()
-        elif iteration > _UNSTYLED_ITERATIONS and iteration % _ITERATIONS_BETWEEN_MOVES == 0:
-            self._styles[learning] = 1 + _without_empty(self._fits(learning))
+        if iteration and iteration % _ITERATIONS_BETWEEN_MOVES == 0:
+            learning = np.sort(self._split()[1][0])
+            self._styles[learning] = _without_empty(self._fits(learning))
         self._steps = self._styled(self._styles)
         return super().improve(iteration, networks)
 
@@ -60,12 +59,12 @@ class StyleImitator(Imitator):
         counts = 1 + np.bincount(self._fits(np.arange(len(self._styles))).argmax(axis=1), minlength=self._count)
         order = np.argsort(-counts, kind="stable")
         return {
-            name: (self._policy_of(1 + style), figures | {"share": counts[style] / counts.sum()})
+            name: (self._policy_of(style), figures | {"share": counts[style] / counts.sum()})
             for name, style in zip(style_names(self.name, self._count), order.tolist(), strict=True)
         }
 
     def policy(self, greedy: bool = False) -> Policy:
-        return self._policy_of(_EVERYBODY)
+        return self._policy_of(0)
 
     def state(self) -> dict[str, Array]:
         return super().state() | {"styles": self._styles.copy()}
@@ -73,14 +72,13 @@ class StyleImitator(Imitator):
     def restore(self, state: Mapping[str, Array]) -> None:
         super().restore(state)
         self._styles = state.get("styles", self._styles).copy()
-        self._steps = self._styled(self._styles)
 
     def _policy_of(self, style: int) -> Policy:
         """Its column of the first layer joins the bias."""
         weights, sizes = self._model.weights(), self._plain_features.sizes
         matrix, bias = ("layers.0.weight", "layers.0.bias") if self._settings.layers else _LSTM_INPUT
         weights[bias] = weights[bias] + weights[matrix][:, sum(sizes) + style]
-        weights[matrix] = np.delete(weights[matrix], sum(sizes) + np.arange(1 + self._count), axis=1)
+        weights[matrix] = np.delete(weights[matrix], sum(sizes) + np.arange(self._count), axis=1)
         network = Network(weights, sizes, agents=self.agents, reads_actions=self._settings.reads_actions)
         return self._plain_features.policy(network)
 
@@ -91,36 +89,22 @@ class StyleImitator(Imitator):
     def _by_style(self, episodes: Array) -> tuple[list[Outputs], Array]:
         """In the order of the log, and [style, row]: the log-likelihood of the logged action."""
         outputs = [
-            _in_order(self._predict(self._styled(np.full_like(self._styles, 1 + style)), episodes))
+            _in_order(self._predict(self._styled(np.full_like(self._styles, style)), episodes))
             for style in range(self._count)
         ]
         actions = self._plain_steps.actions[outputs[0].rows]
         return outputs, np.array([each.log_probabilities[np.arange(len(actions)), actions] for each in outputs], float)
 
     def _fits(self, episodes: Array) -> Array:
-        """[episode, style]: log-likelihoods."""
-        ordered = np.sort(episodes)
-        totals = np.add.reduceat(self._by_style(ordered)[1], self._starts(ordered), axis=1)
-        return np.asarray(totals.T[np.searchsorted(ordered, episodes)])
+        """[episode, style]: log-likelihoods. The episodes are in the order of the log."""
+        return np.add.reduceat(self._by_style(episodes)[1], self._starts(episodes), axis=1).T
 
     def _starts(self, episodes: Array) -> Array:
         lengths = self._plain_steps.lengths[episodes]
         return np.asarray(np.cumsum(lengths) - lengths)
 
-    def _scores(self, episodes: Array) -> Array:
-        """[episode, weight]: the gradient of its log-likelihood by the last layer."""
-        steps, ordered = self._styled(self._styles), np.sort(episodes)
-        outputs = _in_order(self._predict(steps, ordered))
-        errors = steps.probabilities[outputs.rows] - np.exp(outputs.log_probabilities)
-        inputs = np.column_stack([outputs.hidden, np.ones(len(errors))])
-        parts = np.split(np.arange(len(errors)), self._starts(ordered)[1:])
-        scores = np.array([(errors[rows].T @ inputs[rows]).ravel() / len(rows) for rows in parts])
-        return np.asarray(scores[np.searchsorted(ordered, episodes)])
-
     def _foretell(self, steps: Steps, episodes: Array) -> Outputs:
         """As a belief would: each style counts by its posterior, given the episode's earlier steps."""
-        if not self._styles.any():
-            return super()._foretell(steps, episodes)
         ordered = np.sort(episodes)
         outputs, fits = self._by_style(ordered)
         earlier = np.cumsum(fits, axis=1) - fits
@@ -134,6 +118,22 @@ class StyleImitator(Imitator):
 def _in_order(outputs: Outputs) -> Outputs:
     order = np.argsort(outputs.rows)
     return Outputs(*(part[order] for part in outputs))
+
+
+def _departures(steps: Steps) -> Array:
+    """[episode, number]: for each value of each field, its actions there less those that everybody's would suggest.
+
+    A recurrent imitation would not serve: it learns to tell the style from the episode, and errs alike in all.
+    """
+    episodes, count, parts = episode_of(steps), steps.probabilities.shape[1], []
+    for column in steps.fields.T:
+        values = np.unique(column, return_inverse=True)[1]
+        shape = len(steps.lengths), values.max() + 1, count
+        seen = np.bincount(np.ravel_multi_index((episodes, values, steps.actions), shape), minlength=math.prod(shape))
+        seen = seen.reshape(shape)
+        usual = seen.sum(axis=0) / seen.sum(axis=(0, 2))[:, None]
+        parts.append((seen - seen.sum(axis=2, keepdims=True) * usual).reshape(len(seen), -1).astype(np.float32))
+    return np.hstack(parts) / steps.lengths[:, None]
 
 
 def _clusters(points: Array, count: int, rng: np.random.Generator) -> Array:

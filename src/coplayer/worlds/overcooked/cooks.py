@@ -59,6 +59,9 @@ def advance(style: Array, previous: Array, action: int, observation: Array, memo
     elif side != STAY and intent == side:
         straying = _INSISTING if _has_right_of_way(observation) else _YIELDING
     acting = (1 - _SLIPS) * style[_PACE]
+    memory[0] = observation[HINTS + POSE]
+    if 0 <= action < STAY and action == intent != side and previous[0] == memory[0]:  # Both have tried for one cell.
+        acting *= 1 - (_INSISTING if _has_right_of_way(observation) else _YIELDING)
     for each in range(len(ACTIONS)):
         outputs[each] = _SLIPS / len(ACTIONS) + acting * straying / (FACINGS - 1) * (each < STAY and each != side)
     outputs[intent] += acting * (1 - straying)
@@ -77,4 +80,4 @@ class Cook(ScriptedPolicy):
     }
 
     def _build(self, game: Any, style: Style) -> tuple[int, Array]:
-        return 0, np.array(style, float)
+        return 1, np.array(style, float)

@@ -1,0 +1,61 @@
+"""The log loss of each `test` person's next action, for a planner that watches from the other seat."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from kitchen_populations import imitate
+from people import KITCHENS, episodes_in
+from tasks import print_heading, print_row
+
+import coplayer as cp
+from coplayer.experiments.predictions import predicted_actions
+from coplayer.planner import engine_of
+from coplayer.support.intervals import half_width
+
+
+def losses(data: Path, kitchen: str, source: str | Path, robust: bool) -> list[float]:
+    """In nats a step, for each person. The planner sees the kitchen, and never the person's actions."""
+    game = cp.make(f"overcooked-{kitchen}", max_steps=2000)
+    settings = {"robust": robust, "simulations": 1, "meta_policy": "uniform", "preparation": 0, "seed": 1}
+    planners = [cp.Planner(game, cp.load_population(source, game), seat, **settings) for seat in range(2)]
+    episodes, means = list(episodes_in(data, "test", kitchen)), []
+    for place, own in enumerate(episodes):
+        planner, person, chances = planners[own["agent"]], episodes[place ^ 1], []
+        planner.reset(own["observations"][0])
+        for action, observation, foretold in zip(
+            own["actions"], own["observations"][1:], person["actions"], strict=True
+        ):
+            chances.append(predicted_actions(engine_of(planner))[person["agent"], foretold])
+            planner.update(action, observation, done=False)
+        means.append(-np.log(chances).mean())
+    return means
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder with train.jsonl.gz and test.jsonl.gz")
+    parser.add_argument("--work", type=Path, default=Path("build/kitchens"))
+    options = parser.parse_args()
+    rows = {}
+    for kitchen in KITCHENS:
+        (folder := options.work / kitchen).mkdir(parents=True, exist_ok=True)
+        imitate(options.data, "train", kitchen, "people.jsonl", "everybody", 1, folder)
+        beliefs = (folder / "everybody", False), (f"overcooked-{kitchen}", False), (f"overcooked-{kitchen}", True)
+        rows[kitchen] = np.array([losses(options.data, kitchen, *belief) for belief in beliefs])
+    rows["All"] = np.hstack(list(rows.values()))
+    columns = (
+        "One imitation of everybody",
+        "The belief over styles",
+        "With `robust`",
+        "The belief's gain",
+        "With `robust`",
+    )
+    print_heading("Log loss, nats a step", "Kitchen", "People", *columns)
+    for kitchen, each in rows.items():
+        gains = (f"{gain.mean():.3f} ± {half_width(gain):.3f}" for gain in each[0] - each[1:])
+        print_row(kitchen, each.shape[1], *(f"{mean:.3f}" for mean in each.mean(axis=1)), *gains)
+
+
+if __name__ == "__main__":
+    main()
