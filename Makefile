@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -n)
 NETWORKS ?= $(firstword $(wildcard potmmcp ../shared/paper/networks))
+PEOPLE ?= $(wildcard ../shared/overcooked)
 MODELS ?= $(wildcard ../shared/models)
 POPULATIONS ?= build/populations
 BEFORE_TESTS ?= warm-up
@@ -67,6 +68,10 @@ bench: .venv/installed-libraries | $(POPULATIONS)
 	$(BIN)/python benchmarks/hanabi.py $(if $(QUICK),--episodes 2)
 	$(BIN)/python benchmarks/first_decision.py
 	$(BIN)/python benchmarks/roshambo.py $(if $(QUICK),--bots rockbot)
+	$(BIN)/python benchmarks/long_episode.py $(if $(QUICK),--steps 1000)
+	$(BIN)/python benchmarks/twins.py
+	$(if $(PEOPLE),$(BIN)/python benchmarks/kitchens.py $(PEOPLE) $(if $(QUICK),--episodes 1))
+	$(if $(PEOPLE),$(BIN)/python benchmarks/foretelling.py $(PEOPLE))
 	$(BIN)/python benchmarks/survey.py $(if $(QUICK),--only tic)
 	$(BIN)/python benchmarks/peer.py $(if $(QUICK),--episodes 2)
 	$(BIN)/python benchmarks/training.py $(if $(QUICK),--quick)

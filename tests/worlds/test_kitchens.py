@@ -22,6 +22,7 @@ def after(game, named, *joint_actions):
     return game.state_to_dict(state), total
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not DATA.exists(), reason="The recorded games are not in ../shared/overcooked.")
 def test_the_kitchens_reproduce_every_recorded_step():
     steps = 0
