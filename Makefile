@@ -69,6 +69,7 @@ bench: .venv/installed-libraries | $(POPULATIONS)
 	$(BIN)/python benchmarks/first_decision.py
 	$(BIN)/python benchmarks/roshambo.py $(if $(QUICK),--bots rockbot)
 	$(BIN)/python benchmarks/long_episode.py $(if $(QUICK),--steps 1000)
+	$(BIN)/python benchmarks/pondering.py $(if $(QUICK),--episodes 5)
 	$(BIN)/python benchmarks/twins.py
 	$(if $(PEOPLE),$(BIN)/python benchmarks/kitchens.py $(PEOPLE) $(if $(QUICK),--episodes 1))
 	$(if $(PEOPLE),$(BIN)/python benchmarks/foretelling.py $(PEOPLE))

@@ -141,9 +141,22 @@ class Engine:
 
     def decide(self, steps: int, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None) -> Decision:
         with self.simulator.running(particles := self.posterior.particles):
-            if self._may_be_brief and (self._lacks_guidance or self.posterior.unknown_probability > _MUCH_DOUBT):
+            if self._is_brief:
                 return self.search.decide_briefly(particles, steps_left, budget, allowed)
             return self.search.decide(particles, steps, steps_left, budget, allowed)
+
+    @property
+    def keeps_tree(self) -> bool:
+        """Whether the next step can use what is searched now."""
+        return not (self.simulator.world.is_weighed or self._is_brief)
+
+    def ponder(self, steps: int, steps_left: int | None, budget: Budget, action: int) -> None:
+        with self.simulator.running(particles := self.posterior.particles):
+            self.search.ponder(particles, steps, steps_left, budget, action)
+
+    @property
+    def _is_brief(self) -> bool:
+        return self._may_be_brief and (self._lacks_guidance or self.posterior.unknown_probability > _MUCH_DOUBT)
 
     def set_belief(self, types: Mapping[TypeKey, float] | None, states: Iterable[tuple[float, Any]] | None) -> None:
         self.posterior.set(types, states)

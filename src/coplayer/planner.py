@@ -5,10 +5,11 @@ import enum
 import functools
 import math
 import sys
+import threading
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NoReturn, TypeVar, cast
 
 import numpy as np
 
@@ -31,11 +32,14 @@ from coplayer.population.types import TypeKey
 from coplayer.search.decision import Decision
 from coplayer.settings import PLANNING_METHODS, Settings
 from coplayer.support.checks import real_number, whole_number
+from coplayer.support.interrupting import Background, stopping_at_ctrl_c
 from coplayer.support.pacing import Budget, Clock
 from coplayer.support.values import difference_in_form, frozen
 from coplayer.wrappers.planning import PlanningPolicy
 
 _LEAST_SEARCH_SHARE = 0.1  # Of `seconds`, however long the belief update took.
+_PONDERING_SLICE = 0.0003  # Seconds. The next call has to wait for one.
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 _NO_START = (
     "The game has too many starts, and none was found that gives the first observation.",
@@ -52,6 +56,14 @@ class _Phase(enum.Enum):
     PLAYING = ""
     OVER = "The episode has ended. Call reset(observation) to begin another."
     INTERRUPTED = "An exception interrupted the planner. Call reset(observation) to begin another episode."
+
+
+def _one_at_a_time(method: _Method) -> _Method:
+    @functools.wraps(method)
+    def served(planner: "Planner", *arguments: Any, **named: Any) -> Any:
+        return planner._serve(functools.partial(method, planner, *arguments, **named))  # noqa: SLF001
+
+    return cast(_Method, served)
 
 
 class Planner:
@@ -95,11 +107,17 @@ class Planner:
         self._observation: Any = None  # The latest, for explaining a surprise.
         self._recipe = functools.partial(Planner, game, snapshot_of(population), agent, **settings)
         self._seed, self._game = seed or 0, game
+        self._lock = threading.RLock()
+        self._is_serving = False
+        self._called_at = 0.0
+        self._stop = threading.Event()  # Of the latest search.
+        self._pondering: Background | None = None
 
     @property
     def belief(self) -> Belief:
         return self._belief
 
+    @_one_at_a_time
     def reset(
         self, observation: Any, *, seed: int | None = None, acquaintance: Acquaintance | None = None, state: Any = None
     ) -> None:
@@ -108,7 +126,7 @@ class Planner:
         With `acquaintance`, it starts from what that knows of the partner, and keeps it up to date. Pass the game's
         `state` only if the agent really knows it.
         """
-        started = self._clock()
+        started = self._called_at
         report = self._checked(observation, state)  # A bad argument must not end the current episode.
         if not isinstance(acquaintance, Acquaintance | None):
             raise InputError(f"acquaintance must be a coplayer.Acquaintance, not {acquaintance!r}. Make or load one.")
@@ -117,38 +135,55 @@ class Planner:
             self._rng = _generator(seed)
         self._steps = self._reported_surprises = 0
         self._acquaintance = acquaintance
-        with self._changing():
+        with self._posterior.lock, self._changing():
             self._engine.start(report, prior, self._rng, started)
             tell(self._acquaintance, self._posterior, is_new_meeting=True)
         # Searching for a start can take many budgets, and the first decision is not to pay for that.
         self._seconds_owed = 0.0 if self._posterior.start_search else self._clock() - started
 
-    def plan(self, *, legal: Iterable[int] | None = None) -> Decision:
+    @_one_at_a_time
+    def plan(
+        self, *, legal: Iterable[int] | None = None, seconds: float | None = None, simulations: int | None = None
+    ) -> Decision:
         """Search from the current belief. Calling it again before `update` searches further.
 
         Pass the really `legal` actions if you have them: after a surprise, the belief may be wrong about them.
+        `seconds` from now, or `simulations`, is the budget of this call alone. After Ctrl-C, the episode can go on.
         """
-        started = self._clock()
+        budget = self._budget(seconds, simulations)
+        self._stop = budget.stop
         self._require_episode()
         if legal is not None and isinstance(self._game, ContinuousGame):
             raise InputError("legal is for discrete actions, and this game's are continuous. Leave it out.")
         allowed = None if legal is None else listed_actions("legal is", legal, self._action_count)
         if allowed == []:
             raise InputError("legal has no action. Give at least one.")
-        if self._settings.simulations is not None:
-            budget = Budget(self._clock, simulations=int(self._settings.simulations))
-        else:
-            seconds = self._settings.step_seconds
-            searching = max(seconds - self._seconds_owed, _LEAST_SEARCH_SHARE * seconds)
-            budget = Budget(self._clock, deadline=started + searching)
         self._seconds_owed = 0.0
-        steps_left = None if self._max_steps is None else self._max_steps - self._steps
-        with self._changing():
-            decision = self._engine.decide(self._steps, steps_left, budget, allowed)
+        with stopping_at_ctrl_c(budget.stop), self._changing():
+            decision = self._engine.decide(self._steps, self._steps_left, budget, allowed)
             # Otherwise it might never choose to look, and so never fail.
             self._continuity.inspect(self._engine.simulator.codes.latest(self._agent))
         return decision
 
+    def stop(self) -> None:
+        """From any thread: a `plan` that is running returns its best action so far, and pondering ends."""
+        self._stop.set()
+
+    @_one_at_a_time
+    def ponder(self, action: Any, *, seconds: float = 10) -> None:
+        """Go on searching in the background while `action` is carried out. `update` then keeps that work.
+
+        It returns at once. The search ends at the next call of the planner, or after `seconds`.
+        """
+        budget = self._budget(seconds, None)._replace(longest_slice=_PONDERING_SLICE)
+        self._require_episode()
+        action = checked_action(self._game, self._agent, action)
+        if self._engine.keeps_tree and self._steps_left != 1:
+            self._stop = budget.stop
+            work = functools.partial(self._engine.ponder, self._steps, self._steps_left, budget, action)
+            self._pondering = Background(work, budget.stop)
+
+    @_one_at_a_time
     def update(
         self,
         action: Any,
@@ -163,7 +198,7 @@ class Planner:
         Pass the agent's `done` flag if you have it: not every game's observations show that the episode has ended.
         Its `reward` since its last turn, and the game's `state`, are further evidence if the agent really knows them.
         """
-        started = self._clock()
+        started = self._called_at
         self._require_episode()
         action = checked_action(self._game, self._agent, action)
         if done is not None and np.ndim(done) != 0:
@@ -175,7 +210,7 @@ class Planner:
             report = report._replace(reward=self._checked_reward(reward))
         # With turns, the agent cannot count the steps, and `step` need not report their limit.
         may_have_ended = done is None or (has_turns(self._game) and self._max_steps is not None)
-        with self._changing():
+        with self._posterior.lock, self._changing():
             was_legal = self._engine.update(report, may_have_ended, started)
             if was_legal:
                 self._steps += 1
@@ -186,6 +221,7 @@ class Planner:
             raise InputError(f"Action {action} is not legal here. Pass one that the game's legal_actions allows.")
         self._seconds_owed = self._clock() - started
 
+    @_one_at_a_time
     def set_belief(
         self, *, types: Mapping[TypeKey, float] | None = None, states: Iterable[tuple[float, Any]] | None = None
     ) -> None:
@@ -194,7 +230,8 @@ class Planner:
         The others' histories stay as they are believed to be. The tree is dropped: it was built on the old belief.
         """
         self._require_episode()
-        self._engine.set_belief(types, states)
+        with self._posterior.lock:
+            self._engine.set_belief(types, states)
         tell(self._acquaintance, self._posterior)
 
     def __reduce__(self) -> NoReturn:
@@ -207,6 +244,40 @@ class Planner:
             raise InputError("A planner that is a type must answer alike every time. Give it simulations, not seconds.")
         agents = None if self._game.symmetric else [self._agent]
         return PlanningPolicy(self._recipe, self._seed, self._action_count, self._max_steps, agents)
+
+    def _serve(self, call: Callable[[], Any]) -> Any:
+        """Another thread's call waits for this one."""
+        with self._lock:
+            if self._is_serving:
+                cause = "The planner was called from within its own call, such as by a game or a signal handler."
+                raise EpisodeError(f"{cause} Only stop() may be. A type that plans needs a planner of its own.")
+            try:
+                self._is_serving = True
+                self._called_at = self._clock()
+                self._end_pondering()
+                return call()
+            finally:
+                self._is_serving = False
+
+    def _end_pondering(self) -> None:
+        error = self._pondering and self._pondering.end()
+        self._pondering = None
+        if error:
+            self._phase = _Phase.INTERRUPTED
+            raise error
+
+    def _budget(self, seconds: float | None, simulations: int | None) -> Budget:
+        """The usual seconds also cover the update before."""
+        is_usual = seconds is None and simulations is None
+        chosen = self._settings if is_usual else Settings(seconds=seconds, simulations=simulations)
+        if chosen.simulations is not None:
+            return Budget(self._clock, simulations=int(chosen.simulations), stop=threading.Event())
+        searching = max(chosen.step_seconds - is_usual * self._seconds_owed, _LEAST_SEARCH_SHARE * chosen.step_seconds)
+        return Budget(self._clock, deadline=self._called_at + searching, stop=threading.Event())
+
+    @property
+    def _steps_left(self) -> int | None:
+        return None if self._max_steps is None else self._max_steps - self._steps
 
     def _checked(self, observation: Any, state: Any) -> Report:
         simulator = self._engine.simulator
@@ -232,12 +303,12 @@ class Planner:
     def _rewards_repeat(self) -> bool:
         if not (repeat := rewards_repeat(self._game)):
             cause = "the game's rewards are continuous, so no simulated one would match"
-            warnings.warn(f"reward= is left unused: {cause}. Leave it out.", stacklevel=5)
+            warnings.warn(f"reward= is left unused: {cause}. Leave it out.", stacklevel=7)
         return repeat
 
     def _require_episode(self) -> None:
         if self._phase is _Phase.PLAYING and self._posterior.has_presumed_end:
-            with self._changing():
+            with self._posterior.lock, self._changing():
                 if not self._engine.resume():
                     self._phase = _Phase.OVER
                 tell(self._acquaintance, self._posterior)
@@ -275,7 +346,7 @@ class Planner:
             raise SurpriseError(f"{cause} {remedy}")
         if difference or not self._settings.robust:
             going_on = "The planner goes on from its best guess, and counts such observations in belief.surprises."
-            warnings.warn(f"{cause} {going_on} {remedy}", SurpriseWarning, stacklevel=5)
+            warnings.warn(f"{cause} {going_on} {remedy}", SurpriseWarning, stacklevel=7)
 
 
 def engine_of(planner: Planner) -> Engine:

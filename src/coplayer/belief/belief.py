@@ -1,12 +1,26 @@
 """What users see of a belief."""
 
-from collections.abc import Sequence
-from typing import Any
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 from coplayer.belief.posterior import Posterior, Strangeness
 from coplayer.errors import EpisodeError
 from coplayer.population.types import JointType, TypeKey
 from coplayer.support.values import merged_states
+
+_Reading = TypeVar("_Reading", bound=Callable[..., Any])
+
+
+def _between_updates(read: _Reading) -> _Reading:
+    @functools.wraps(read)
+    def locked(belief: "Belief", *arguments: Any, **named: Any) -> Any:
+        posterior = belief._posterior  # noqa: SLF001
+        with posterior.lock if posterior else contextlib.nullcontext():
+            return read(belief, *arguments, **named)
+
+    return cast(_Reading, locked)
 
 
 class Belief:
@@ -17,6 +31,7 @@ class Belief:
         self._unknown_prior = unknown_prior
         self._posterior: Posterior | None = None
 
+    @_between_updates
     def type_probabilities(self) -> dict[TypeKey, float]:
         """The probability of each type, given that the others are of a known one. Before the first episode, the prior.
 
@@ -26,6 +41,7 @@ class Belief:
         return self._posterior.type_probabilities() if self._posterior else dict(self._prior)
 
     @property
+    @_between_updates
     def unknown_probability(self) -> float:
         """That the others are of none of the known types. Unless the planner is robust, 0 until a surprise."""
         return self._posterior.unknown_probability if self._posterior else self._unknown_prior
@@ -45,10 +61,12 @@ class Belief:
         """That the others are of the type that is being learnt from them. It is a part of `unknown_probability`."""
         return strangeness_of(self).learned
 
+    @_between_updates
     def state_probabilities(self) -> list[tuple[float, Any]]:
         """(probability, state), the most likely first."""
         return merged_states(self._begun().weighted_states())
 
+    @_between_updates
     def parameter_probabilities(self, name: str) -> list[tuple[float, dict[str, float]]]:
         """(probability, parameters) of the `Family` of this name, given that it is the type, the most likely first.
 
@@ -63,11 +81,13 @@ class Belief:
         return self._posterior
 
     @property
+    @_between_updates
     def surprises(self) -> int:
         """How many observations of this episode no known type could explain."""
         return self._posterior.surprises if self._posterior else 0
 
 
+@_between_updates
 def strangeness_of(belief: Belief) -> Strangeness:
     return belief._posterior.strangeness if belief._posterior else Strangeness(0.0, 0.0, 0.0)  # noqa: SLF001
 

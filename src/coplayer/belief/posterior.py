@@ -1,6 +1,7 @@
 """The belief as the planner holds it: a track for the known types, and perhaps one for strangers."""
 
 import math
+import threading
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -56,6 +57,7 @@ class Posterior:
         shares = np.array([joint.probability for joint in types])
         self.usual_prior = self.prior = Prior(shares, settings.unknown_prior, kinds.usual_shares)
         self.has_begun = False
+        self.lock = threading.RLock()  # Whoever changes or reads it holds this. A search does not need to.
         self._kinds = kinds
         self._gained_odds = 0.0  # What changes of type have added to the strangers' log odds.
         self._allowances = allowances

@@ -49,7 +49,7 @@ def _board(game: Game, state: object, agent: int) -> Text:
 
 
 def with_lines(view: RenderableType, headline: str, *notes: str) -> RenderableType:
-    return Group(Text(headline, "bold"), Text(), view, Text(), *(Text(note, "dim") for note in notes))
+    return Group(*(Text(note, "dim") for note in notes), Text(headline, "bold"), view)
 
 
 def step_view(game: Game, agent: int, number: int, step: Step, total_reward: float) -> RenderableType:

@@ -42,7 +42,7 @@ class Deepening:
         until = budget.deadline if is_all else now + _FIRST_SHARE * (budget.deadline - started)
         first, made, _ = look(1, budget._replace(deadline=min(until, budget.deadline)), False)
         pace, left = made / max(budget.clock() - now, 1e-9), budget.deadline - budget.clock()
-        if is_all or left <= 0:
+        if is_all or left <= 0 or budget.stop.is_set():
             return first
         depth = min(limit, max(2, int((_MARGIN * pace * left / self._least) ** (1 / 3))))
         deeper, made, noise = look(depth, budget, True)

@@ -85,6 +85,8 @@ def _choose(
     lane, action = lanes.records[index], as_int(EMPTY)
     if widening is not None:
         action = add_candidate(model, index, tree, widening, lane.node)
+    elif rules.root_action >= 0 and lane.node == ROOT and legal[rules.root_action]:
+        action = rules.root_action
     if action == EMPTY:
         action = select_action(tree, lane.node, legal, rules)
     if action == EMPTY:

@@ -1,7 +1,6 @@
 """How far rollouts may go on a slow simulator. A few long ones tell less than a dozen short ones, and end late."""
 
 import math
-import threading
 
 from coplayer.search.rules import Rules
 from coplayer.search.runner import Runner
@@ -31,7 +30,7 @@ class Reach:
             self._choose_depth(roots, rules, budget)
         if self._depth < rules.depth_limit:
             rules = rules._replace(depth_limit=int(self._depth), is_cut=True)
-        started, counts = budget.clock(), self._runner.run(roots, rules, budget, threading.Event())
+        started, counts = budget.clock(), self._runner.run(roots, rules, budget)
         self._step_seconds = (budget.clock() - started) / max(1, self._runner.steps_made)
         return counts
 
@@ -49,7 +48,7 @@ class Reach:
         short, now = rules._replace(depth_limit=min(_LEAST_DEPTH, rules.depth_limit)), budget.clock()
         until = now + _TRIAL_SHARE * (budget.deadline - now)
         for _ in range(_MOST_TRIALS):
-            self._runner.run(roots, short, Budget(budget.clock, simulations=1), threading.Event())
+            self._runner.run(roots, short, Budget(budget.clock, simulations=1))
             started, now = now, budget.clock()
             self._step_seconds = min(self._step_seconds, (now - started) / max(1, self._runner.steps_made))
             if now > until:

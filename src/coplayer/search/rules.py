@@ -9,6 +9,7 @@ from coplayer.inspection.chance import is_nearly_deterministic
 from coplayer.inspection.game_traits import is_continuous
 from coplayer.inspection.horizon import horizon
 from coplayer.inspection.policy_traits import has_value
+from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.policy import Policy
 from coplayer.preparation.potential import NO_POTENTIAL, PLANS
 from coplayer.settings import Settings
@@ -31,6 +32,7 @@ class Rules(NamedTuple):
     is_cut: bool = True  # Whether the episode would go on past `depth_limit`.
     clock: int = 0  # The real episode's steps so far.
     has_potential: bool = False
+    root_action: int = NO_ACTION  # The only one to be tried there, once it has really been taken.
     # The rest are as in the paper, unless the method is the default one. `settings.Recipe` describes some of them.
     blends_first: bool = False  # Whether a simulation's own policy joins a node's prior before the choice there.
     scenarios: int = RANDOM

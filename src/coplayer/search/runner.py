@@ -1,6 +1,5 @@
 """One thread's tree, and running the compiled loop on it within a budget."""
 
-import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -54,7 +53,8 @@ class Runner:
         prepare(close_lanes, model, self.tree, self._lanes, rules)
         prepare(trees.keep_subtree, self.tree, 0, nodes, nodes)
         prepare(index_keys, self.tree.table, self.tree.keys, 0, 0)
-        self._address = address_of(run_lanes, *arguments) if sizes.threads > 1 else None
+        needs_interpreter = simulator.calls_python or settings.heuristic
+        self._address = None if needs_interpreter else address_of(run_lanes, *arguments)
         if self._address:
             prepare(call_unlocked, self._address, arguments)
 
@@ -72,7 +72,7 @@ class Runner:
         if self._widening:
             self._widening.size[0] = 0
 
-    def run(self, roots: Roots, rules: Rules, budget: Budget, stop: threading.Event) -> tuple[int, int]:
+    def run(self, roots: Roots, rules: Rules, budget: Budget) -> tuple[int, int]:
         """Returns how many simulations it made, and the depth of the deepest."""
         totals, rng = self.tree.totals[0], self.simulator.rng
         roots = roots._replace(particle_offset=rng.random(), policy_offset=rng.random(), seed=int(rng.integers(2**62)))
@@ -80,7 +80,7 @@ class Runner:
         open_lanes(self._lanes, self._width, budget.simulations)
         started, tally = budget.clock() if self._is_paced else 0.0, self._lanes.tally[0]
         each = _SIMULATIONS_PER_LANE if self._width > 1 else 2  # One lane's pace is the slowest that there can be.
-        for size in budget.slices(stop):
+        for size in budget.slices(are_slow=self.simulator.calls_python):
             self._work(roots, rules, size)
             if totals["simulations"] == budget.simulations:
                 break
@@ -91,8 +91,8 @@ class Runner:
         if self._is_paced and budget.is_timed:
             self._width = max(1, int(totals["simulations"]) // _SIMULATIONS_PER_LANE)
         close_lanes(self.simulator.model, self.tree, self._lanes, rules)
-        if totals["simulations"] == 0 and not stop.is_set():
-            return self.run(roots, rules._replace(lookahead=1), Budget(budget.clock, simulations=1), stop)
+        if totals["simulations"] == 0:
+            return self.run(roots, rules._replace(lookahead=1), Budget(budget.clock, simulations=1))
         return int(totals["simulations"]), int(totals["deepest"])
 
     def root_edges(self) -> Iterator[tuple[Any, Trial]]:

@@ -11,6 +11,7 @@ import numpy as np
 from coplayer.model.histories import unborn
 from coplayer.model.interface import Particles, extend_own_histories
 from coplayer.native.compiler import Array, prepare
+from coplayer.preparation.appraiser import Outlook
 from coplayer.search.decision import Decision, Trial, best_valued, most_visited, safest_gain
 from coplayer.search.deepening import Deepening
 from coplayer.search.noise import span_of
@@ -75,14 +76,7 @@ class Search:
     def decide(
         self, particles: Particles, clock: int, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None
     ) -> Decision:
-        roots = new_roots(particles, self._meta_policy, self.own_seats, self._guides)
-        outlook = self.runners[0].appraiser.look_out(particles, clock)
-        if self._was_brief or outlook.has_new_plan or outlook.is_listed != self._was_listed:
-            self.drop_trees()
-        self._was_listed = outlook.is_listed
-        rules = (self._rules if outlook.is_listed else self._plain_rules)._replace(clock=clock)
-        if steps_left is not None and steps_left <= rules.depth_limit:
-            rules = rules._replace(depth_limit=steps_left, is_cut=False)
+        roots, rules, outlook = self._begin(particles, clock, steps_left)
         counts, depths = zip(*self._run(roots, rules, budget), strict=True)
 
         actions, trials, potential = self._pooled_roots()
@@ -97,6 +91,22 @@ class Search:
         visits = tuple(trial.visits for trial in trials)
         candidates = actions if self._simulator.world.is_continuous else ()
         return Decision(actions[best], values, visits, sum(counts), max(depths), candidates)
+
+    def ponder(self, particles: Particles, clock: int, steps_left: int | None, budget: Budget, action: int) -> None:
+        """Grow the tree below an action that has been taken."""
+        roots, rules, _ = self._begin(particles, clock, steps_left)
+        self._run(roots, rules._replace(root_action=action), budget)
+
+    def _begin(self, particles: Particles, clock: int, steps_left: int | None) -> tuple[Roots, Rules, Outlook]:
+        roots = new_roots(particles, self._meta_policy, self.own_seats, self._guides)
+        outlook = self.runners[0].appraiser.look_out(particles, clock)
+        if self._was_brief or outlook.has_new_plan or outlook.is_listed != self._was_listed:
+            self.drop_trees()
+        self._was_listed = outlook.is_listed
+        rules = (self._rules if outlook.is_listed else self._plain_rules)._replace(clock=clock)
+        if steps_left is not None and steps_left <= rules.depth_limit:
+            rules = rules._replace(depth_limit=steps_left, is_cut=False)
+        return roots, rules, outlook
 
     def decide_briefly(
         self, particles: Particles, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None
@@ -121,9 +131,9 @@ class Search:
     def _run(self, roots: Roots, rules: Rules, budget: Budget) -> list[tuple[int, int]]:
         if self._reach and budget.is_timed and not (rules.has_potential or rules.has_critic or rules.is_stratified):
             return [self._reach.run(roots, rules, budget)]
-        (first, *helpers), stop = self.runners[: budget.simulations], threading.Event()
+        first, *helpers = self.runners[: budget.simulations]
         if not helpers:
-            return [first.run(roots, rules, budget, stop)]
+            return [first.run(roots, rules, budget)]
         share, extra = divmod(budget.simulations, 1 + len(helpers))
         adopted, source = threading.Barrier(1 + len(helpers)), first.simulator.cache
 
@@ -138,16 +148,16 @@ class Search:
             if is_new:
                 cache.keep_only(present, [], source.histories.usage[0]["present"])
             own_roots = roots._replace(particles=roots.particles._replace(seats=seats), own_seats=own_seats)
-            return helper.run(own_roots, rules, budget._replace(simulations=share), stop)
+            return helper.run(own_roots, rules, budget._replace(simulations=share))
 
         with ThreadPoolExecutor(len(helpers)) as pool:
             try:
                 futures = [pool.submit(assist, helper) for helper in helpers]
                 adopted.wait()
-                own_result = first.run(roots, rules, budget._replace(simulations=share + extra), stop)
+                own_result = first.run(roots, rules, budget._replace(simulations=share + extra))
                 return [own_result, *(future.result() for future in futures)]
             except BaseException:  # Such as Ctrl-C, which must not wait for the helpers' budgets.
-                stop.set()
+                budget.stop.set()
                 adopted.abort()
                 raise
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 Clock = Callable[[], float]
 
 _LONGEST_SLICE = 0.01  # Between slices, Python also grows the arrays and answers Ctrl-C.
-_FIXED_SLICE = 512
+_FIXED_SLICE, _SLOW_FIXED_SLICE = 512, 128
 _LARGEST_SLICE = 8192  # For a clock that does not follow the work.
 
 
-def slices(clock: Clock, deadline: float, first: int = 1) -> Iterator[int]:
+def slices(clock: Clock, deadline: float, first: int = 1, longest: float = _LONGEST_SLICE) -> Iterator[int]:
     """Sizes for slices of work, until the deadline. There is always a first one.
 
     Each aims at a third of the time that is left, at the pace of the slice before, so the last ones are short.
@@ -25,7 +25,7 @@ def slices(clock: Clock, deadline: float, first: int = 1) -> Iterator[int]:
         now = clock()
         if now >= deadline:
             return
-        affordable = min((deadline - now) / 3, _LONGEST_SLICE) * size / (now - before) if now > before else 2 * size
+        affordable = min((deadline - now) / 3, longest) * size / (now - before) if now > before else 2 * size
         size, before = max(1, int(min(affordable, 4 * size, _LARGEST_SLICE))), now
 
 
@@ -42,12 +42,16 @@ class Budget(NamedTuple):
     clock: Clock
     deadline: float = math.inf
     simulations: int = sys.maxsize
+    stop: threading.Event = threading.Event()  # Ends it early. The default one is never set.
+    longest_slice: float = _LONGEST_SLICE  # Seconds, and so about how long a stop takes.
 
     @property
     def is_timed(self) -> bool:
         return self.deadline < math.inf
 
-    def slices(self, stop: threading.Event) -> Iterator[int]:
+    def slices(self, *, are_slow: bool) -> Iterator[int]:
         # Without a deadline the clock is never read, so it cannot change a result.
-        sizes = slices(self.clock, self.deadline) if self.is_timed else itertools.repeat(_FIXED_SLICE)
-        return itertools.takewhile(lambda _: not stop.is_set(), sizes)
+        sizes: Iterator[int] = itertools.repeat(_SLOW_FIXED_SLICE if are_slow else _FIXED_SLICE)
+        if self.is_timed:
+            sizes = slices(self.clock, self.deadline, longest=self.longest_slice)
+        return itertools.takewhile(lambda _: not self.stop.is_set(), sizes)

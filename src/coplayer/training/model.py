@@ -82,8 +82,8 @@ class TorchNetwork(torch.nn.Module):  # type: ignore[misc]
             return whole
         with torch.no_grad():
             parts = [part for part, _ in self._unroll(steps, whole)]
-        *places, memories = zip(*parts, strict=True)
-        return Sequences(*map(np.concatenate, places), torch.cat(memories))
+        origins, firsts, lengths, memories = zip(*parts, strict=True)
+        return Sequences(np.concatenate(origins), np.concatenate(firsts), np.concatenate(lengths), torch.cat(memories))
 
     def _unroll(
         self, steps: Steps, given: Sequences, dropout: Dropout | None = None

@@ -133,7 +133,7 @@ def _departures(steps: Steps) -> Array:
         seen = seen.reshape(shape)
         usual = seen.sum(axis=0) / seen.sum(axis=(0, 2))[:, None]
         parts.append((seen - seen.sum(axis=2, keepdims=True) * usual).reshape(len(seen), -1).astype(np.float32))
-    return np.hstack(parts) / steps.lengths[:, None]
+    return np.asarray(np.hstack(parts) / steps.lengths[:, None])
 
 
 def _clusters(points: Array, count: int, rng: np.random.Generator) -> Array:

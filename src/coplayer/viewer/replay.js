@@ -43,7 +43,8 @@ function piece(symbol, owner, x, y) {
   else if (symbol === "*") group.append(shape("circle", { r: 0.28, fill: "none", stroke: fill, "stroke-width": 0.12 }));
   else if (symbol === "x") group.append(letter("×", fill, 1));
   else if (symbol === "o") group.append(shape("circle", { r: 0.24 }));
-  else group.append(shape("circle", { r: 0.38 }), letter(symbol === "=" ? "✓" : owner === " " ? symbol : owner, "#fff", 0.5));
+  else if (owner === " ") group.append(shape("rect", { x: -0.3, y: -0.3, width: 0.6, height: 0.6, rx: 0.08 }), letter(symbol, "#fff", 0.45));
+  else group.append(shape("circle", { r: 0.38 }), letter(symbol === "=" ? "✓" : owner, "#fff", 0.5));
   return group;
 }
 

@@ -58,7 +58,7 @@ class Layout:
         moves = FACINGS * np.reshape(arrivals, (-1, FACINGS)) + np.arange(FACINGS)  # [cell, action]: the next pose.
         faced = np.array([self.stations.index(cell) if cell in self.stations else NO_STATION for cell in self._ahead])
         is_facing = faced[:, None] == np.arange(len(self.stations))
-        distances, earlier = np.where(is_facing, 0, FAR), None
+        distances, earlier = np.where(is_facing, 0, FAR), np.zeros(0)
         while not np.array_equal(distances, earlier):
             earlier = distances
             distances = np.minimum(earlier, 1 + earlier[moves].min(axis=1).repeat(FACINGS, axis=0))

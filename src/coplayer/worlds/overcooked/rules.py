@@ -42,7 +42,7 @@ def _interact(tables: Tables, state: Array, agent: int) -> float:
         state[fields.onions_field(station)] = state[fields.cooked_field(station)] = 0
     elif effect == fields.SERVES:
         state[hand] = NOTHING
-        return SOUP_REWARD * (held == SOUP)
+        return SOUP_REWARD if held == SOUP else 0.0
     return 0.0
 
 
