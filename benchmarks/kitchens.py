@@ -39,8 +39,8 @@ def best_fixed(kitchen: str, episodes: int, seed: int) -> list[float]:
     return returns(kitchen, episodes, seed, **max(tried)[2])
 
 
-def shown(sample: list[float]) -> str:
-    return f"{np.mean(sample):.1f} ± {half_width(np.array(sample)):.1f}"
+def shown(sample: np.ndarray) -> str:
+    return f"{np.mean(sample):.1f} ± {half_width(sample.ravel()):.1f}"
 
 
 def main() -> None:
@@ -58,19 +58,28 @@ def main() -> None:
         "Best fixed policy": lambda kitchen: best_fixed(kitchen, 10 * count, seed),
         "Meta-policy": lambda kitchen: returns(kitchen, 10 * count, seed, None, method="meta-policy"),
     }
-    print_heading(f"Score in {_STEPS} steps", "Kitchen", *columns, "Published", "Two strangers", "Two people")
+    print_heading(
+        f"Score in {_STEPS} steps",
+        "Kitchen",
+        *columns,
+        "Paired gain over the best",
+        "Published",
+        "Two strangers",
+        "Two people",
+    )
     for kitchen in options.kitchens:
-        cells = []
+        samples = []
         for column, measure in columns.items():
             path = options.out / f"{kitchen}-{column}-{count}-{options.seconds}-{seed}.json"
             if not path.exists():
                 write_bytes(path, json.dumps(measure(kitchen)).encode())
-            cells.append(shown(json.loads(path.read_text())))
+            samples.append(np.reshape(json.loads(path.read_text()), (2, -1)))
+        gains = samples[0] - samples[1][:, :count]  # These episodes have the same stranger and the same seat.
         strangers = cp.load_population(f"overcooked-{kitchen}-strangers")
         shares = np.array(list(strangers.prior.values()))
         together = shares @ strangers.payoffs().mean_returns @ shares
         people = np.mean([_STEPS * np.mean(game["rewards"]) for game in games_in(options.data, "test", kitchen)])
-        print_row(kitchen, *cells, PUBLISHED[kitchen], f"{together:.0f}", f"{people:.0f}")
+        print_row(kitchen, *map(shown, [*samples, gains]), PUBLISHED[kitchen], f"{together:.0f}", f"{people:.0f}")
 
 
 if __name__ == "__main__":

@@ -41,6 +41,7 @@ class Recipe(NamedTuple):
 
     most_lanes: int = 96  # Simulations that run side by side.
     lookahead: int = 40  # In a game of chance, a rollout follows the tree until this many steps are made.
+    closing_steps: int = 40  # In a long episode, so many last steps are searched without the own value heads.
     shares_scenarios: bool = True  # Whether the root's actions meet the same particles and random numbers.
     guides: int = 4  # How many own networks serve one decision.
     sharpness: int = 3  # Beside a guide, a node's value weighs each action by its visits to this power.

@@ -138,6 +138,21 @@ def test_an_overcooked_agent_makes_soup_in_the_packages_own_loop(partner, seat):
     assert min(games["ep_returns"]) >= 40
 
 
+@pytest.mark.filterwarnings("ignore::coplayer.SurpriseWarning")
+def test_an_overcooked_agent_keeps_up_when_the_experiment_overrides_its_actions():
+    mdp = OvercookedGridworld.from_layout_name("cramped_room")
+    agent, state = (
+        cp.overcooked_agent(mdp, simulations=50, preparation=0, meta_policy="uniform"),
+        mdp.get_standard_start_state(),
+    )
+    agent.set_agent_index(0)
+    for action in (2, 2, 1, 5, 0):
+        agent.action(state)
+        believed = agent.game.state_to_dict(agent.planner.belief.state_probabilities()[0][1])
+        assert believed == overcooked.named_state(state, [(2, 0)])
+        state = mdp.get_state_transition(state, [Action.INDEX_TO_ACTION[action], Action.STAY])[0]
+
+
 def test_an_overcooked_agent_refuses_tomatoes():
     with pytest.raises(cp.InputError, match="no tomatoes"):
         cp.overcooked_agent(OvercookedGridworld.from_layout_name("counter_circuit"))

@@ -82,6 +82,16 @@ def test_a_given_first_state_needs_no_draw_to_match_it_and_a_later_episode_start
     assert planner.belief.state_probabilities() == [(pytest.approx(1), usual)]
 
 
+def test_just_before_the_step_limit_the_planner_counts_on_no_soup_that_cannot_be_made_in_time():
+    game = cp.make("overcooked-cramped-room")
+    planner, seen = cp.Planner(game, simulations=100, seed=0, robust=True), game.initial(RNG)[1][0]
+    planner.reset(seen)
+    assert max(planner.plan().values) > 20
+    for _ in range(380):
+        planner.update(STAY, seen)
+    assert max(planner.plan().values) == 0
+
+
 def test_a_map_reads_the_same_however_it_was_typed():
     typed = "\r\n  " + OWN_MAP.lower().replace(".", " ").replace("\n", " \r\n  ")
     games = [cp.make("overcooked-cramped-room", map=text) for text in (OWN_MAP, typed)]

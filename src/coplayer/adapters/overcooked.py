@@ -64,6 +64,10 @@ class _Cook:
         time, action = self._turns.get(self.agent_index, (None, 0))
         if time == state.timestep - 1 and state.timestep % self.game.max_steps:
             planner.update(action, observation, done=False)
+            if (
+                planner.belief.state_probabilities()[0][1] != known
+            ):  # The experiment has changed an action or the state.
+                planner.set_belief(states=[(1, known)])
         else:
             planner.reset(observation, state=known)
         action = planner.plan().action

@@ -7,6 +7,7 @@ from coplayer.games.game import Game
 from coplayer.inspection.game_traits import has_turns
 
 MAX_HORIZON = 100_000
+_LONGEST_COUNT, _NEGLIGIBLE = 128, 0.05
 DEFAULT_STEPS = 20
 """The step limit of an imported game that would otherwise have no end."""
 
@@ -37,3 +38,12 @@ def episode_length(game: Game) -> int:
     if game.max_steps is None and has_turns(game):
         return episode_turns(game) * len(game.action_counts)
     return episode_turns(game)
+
+
+def goes_on(game: Game) -> bool:
+    """Whether it has no step limit, or one too far for the discount to reach.
+
+    A network cannot count that far. Values that allowed for such a limit would only be noisier (Pardo and others 2018).
+    """
+    limit = game.max_steps
+    return limit is None or bool(limit > _LONGEST_COUNT and game.discount**limit < _NEGLIGIBLE)

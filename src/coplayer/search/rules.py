@@ -7,7 +7,7 @@ from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game
 from coplayer.inspection.chance import is_nearly_deterministic
 from coplayer.inspection.game_traits import is_continuous
-from coplayer.inspection.horizon import horizon
+from coplayer.inspection.horizon import goes_on, horizon
 from coplayer.inspection.policy_traits import has_value
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.policy import Policy
@@ -40,6 +40,7 @@ class Rules(NamedTuple):
     backup: int = RETURN
     sharpness: int = 1
     has_critic: bool = False  # Whether leaves take the own policies' values.
+    closing_steps: int = 0  # So near the step limit, of which the critic knows nothing, rollouts go on to it.
     least_share: float = 0.0  # Of a node's visits to the power 3/4, this share is spread evenly over its actions.
     root_share: float = 0.0  # And this share of all the root's.
     is_stratified: bool = False  # Whether another agent's first action is spread evenly over the scenarios.
@@ -74,6 +75,7 @@ def rules_for(game: Game, settings: Settings, guides: Sequence[Policy], potentia
         lookahead=int(settings.lookahead or (1 if is_shallow else recipe.lookahead)),
         backup=POOLED if has_candidates or follows_guide else LEADER,
         has_critic=has_critic,
+        closing_steps=recipe.closing_steps if has_critic and goes_on(game) else 0,
         least_share=least_share,
         root_share=root_share,
         sharpness=recipe.sharpness,

@@ -37,7 +37,7 @@ class Search:
         self.runners, self._settings = runners, settings
         self._rules, self._plain_rules = rules
         self._meta_policy, self._guides = meta_policy, guides
-        self._was_listed = True
+        self._valued_by = True, False  # Whether the trees' values are from a listing, and from rollouts to the limit.
         self._deepening = Deepening(runners[0].tree.action_count)
         self._was_brief = False  # Whether the trees have values of a short horizon.
         self._simulator = simulator = runners[0].simulator
@@ -100,10 +100,13 @@ class Search:
     def _begin(self, particles: Particles, clock: int, steps_left: int | None) -> tuple[Roots, Rules, Outlook]:
         roots = new_roots(particles, self._meta_policy, self.own_seats, self._guides)
         outlook = self.runners[0].appraiser.look_out(particles, clock)
-        if self._was_brief or outlook.has_new_plan or outlook.is_listed != self._was_listed:
-            self.drop_trees()
-        self._was_listed = outlook.is_listed
         rules = (self._rules if outlook.is_listed else self._plain_rules)._replace(clock=clock)
+        is_closing = steps_left is not None and steps_left <= rules.closing_steps
+        if self._was_brief or outlook.has_new_plan or (outlook.is_listed, is_closing) != self._valued_by:
+            self.drop_trees()
+        self._valued_by = outlook.is_listed, is_closing
+        if is_closing:
+            rules = rules._replace(lookahead=rules.closing_steps)
         if steps_left is not None and steps_left <= rules.depth_limit:
             rules = rules._replace(depth_limit=steps_left, is_cut=False)
         return roots, rules, outlook

@@ -1,5 +1,6 @@
 """Ending a piece of work at a point of its own choosing: on Ctrl-C, or when its thread is no longer wanted."""
 
+import atexit
 import contextlib
 import signal
 import threading
@@ -38,6 +39,7 @@ class Background:
         self._error: BaseException | None = None
         self._has_ended = threading.Event()  # A `join` that is interrupted can take a running thread for ended.
         threading.Thread(target=self._run, args=[work], name="coplayer", daemon=True).start()
+        atexit.register(self.end)  # Compiled code must not go on while the interpreter frees its arrays.
 
     def _run(self, work: Callable[[], object]) -> None:
         try:
@@ -51,4 +53,5 @@ class Background:
         """Returns what the work raised."""
         self._stop.set()
         self._has_ended.wait()
+        atexit.unregister(self.end)
         return self._error

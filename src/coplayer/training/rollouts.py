@@ -9,7 +9,7 @@ import numpy as np
 from coplayer.errors import InputError
 from coplayer.games.game import Game
 from coplayer.inspection.game_traits import has_batched_step
-from coplayer.inspection.horizon import episode_length
+from coplayer.inspection.horizon import episode_length, goes_on
 from coplayer.inspection.policy_traits import all_compiled
 from coplayer.model.histories import NONE, unborn
 from coplayer.model.interface import Model, follow_rarely, play, restart, serve, vacate
@@ -24,7 +24,6 @@ from coplayer.training.features import Features
 
 WATCHED = 0  # The index of the policy that is recorded.
 _LANES = 64
-_LONGEST_COUNT, _NEGLIGIBLE = 128, 0.05
 _MOST_ROOM = 1 << 17  # For the steps of one call.
 
 
@@ -47,14 +46,6 @@ class Steps(NamedTuple):
 
     def episode_returns(self) -> Array:
         return np.add.reduceat(self.rewards, np.cumsum(self.lengths) - self.lengths)
-
-
-def goes_on(game: Game) -> bool:
-    """Whether it has no step limit, or one too far for the discount to reach.
-
-    A network cannot count that far. Values that allowed for such a limit would only be noisier (Pardo and others 2018).
-    """
-    return game.max_steps is None or (game.max_steps > _LONGEST_COUNT and game.discount**game.max_steps < _NEGLIGIBLE)
 
 
 class Cast(NamedTuple):

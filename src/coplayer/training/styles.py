@@ -23,6 +23,7 @@ from coplayer.training.rollouts import Steps
 
 _ITERATIONS_BETWEEN_MOVES = 10
 _RESTARTS, _ROUNDS = 20, 20  # Of k-means.
+_MOST_DEPARTURES = 20_000_000  # Numbers in all. Beyond that, values of a field are counted together.
 _LSTM_INPUT = "lstm.weight_ih_l0", "lstm.bias_ih_l0"
 
 
@@ -126,8 +127,9 @@ def _departures(steps: Steps) -> Array:
     A recurrent imitation would not serve: it learns to tell the style from the episode, and errs alike in all.
     """
     episodes, count, parts = episode_of(steps), steps.probabilities.shape[1], []
+    most_values = max(2, _MOST_DEPARTURES // (len(steps.lengths) * count * steps.fields.shape[1]))
     for column in steps.fields.T:
-        values = np.unique(column, return_inverse=True)[1]
+        values = np.unique(column, return_inverse=True)[1] % most_values
         shape = len(steps.lengths), values.max() + 1, count
         seen = np.bincount(np.ravel_multi_index((episodes, values, steps.actions), shape), minlength=math.prod(shape))
         seen = seen.reshape(shape)
