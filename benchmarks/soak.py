@@ -6,9 +6,11 @@ import gc
 import itertools
 import os
 import sys
+import tempfile
 import time
 import warnings
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +22,9 @@ import numpy as np
 import psutil
 from tasks import print_heading, print_row
 
-from coplayer.evaluation.episode import Referee
+from coplayer.evaluation.episode import Referee, Step
 from coplayer.inspection.game_traits import is_continuous
+from coplayer.planner import Planner
 from coplayer.settings import META_POLICIES, MODELS, PLANNING_METHODS
 from coplayer.sources import find_game, find_population
 from coplayer.worlds.registry import GAMES
@@ -34,8 +37,11 @@ OTHER_GAMES = {
     f"{ROOT}/tests/stored/lamp.pomdp": None,
     f"{ROOT}/tests/stored/meeting.dpomdp": None,
     "posggym:MultiAgentTiger-v0": None,
+    "openspiel:kuhn_poker": None,
+    "gymnasium:FrozenLake-v1": None,
 }
 STEPS_A_PLANNER, SECONDS_OF_A_HANG, PARTS = 120, 300, 5
+DISTURBANCE_PERIOD = 20
 MOST_GROWTH_MB = 50  # From the second part to the last. The first one compiles.
 
 
@@ -78,6 +84,23 @@ def random_referee(rng: np.random.Generator) -> tuple[str, Referee, dict[str, An
     return Path(name).name, referee, settings
 
 
+def disturb(planner: Planner, step: Step, rng: np.random.Generator, path: Path) -> None:
+    """Now and then, a search that another thread stops, or a save and a restore, or pondering until the next step."""
+    choice = rng.integers(DISTURBANCE_PERIOD)
+    if choice == 0:
+        with ThreadPoolExecutor(1) as pool:
+            planned = pool.submit(planner.plan, seconds=SECONDS_OF_A_HANG)
+            while not wait([planned], 0.002 * rng.random()).done:
+                planner.stop()
+        assert np.isfinite(planned.result().values).all()
+    elif choice == 1:
+        planner.save(path)
+        planner.restore(path)
+        assert np.allclose(list(planner.belief.type_probabilities().values()), list(step.belief.values()))
+    elif choice == 2:
+        planner.ponder(step.decision.action, seconds=0.05)
+
+
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--steps", type=int, default=100_000)
@@ -86,6 +109,8 @@ def main() -> None:
     warnings.filterwarnings("ignore", "The planner uses one thread")
     warnings.simplefilter("error", RuntimeWarning)
 
+    folder = tempfile.TemporaryDirectory()
+    path = Path(folder.name, "episode")
     steps, megabytes, slowest = Counter[str](), [], 0.0
     for number in itertools.count(options.first):
         faulthandler.dump_traceback_later(SECONDS_OF_A_HANG, exit=True)
@@ -94,6 +119,7 @@ def main() -> None:
             name, referee, settings = random_referee(np.random.default_rng(number))
             for step in itertools.islice(itertools.chain(*map(referee.play, range(STEPS_A_PLANNER))), STEPS_A_PLANNER):
                 assert np.isfinite(step.decision.values).all() and abs(sum(step.belief.values()) - 1) < 1e-6
+                disturb(referee.prepare(), step, np.random.default_rng([number, steps.total()]), path)
                 steps[name], slowest = steps[name] + 1, max(slowest, step.seconds)
         except BaseException:
             print(f"Planner {number} failed: {name} {settings}", file=sys.stderr)

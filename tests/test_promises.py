@@ -75,6 +75,12 @@ def test_results_open_and_their_study_has_nothing_left_to_play(stored, monkeypat
     assert (done.episodes, done.played) == (4, 0)
 
 
+def test_a_saved_episode_goes_on(stored):
+    planner = cp.Planner(cp.make("rock-paper-scissors"), robust=True, simulations=300, preparation=0, seed=0)
+    planner.restore(stored / "episode.safetensors")
+    assert planner.belief.type_probabilities()["cycles"] > 0.9 and planner.plan().action == 1
+
+
 def test_a_log_and_an_acquaintance_open(stored):
     episodes = Log(stored / "log.jsonl", doorway(), 0).episodes
     assert [(each.actions, each.is_cut) for each in episodes] == [([0, 0, 1], False), ([1, 0], True), ([1], False)]

@@ -11,7 +11,7 @@ import numpy as np
 from coplayer.belief.allowances import allowances_for
 from coplayer.belief.draws import GOES_ON, Evidence
 from coplayer.belief.filter import ParticleFilter
-from coplayer.belief.posterior import Posterior, Prior
+from coplayer.belief.posterior import Posterior, Prior, Standing
 from coplayer.belief.strangers import Kinds
 from coplayer.errors import InputError
 from coplayer.games.continuous import ContinuousGame
@@ -74,6 +74,7 @@ class Engine:
         if settings.grid and not is_compiled_continuous_game(game):
             raise InputError("grid is a baseline for continuous games that are compiled. Leave it out.")
         own_names, meta_policy, payoff_seconds = guidance(population, agent, settings)
+        self.own_names = own_names
         policies, type_policies = _policies(game, population, agent, own_names, settings)
         types = roster_of(population).types(agent)
         prior = np.array([joint.probability for joint in types])
@@ -116,6 +117,14 @@ class Engine:
             self.posterior.start(evidence, prior, rng, started)
             self.search.start(rng)
             self.search.advance(evidence.action, evidence.numbers, evidence.observation)
+
+    def go_on_from(self, standing: Standing, own_seats: Array, steps: int, rng: np.random.Generator) -> None:
+        """The simulator already holds their states and histories."""
+        self.posterior.go_on_from(standing, steps, rng)
+        self.search.start(rng)
+        self.search.runners[0].appraiser.advance(NO_ACTION, own_seats[:0])
+        self.search.own_seats[:] = own_seats
+        self._free_unreachable(keep_futures=False)
 
     def update(self, report: Report, may_have_ended: bool, started: float) -> bool:
         """Returns False, with nothing changed, if the action was not legal."""

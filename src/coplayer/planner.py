@@ -4,11 +4,13 @@ import contextlib
 import enum
 import functools
 import math
+import os
 import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any, NoReturn, TypeVar, cast
 
 import numpy as np
@@ -29,6 +31,7 @@ from coplayer.population.defaults import checked_population
 from coplayer.population.guidance import with_search_policy
 from coplayer.population.population import Population, roster_of, snapshot_of
 from coplayer.population.types import TypeKey
+from coplayer.saving.archive import Archive
 from coplayer.search.decision import Decision
 from coplayer.settings import PLANNING_METHODS, Settings
 from coplayer.support.checks import real_number, whole_number
@@ -107,6 +110,7 @@ class Planner:
         self._observation: Any = None  # The latest, for explaining a surprise.
         self._recipe = functools.partial(Planner, game, snapshot_of(population), agent, **settings)
         self._seed, self._game = seed or 0, game
+        self._policies = dict(roster_of(population).policies)
         self._lock = threading.RLock()
         self._is_serving = False
         self._called_at = 0.0
@@ -234,9 +238,33 @@ class Planner:
             self._engine.set_belief(types, states)
         tell(self._acquaintance, self._posterior)
 
+    @_one_at_a_time
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the episode so far, for `restore`. The planner can go on."""
+        self._require_episode()
+        self._archive.save(_checked_path(path), self._steps)
+
+    @_one_at_a_time
+    def restore(self, path: str | os.PathLike[str]) -> None:
+        """Go on with a saved episode, with the same belief, in place of any other. It runs no code from the file.
+
+        This planner must have the same game, agent, types and `robust`. Its budget may differ.
+        """
+        steps, put = self._archive.read(_checked_path(path))
+        with self._posterior.lock, self._changing():
+            put(self._rng)
+            self._steps = steps
+            self._reported_surprises = self._belief.surprises
+        self._acquaintance = None
+        self._seconds_owed = 0.0
+
+    @functools.cached_property
+    def _archive(self) -> Archive:
+        return Archive(self._engine, self._game, self._policies, self._settings.robust)
+
     def __reduce__(self) -> NoReturn:
         """Its arrays hold addresses of this process."""
-        raise TypeError("A Planner cannot be pickled or copied. Send the game and the population, and build one there.")
+        raise TypeError("A Planner cannot be pickled or copied. Build another there, and use save and restore.")
 
     def _as_policy(self) -> Policy:
         require_discrete_actions(self._game, "A planner that is a type")
@@ -352,6 +380,12 @@ class Planner:
 def engine_of(planner: Planner) -> Engine:
     """For the parts of this package that show or measure a planner's insides."""
     return planner._engine  # noqa: SLF001
+
+
+def _checked_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, not {path!r:.60}.")
+    return Path(path).expanduser()
 
 
 def _generator(seed: int | None) -> np.random.Generator:

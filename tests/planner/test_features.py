@@ -1,6 +1,7 @@
 """Every feature of the planner, in every kind of game."""
 
 import json
+import tempfile
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -282,13 +283,49 @@ def memory_limit(kind):
     assert tree.nodes.nbytes + tree.edges.nbytes < 3000 and planner.belief.type_probabilities()["high"] > 0.99
 
 
+def pondering(kind):
+    planner = kind.planner()
+    planner.ponder(kind.action, seconds=1e6)
+    planner.update(kind.action, kind.sight_of(1))
+    decision = planner.plan()
+    assert np.average(decision.values, weights=decision.visits) == pytest.approx(3 / 2, abs=0.5)
+
+
+def saving(kind):
+    for is_robust in (False, True):
+        planner, other = kind.planner(robust=is_robust), kind.planner(robust=is_robust, seed=1)
+        planner.update(kind.action, kind.sight_of(1), state=kind.raised_state)
+        with tempfile.TemporaryDirectory() as folder:
+            planner.save(Path(folder, "episode"))
+            other.restore(Path(folder, "episode"))
+        assert other.belief.type_probabilities() == pytest.approx(planner.belief.type_probabilities())
+        assert other.belief.state_probabilities() == [(pytest.approx(1), kind.raised_state)]
+        other.update(kind.action, kind.sight_of(1))
+        decision = other.plan()
+        assert np.average(decision.values, weights=decision.visits) == pytest.approx(3, abs=0.5)
+        assert other.belief.surprises == 0 and other.belief.type_probabilities()["high"] > 0.99
+
+
 KINDS = "compiled", "plain", "tabular", "in place", "batched", "turns", "weighed", "continuous", "compiled continuous"
 
 
 @pytest.mark.parametrize("name", KINDS)
 @pytest.mark.parametrize(
     "feature",
-    [threads, heuristic, preparation, robust, scenarios, acquaintance, set_belief, known_state, replay, memory_limit],
+    [
+        threads,
+        heuristic,
+        preparation,
+        robust,
+        scenarios,
+        acquaintance,
+        set_belief,
+        known_state,
+        replay,
+        memory_limit,
+        pondering,
+        saving,
+    ],
 )
 def test_each_feature_works_in_each_kind_of_game(feature, name, tmp_path):
     feature(new_kind(name, tmp_path))

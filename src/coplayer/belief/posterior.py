@@ -15,7 +15,7 @@ from coplayer.belief.learning import Learning, Lessons
 from coplayer.belief.particles import cross, joined, normalised, rows_of
 from coplayer.belief.starts.search import StartSearch
 from coplayer.belief.strangers import Changes, Kinds
-from coplayer.belief.track import Track
+from coplayer.belief.track import Record, Track
 from coplayer.errors import InputError
 from coplayer.model.histories import NONE
 from coplayer.model.interface import Particles
@@ -40,6 +40,15 @@ class Strangeness(NamedTuple):
     noise: float  # The chance that one who is like a known type acts at random.
     changed: float
     learned: float
+
+
+class Standing(NamedTuple):
+    """A posterior in the middle of an episode. The prior's lessons are those learnt so far."""
+
+    prior: Prior
+    gained_odds: float
+    changed: Array
+    tracks: list[Record]
 
 
 class Posterior:
@@ -163,22 +172,37 @@ class Posterior:
             track.replace(particles)
 
     def start(self, evidence: Evidence, prior: Prior, rng: np.random.Generator, started: float) -> None:
-        self.prior, self.has_begun = prior, False
-        self._filter.rng = rng
-        self._gained_odds = 0.0
-        self._families.begin()
-        self.learning.begin(prior.lessons, prior.kept_share)
-        self._share_time(are_strangers_likelier=False)
+        self._begin(prior, rng)
         self._known.start(evidence, prior.types, started)
         if self._strangers:
             strangers = self._kinds.prior(prior.types, prior.manners)
-            self._changes.begin(self._kinds.prior(self.usual_prior.types, self.usual_prior.manners))
             hint = self.start_search.found if self.start_search else None
             self._strangers.start(evidence, strangers, self._filter.clock(), hint)
             self._strangers.surprises = 0  # The known types have had the same one.
         self.learning.take(self._all[-1].outcome)
         self.has_begun = True
         self._take_state(evidence)
+
+    def standing(self) -> Standing:
+        prior = self.prior._replace(lessons=self.learning.lessons(), kept_share=1.0)
+        return Standing(prior, float(self._gained_odds), self._changes.changed, [each.record() for each in self._all])
+
+    def go_on_from(self, standing: Standing, steps: int, rng: np.random.Generator) -> None:
+        self._begin(standing.prior, rng)
+        self._gained_odds = standing.gained_odds
+        self._changes.changed[:] = standing.changed
+        for track, record in zip(self._all, standing.tracks, strict=True):
+            track.go_on_from(record, standing.prior.types, steps)
+        self.has_begun = True
+
+    def _begin(self, prior: Prior, rng: np.random.Generator) -> None:
+        self.prior, self.has_begun = prior, False
+        self._filter.rng = rng
+        self._gained_odds = 0.0
+        self._families.begin()
+        self.learning.begin(prior.lessons, prior.kept_share)
+        self._share_time(are_strangers_likelier=False)
+        self._changes.begin(self._kinds.prior(self.usual_prior.types, self.usual_prior.manners))
 
     def update(self, evidence: Evidence, may_have_ended: bool, started: float) -> bool:
         """Take in one step. Returns False, with nothing changed, if the action was not legal."""

@@ -15,7 +15,8 @@ from coplayer.belief.particles import SMALLEST_WEIGHT, thinned
 from coplayer.belief.starts.search import StartSearch
 from coplayer.belief.starts.trier import Starts
 from coplayer.errors import InputError
-from coplayer.model.interface import Particles
+from coplayer.model.histories import NONE
+from coplayer.model.interface import Particles, new_particles
 from coplayer.native.compiler import Array
 
 _KEPT_STEPS = 4
@@ -76,6 +77,15 @@ class Allowance(NamedTuple):
     kept: int | None = None  # How many particles stay after a step, if not all.
 
 
+class Record(NamedTuple):
+    """All that a track needs to go on, though not to filter earlier steps again."""
+
+    particles: Particles  # None are left once it has given up.
+    log_likelihood: float
+    surprises: int
+    is_rough: bool
+
+
 class Track:
     """The belief given that the others are among the types that its prior allows."""
 
@@ -123,6 +133,20 @@ class Track:
 
     def replace(self, particles: Particles) -> None:
         self.recent, self._was_set = [particles], True  # Earlier beliefs would undo it if they were replayed.
+
+    def record(self) -> Record:
+        held = self.particles if self.recent else new_particles(self.filter.simulator.model, 0)
+        return Record(held, self.log_likelihood if self.recent else 0.0, int(self.surprises), self._is_rough)
+
+    def go_on_from(self, record: Record, prior: Array, steps: int) -> None:
+        self._prior = prior
+        self.evidence = [Evidence(0, np.zeros(0), np.full(self._world.observations.shape[2], NONE, np.int32), GOES_ON)]
+        self.log_likelihoods = [record.log_likelihood]
+        self.recent = [record.particles] if len(record.particles.weights) else []
+        self.surprises, self._is_rough = record.surprises, record.is_rough
+        self._dropped = steps
+        self._was_set, self.has_presumed_end = True, False
+        self._lineages = self.start_search = self.outcome = None
 
     def _start_clock(self, started: float) -> Window:
         """The window for an ordinary update."""

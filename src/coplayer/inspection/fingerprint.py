@@ -18,9 +18,9 @@ _STEPS, _DEPTH = 500, 5
 
 def fingerprint(game: Game) -> str:
     """A hash of the files that define the game's classes, of its plain attributes, and of some random play."""
-    before = _plain_attributes(game)
+    before = plain_attributes(game)
     played = [list(parts(step)) for step in random_play(game, _STEPS)]
-    settled = sorted(before & _plain_attributes(game))  # Not a counter, say.
+    settled = sorted(before & plain_attributes(game))  # Not a counter, say.
     rules = list(parts([game.action_counts, game.max_steps, game.discount]))
     return short_hash(ascii([rules, settled, played, _source_of(game)]).encode())
 
@@ -78,7 +78,7 @@ def _file_hash(definition: Any) -> str | None:
         return None  # It is built in, or was typed at a prompt.
 
 
-def _plain_attributes(thing: object) -> set[tuple[str, str]]:
+def plain_attributes(thing: object) -> set[tuple[str, str]]:
     return {(name, ascii(value)) for name, value in getattr(thing, "__dict__", {}).items() if _is_plain(value)}
 
 

@@ -170,3 +170,9 @@ def simulated_observation(
 def observation_in(game: Game, observation: Any, state: Any, agent: int) -> Any:
     """Likewise, for a bot that is asked in this simulated state, and keeps nothing of it."""
     return observation
+
+
+@singledispatch
+def rebuilt(game: Game, name: str, data: Any) -> Any:
+    """One of the game's objects, from its `stand_in`. It raises ValueError for data that is not such."""
+    raise ValueError(f"this game has no {name!r:.40}")

@@ -6,7 +6,7 @@ import numpy as np
 
 from coplayer.model.histories import BOT, NODE, POLICY, USAGE, Histories
 from coplayer.model.policy_table import PolicyTable
-from coplayer.model.upkeep import PAST, PRESENT, adopt, compact
+from coplayer.model.upkeep import ANCHOR_DIVISOR, PAST, PRESENT, adopt, compact
 from coplayer.model.world import World
 from coplayer.native.compiler import Array, aligned_empty, prepare
 from coplayer.native.table import grown, index_keys, new_table
@@ -133,6 +133,33 @@ class HistoryCache:
         marks = _marked(source.node_count, present, [])
         adopt(source.histories, self.histories, marks)
         return [_renumbered(seats, marks) for seats in present]
+
+    def append(self, nodes: Array, keys: Array, observations: Array, numbers: Array) -> None:
+        """Add nodes that have no memory yet."""
+        self.make_room(len(nodes))
+        rows = slice(self.node_count, self.node_count + len(nodes))
+        histories = self.histories
+        histories.nodes[rows], histories.keys[rows] = nodes, keys
+        histories.observations[rows], histories.numbers[rows] = observations, numbers
+        self._usage["nodes"] += len(nodes)
+        self._index()
+
+    @property
+    def most_anchors(self) -> int:
+        return int(self._slot_limit - self._usage["scratch"]) // ANCHOR_DIVISOR * self._may_anchor
+
+    def anchor(self, node: int, cells: Array, outputs: Array) -> int:
+        """Give a node that has no past its memory, before any slot has been freed. Returns its slot."""
+        self.make_room()
+        histories, slot = self.histories, int(self._usage["slots"])
+        self._usage["slots"] += 1
+        record, width = histories.nodes[node], min(len(cells), histories.memories.shape[1])
+        histories.memories[slot] = 0
+        histories.memories[slot, :width] = cells[:width]
+        histories.owners[slot], histories.outputs[node] = node, outputs
+        record["slot"], record["is_anchor"] = slot, True
+        record["best_action"] = outputs[: histories.policies["action_count"][record["policy"]]].argmax()
+        return slot
 
     def _index(self) -> None:
         index_keys(self.histories.table, self.histories.keys, int(self._usage["scratch"]), self.node_count)

@@ -35,14 +35,14 @@ class ObservationCodes:
 
     def __init__(self, game: Game, spare: int = 0, byte_limit: float = math.inf, *, is_weighed: bool = False) -> None:
         """The first `spare` numbers are for observations that need not last. Weighed ones are never looked up."""
-        self._sizes = None if game.observation_sizes is None else tuple(game.observation_sizes)
+        self.sizes = None if game.observation_sizes is None else tuple(game.observation_sizes)
         self._float_game = game if is_compiled_continuous_game(game) else None
         self._byte_limit = byte_limit
         self._is_weighed = is_weighed
         self._item_bytes = 0
-        self.is_shelved = self._sizes is None and self._float_game is None
+        self.is_shelved = self.sizes is None and self._float_game is None
         self.spare = spare if self.is_shelved else 0
-        self.width = 2 * game_layout(self._float_game).observation_size if self._float_game else len(self._sizes or [0])
+        self.width = 2 * game_layout(self._float_game).observation_size if self._float_game else len(self.sizes or [0])
         # Each agent has its own index, because equal observations of two agents may differ in form.
         self._shelf = Shelf(self.spare, len(game.action_counts))
         self.known = self._shelf.indices
@@ -61,8 +61,8 @@ class ObservationCodes:
             return met[0]
         if self._float_game is not None:
             return checked_observation(self._float_game, observation).view(np.int32).tolist()  # type: ignore[no-any-return]
-        if self._sizes is not None:
-            fields = fields_in_range("The observation", observation, self._sizes)
+        if self.sizes is not None:
+            fields = fields_in_range("The observation", observation, self.sizes)
             if len(fields) == 1:
                 self.known[agent][fields[0]] = fields[0]
             return fields
@@ -81,9 +81,9 @@ class ObservationCodes:
     def encode_known(self, table: Any) -> Array | None:
         """[row, agent, word] for a batch's observations. None if some are new or unusual, and need `encode`."""
         is_array = isinstance(table, np.ndarray) and table.dtype.kind in "biuf"
-        if is_array and self._sizes is not None and table.dtype.kind != "f":
+        if is_array and self.sizes is not None and table.dtype.kind != "f":
             fields = table.reshape(*table.shape[:2], -1)
-            return fields if fields.shape[2] == self.width and ((fields >= 0) & (fields < self._sizes)).all() else None
+            return fields if fields.shape[2] == self.width and ((fields >= 0) & (fields < self.sizes)).all() else None
         if self._is_weighed or self.width > 1:
             return None
         columns = table.swapaxes(0, 1) if is_array else zip(*table, strict=True)
@@ -98,7 +98,7 @@ class ObservationCodes:
     def decode(self, code: list[int]) -> Any:
         if self._float_game is not None:
             return tuple(np.array(code, np.int32).view(float).tolist())
-        if self._sizes is not None:
+        if self.sizes is not None:
             return from_fields(code)
         item = self._shelf.items[code[0]]
         if type(item) is _Lent:

@@ -40,7 +40,7 @@ class PythonPolicies:
         self.snapshots = Shelf()
         self._live_agents: dict[int, Any] = {}
         """By seat, the copy of a bot's agent that the seat's simulation is using up."""
-        self._freezer = agent_snapshots()
+        self.freezer = agent_snapshots()
         self._game = game
         self._states = states
         self.followers = Followers(self._game, world, codes, self._states)
@@ -105,7 +105,7 @@ class PythonPolicies:
         """Equal agents get one code, so that their particles merge."""
         agent = self._live_agents[seat]
         self._world.result[0] = self.snapshots.intern(
-            agent if isinstance(agent, FixedAgent) else self._freezer.freeze(agent)
+            agent if isinstance(agent, FixedAgent) else self.freezer.freeze(agent)
         )
 
     def _observation(self, node: int, code: list[int]) -> Any:
@@ -125,7 +125,7 @@ class PythonPolicies:
             kept = new_agent(bot) if code == NO_ACTION else self.snapshots.items[code]
             # A followed bot plays only whole episodes here. Any other new agent is copied, to seed its generators.
             if not (isinstance(kept, FixedAgent) or type(bot) is FollowedBot):
-                kept = self._freezer.thaw(self._freezer.freeze(kept) if code == NO_ACTION else kept, self._rng)
+                kept = self.freezer.thaw(self.freezer.freeze(kept) if code == NO_ACTION else kept, self._rng)
             self._live_agents[seat] = kept
         return self._live_agents[seat]
 

@@ -70,7 +70,7 @@ class Simulator:
         python = PythonPolicies(game, self._python.shelf.items, world, self.codes, self._generator)
         table = PolicyTable(game, policies, world, python)
         self.states, self.memories = self._python.shelf, table.python.memories
-        self.snapshots = table.python.snapshots
+        self.snapshots, self.freezer = table.python.snapshots, table.python.freezer
         self.cache = HistoryCache(table, world, options.cache_bytes, options.expected_nodes)
         self._table = table  # It keeps the policies' callbacks alive.
         self.has_followers = table.has_followers

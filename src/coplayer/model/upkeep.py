@@ -7,7 +7,7 @@ from coplayer.native.table import copy
 # Marks on nodes.
 UNUSED, PAST, PRESENT = range(3)
 LONG_EPISODE, _KEPT_STEPS = 220, 16
-_ANCHOR_DIVISOR = 4  # Of the slots. The rest can always be evicted.
+ANCHOR_DIVISOR = 4  # Of the slots. The rest can always be evicted.
 
 
 @unlocked_kernel
@@ -17,7 +17,7 @@ def compact(histories: Histories, marks: Array, may_anchor: bool) -> None:
     If it `may_anchor`, a long history loses its oldest part, so that a late step costs no more than an early one.
     """
     nodes, usage = histories.nodes, histories.usage[0]
-    newest, anchors_left = 0, (len(histories.memories) - usage.scratch) // _ANCHOR_DIVISOR * may_anchor
+    newest, anchors_left = 0, (len(histories.memories) - usage.scratch) // ANCHOR_DIVISOR * may_anchor
     for index in range(usage.scratch, usage.nodes):
         anchors_left -= nodes[index].is_anchor
         newest = max(newest, nodes[index].step * (marks[index] != UNUSED))

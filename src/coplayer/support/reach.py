@@ -33,7 +33,7 @@ def reachable(root: Any, name: str, *, through_code: bool) -> Iterator[tuple[str
 
 def globals_used(function: types.FunctionType) -> dict[str, Any]:
     """By name. A library's function has none that matter."""
-    names = _global_names(function.__code__) if _is_users(function.__module__) else ()
+    names = _global_names(function.__code__) if is_users(function.__module__) else ()
     return {name: function.__globals__[name] for name in sorted(names) if name in function.__globals__}
 
 
@@ -76,15 +76,15 @@ def _through_code(thing: Any) -> Iterator[tuple[str, Any]]:
         names = thing.__code__.co_names
         for name, found in globals_used(thing).items():
             yield f"the global {name} in {thing.__qualname__}", found
-            if isinstance(found, types.ModuleType) and _is_users(found.__name__):
+            if isinstance(found, types.ModuleType) and is_users(found.__name__):
                 yield from ((f"{name}.{inner}", vars(found)[inner]) for inner in names if inner in vars(found))
     elif isinstance(thing, type):
         for base in thing.__mro__:
-            members = vars(base).items() if _is_users(base.__module__) else ()
+            members = vars(base).items() if is_users(base.__module__) else ()
             yield from ((f"{base.__name__}.{attribute}", item) for attribute, item in members)
     else:
         yield type(thing).__name__, type(thing)
 
 
-def _is_users(module: object) -> bool:
+def is_users(module: object) -> bool:
     return str(module).partition(".")[0] not in _LIBRARIES

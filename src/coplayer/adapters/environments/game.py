@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from coplayer.adapters.environments.copies import Copies
-from coplayer.adapters.environments.driver import Driver
+from coplayer.adapters.environments.driver import Driver, View
 from coplayer.adapters.environments.freezing import EnvironmentSnapshots
 from coplayer.adapters.environments.situations import Situation, Situations
 from coplayer.adapters.environments.trials import refuse_path_to_original
@@ -14,7 +14,9 @@ from coplayer.adapters.spaces import GameWithSpaces
 from coplayer.errors import InputError
 from coplayer.games.game import identity
 from coplayer.inspection.evidence import as_state
+from coplayer.inspection.game_calls import rebuilt
 from coplayer.inspection.game_traits import has_lasting_observations, is_slow
+from coplayer.support.plain_data import stand_in
 
 _MOST_DRAWN = 2000  # Characters.
 
@@ -88,6 +90,17 @@ def _identity(game: EnvironmentGame) -> str:
 @as_state.register
 def _as_state(game: EnvironmentGame, given: Any) -> Situation:
     return given if isinstance(given, Situation) else game._state_of(given)  # noqa: SLF001
+
+
+@stand_in.register
+def _stand_in(state: Situation) -> tuple[str, Any]:
+    return "environment", (state.situations.copy_of(state), tuple(state.view), state.steps)
+
+
+@rebuilt.register
+def _rebuilt(game: EnvironmentGame, name: str, data: Any) -> Situation:
+    env, view, steps = data
+    return game._situations.holding(env, View(*view), int(steps))  # noqa: SLF001
 
 
 @is_slow.register

@@ -111,6 +111,12 @@ class Situations:
             self._freeze(state, copy)
             return state, view is not None
 
+    def holding(self, env: Any, view: View, steps: int) -> Situation:
+        with self._lock:
+            state = Situation(self, view, steps)
+            self._freeze(state, env)
+            return state
+
     def next(self, state: Situation, actions: Sequence[int], fraction: float, is_last: bool) -> Situation:
         key = state.number, is_last, *actions
         if (known := self._remembered.get(key)) is not None:

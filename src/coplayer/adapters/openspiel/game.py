@@ -14,12 +14,13 @@ from coplayer.errors import InputError
 from coplayer.games.game import Game, identity
 from coplayer.inspection.attributes import check_attributes
 from coplayer.inspection.evidence import as_state
-from coplayer.inspection.game_calls import observation_in, simulated_observation
+from coplayer.inspection.game_calls import observation_in, rebuilt, simulated_observation
 from coplayer.inspection.game_traits import interval_of_step
 from coplayer.inspection.horizon import MAX_HORIZON
 from coplayer.inspection.policy_traits import library_policy
 from coplayer.native.fast_generator import FastGenerator
 from coplayer.support.dealing import Dealer
+from coplayer.support.plain_data import stand_in
 from coplayer.wrappers.bot import FollowedBot
 
 PREFIX = "openspiel:"
@@ -162,6 +163,29 @@ def _library_policy(game: SpielGame, given: Any) -> Any:
     game.shows_states |= reads_states(policy)
     game.shows_real_states |= isinstance(policy, FollowedBot)
     return policy
+
+
+@stand_in.register
+def _position_as_data(state: Position) -> tuple[str, Any]:
+    return "position", (state.spiel_state.history(), state.paid)
+
+
+@stand_in.register
+def _view_as_data(view: View) -> tuple[str, Any]:
+    """A real state stays out of the file, since it would tell what the agent cannot see."""
+    history = view.spiel_state.history() if view.is_simulated else None
+    return "view", (history, (str(view), view.player))
+
+
+@rebuilt.register
+def _rebuilt(game: SpielGame, name: str, data: Any) -> Any:
+    history, rest = data
+    if name == "view" and history is None:
+        return str(rest[0])
+    spiel_state = states.replayed(game.spiel, history)
+    if name == "view":
+        return states.view_of(rest[0], spiel_state, rest[1], is_simulated=True)
+    return Position(spiel_state, states.options_in(spiel_state, spiel_state.current_player()), rest)
 
 
 @observation_in.register

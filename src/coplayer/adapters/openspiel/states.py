@@ -129,6 +129,24 @@ def moves_to(spiel_state: Any) -> Iterator[Move]:
             replayed.apply_action(action)
 
 
+def replayed(spiel: Any, history: Sequence[int]) -> Any:
+    """The pyspiel state after these actions. They are checked, because an illegal one may crash the process."""
+    spiel_state, left = spiel.new_initial_state(), iter(history)
+    for action in left:
+        if spiel_state.current_player() == SIMULTANEOUS:
+            joint, options = (
+                [action, *itertools.islice(left, spiel.num_players() - 1)],
+                options_in(spiel_state, SIMULTANEOUS),
+            )
+            is_legal = len(joint) == spiel.num_players() and all(joint[mover] in options[mover] for mover in options)
+        else:
+            joint, is_legal = [], action in spiel_state.legal_actions()
+        if not is_legal:
+            raise ValueError("a state's history has an illegal action")
+        spiel_state.apply_actions(joint) if joint else spiel_state.apply_action(action)
+    return spiel_state
+
+
 def options_in(spiel_state: Any, player: int) -> dict[int, list[int]]:
     """For a `Position`, given the state's current player."""
     if player == SIMULTANEOUS:

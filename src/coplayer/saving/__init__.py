@@ -1,0 +1,1 @@
+"""Carrying an episode into another process."""
