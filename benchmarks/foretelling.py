@@ -1,6 +1,7 @@
 """The log loss of each `test` person's next action, for a planner that watches from the other seat."""
 
 import argparse
+import json
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from tasks import print_heading, print_row
 import coplayer as cp
 from coplayer.experiments.predictions import predicted_actions
 from coplayer.planner import engine_of
+from coplayer.support.files import write_bytes
 from coplayer.support.intervals import half_width
 
 
@@ -42,14 +44,16 @@ def main() -> None:
         (folder := options.work / kitchen).mkdir(parents=True, exist_ok=True)
         imitate(options.data, "train", kitchen, "people.jsonl", "everybody", 1, folder)
         beliefs = (folder / "everybody", False), (f"overcooked-{kitchen}", False), (f"overcooked-{kitchen}", True)
-        rows[kitchen] = np.array([losses(options.data, kitchen, *belief) for belief in beliefs])
+        if not (path := folder / "losses.json").exists():
+            write_bytes(path, json.dumps([losses(options.data, kitchen, *belief) for belief in beliefs]).encode())
+        rows[kitchen] = np.array(json.loads(path.read_text()))
     rows["All"] = np.hstack(list(rows.values()))
     columns = (
         "One imitation of everybody",
         "The belief over styles",
         "With `robust`",
         "The belief's gain",
-        "With `robust`",
+        "Its gain with `robust`",
     )
     print_heading("Log loss, nats a step", "Kitchen", "People", *columns)
     for kitchen, each in rows.items():

@@ -28,7 +28,7 @@ def main() -> None:
     parser.add_argument("--agent", type=int, default=1)
     parser.add_argument("--seconds", type=float, default=0.003)
     parser.add_argument("--idle", type=float, default=0.02)
-    parser.add_argument("--episodes", type=int, default=200)
+    parser.add_argument("--episodes", type=int, default=150)
     options = parser.parse_args()
     referee = Referee(cp.make(options.game), None, agent=options.agent, seed=1, settings={"seconds": options.seconds})
     pairs = np.array([[play(referee, n, idle) for idle in (0, options.idle)] for n in range(options.episodes)])

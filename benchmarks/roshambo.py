@@ -40,7 +40,7 @@ def main() -> None:
     parser.add_argument("--known", nargs="+", choices=list(KNOWN), default=list(KNOWN))
     parser.add_argument("--bots", nargs="+", choices=BOTS, default=BOTS, metavar="NAME")
     parser.add_argument("--matches", type=int, default=2, help="against each bot")
-    parser.add_argument("--seconds", type=float, default=0.0095, help="the rest of 0.01 s is for the match itself")
+    parser.add_argument("--seconds", type=float, default=0.0094, help="the rest of 0.01 s is for the match itself")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     columns = "Its types", "Mean return", "The best response among the bots", "Which", "Seconds a throw"

@@ -118,6 +118,8 @@ def main() -> None:
         try:
             name, referee, settings = random_referee(np.random.default_rng(number))
             for step in itertools.islice(itertools.chain(*map(referee.play, range(STEPS_A_PLANNER))), STEPS_A_PLANNER):
+                if step.decision is None:  # The episode has ended before the agent's first turn.
+                    continue
                 assert np.isfinite(step.decision.values).all() and abs(sum(step.belief.values()) - 1) < 1e-6
                 disturb(referee.prepare(), step, np.random.default_rng([number, steps.total()]), path)
                 steps[name], slowest = steps[name] + 1, max(slowest, step.seconds)

@@ -10,6 +10,7 @@ import pytest
 from toys import Fixed, Guessing
 
 import coplayer as cp
+from coplayer.experiments.predictions import predicted_actions
 from coplayer.planner import engine_of
 
 ROBUST = {"simulations": 400, "seed": 0, "robust": True, "meta_policy": "uniform"}
@@ -60,6 +61,7 @@ def test_the_level_of_noise_is_inferred(noise):
     for _ in range(399):
         planner.update(0, (int(rng.random() < noise / 2),))
     assert planner.belief.noise == pytest.approx(noise, abs=0.1)
+    assert predicted_actions(engine_of(planner))[1, 1] == pytest.approx(noise / 2, abs=0.06)
 
 
 def test_actions_that_are_seen_only_through_noise_are_learnt_too():

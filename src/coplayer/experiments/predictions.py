@@ -4,10 +4,10 @@ import numpy as np
 
 from coplayer.engine import Engine
 from coplayer.model import interface
-from coplayer.model.acting import consult
+from coplayer.model.acting import consult, fill_chances
 from coplayer.model.histories import NONE
 from coplayer.model.interface import Model, Particles
-from coplayer.model.world import has_turn
+from coplayer.model.world import has_turn, refresh_legal
 from coplayer.native.compiler import Array, as_int, kernel
 
 
@@ -20,10 +20,11 @@ def _add_up(model: Model, particles: Particles, totals: Array) -> None:
         for agent in range(len(totals)):
             if world.seats[lane, agent] != NONE and has_turn(world, lane, agent):
                 node = consult(world, histories, lane, agent)
-                policy, best = histories.policies[histories.nodes[node].policy], histories.nodes[node].best_action
-                for action in range(policy.action_count):
-                    share = action == best if policy.is_greedy else histories.outputs[node, action]
-                    totals[agent, action] += particles.weights[row] * share
+                refresh_legal(world, lane, agent)
+                habit = world.lanes[lane]
+                fill_chances(histories, node, world.legal[lane, agent], habit.noise, habit.softness, world.chances)
+                for action in range(len(world.chances)):
+                    totals[agent, action] += particles.weights[row] * world.chances[action]
     interface.vacate(model, lane)
 
 

@@ -147,7 +147,7 @@ def _draw(world: World, histories: Histories, lane: int, agent: int, node: int, 
 
 
 @helper
-def _fill_chances(histories: Histories, node: int, legal: Array, noise: float, softness: float, chances: Array) -> None:
+def fill_chances(histories: Histories, node: int, legal: Array, noise: float, softness: float, chances: Array) -> None:
     """Those by which `_draw` chooses."""
     policy, is_soft = histories.policies[histories.nodes[node].policy], noise > 0 and softness > 0
     best, total, legal_count = 0, 0.0, 0
@@ -166,7 +166,7 @@ def _fill_chances(histories: Histories, node: int, legal: Array, noise: float, s
 def _act_as_told(world: World, histories: Histories, lane: int, agent: int, node: int, noise: float) -> int:
     record, chances, action = world.lanes[lane], world.chances, as_int(0)
     if record.forced or record.quantile:
-        _fill_chances(histories, node, world.legal[lane, agent], noise, record.softness, chances)
+        fill_chances(histories, node, world.legal[lane, agent], noise, record.softness, chances)
     if record.forced:
         action = record.forced - 1
         record.log_chance = log(chances[action]) if chances[action] else -inf

@@ -1,6 +1,7 @@
 """An engine's belief and own histories, to a file and back. The tree is not kept."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -41,7 +42,8 @@ class Archive:
     def save(self, path: Path, steps: int) -> None:
         simulator, standing, writer = self._simulator, self._engine.posterior.standing(), self._objects.writer()
         if simulator.has_followers:
-            raise InputError("The episode cannot be saved, because a Bot's agents cannot be copied. Let them be.")
+            remedy = "Give them __getstate__ and __setstate__, or write a coplayer.Policy."
+            raise InputError(f"The episode cannot be saved, because a Bot's agents cannot be copied. {remedy}")
         held = Particles(*map(np.concatenate, zip(*(each.particles for each in standing.tracks), strict=True)))
         own = np.full((len(self._engine.search.own_seats), held.seats.shape[1]), NONE)
         own[:, simulator.world.agent] = self._engine.search.own_seats
@@ -52,7 +54,8 @@ class Archive:
                 codes, held.states[:, 0] = np.unique(held.states[:, 0], return_inverse=True)
                 states = [writer.add(simulator.decode_state([code])) for code in codes.tolist()]
             reader = self._objects.reader(writer.things)  # So that no file is written that could not be read.
-            contents.mapped(reader.get), list(map(reader.get, states))
+            for written in itertools.chain(states, *contents):
+                reader.get(written)
         except (UnfitError, RecursionError) as error:
             culprit = error if isinstance(error, UnfitError) else "objects that are nested too deeply"
             remedy = "Keep states, observations and memories to data, arrays and the game's own classes."

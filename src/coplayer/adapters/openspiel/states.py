@@ -143,7 +143,10 @@ def replayed(spiel: Any, history: Sequence[int]) -> Any:
             joint, is_legal = [], action in spiel_state.legal_actions()
         if not is_legal:
             raise ValueError("a state's history has an illegal action")
-        spiel_state.apply_actions(joint) if joint else spiel_state.apply_action(action)
+        if joint:
+            spiel_state.apply_actions(joint)
+        else:
+            spiel_state.apply_action(action)
     return spiel_state
 
 
