@@ -264,7 +264,8 @@ class Planner:
 
     def __reduce__(self) -> NoReturn:
         """Its arrays hold addresses of this process."""
-        raise TypeError("A Planner cannot be pickled or copied. Build another there, and use save and restore.")
+        remedy = "Send the game and the population, and build one there. save and restore carry an episode."
+        raise TypeError(f"A Planner cannot be pickled or copied. {remedy}")
 
     def _as_policy(self) -> Policy:
         require_discrete_actions(self._game, "A planner that is a type")

@@ -64,6 +64,18 @@ def test_the_level_of_noise_is_inferred(noise):
     assert predicted_actions(engine_of(planner))[1, 1] == pytest.approx(noise / 2, abs=0.06)
 
 
+def test_strangers_that_take_over_from_the_known_types_need_no_new_compilation():
+    game = Guessing()
+    planner = cp.Planner(game, cp.Population(game, {"zero": Fixed(1, 0)}), **ROBUST)
+    planner.reset("start")
+    forms = [array.dtype for array in engine_of(planner).posterior.particles]
+    planner.update(0, (1,))
+    assert planner.belief.surprises == 1 and [each.dtype for each in engine_of(planner).posterior.particles] == forms
+    held = engine_of(planner).posterior.particles
+    known = held._replace(types=0 * held.types)
+    assert [array.dtype for array in engine_of(planner).posterior._as_strangers(known, 10)] == forms
+
+
 def test_actions_that_are_seen_only_through_noise_are_learnt_too():
     game, rng = Guessing(accuracy=0.85, max_steps=400), np.random.default_rng(0)
     planner = cp.Planner(game, cp.Population(game, {"coin": Fixed(0.5, 0.5)}), **ROBUST)

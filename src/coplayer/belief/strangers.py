@@ -77,7 +77,8 @@ class Changes:
 
     def as_strangers(self, known: Particles, count: int, rng: np.random.Generator) -> Particles:
         """The known types' particles, with each habit by its prior."""
-        type_count = np.count_nonzero(self._kinds.manners == NONE)
+        # NumPy's own integer would widen the types, and the kernels would be compiled anew in the middle of a step.
+        type_count = int(np.count_nonzero(self._kinds.manners == NONE))
         shares = np.bincount(self._kinds.manners[type_count:], self._prior[type_count:])
         habits = enumerate(shares[: len(shares) - self._kinds.has_learned], 1)
         known = thinned(known, count, rng)
