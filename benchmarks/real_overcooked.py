@@ -9,4 +9,12 @@ from overcooked_ai_py.mdp.actions import Action  # noqa: E402
 from overcooked_ai_py.mdp.overcooked_env import OvercookedEnv  # noqa: E402
 from overcooked_ai_py.mdp.overcooked_mdp import OvercookedGridworld  # noqa: E402
 
-__all__ = ["Action", "AgentPair", "OvercookedEnv", "OvercookedGridworld", "StayAgent"]
+__all__ = ["LAYOUTS", "Action", "AgentPair", "OvercookedEnv", "OvercookedGridworld", "StayAgent"]
+
+LAYOUTS = (
+    "cramped_room",
+    "asymmetric_advantages",
+    "coordination_ring",
+    "forced_coordination",
+    "counter_circuit_o_1order",
+)

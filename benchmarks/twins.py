@@ -5,20 +5,13 @@ import time
 import gymnasium
 import numba
 import numpy as np
-from real_overcooked import Action, OvercookedEnv, OvercookedGridworld
+from real_overcooked import LAYOUTS, Action, OvercookedEnv, OvercookedGridworld
 from tasks import print_heading, print_row
 
 import coplayer as cp
 from coplayer.adapters import foraging, overcooked
 from coplayer.games.compiled import game_layout
 
-LAYOUTS = (
-    "cramped_room",
-    "asymmetric_advantages",
-    "coordination_ring",
-    "forced_coordination",
-    "counter_circuit_o_1order",
-)
 _REAL_STEPS, _COMPILED_STEPS, _ROUNDS = 2000, 400_000, 3
 
 

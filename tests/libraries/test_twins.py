@@ -4,20 +4,13 @@ import gymnasium
 import numpy as np
 import pytest
 from environment_types import foragers
-from real_overcooked import Action, AgentPair, OvercookedEnv, OvercookedGridworld, StayAgent
+from real_overcooked import LAYOUTS, Action, AgentPair, OvercookedEnv, OvercookedGridworld, StayAgent
 
 import coplayer as cp
 from coplayer.adapters import foraging, overcooked
 from coplayer.worlds.overcooked.rules import layout_of
 
 RNG = np.random.default_rng(0)
-LAYOUTS = (
-    "cramped_room",
-    "asymmetric_advantages",
-    "coordination_ring",
-    "forced_coordination",
-    "counter_circuit_o_1order",
-)
 
 
 class Fidget(StayAgent):

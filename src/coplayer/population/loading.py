@@ -43,8 +43,7 @@ def load_population(source: str | os.PathLike[str], game: Game | None = None) ->
 
 
 def _trained(scripted: Population) -> Population:
-    population = _stored(SHIPPED[identity(scripted.game)], scripted.game)
-    _cache_payoffs(population)  # New ones must not go into the package.
+    population = _shipped(identity(scripted.game), scripted.game)
     set_scripted(population, scripted)
     return population
 
@@ -52,8 +51,12 @@ def _trained(scripted: Population) -> Population:
 def _strangers(name: str, game: Game) -> Population:
     if not has_usual_rules(game):
         raise InputError(f"{name} imitates people under the game's usual rules. With others, use {identity(game)}.")
+    return _shipped(name, game)
+
+
+def _shipped(name: str, game: Game) -> Population:
     population = _stored(SHIPPED[name], game)
-    _cache_payoffs(population)
+    _cache_payoffs(population)  # New ones must not go into the package.
     return population
 
 

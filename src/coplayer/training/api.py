@@ -123,8 +123,8 @@ def imitate(
     agents_of: dict[str, tuple[int, ...]] = {}
     for path in map(Path, [logs] if isinstance(logs, str | os.PathLike) else logs):
         names = style_names(path.stem, styles)
-        for name in {path.stem, *names} & {*read, *agents_of, *(population.policies if population else ())}:
-            raise InputError(f"There are two policies named {name!r}. Rename the file {path}.")
+        if taken := {path.stem, *names} & {*read, *agents_of, *(population.policies if population else ())}:
+            raise InputError(f"There are two policies named {min(taken)!r}. Rename the file {path}.")
         read[path.stem] = log = Log(path.expanduser(), game, agent)
         check_style_count(styles, len(log.episodes), path)
         agents_of |= dict.fromkeys(names, log.agents)
