@@ -57,6 +57,9 @@ lint: .venv/installed-dev
 # QUICK=1 takes minutes in place of hours. A stopped run keeps the episodes that it has played.
 bench: .venv/installed-libraries | $(POPULATIONS)
 	$(BIN)/python benchmarks/speed.py $(POPULATIONS) $(if $(QUICK),--quick)
+	$(BIN)/python benchmarks/release.py $(POPULATIONS) $(if $(QUICK),--quick)
+	$(BIN)/python benchmarks/network_steps.py $(POPULATIONS) $(if $(QUICK),--quick)
+	$(BIN)/python benchmarks/cores.py $(if $(QUICK),--episodes 2)
 	$(BIN)/python benchmarks/scale.py $(POPULATIONS) $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/memory.py $(POPULATIONS) $(if $(QUICK),--quick)
 	$(BIN)/python benchmarks/batches.py $(if $(QUICK),--episodes 2)

@@ -6,45 +6,40 @@ Run it alone.
 
 import functools
 import itertools
-import os
-import pickle
-import subprocess
-import sys
 import tempfile
 import time
-import warnings
 from pathlib import Path
 
 import numpy as np
 from peer import PlainGame
 from peer_problems import Tiger, model_file_text
 from tasks import TASKS, parser, print_heading, print_row
+from versions import run, then_and_now
 
 import coplayer as cp
 
-ROOT = Path(__file__).parents[1]
 STEPS = 12
 
 
 @functools.lru_cache(1)
-def planner_for(populations, name, method):
+def planner_for(populations, name, settings):
     if name in TASKS:
         (game, population), agent = TASKS[name].load(populations), TASKS[name].agent
-        return game, population, agent, cp.Planner(game, population, agent, method=method)
+        return game, population, agent, cp.Planner(game, population, agent, **dict(settings))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "tiger.pomdp")
         path.write_text(model_file_text(Tiger, PlainGame.discount))
         game = cp.make(path) if name == "tiger_file" else PlainGame(Tiger)
-    return game, None, 0, cp.Planner(game, method=method)
+    return game, None, 0, cp.Planner(game, **dict(settings))
 
 
 @functools.lru_cache(1)
-def steps_of(populations, name, method, episode):
+def steps_of(populations, name, settings, episode):
     """Yields each step's simulations and seconds.
 
     Every agent follows one fixed policy, or listens, so that both versions plan from the same histories.
     """
-    game, population, agent, planner = planner_for(populations, name, method)
+    game, population, agent, planner = planner_for(populations, name, settings)
     rng = np.random.default_rng(episode)
     state, observations = game.initial(rng)
     policies = []
@@ -72,55 +67,38 @@ def next_step(*episode):
     return next(steps_of(*episode), (0, 0))
 
 
-def returns(populations, name, episodes, seed):
+def returns(populations, name, episodes, seed, seconds):
     game, population = TASKS[name].load(populations)
-    return list(cp.evaluate(game, population, agent=TASKS[name].agent, episodes=episodes, seed=seed, workers=1).returns)
-
-
-class Version:
-    def __init__(self, source):
-        command, pipes = [sys.executable, __file__, "--serve"], {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        self._process = subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(source)}, **pipes)
-
-    def ask(self, function, *arguments):
-        pickle.dump((function.__name__, arguments), self._process.stdin)
-        self._process.stdin.flush()
-        return self
-
-    def answer(self):
-        return pickle.load(self._process.stdout)
-
-
-def serve():
-    warnings.simplefilter("ignore", cp.SurpriseWarning)
-    while sys.stdin.buffer.peek(1):
-        name, arguments = pickle.load(sys.stdin.buffer)
-        pickle.dump(globals()[name](*arguments), sys.stdout.buffer)
-        sys.stdout.buffer.flush()
+    return list(
+        cp.evaluate(
+            game, population, agent=TASKS[name].agent, episodes=episodes, seed=seed, seconds=seconds, workers=1
+        ).returns
+    )
 
 
 def print_speeds(versions, options, episodes):
-    print_heading(
-        f"Simulations a second, over {episodes} episodes", "Problem", "Method", "Then", "Now", "Now over then"
-    )
-    for name in options.problems:
-        for method in options.methods:
-            totals = np.zeros((2, 2))
-            for episode, step in itertools.product(range(episodes), range(STEPS)):
-                for side in (step % 2, 1 - step % 2):
-                    totals[side] += versions[side].ask(next_step, options.populations, name, method, episode).answer()
-            then, now = totals[:, 0] / totals[:, 1]
-            print_row(name, method, f"{then:,.0f}", f"{now:,.0f}", f"{now / then:.2f}")
+    columns = "Problem", "Method", "Then", "Now", "Now over then"
+    print_heading(f"Simulations a second, over {episodes} episodes", *columns)
+    for name, method in itertools.product(options.problems, options.methods):
+        settings = ("method", method), ("model_others", options.model_others), ("simulations", options.simulations)
+        totals = np.zeros((2, 2))
+        for episode, step in itertools.product(range(episodes), range(STEPS)):
+            for side in (step % 2, 1 - step % 2):
+                totals[side] += versions[side].ask(next_step, options.populations, name, settings, episode).answer()
+        then, now = totals[:, 0] / totals[:, 1]
+        print_row(name, method, f"{then:,.0f}", f"{now:,.0f}", f"{now / then:.2f}")
 
 
 def print_returns(versions, options, episodes):
     """Here the two run at once, each on a core."""
     from runs import interval  # It imports modules that the earlier commit may lack.
 
-    print_heading(f"Returns at 0.1 s a step, over {episodes} paired episodes", "Task", "Then", "Now", "Difference")
+    columns = "Task", *(f"{when}, {seconds} s" for when, seconds in zip(("Then", "Now"), options.seconds, strict=True))
+    print_heading(f"Returns over {episodes} paired episodes", *columns, "Difference")
     for name in (name for name in options.problems if name in TASKS):
-        asked = [version.ask(returns, options.populations, name, episodes, options.seed) for version in versions]
-        then, now = (np.array(version.answer()) for version in asked)
+        for version, seconds in zip(versions, options.seconds, strict=True):
+            version.ask(returns, options.populations, name, episodes, options.seed, seconds)
+        then, now = (np.array(version.answer()) for version in versions)
         print_row(name, *(interval(list(samples)) for samples in (then, now, now - then)))
 
 
@@ -128,15 +106,17 @@ def main():
     arguments, problems = parser(__doc__), ["tiger_file", "tiger_python", *TASKS]
     arguments.add_argument("--commit", default="7fb3218")
     arguments.add_argument("--problems", nargs="+", choices=problems, default=problems)
-    arguments.add_argument("--methods", nargs="+", default=["potmmcp", "default"])
     arguments.add_argument("--only", choices=["speed", "returns"])
-    arguments.add_argument("--episodes", type=int, default=100, help="for the returns")
+    arguments.add_argument("--methods", nargs="+", default=["potmmcp", "default"], help="for the speed")
+    arguments.add_argument("--model-others", default="actual", help="for the speed")
+    arguments.add_argument("--simulations", type=int, help="for the speed, in place of 0.1 s")
+    arguments.add_argument(
+        "--seconds", type=float, nargs=2, default=[0.03, 0.01], help="for the returns: then, and now"
+    )
+    arguments.add_argument("--episodes", type=int, default=300, help="for the returns")
     arguments.add_argument("--seed", type=int, default=1)
     options = arguments.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", options.commit, "src"], cwd=ROOT, check=True, capture_output=True)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        versions = [Version(Path(folder, "src")), Version(ROOT / "src")]
+    with then_and_now(options.commit) as versions:
         if options.only != "returns":
             print_speeds(versions, options, 3 if options.quick else 10)
         if options.only != "speed":
@@ -144,4 +124,4 @@ def main():
 
 
 if __name__ == "__main__":
-    serve() if sys.argv[1:] == ["--serve"] else main()
+    run(main, globals())

@@ -1,8 +1,10 @@
 """Simulations against a NumPy product, on one thread and on two, and the time to a first decision. Run it alone."""
 
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 import timeit
 import warnings
@@ -21,7 +23,7 @@ import sys, numpy as np, coplayer as cp
 game = cp.make("pursuit-evasion")
 planner = cp.Planner(game, cp.load_population(sys.argv[1]), seconds=0.1)
 planner.reset(game.initial(np.random.default_rng(0))[1][0])
-planner.plan()
+print(planner.plan())
 """
 
 
@@ -57,16 +59,36 @@ def thread_ratios(population: cp.Population, agent: int, episodes: int) -> Itera
                 planner.update(alone.action, observations[agent], done=False)
 
 
-def start_seconds(population: Path) -> float:
-    started = time.perf_counter()
-    subprocess.run([sys.executable, "-c", FIRST_DECISION, str(population)], check=True)
-    return time.perf_counter() - started
+def start_seconds(command: list[str], cache: str) -> float:
+    """Until it prints its first decision."""
+    environment, started = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONUNBUFFERED": "1"}, time.perf_counter()
+    with subprocess.Popen([sys.executable, *command], env=environment, stdout=subprocess.PIPE) as process:
+        assert process.stdout.readline()
+        seconds = time.perf_counter() - started
+        process.communicate()
+    return seconds
+
+
+def print_starts(populations: Path) -> None:
+    print_heading("Seconds to the first decision", "Way", "With an empty cache", "After that, median of 3")
+    commands = {
+        "A script, with the authors' networks": ["-c", FIRST_DECISION, str(populations / "pursuit-evasion")],
+        "`coplayer play pursuit-evasion`": ["-m", "coplayer", "play", "pursuit-evasion", "--pause", "0"],
+    }
+    for way, command in commands.items():
+        with tempfile.TemporaryDirectory() as cache:
+            cold, *warm = (start_seconds(command, cache) for _ in range(4))
+        print_row(way, f"{cold:.1f}", f"{statistics.median(warm):.1f}")
 
 
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--episodes", type=int, help="4, or 1 if quick")
+    arguments.add_argument("--only-starts", action="store_true")
     options = arguments.parse_args()
+    print_starts(options.populations)
+    if options.only_starts:
+        return
     episodes, product = options.episodes or (1 if options.quick else 4), product_seconds()
 
     columns = "Task", "potmmcp", "In one product", "default", "Two threads over one", "Cores they got"
@@ -80,9 +102,6 @@ def main() -> None:
         with warnings.catch_warnings(action="ignore", category=cp.SurpriseWarning):
             ratio, cores = np.median(list(thread_ratios(population, task.agent, episodes)), axis=0)
         print_row(name, f"{paper:,.0f}", f"{paper * product:.1f}", f"{default:,.0f}", f"{ratio:.2f}", f"{cores:.2f}")
-
-    starts = [start_seconds(options.populations / "pursuit-evasion") for _ in range(3)]
-    print(f"\nA new process reaches its first decision in {statistics.median(starts):.1f} s (median of 3).")
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from coplayer.settings import Settings
 
 CORE = "games transitions network reference belief planner lanes deadline python_games model_files rollouts"
 CORE += " robust continuous features turns sampled_types batches_and_copies evidence preparation lineages"
-CORE += " kitchens foraging"
+CORE += " kitchens foraging depletion openings_and_panels"
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-import warnings
+import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -16,10 +16,13 @@ from coplayer.belief.strangers import Kinds
 from coplayer.errors import InputError
 from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game
+from coplayer.head_start import compile_search_aside
 from coplayer.inspection.chance import pays_at_most_steps
+from coplayer.inspection.fields import fields_in_play
 from coplayer.inspection.game_traits import (
     has_batched_step,
     is_compiled_continuous_game,
+    is_compiled_game,
     is_continuous,
     is_slow,
 )
@@ -39,7 +42,9 @@ from coplayer.preparation.appraiser import Appraiser, tables_of
 from coplayer.preparation.deriving import Derived
 from coplayer.preparation.potential import HEURISTIC, NO_POTENTIAL, PLANS, TABLE
 from coplayer.preparation.preparing import prepared
+from coplayer.search.crew import Crew, Progress
 from coplayer.search.decision import Decision
+from coplayer.search.openings import Opening, openings_for
 from coplayer.search.rules import Rules, rules_for
 from coplayer.search.runner import Runner
 from coplayer.search.threads import Search
@@ -66,6 +71,10 @@ class Report(NamedTuple):
     reward: float = math.nan
     states: tuple[Any, ...] = ()  # The state, if it is known.
 
+    @property
+    def state(self) -> Any:
+        return self.states[0] if self.states else None
+
 
 class Engine:
     """Everything is compiled when it is built, so that no step has to. `started` is a reading of the clock."""
@@ -73,6 +82,7 @@ class Engine:
     def __init__(self, game: Game, population: Population, agent: int, settings: Settings, clock: Clock) -> None:
         if settings.grid and not is_compiled_continuous_game(game):
             raise InputError("grid is a baseline for continuous games that are compiled. Leave it out.")
+        compile_search_aside()
         own_names, meta_policy, payoff_seconds = guidance(population, agent, settings)
         self.own_names = own_names
         policies, type_policies = _policies(game, population, agent, own_names, settings)
@@ -93,13 +103,16 @@ class Engine:
         has_own_networks = any(map(gains_from_batches, own))
         focuses = has_own_networks and settings.method == "default" and settings.meta_policy != "uniform"
         guides = settings.recipe.guides if focuses else len(meta_policy)
+        if focuses and rules.lookahead > 1 and settings.haste > 1:
+            meta_policy = meta_policy**settings.haste / (meta_policy**settings.haste).sum(axis=0)
         by_kind = np.column_stack([meta_policy, meta_policy @ prior])[:, kinds.bases]
         self.search = Search(runners, (rules, plain_rules), by_kind, guides, settings)
         self.simulator = simulator = runners[0].simulator
         is_unsure = settings.robust or simulator.has_followers
         has_families = any(members_of(each.policy) for each in policies)
+        fields = fields_in_play(game) if is_compiled_game(game) and not has_families else None
         particle_filter = ParticleFilter(
-            simulator, type_policies, is_slow(game), clock, lists_actions=is_unsure or has_families
+            simulator, type_policies, is_slow(game), clock, lists_actions=is_unsure or has_families, fields=fields
         )
         self.posterior = Posterior(
             types, kinds, particle_filter, allowances_for(game, simulator, kinds, settings), settings
@@ -108,6 +121,25 @@ class Engine:
         has_telling_rollouts = bool(own_names) and (game.discount < 1 or rules.depth_limit <= _LONGEST_UNDISCOUNTED)
         self._lacks_guidance = simulator.has_followers or not (has_telling_rollouts or rules.has_potential)
         self._may_be_brief = is_unsure and rolls_out and not is_continuous(game) and pays_at_most_steps(game)
+        for runner in runners:  # Last, since another process may be compiling it.
+            runner.prepare_upkeep()
+            runner.prepare_loop()
+        self._openings: dict[Any, Opening] = {}
+        grows_deep = settings.method == "default" and rules.lookahead == 1 and not rules.has_potential
+        if (
+            grows_deep
+            and is_compiled_game(game)
+            and not (simulator.calls_python or self._may_be_brief)
+            and clock is time.perf_counter
+        ):
+            self._openings = openings_for(game, agent, settings, functools.partial(self._opening, game.max_steps))
+            self.posterior.has_begun = False
+
+    def _opening(self, steps_left: int | None, observation: Any, seconds: float) -> Opening:
+        started = time.perf_counter()
+        self.start(Report(observation), self.posterior.usual_prior, np.random.default_rng(0), started)
+        self.decide(0, steps_left, Budget(time.perf_counter, started + seconds), None)
+        return self.search.opening()
 
     def start(self, report: Report, prior: Prior, rng: np.random.Generator, started: float) -> None:
         self.simulator.restart(rng)
@@ -117,6 +149,8 @@ class Engine:
             self.posterior.start(evidence, prior, rng, started)
             self.search.start(rng)
             self.search.advance(evidence.action, evidence.numbers, evidence.observation)
+        if self._openings and prior is self.posterior.usual_prior and not report.states:
+            self.search.open_with(self._openings.get(self.simulator.codes.decode(evidence.observation.tolist())))
 
     def go_on_from(self, standing: Standing, own_seats: Array, steps: int, rng: np.random.Generator) -> None:
         """The simulator already holds their states and histories."""
@@ -148,11 +182,19 @@ class Engine:
         with self.simulator.running():
             return self.posterior.resume()
 
-    def decide(self, steps: int, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None) -> Decision:
+    def decide(
+        self,
+        steps: int,
+        steps_left: int | None,
+        budget: Budget,
+        allowed: Sequence[int] | None,
+        crew: Crew | None = None,
+    ) -> Decision:
         with self.simulator.running(particles := self.posterior.particles):
             if self._is_brief:
                 return self.search.decide_briefly(particles, steps_left, budget, allowed)
-            return self.search.decide(particles, steps, steps_left, budget, allowed)
+            aid = crew.ask(Progress(steps, self.posterior.surprises), allowed, budget) if crew else None
+            return self.search.decide(particles, steps, steps_left, budget, allowed, aid)
 
     @property
     def keeps_tree(self) -> bool:
@@ -187,6 +229,15 @@ class Engine:
         tree = self.search.runners[0].tree
         observations = tree.nodes["observation"][: node_count(tree)]
         self.posterior.free_unreachable(self.search.own_seats, observations, keep_futures=keep_futures)
+
+
+def needs_processes(game: Game, population: Population, agent: int, settings: Settings) -> bool:
+    """For a second core. Threads serve only if nothing calls Python."""
+    roster = roster_of(population)
+    own = roster.own_names(agent) if settings.search_policy is None else [settings.search_policy]
+    names = {name for joint in roster.types(agent) for name in joint.names} | set(own) & set(roster.policies)
+    is_compiled = all_compiled(game, [roster.policies[name] for name in names]) and not settings.heuristic
+    return settings.threads > 1 and not is_compiled
 
 
 def _policies(
@@ -230,27 +281,18 @@ def _runners(
     settings: Settings,
 ) -> list[Runner]:
     batched = [each.policy for each in policies if gains_from_batches(each.policy)]
-    asked = [policy.bot if isinstance(policy, Learned) and policy.bot else policy for policy, *_ in policies]
     sizes = settings.sizes(
-        _usable_threads(settings, all_compiled(game, asked) and not settings.heuristic),
+        settings.threads,
         has_batches=bool(batched) or has_batched_step(game),
         has_python_batches=has_batched_step(game) or not all(runs_compiled(game, policy) for policy in batched),
         is_python_game=not all_compiled(game, ()),
     )
     lanes = max(sizes.lanes, _FILTER_LANES * has_batched_step(game))
     options = options._replace(cache_bytes=_CACHE_SHARE * sizes.bytes, lanes=lanes, expected_nodes=sizes.expected_nodes)
-    options = options._replace(remembers=True)
+    options = options._replace(remembers=True, rounds=True)
     tables, runners = tables_of(derived), []
     for _ in range(sizes.threads):
         simulator = Simulator(game, policies, options)
         appraiser = Appraiser(simulator, type_count, derived, tables, settings.heuristic)
         runners.append(Runner(game, simulator, appraiser, rules, settings, sizes))
     return runners
-
-
-def _usable_threads(settings: Settings, is_compiled: bool) -> int:
-    if settings.threads > 1 and not is_compiled:
-        cause = "Python runs one thread at a time, and the game, a type or the heuristic is plain Python"
-        warnings.warn(f"The planner uses one thread: {cause}. Compile them to use more.", stacklevel=5)
-        return 1
-    return int(settings.threads)

@@ -1,6 +1,7 @@
 """The planner: a belief joined to a search."""
 
 import contextlib
+import dataclasses
 import enum
 import functools
 import math
@@ -18,7 +19,7 @@ import numpy as np
 from coplayer.belief.acquaintance import Acquaintance, prior_for, tell
 from coplayer.belief.belief import Belief, view_of
 from coplayer.belief.draws import EITHER, ENDED, GOES_ON
-from coplayer.engine import Engine, Report
+from coplayer.engine import Engine, Report, needs_processes
 from coplayer.errors import EpisodeError, InputError, SurpriseError, SurpriseWarning
 from coplayer.games.continuous import CompiledContinuousGame, ContinuousGame, checked_observation
 from coplayer.games.game import Game
@@ -32,6 +33,7 @@ from coplayer.population.guidance import with_search_policy
 from coplayer.population.population import Population, roster_of, snapshot_of
 from coplayer.population.types import TypeKey
 from coplayer.saving.archive import Archive
+from coplayer.search.crew import Progress, crew_for
 from coplayer.search.decision import Decision
 from coplayer.settings import PLANNING_METHODS, Settings
 from coplayer.support.checks import real_number, whole_number
@@ -98,7 +100,14 @@ class Planner:
         self._rng = _generator(seed)
         self._clock, self._action_count = clock, int(game.action_counts[agent])
         self._max_steps = None if game.max_steps is None else int(game.max_steps)
+        self._crew = None
+        if needs_processes(game, population, agent, chosen):
+            settings |= {"threads": 1, "memory_mb": chosen.memory_mb / chosen.threads}
+            self._crew = crew_for(functools.partial(Planner, game, population, agent, **settings), chosen.threads - 1)
+            chosen = dataclasses.replace(chosen, threads=1, memory_mb=settings["memory_mb"])
         self._engine = Engine(game, population, agent, chosen, clock)
+        if self._crew:
+            self._crew.wait_until_ready()
         self._posterior = self._engine.posterior
         self._belief = view_of(self._posterior, roster_of(population).types(agent))
         self._continuity = ContinuityWatch(game, agent)
@@ -139,6 +148,8 @@ class Planner:
             self._rng = _generator(seed)
         self._steps = self._reported_surprises = 0
         self._acquaintance = acquaintance
+        if self._crew:
+            self._crew.reset(self._rng, observation, acquaintance=acquaintance, state=report.state)
         with self._posterior.lock, self._changing():
             self._engine.start(report, prior, self._rng, started)
             tell(self._acquaintance, self._posterior, is_new_meeting=True)
@@ -164,7 +175,7 @@ class Planner:
             raise InputError("legal has no action. Give at least one.")
         self._seconds_owed = 0.0
         with stopping_at_ctrl_c(budget.stop), self._changing():
-            decision = self._engine.decide(self._steps, self._steps_left, budget, allowed)
+            decision = self._engine.decide(self._steps, self._steps_left, budget, allowed, self._crew)
             # Otherwise it might never choose to look, and so never fail.
             self._continuity.inspect(self._engine.simulator.codes.latest(self._agent))
         return decision
@@ -184,6 +195,7 @@ class Planner:
         action = checked_action(self._game, self._agent, action)
         if self._engine.keeps_tree and self._steps_left != 1:
             self._stop = budget.stop
+            self._tell_crew("ponder", action, seconds=seconds)
             work = functools.partial(self._engine.ponder, self._steps, self._steps_left, budget, action)
             self._pondering = Background(work, budget.stop)
 
@@ -214,6 +226,7 @@ class Planner:
             report = report._replace(reward=self._checked_reward(reward))
         # With turns, the agent cannot count the steps, and `step` need not report their limit.
         may_have_ended = done is None or (has_turns(self._game) and self._max_steps is not None)
+        self._tell_crew("update", action, observation, done=done, reward=reward, state=report.state)
         with self._posterior.lock, self._changing():
             was_legal = self._engine.update(report, may_have_ended, started)
             if was_legal:
@@ -234,8 +247,10 @@ class Planner:
         The others' histories stay as they are believed to be. The tree is dropped: it was built on the old belief.
         """
         self._require_episode()
+        states = list(states) if self._crew and isinstance(states, Iterator) else states
         with self._posterior.lock:
             self._engine.set_belief(types, states)
+        self._tell_crew("set_belief", types=types, states=states)
         tell(self._acquaintance, self._posterior)
 
     @_one_at_a_time
@@ -255,6 +270,7 @@ class Planner:
             put(self._rng)
             self._steps = steps
             self._reported_surprises = self._belief.surprises
+        self._tell_crew("restore", _checked_path(path).absolute())
         self._acquaintance = None
         self._seconds_owed = 0.0
 
@@ -287,6 +303,14 @@ class Planner:
                 return call()
             finally:
                 self._is_serving = False
+
+    def _tell_crew(self, method: str, *arguments: Any, **named: Any) -> None:
+        if self._crew:
+            self._crew.tell(method, *arguments, **named)
+
+    @property
+    def _progress(self) -> Progress:
+        return Progress(self._steps, self._belief.surprises)
 
     def _end_pondering(self) -> None:
         error = self._pondering and self._pondering.end()

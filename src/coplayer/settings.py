@@ -24,6 +24,7 @@ DEFAULT_PAYOFF_EPISODES = 1000
 MOST_EPISODES = 10**7
 MOST_USUAL_PREPARATION, _LEAST_USUAL_PREPARATION = 10.0, 0.5  # Seconds.
 _MOST_PYTHON_LANES = 256  # A call into Python costs as much as many rows.
+_UNHURRIED_SECONDS, _MOST_HASTE = 0.04, 4.0
 _NODES_PER_SECOND = 2.5e6  # More than a step makes. Growing an array would take too long for a deadline.
 
 
@@ -155,6 +156,12 @@ class Settings:
         return AUTO if self.method == "default" else DEFAULT_TEMPERATURE
 
     @property
+    def haste(self) -> float:
+        """The power to which the meta-policy among networks is raised. Few simulations cannot average over guides."""
+        is_free = self.temperature is None and self.simulations is None
+        return min(max(_UNHURRIED_SECONDS / self.step_seconds, 1.0), _MOST_HASTE) if is_free else 1.0
+
+    @property
     def unknown_prior(self) -> float:
         return self.recipe.unknown_prior if self.robust else 0.0
 
@@ -192,7 +199,8 @@ class Settings:
         if self.simulations is not None:
             count: float = max(2000, self.simulations)
         else:
-            count = max(1000, self.step_seconds * (10_000 if is_python_game else 200_000))
+            least = 1000 if is_python_game else min(4000, 400_000 * self.step_seconds)
+            count = max(1000, least, self.step_seconds * (10_000 if is_python_game else 200_000))
         return int(min(count, 60_000)) // (10 if is_slow_game else 1)
 
 

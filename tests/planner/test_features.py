@@ -2,7 +2,6 @@
 
 import json
 import tempfile
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -188,14 +187,13 @@ def best_value(decision):
 
 
 def threads(kind):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        planner = kind.planner(threads=2, simulations=2000)
-    assert ["one thread" in str(warning.message) for warning in caught] == [True] * (not kind.is_compiled)
+    planner = kind.planner(threads=2, simulations=2000)
     assert len(planner._engine.search.runners) == 1 + kind.is_compiled
     for steps_left in (4, 3):
         planner.plan()
         decision = planner.plan()
         assert decision.simulations == 2000 and sum(decision.visits) >= 4000
+        assert planner._engine.search.runners[0].tree.totals[0]["simulations"] == 1000
         assert np.average(decision.values, weights=decision.visits) == pytest.approx(steps_left / 2, abs=0.5)
         planner.update(kind.action, kind.sight_of(1))
 

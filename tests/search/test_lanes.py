@@ -7,7 +7,7 @@ import warnings
 
 import numpy as np
 import pytest
-from toys import Guessing, RandomGame, coins, network_population, play, random_types
+from toys import RandomGame, network_population, play, random_types
 
 import coplayer as cp
 from coplayer.inspection.chance import is_nearly_deterministic
@@ -114,13 +114,6 @@ def test_an_interrupt_stops_every_thread():
     is_planning = True
     with pytest.raises(KeyboardInterrupt):
         planner.plan()
-
-
-def test_a_python_game_warns_that_it_gets_one_thread():
-    game = Guessing()
-    with pytest.warns(UserWarning, match="one thread") as caught:
-        planner = started(game, coins(game), simulations=20, threads=2)
-    assert caught[0].filename == __file__ and planner.plan().simulations == 20
 
 
 def test_the_guides_are_those_that_cover_the_likely_types():

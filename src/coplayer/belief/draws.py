@@ -16,6 +16,7 @@ from coplayer.model.histories import NONE
 from coplayer.model.interface import Model, Particles
 from coplayer.native.compiler import Array, as_int, helper, kernel
 from coplayer.native.random import uniform
+from coplayer.native.references import by_reference
 from coplayer.native.table import EMPTY, FIRST_KEY, copy, differences, locate, new_table, with_value, with_values
 from coplayer.policies.compiled import NO_ACTION
 
@@ -28,6 +29,7 @@ _REWARD_ROUNDING = 1e-6  # A reward may have been through float32.
 _BAD_KERNEL = f"{NOT_A_LIKELIHOOD} The likelihood kernel gave NaN or inf. Mend it."
 
 
+@by_reference
 class Evidence(NamedTuple):
     """What the planning agent learns in one step, and how loosely the filter may read it."""
 
@@ -48,6 +50,7 @@ _COUNTS, _FITS = ("draws", "legal", "fits", "successors", "links"), ("scale", "b
 TALLY = np.dtype([(count, np.intp) for count in _COUNTS] + [(fit, np.float64) for fit in _FITS])
 
 
+@by_reference
 class Draws(NamedTuple):
     """The steps tried in one belief update. Weights are worked out from these, once it is known how many there are."""
 

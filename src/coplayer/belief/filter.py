@@ -8,6 +8,7 @@ import numpy as np
 from coplayer.belief import particles as sampling
 from coplayer.belief.draws import Draws, Evidence, merge_links, new_draws, propagate
 from coplayer.belief.effort import RARE_FITS, Effort, Window, is_thin
+from coplayer.inspection.fields import Fields
 from coplayer.model.histories import NONE, unborn
 from coplayer.model.interface import Particles, reseat
 from coplayer.model.simulator import Simulator
@@ -53,10 +54,18 @@ class ParticleFilter:
     rng: np.random.Generator
 
     def __init__(
-        self, simulator: Simulator, type_policies: Array, is_slow: bool, clock: Clock, *, lists_actions: bool
+        self,
+        simulator: Simulator,
+        type_policies: Array,
+        is_slow: bool,
+        clock: Clock,
+        *,
+        lists_actions: bool,
+        fields: Fields | None = None,
     ) -> None:
         """`type_policies` is [type, agent]: each agent's policy in the model, or NONE for the planning agent."""
         self.simulator, self.clock = simulator, clock
+        self.donors, self.forgets_start = fields or Fields(np.zeros((0, 0), np.int32), False)
         self.type_policies, self.is_slow = type_policies, is_slow
         self._world = world = simulator.world
         can_list = len(world.action_sizes) == 2 and not (world.is_continuous or world.is_weighed)
@@ -141,10 +150,18 @@ class ParticleFilter:
             fits=fits,
             action_may_be_legal=tally["legal"] > 0 or not is_whole,
             fits_other_ending=tally["best_with_other_ending"] > least_fit,
-            is_sample=4 * tally["successors"] > tally["fits"] > RARE_FITS / 4,
+            is_sample=bool(4 * tally["successors"] > tally["fits"] > RARE_FITS / 4),
             draws=int(tally["draws"]),
             deeds=draws.deeds[by_type],
         )
+
+    def closeness(self, particles: Particles, evidence: Evidence, deadline: float) -> Array:
+        """[particle]: the likelihood of the evidence in one step from it, or 0 if there was no time for it."""
+        count = len(particles.weights)
+        draws = new_draws(self.simulator.model, count, count + 1)
+        self._draw(_Job(particles, evidence, draws, deadline < math.inf), np.arange(count), deadline)
+        links = slice(draws.tally[0]["links"])
+        return np.bincount(draws.parents[links], draws.likelihoods[links] * math.exp(draws.tally[0]["scale"]), count)
 
     def listed_count(self, count: int) -> int:
         """The most particles that a step with room for `count` takes through each action. 0 if it never does."""

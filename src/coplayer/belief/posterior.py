@@ -273,6 +273,7 @@ class Posterior:
         simulator, tracks = self._simulator, self._tracks
         present = [track.particles for track in tracks if keep_futures]
         past = [particles for track in tracks for particles in (track.recent[:-1] if keep_futures else track.recent)]
+        past += [particles for track in tracks for particles in track.set_aside]
         simulator.keep_only(present, past, own_seats, tracks[0].step_count)
         if simulator.codes.is_crowded:
             real = [evidence.observation for evidence in tracks[0].evidence]

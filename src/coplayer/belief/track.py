@@ -11,7 +11,9 @@ from coplayer.belief.effort import Window
 from coplayer.belief.families import Families
 from coplayer.belief.filter import Outcome, ParticleFilter
 from coplayer.belief.lineages import Lineages
+from coplayer.belief.mending import mended, widened
 from coplayer.belief.particles import SMALLEST_WEIGHT, thinned
+from coplayer.belief.reruns import DEPLETED, Reruns
 from coplayer.belief.starts.search import StartSearch
 from coplayer.belief.starts.trier import Starts
 from coplayer.errors import InputError
@@ -46,6 +48,7 @@ class _Attempt(NamedTuple):
     persists: bool = False
     least_fits: int = 1
     is_surprise: bool = False
+    mends: bool = False  # Whether it may change the states themselves.
 
 
 _HARDER = (
@@ -59,6 +62,7 @@ _STRAYING = (
     _Attempt(_FROM_START, effort=1, share=1, noise=0.05, is_surprise=True),
 )
 _BEST_GUESS = _Attempt(1, effort=1, share=0.3, noise=0.1, mismatch=_LOOSE, state_mismatch=_LOOSE, is_surprise=True)
+_MENDING = _BEST_GUESS._replace(share=0.8, mends=True)
 # No draw has reached a given state. If several do by straying, that is no accident. Otherwise there are just too many
 # states to hit one, and the draws that come closest stand for it.
 _TOWARDS_STATE = (
@@ -101,6 +105,8 @@ class Track:
         self.has_presumed_end = self._was_set = False
         self.surprises = 0
         self._lineages: Lineages | None = None  # Only if first states are too many for the particles.
+        self._reruns: Reruns | None = None  # In their place, if nothing of the first state lasts.
+        self._has_sampled = False  # Whether some belief of the episode has had room for only a sample.
         self.start_search: StartSearch | None = None  # Only if hardly any draw has matched the first observation.
         self._is_rough = False
         self._dropped = 0  # How many of the episode's first steps are no longer in `evidence`.
@@ -120,6 +126,11 @@ class Track:
     @property
     def particles(self) -> Particles:
         return self.recent[-1]
+
+    @property
+    def set_aside(self) -> list[Particles]:
+        """Other particles whose states and histories must be kept."""
+        return [self._reruns.particles] if self._reruns and self._reruns.particles else []
 
     @property
     def log_likelihood(self) -> float:
@@ -146,7 +157,8 @@ class Track:
         self.surprises, self._is_rough = record.surprises, record.is_rough
         self._dropped = steps
         self._was_set, self.has_presumed_end = True, False
-        self._lineages = self.start_search = self.outcome = None
+        self._lineages = self._reruns = self.start_search = self.outcome = None
+        self._has_sampled = False
 
     def _start_clock(self, started: float) -> Window:
         """The window for an ordinary update."""
@@ -175,12 +187,17 @@ class Track:
         self.has_presumed_end = self._was_set = False
         self.surprises = self._dropped = 0
         outcome = self.outcome = self.filter.start(evidence, prior, self.count, self._start_clock(started))
-        self._lineages = self.start_search = None
+        self._lineages = self._reruns = self.start_search = None
+        self._has_sampled = outcome.is_sample
         self._is_rough = False
         if self._is_hard_start(outcome, evidence):
             outcome = self._searched(outcome, evidence, hint)
         evidence = evidence._replace(is_rough=self._is_rough)
-        if outcome.particles and outcome.is_sample and not (self._kept or len(evidence.state) or self.filter.is_slow):
+        may_renew = outcome.particles and not (self._kept or len(evidence.state) or self.filter.is_slow)
+        if may_renew and self.filter.forgets_start and not self.start_search:
+            self._reruns = Reruns(self.filter, prior, self.count, self._seconds)
+            self._reruns.note(outcome)
+        elif may_renew and outcome.particles and outcome.is_sample:
             lineages = Lineages(self.filter, prior, self.count, is_timed=self._seconds < math.inf)
             if self.start_search and self.start_search.found:
                 lineages.begin_with(self.start_search.found, self.start_search.drawn)
@@ -238,7 +255,8 @@ class Track:
             outcome = self._step(self.particles, ended, self.count, self._window(self._until(0.5)))
             if outcome.particles is not None:
                 evidence, self.has_presumed_end = ended, True
-        if (particles := self._renewed(outcome.particles, evidence, started)) is not None:
+        self._has_sampled |= outcome.is_sample
+        if (particles := self._renewed(outcome, evidence, started)) is not None:
             rare = math.log(1 / self.count)  # If no particle has fitted.
             self._commit(evidence, particles, rare if outcome.particles is None else outcome.log_likelihood)
             return True
@@ -258,8 +276,8 @@ class Track:
         if len(self.recent) == 1:  # The state was given.
             return False
         self._start_clock(self._clock())
-        if self._lineages:
-            self._lineages.take_back(len(self.evidence) - 1)
+        if renewal := self._lineages or self._reruns:
+            renewal.take_back(len(self.evidence) - 1)
         last = self.evidence.pop(), self.recent.pop(), self.log_likelihoods.pop()
         # A weighed observation makes the end likely, but never certain.
         if self._recover(last[0]._replace(ending=GOES_ON), self._attempts(may_guess=self._world.is_weighed)):
@@ -293,30 +311,58 @@ class Track:
             return outcome
         return outcome._replace(particles=thinned(outcome.particles, self._kept * count // self.count, self.filter.rng))
 
-    def _renewed(self, found: Particles | None, evidence: Evidence, started: float) -> Particles | None:
-        episode = [*self.evidence, evidence]
+    def _renewed(self, outcome: Outcome, evidence: Evidence, started: float) -> Particles | None:
+        episode, found = [*self.evidence, evidence], outcome.particles
         is_retraceable = (
             not (self.surprises or self._was_set or len(evidence.state)) and len(episode) <= _LONGEST_REPLAY
         )
+        deadline = min(self._deadline, started + _RENEWAL_SHARE * self._seconds)
+        if not is_retraceable:
+            self._reruns = None
+        if found and self.surprises and self._may_mend and len(found.weights) < DEPLETED * self.count:
+            return widened(self.filter, self.particles, outcome, evidence, self.count // 2 + 1, self._window(deadline))
+        if self._reruns:
+            self._reruns.note(outcome)
+            if found is None:
+                return self._reruns.caught_up(self.particles, episode, self._until(0.2))
+            return self._reruns.renewed(found, self.log_likelihood + outcome.log_likelihood, episode, deadline)
         if not (self._lineages and is_retraceable):
             return found
         if found is None:
             return None if self._world.is_weighed else self._lineages.found_again(episode, self._until(0.5))
-        return self._lineages.renewed(found, episode, min(self._deadline, started + _RENEWAL_SHARE * self._seconds))
+        return self._lineages.renewed(found, episode, deadline)
+
+    @property
+    def _may_mend(self) -> bool:
+        return self._has_sampled and len(self.filter.donors) > 0 and not self._kept
 
     def _attempts(self, *, may_guess: bool) -> Sequence[_Attempt]:
         """Try harder, and then allow that the others have acted off their policies."""
-        harder = () if self.surprises else _HARDER  # Once the types have failed, one more failure is no rare event.
-        return harder if self._may_give_up else [*harder, *_STRAYING, *[_BEST_GUESS] * may_guess]
+        harder = [attempt for attempt in _HARDER if not (self._reruns and attempt.steps == _FROM_START)]
+        if self.surprises:  # Once the types have failed, one more failure is no rare event.
+            harder = []
+        may_mend = may_guess and self._may_mend
+        return (
+            harder if self._may_give_up else [*harder, *[_MENDING] * may_mend, *_STRAYING, *[_BEST_GUESS] * may_guess]
+        )
 
     def _recover(self, evidence: Evidence, attempts: Sequence[_Attempt]) -> bool:
         if self._may_give_up and self._is_hurried:  # An unforeseen move is when the search needs its time the most.
             self._deadline = min(self._deadline, self._clock() + _SOFT_SHARE * self._seconds)
         for attempt in attempts:
-            if self._replay([*self.evidence, evidence], attempt):
+            if self._mend(evidence, attempt) if attempt.mends else self._replay([*self.evidence, evidence], attempt):
                 self.surprises += attempt.is_surprise
                 return True
         return False
+
+    def _mend(self, evidence: Evidence, attempt: _Attempt) -> bool:
+        self.outcome = mended(
+            self.filter, self.particles, evidence, self.count, self._window(self._until(attempt.share))
+        )
+        if not (self.outcome and self.outcome.particles):
+            return False
+        self._commit(_loosened(evidence, attempt), self.outcome.particles, math.log(1 / self.count))
+        return True
 
     def _replay(self, episode: list[Evidence], attempt: _Attempt) -> bool:
         count, cache = attempt.effort * self.count, self.filter.simulator.cache

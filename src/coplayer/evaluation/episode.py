@@ -14,6 +14,7 @@ from coplayer.belief.posterior import Strangeness
 from coplayer.errors import SurpriseWarning
 from coplayer.games.continuous import ContinuousGame
 from coplayer.games.game import Game
+from coplayer.head_start import compile_search_aside
 from coplayer.inspection.actions import action_bounds, random_action
 from coplayer.inspection.game_calls import as_policies_see, checked_legal
 from coplayer.inspection.moments import Moment, first_moment, joint_action, next_moment
@@ -125,6 +126,9 @@ class Referee:
         self._plans = chosen.method in PLANNING_METHODS
         self._types = roster_of(self._others).types(agent)
         self._planner: Planner | None = None
+
+        if self._plans:
+            compile_search_aside()  # Payoffs come first, and need the model too.
 
         # For the two methods that do not plan: the policies to choose from, and how, as [policy, true type].
         if chosen.method == "best-response":

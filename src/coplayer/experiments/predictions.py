@@ -13,7 +13,7 @@ from coplayer.native.compiler import Array, as_int, kernel
 
 @kernel
 def _add_up(model: Model, particles: Particles, totals: Array) -> None:
-    world, histories = model
+    world, histories = model.world, model.histories
     lane = as_int(0)
     for row in range(len(particles.weights)):
         interface.load(model, lane, particles, row)

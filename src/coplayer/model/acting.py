@@ -16,6 +16,7 @@ from coplayer.policies.compiled import NO_ACTION
 
 # A function that has always given one answer to an observation is asked this many times, and then only now and then.
 _FIRST_ASKS, _ASK_PERIOD = 32, 16
+_NEAR_TIE = 8  # Times the typical rounding error.
 
 
 @shared_helper
@@ -147,6 +148,21 @@ def _draw(world: World, histories: Histories, lane: int, agent: int, node: int, 
 
 
 @helper
+def _odds_of_being_best(odds: float, rounding: float) -> float:
+    """By the exact weights, for an action that has these odds against the best by the light ones."""
+    return float(odds ** (1 / rounding)) if odds > 1 - _NEAR_TIE * rounding else 0.0
+
+
+@helper
+def _has_near_tie(histories: Histories, node: int) -> bool:
+    """Between a greedy policy's best actions. A belief must allow for both, or rounding could rule out the truth."""
+    policy, outputs, close = histories.policies[histories.nodes[node].policy], histories.outputs[node], 0
+    for action in range(policy.action_count if policy.rounding and policy.is_greedy else 0):
+        close += outputs[action] > (1 - _NEAR_TIE * policy.rounding) * outputs[histories.nodes[node].best_action]
+    return close > 1
+
+
+@helper
 def fill_chances(histories: Histories, node: int, legal: Array, noise: float, softness: float, chances: Array) -> None:
     """Those by which `_draw` chooses."""
     policy, is_soft = histories.policies[histories.nodes[node].policy], noise > 0 and softness > 0
@@ -157,14 +173,21 @@ def fill_chances(histories: Histories, node: int, legal: Array, noise: float, so
         best = action if chances[action] > chances[best] else best
         total += chances[action]
         legal_count += legal[action]
+    if policy.is_greedy and total and not is_soft:
+        highest, total = chances[best], 0.0
+        for action in range(policy.action_count):
+            chances[action] = 1.0 if action == best else _odds_of_being_best(chances[action] / highest, policy.rounding)
+            total += chances[action]
     for action in range(policy.action_count):
-        share = 1.0 * (action == best) if policy.is_greedy and not is_soft else chances[action] / total
+        share = chances[action] / total
         chances[action] = legal[action] * ((1 - noise) * (share if total else 1 / legal_count) + noise / legal_count)
 
 
 @shared_helper
 def _act_as_told(world: World, histories: Histories, lane: int, agent: int, node: int, noise: float) -> int:
     record, chances, action = world.lanes[lane], world.chances, as_int(0)
+    if not (record.forced or record.quantile) and _has_near_tie(histories, node):
+        record.quantile = 1 - uniform(world.stream)
     if record.forced or record.quantile:
         fill_chances(histories, node, world.legal[lane, agent], noise, record.softness, chances)
     if record.forced:

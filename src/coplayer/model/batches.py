@@ -9,11 +9,11 @@ _PASSES = 8  # Each works out one more step of histories whose memories were evi
 
 @helper
 def batch_policy(histories: Histories, node: int) -> int:
-    """The node's policy, if the node is still to be evaluated and can be in a batch. Otherwise NONE."""
+    """Its policy's `batch_owner`, if the node is still to be evaluated and can be in a batch. Otherwise NONE."""
     if node < 0 or histories.nodes[node].best_action != NONE:
         return NONE
-    policy = as_int(histories.nodes[node].policy)
-    return policy if histories.policies[policy].batch_code else NONE
+    policy = histories.policies[histories.nodes[node].policy]
+    return as_int(policy.batch_owner) if policy.batch_code else NONE
 
 
 @shared_helper

@@ -13,7 +13,8 @@ from coplayer.model.interface import Model
 from coplayer.model.simulator import Simulator
 from coplayer.model.world import CLOCK, FIELDS, has_turn, latest_action
 from coplayer.native.calls import call_python
-from coplayer.native.compiler import Array, as_int, helper
+from coplayer.native.compiler import Array, as_int, helper, shared_helper
+from coplayer.native.references import by_reference
 from coplayer.native.table import FIRST_KEY, copy, with_value, with_values
 from coplayer.networks.vocabulary import Vocabulary
 from coplayer.support.tags import remembering, tag_of
@@ -24,6 +25,7 @@ SEEN, MINDS, TYPE, STEPS, STATE = range(5)
 _TAG_WORDS = 2
 
 
+@by_reference
 class Form(NamedTuple):
     words: Array  # The latest description.
     code: int  # Of the callback that describes a Python state and observation, or 0.
@@ -54,10 +56,10 @@ def _mind(histories: Histories, index: int, form: Form) -> int:
     return as_int(node.mind)
 
 
-@helper
+@shared_helper
 def describe(model: Model, lane: int, form: Form, clock: int) -> None:
     """The lane must have `follow`ed. `clock` counts the planning agent's steps."""
-    world, histories = model
+    world, histories = model.world, model.histories
     words, minds = form.words, FIRST_KEY
     words[TYPE] = world.lanes[lane].type % form.type_count
     if form.is_timed:

@@ -14,6 +14,7 @@ import numpy as np
 
 from coplayer.native.calls import ROUTINE_FIELDS, call_kernel, call_other_kernel, call_python
 from coplayer.native.compiler import Array, as_int, helper, rarely, shared_helper
+from coplayer.native.references import by_reference
 from coplayer.native.table import EMPTY, FIRST_KEY, copy, locate, with_value, with_values
 
 NONE = -1
@@ -29,10 +30,12 @@ POLICY = np.dtype(
         ("act_code", np.intp),  # The code that draws a continuous action, or 0.
         ("freeze_code", np.intp),  # The code that takes a snapshot of a bot's agent, or 0.
         ("follower_code", np.intp),  # The code that may replace a lasting node's outputs by a bot's answer, or 0.
+        ("batch_owner", np.intp),  # The first policy with the same weights. Their steps share batches.
         ("kind", np.intp),
         ("demand", np.intp),  # How many seats wait for it. Zero between batches.
         ("action_count", np.intp),
         ("memory_size", np.intp),  # The cells of a slot that a compiled policy with discrete actions uses.
+        ("rounding", np.float64),  # The typical error in its log odds, if its weights have been lightened.
         ("is_batch_only", np.bool_),  # Then lanes wait for it, and its slots have no room for a single step.
         ("is_python", np.bool_),
         ("is_greedy", np.bool_),
@@ -74,6 +77,7 @@ USAGE = np.dtype(
 _EVICTION_TRIES = 16
 
 
+@by_reference
 class Histories(NamedTuple):
     policies: Array  # [policy] of POLICY
     nodes: Array  # [node] of NODE

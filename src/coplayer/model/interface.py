@@ -19,6 +19,7 @@ from coplayer.model.world import ACTING, QUEUED, STEPPED, World, has_turn
 from coplayer.native.calls import call_python
 from coplayer.native.compiler import Array, as_int, helper, kernel, rarely, shared_helper, view_helper
 from coplayer.native.random import scramble, uniform
+from coplayer.native.references import by_reference
 from coplayer.native.table import copy, differences
 from coplayer.policies.compiled import NO_ACTION
 
@@ -27,11 +28,13 @@ _NO_TURN = "The agent got no turn in 10,000 steps. Give it one in agents_to_act,
 _BATCH_WORK = 16  # A call, or loading a network's weights, takes about as long as this many rows.
 
 
+@by_reference
 class Model(NamedTuple):
     world: World
     histories: Histories
 
 
+@by_reference
 class Particles(NamedTuple):
     states: Array  # [particle, word]
     types: Array  # [particle]
@@ -67,7 +70,7 @@ def load(model: Model, lane: int, particles: Particles, row: int) -> None:
     record.quantile = record.log_chance = 0.0
 
 
-@helper
+@shared_helper
 def restart(model: Model, lane: int, stream: Array) -> None:
     """Draw a first state for a lane whose seats have not begun. `play` then goes to the first turn."""
     model.world.is_unread[lane][:] = False
@@ -93,7 +96,7 @@ def has_lasting_observation(model: Model, lane: int) -> bool:
 
 @helper
 def must_wait(model: Model, lane: int) -> bool:
-    world, histories = model
+    world, histories = model.world, model.histories
     waits = world.lanes[lane].stage == QUEUED
     if rarely(world.may_wait):
         for node in world.seats[lane]:
@@ -129,7 +132,7 @@ def draw_own_numbers(model: Model, lane: int, noise: float) -> None:
 
 @helper
 def _choose_actions(model: Model, lane: int, is_decided: bool) -> None:
-    world, histories = model
+    world, histories = model.world, model.histories
     for agent in range(world.seats.shape[1]):
         noise = 0.0 if agent == world.agent else world.lanes[lane].noise
         if agent == world.agent and is_decided and has_turn(world, lane, agent):
@@ -145,17 +148,17 @@ def _choose_actions(model: Model, lane: int, is_decided: bool) -> None:
 @helper
 def _note_unread(model: Model, lane: int) -> None:
     """A plain step finds its observations' codes quickly only if all have been given one."""
-    world, histories = model
+    world, histories = model.world, model.histories
     for agent in range(world.seats.shape[1]):
         node = world.seats[lane, agent]
         is_blind = node >= 0 and histories.nodes[node].is_stationary
         world.is_unread[lane, agent] = is_blind and world.lanes[lane].rolls_out and not world.is_plain
 
 
-@helper
+@shared_helper
 def follow(model: Model, lane: int) -> None:
     """Move every history on by the lane's latest game step."""
-    world, histories = model
+    world, histories = model.world, model.histories
     for agent in range(world.seats.shape[1]):
         if world.seats[lane, agent] == NONE or world.done[lane, agent]:
             world.seats[lane, agent] = NONE
@@ -164,12 +167,6 @@ def follow(model: Model, lane: int) -> None:
 
 
 @shared_helper
-def follow_rarely(model: Model, lane: int) -> None:
-    """`follow`, for callers that are not worth a copy of its code."""
-    follow(model, lane)
-
-
-@helper
 def play(model: Model, lane: int, is_decided: bool) -> bool:
     """Step the game until the planning agent's next turn or its end. Without such an agent, step it once.
 
@@ -193,24 +190,26 @@ def play(model: Model, lane: int, is_decided: bool) -> bool:
                 _note_unread(model, lane)
             game.step_game(world, lane)
         record.stage = ACTING
+        if rarely(world.agent == NONE):
+            return True
         if not rarely(world.has_turns):
             record.reward = world.rewards[lane, world.agent]
             return True
         record.reward = world.rewards[lane, world.agent] + (record.reward if record.steps else 0.0)
-        if has_turn(world, lane, world.agent) or world.agent == NONE or world.done[lane, world.agent]:
+        if has_turn(world, lane, world.agent) or world.done[lane, world.agent]:
             record.steps = 0
             return True
         record.steps += 1
         if record.steps > _MOST_STEPS_BETWEEN_TURNS:
             raise InputError(_NO_TURN)
-        follow_rarely(model, lane)
+        follow(model, lane)
     return False
 
 
 @shared_helper
 def serve(model: Model) -> int:
     """Make a batch: of the policy that most lanes wait for, or else of the game. Returns the work done, in rows."""
-    world, histories = model
+    world, histories = model.world, model.histories
     policies, chosen, queued = histories.policies, as_int(0), 0
     for node in world.seats.reshape(world.seats.size):
         policy = batch_policy(histories, node)
@@ -261,10 +260,10 @@ def keep_own_observation(model: Model, lane: int, target: Array) -> None:
     copy(model.world.observations[lane, model.world.agent], target)
 
 
-@helper
+@shared_helper
 def keep(model: Model, lane: int) -> bool:
     """`follow`, and if the lane `lasts`, make its state and seats a particle. False if not, or the cache is full."""
-    world, histories = model
+    world, histories = model.world, model.histories
     follow(model, lane)
     has_room = bool(world.lanes[lane].lasts)
     if has_room:
@@ -277,7 +276,7 @@ def keep(model: Model, lane: int) -> bool:
 @kernel
 def extend_own_histories(model: Model, nodes: Array, action: int, numbers: Array, observation: Array) -> None:
     """Move each of the planning agent's own policies on by a real step. The cache must have room."""
-    world, histories = model
+    world, histories = model.world, model.histories
     lane, agent = as_int(0), world.agent
     world.lanes[lane].lasts = True
     world.done[lane, agent] = False
@@ -291,7 +290,7 @@ def extend_own_histories(model: Model, nodes: Array, action: int, numbers: Array
             is_long = histories.nodes[nodes[index]].step > LONG_EPISODE
             if is_long or histories.policies[policy_of(histories, nodes[index])].kind != EXACT:
                 own_outputs(model, lane)
-        follow_rarely(model, lane)
+        follow(model, lane)
         nodes[index] = world.seats[lane, agent]
     vacate(model, lane)
 

@@ -15,7 +15,7 @@ import numpy as np
 from coplayer.model.histories import NONE, Histories
 from coplayer.native.calls import call_python
 from coplayer.native.compiler import Array, as_int, helper, kernel, prepare
-from coplayer.native.table import FIRST_KEY, with_value, with_values
+from coplayer.native.table import FIRST_KEY, with_value
 from coplayer.policies.compiled import NO_ACTION, CompiledPolicy
 from coplayer.wrappers.bot import FollowedBot
 
@@ -75,9 +75,18 @@ def _key(first: int, second: int, context: int) -> int:
 
 
 @helper
+def _lasting_key(values: Array) -> np.uint64:
+    """Counts are stored in users' files under these keys, so they must never change."""
+    key = FIRST_KEY
+    for index in range(0, len(values) - 1, 2):
+        key = with_value(key, as_int(values[index]) << 32 ^ as_int(np.uint32(values[index + 1])))
+    return with_value(key, values[-1]) if len(values) % 2 else key
+
+
+@helper
 def _tag(constants: Array, observation: Array) -> int:
     if constants[READER] == FIELDS:
-        return as_int(with_values(FIRST_KEY, observation) >> np.uint64(1))
+        return as_int(_lasting_key(observation) >> np.uint64(1))
     if constants[READER] != NOTHING:
         call_python(constants[READER], (as_int(observation[0]),))
     return as_int(constants[TAG])

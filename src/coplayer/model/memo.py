@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from coplayer.native.compiler import Array, as_int, helper
+from coplayer.native.references import by_reference
 from coplayer.native.table import EMPTY, locate, new_table
 
 ENTRY = np.dtype([("low", np.float64), ("high", np.float64), ("next", np.intp)])
 _MOST_ENTRIES, _MOST_LEGAL_BYTES = 1 << 13, 1 << 23
 
 
+@by_reference
 class Memo(NamedTuple):
     """It knows states and observations by their places on the shelves, so it is cleared when those are freed."""
 

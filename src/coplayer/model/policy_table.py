@@ -15,6 +15,7 @@ from coplayer.model.world import World
 from coplayer.native.calls import ROUTINE_FIELDS, compiled_routine
 from coplayer.native.compiler import Array
 from coplayer.networks import input_feed
+from coplayer.networks.lightening import rounded
 from coplayer.networks.traced_network import TracedNetwork
 from coplayer.policies import compiled, continuous
 from coplayer.support.tags import remembering, tag_of
@@ -28,7 +29,10 @@ _ROUTINE_NAMES = [name for name, _ in ROUTINE_FIELDS]
 class PolicyTable:
     """After the given policies comes a witness, which is never stepped: its nodes only hold first observations."""
 
-    def __init__(self, game: Game, policies: Sequence[SimulatedPolicy], world: World, python: PythonPolicies) -> None:
+    def __init__(
+        self, game: Game, policies: Sequence[SimulatedPolicy], world: World, python: PythonPolicies, *, rounds: bool
+    ) -> None:
+        self._rounds = rounds
         self._game, self._policies, self._world, self.python = game, policies, world, python
         self._pointed_to: list[object] = []
         self.count = len(policies) + 1
@@ -40,6 +44,7 @@ class PolicyTable:
         self.work_cells = max(work_cells)
 
     def fill(self, histories: Histories) -> None:
+        owners: dict[tuple[int, int], int] = {}
         for index, simulated in enumerate(self._policies):
             policy = simulated.policy
             if not runs_compiled(self._game, policy):
@@ -49,6 +54,7 @@ class PolicyTable:
             else:
                 fields = self._continuous_fields(policy)
             fields = {"action_count": simulated.action_count, "uses_actions": True} | fields
+            fields["batch_owner"] = owners.setdefault((fields.get("batch_code", 0), fields.get("data", 0)), index)
             fields["is_greedy"] = simulated.greedy
             fields["has_value"] = has_value(policy)
             fields["is_batch_only"] = self._world.may_wait and gains_from_batches(policy)
@@ -70,16 +76,17 @@ class PolicyTable:
     def _compiled_fields(self, policy: compiled.CompiledPolicy, histories: Histories) -> _Fields:
         layout = compiled.policy_layout(policy)
         batch_kernel = layout.batch_kernel[0] if layout.batch_kernel else None
-        fields = _kernel_fields(type(policy).advance_kernel, batch_kernel, layout.constants, histories)
+        constants, rounding = rounded(policy) if self._rounds else (layout.constants, 0.0)
+        fields = _kernel_fields(type(policy).advance_kernel, batch_kernel, constants, histories)
         if isinstance(policy, TracedNetwork) and not policy.reads_fields:
             feed = input_feed.InputFeed(policy, self.python.decode, fields)
             fields = _kernel_fields(input_feed.advance, input_feed.advance_batch, feed.constants, histories)
             self._pointed_to.append(feed)
         if isinstance(policy, learned.Learned):
             fields |= self._learned_fields(policy)
-        fields |= {"action_count": layout.action_count, "uses_actions": layout.uses_actions}
+        fields |= {"action_count": layout.action_count, "uses_actions": layout.uses_actions, "rounding": rounding}
         fields["memory_size"] = 0 if layout.batch_kernel else layout.memory_size
-        self._pointed_to.append(layout.constants)
+        self._pointed_to.append(constants)
         fields["is_cheap"] = not (layout.is_costly or layout.batch_kernel)
         return fields | {"is_costly": layout.is_costly, "is_stationary": isinstance(policy, Stationary)}
 

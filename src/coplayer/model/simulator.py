@@ -47,6 +47,7 @@ class Options(NamedTuple):
     agent: int = NONE  # The planning one.
     habits: Array = np.zeros((1, 2))  # [type, noise or softness]
     remembers: bool = False  # Whether steps go in the memo, if the game allows that.
+    rounds: bool = False  # Whether large networks may have light weights.
     mutates: bool = False  # Whether the game changes its states without saying so.
 
 
@@ -68,7 +69,7 @@ class Simulator:
             prepare(start_as_given, world.states[0], world.states[0], world.stream, world.observations[0])
         self._usual_start = world.routines[INITIAL].copy()
         python = PythonPolicies(game, self._python.shelf.items, world, self.codes, self._generator)
-        table = PolicyTable(game, policies, world, python)
+        table = PolicyTable(game, policies, world, python, rounds=options.rounds)
         self.states, self.memories = self._python.shelf, table.python.memories
         self.snapshots, self.freezer = table.python.snapshots, table.python.freezer
         self.cache = HistoryCache(table, world, options.cache_bytes, options.expected_nodes)

@@ -11,6 +11,7 @@ from coplayer.native.compiler import Array, as_int, helper, rarely, shared_helpe
 from coplayer.native.fast_generator import reseed
 from coplayer.native.python_step import step_python
 from coplayer.native.random import uniform
+from coplayer.native.references import by_reference
 from coplayer.native.table import EMPTY, FIRST_KEY, copy, with_values
 from coplayer.policies.compiled import NO_ACTION
 
@@ -41,6 +42,7 @@ LANE = np.dtype(
 )
 
 
+@by_reference
 class World(NamedTuple):
     """Each lane holds one particle, and the inputs and results of its latest game step.
 

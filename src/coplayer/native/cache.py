@@ -13,6 +13,7 @@ import pickle
 import re
 import sys
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +25,12 @@ from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 
+from coplayer.native.symbols import callees_in, link
+
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from (coplayer[\w.]+) import (.*)", re.MULTILINE)
 _CHECKSUM_BYTES = 32
+_LONGEST_WAIT = 60  # Seconds.
 
 
 class KernelCache(NullCache):  # type: ignore[misc]
@@ -35,21 +39,46 @@ class KernelCache(NullCache):  # type: ignore[misc]
     def __init__(self, function: Any) -> None:
         self._folder, self._name = cache_folder(function.__module__), f"{function.__module__}.{function.__qualname__}"
 
+    @property
+    def awaits_first_file(self) -> bool:
+        if self._folder is None:
+            return False
+        with contextlib.suppress(OSError):
+            self._folder.mkdir(parents=True, exist_ok=True)
+        return os.access(self._folder, os.W_OK) and not any(self._folder.glob(f"{self._name}-*"))
+
+    @contextlib.contextmanager
+    def turn(self, signature: Any, context: Any) -> Iterator[None]:
+        """Wait for any process that is compiling this, since its result will serve here too."""
+        with contextlib.ExitStack() as stack:
+            with contextlib.suppress(OSError, NotImplementedError):  # Also when the wait is over.
+                if not (path := self._path(signature, context.codegen())).exists():
+                    import filelock
+
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    stack.enter_context(filelock.FileLock(f"{path}.lock", timeout=_LONGEST_WAIT))
+            yield
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         try:
             data = self._path(signature, context.codegen()).read_bytes()
             if data[:_CHECKSUM_BYTES] != hashlib.sha256(data[_CHECKSUM_BYTES:]).digest():
                 return None
-            saved_signature, parts = pickle.loads(data[_CHECKSUM_BYTES:])
+            saved_signature, callees, parts = pickle.loads(data[_CHECKSUM_BYTES:])
         except Exception:  # Also if a class in the signature has been renamed since.
             return None
-        return CompileResult._rebuild(context, *parts) if saved_signature == signature else None
+        if saved_signature != signature:
+            return None
+        for callee in callees:
+            link(callee)
+        return CompileResult._rebuild(context, *parts)
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if result.library.has_dynamic_globals:  # It holds addresses of this process.
             return
-        data = serialize.dumps((signature, result._reduce()))
+        parts = result._reduce()
+        data = serialize.dumps((signature, callees_in(serialize.dumps(parts)), parts))
         with contextlib.suppress(OSError):
             path = self._path(signature, result.codegen)
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,16 +1,21 @@
 """The ways in which this package compiles a function."""
 
-from collections.abc import Callable
+import contextlib
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
 from coplayer.native.cache import KernelCache
+from coplayer.native.indexing import KernelCompiler
 from coplayer.native.linking import HelperCompiler
+from coplayer.native.symbols import call_by_symbol
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Array = NDArray[Any]
@@ -20,7 +25,7 @@ as_int = cast(Callable[[Any], int], np.int64)
 # Compiled code never allocates. Without Numba's runtime it also skips a reference count on every array that it
 # passes on, and an exception can unwind through it without leaking.
 # Nor is it called from C, and a wrapper for that would hold a second copy of every inlined function.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
 _HELPER_OPTIONS = _OPTIONS | {"pipeline_class": HelperCompiler}
 # Sums may be reordered, which lets them use vector instructions. NaN and infinity keep their meaning.
 _VECTOR_MATH = {"reassoc", "contract", "nsz"}
@@ -29,8 +34,32 @@ _VECTOR_MATH = {"reassoc", "contract", "nsz"}
 def kernel(function: Function, **options: bool) -> Function:
     """Compile a function that is called from Python or by address, and keep it in the disk cache."""
     compiled = numba.njit(**_OPTIONS, **options)(function)
-    compiled._cache = KernelCache(function)
+    compiled._cache = cache = KernelCache(function)
+    usual = compiled.compile
+
+    def compile_in_turn(signature: Any) -> Any:
+        with global_compiler_lock, _without_collecting(), cache.turn(signature, compiled.targetctx):
+            return usual(signature)
+
+    compiled.compile = compile_in_turn
     return cast(Function, compiled)
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Compiling makes so many objects that looking for garbage among them would take a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def awaits_compiling(function: Callable[..., Any]) -> bool:
+    """Whether the cache could keep this kernel, and no process has begun on it."""
+    return bool(cast(Any, function)._cache.awaits_first_file)
 
 
 def unlocked_kernel(function: Function) -> Function:
@@ -44,8 +73,9 @@ def helper(function: Function) -> Function:
 
 
 def shared_helper(function: Function) -> Function:
-    """A `helper` that is too large to copy into each of its callers."""
-    return cast(Function, register_jitable(forceinline=False, **_HELPER_OPTIONS)(function))
+    """A `helper` that is too large to copy into each of its callers. They share one `kernel` of it."""
+    call_by_symbol(function, kernel(function, no_cpython_wrapper=True))
+    return function
 
 
 def view_helper(function: Function) -> Function:

@@ -7,7 +7,8 @@ nested helpers that is half of the time to a first decision. If Numba renames on
 from typing import Any
 
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+
+from coplayer.native.indexing import KernelCompiler
 
 
 class _LinkOnlyLibrary(JITCodeLibrary):  # type: ignore[misc]
@@ -27,7 +28,7 @@ class _LinkOnlyLibrary(JITCodeLibrary):  # type: ignore[misc]
         return 0
 
 
-class HelperCompiler(Compiler):  # type: ignore[misc]
+class HelperCompiler(KernelCompiler):
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _LinkOnlyLibrary(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)

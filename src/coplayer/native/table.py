@@ -4,6 +4,8 @@ Things are told apart by 64-bit keys alone. Among a million, two share a key abo
 would merge two nodes and cannot corrupt memory.
 """
 
+import hashlib
+
 import numpy as np
 
 from coplayer.native.compiler import Array, aligned_empty, as_int, helper, unlocked_kernel
@@ -11,6 +13,8 @@ from coplayer.native.random import scramble
 
 EMPTY = -1
 FIRST_KEY = np.uint64(0x243F6A8885A308D3)
+_RUN = 64
+_FACTORS = np.frombuffer(hashlib.shake_128(b"coplayer").digest(8 * _RUN), "<u8") | np.uint64(1)
 
 
 def new_table(capacity: int) -> Array:
@@ -32,9 +36,13 @@ def with_value(key: np.uint64, value: int) -> np.uint64:
 
 @helper
 def with_values(key: np.uint64, values: Array) -> np.uint64:
-    for index in range(0, len(values) - 1, 2):
-        key = with_value(key, as_int(values[index]) << 32 ^ as_int(np.uint32(values[index + 1])))
-    return with_value(key, values[-1]) if len(values) % 2 else key
+    """A run of values is added up with random factors, so that none has to wait for the one before."""
+    total = np.uint64(0)
+    for index in range(len(values)):
+        if index % _RUN == _RUN - 1:
+            total = scramble(total)
+        total += _FACTORS[index % _RUN] * np.uint64(np.uint32(values[index]))
+    return scramble(scramble(key + FIRST_KEY) + total)
 
 
 @helper

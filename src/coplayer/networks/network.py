@@ -11,14 +11,27 @@ from coplayer.inspection.policy_traits import digest, policy_fingerprint, runs_o
 from coplayer.native.compiler import Array, aligned_empty, as_int, helper, kernel, shared_helper
 from coplayer.native.softmax import softmax
 from coplayer.native.table import copy
+from coplayer.networks.blocks import BLOCK, block_of, block_sum, put_block
 from coplayer.networks.layers import add, apply_gates, apply_tanh, dot
-from coplayer.networks.products import LINE, add_product, packed, padded, widened
+from coplayer.networks.products import (
+    LINE,
+    add_light_product,
+    add_product,
+    light_depth,
+    lighten,
+    lightened,
+    packed,
+    padded,
+    widened,
+)
 from coplayer.policies.compiled import NO_ACTION, CompiledPolicy
 from coplayer.support.checks import sizes_of, whole_number
 
 # The constants start with these sizes, then each input field's, then each layer's. The last layer is the
 # LSTM's input half. From WEIGHTS_START come each layer's bias and weights, the recurrent weights, and the heads.
+# The last constant says whether the matrices after the first are light.
 FIELD_COUNT, LAYER_COUNT, LSTM_SIZE, ACTION_COUNT, WEIGHTS_START, SIZES = range(6)
+IS_LIGHT = -1
 # A memory holds this flag, then the hidden state, the cell state, and working space. Once a first child needs the
 # recurrent product, the working space keeps it for the other children. In a batch, the working space is the batch's.
 HAS_PRODUCT, HIDDEN = 0, 16
@@ -38,20 +51,45 @@ def _memory_size(constants: Array) -> int:
     return cells
 
 
+@helper
+def _matrix_size(constants: Array, depth: int, width: int) -> int:
+    return padded(width) * (1 + light_depth(depth) if constants[IS_LIGHT] else depth)
+
+
+@helper
+def _multiply(
+    constants: Array, start: int, inputs: Array, totals: Array, depth: int, width: int, rows: int, stride: int
+) -> None:
+    if constants[IS_LIGHT]:
+        add_light_product(constants[start:], inputs, totals, depth, width, rows, stride)
+    else:
+        add_product(constants[start:], inputs, totals, depth, width, rows, stride)
+
+
+@shared_helper
+def _as_inputs(constants: Array, values: Array, cells: Array) -> None:
+    """`cells` may be the values' own."""
+    if constants[IS_LIGHT]:
+        lighten(values, cells)
+    else:
+        copy(values, cells)
+
+
 @shared_helper
 def _embed(constants: Array, action: int, observation: Array, memory: Array) -> int:
     """The first layer, at the end of `memory`. Returns where the next layer's weights start."""
-    width, start = padded(_width(constants, 0)), int(constants[WEIGHTS_START])
-    values = memory[len(memory) - width :]
-    copy(constants[start : start + width], values)
-    start += width
-    for field in range(int(constants[FIELD_COUNT])):
-        choices = int(constants[SIZES + field])
-        choice = observation[field] if field < len(observation) else action - NO_ACTION
-        if not 0 <= choice < choices:
-            raise InputError("The game made an observation outside its observation_sizes. Run check_game.")
-        add(constants[start + choice * width :], values)
-        start += choices * width
+    width, start = padded(_width(constants, 0)), as_int(0)
+    for block in range(0, width, BLOCK):
+        start = int(constants[WEIGHTS_START]) + width
+        total = block_of(constants[start - width + block :])
+        for field in range(int(constants[FIELD_COUNT])):
+            choices = int(constants[SIZES + field])
+            choice = observation[field] if field < len(observation) else action - NO_ACTION
+            if not 0 <= choice < choices:
+                raise InputError("The game made an observation outside its observation_sizes. Run check_game.")
+            total = block_sum(total, block_of(constants[start + choice * width + block :]))
+            start += choices * width
+        put_block(memory[len(memory) - width + block :], total)
     return start
 
 
@@ -64,9 +102,11 @@ def _feed_forward(constants: Array, start: int, memories: Array, rows: int, stri
         totals = inputs - width
         for row in range(0, rows * stride, stride):
             apply_tanh(memories[row + inputs : row + inputs + depth])
+            _as_inputs(constants, memories[row + inputs : row + inputs + depth], memories[row + inputs :])
             copy(constants[start : start + width], memories[row + totals :])
-        add_product(constants[start + width :], memories[inputs:], memories[totals:], depth, width, rows, stride)
-        start, inputs = start + (1 + depth) * width, totals
+        _multiply(constants, start + width, memories[inputs:], memories[totals:], depth, width, rows, stride)
+        start += width + _matrix_size(constants, depth, width)
+        inputs = totals
     return start
 
 
@@ -77,7 +117,7 @@ def _conclude(constants: Array, start: int, gates: Array, memory: Array, outputs
     hidden = memory[HIDDEN : HIDDEN + size]
     apply_gates(gates, memory[HIDDEN + size : HIDDEN + 2 * size], hidden)
     memory[HAS_PRODUCT] = 0
-    biases = constants[start + size * padded(4 * size) :]
+    biases = constants[start + _matrix_size(constants, size, 4 * size) :]
     for head in range(action_count + 1):
         outputs[head] = biases[head] + dot(biases[action_count + 1 + head * size :], hidden)
     softmax(outputs, action_count)
@@ -94,7 +134,8 @@ def advance(constants: Array, previous: Array, action: int, observation: Array, 
         product = previous[gates : gates + padded(4 * size)]
         if not previous[HAS_PRODUCT]:
             product[:] = 0
-            add_product(constants[start:], previous[HIDDEN:], product, size, 4 * size, as_int(1), stride)
+            _as_inputs(constants, previous[HIDDEN:cell], memory[HIDDEN:cell])
+            _multiply(constants, start, memory[HIDDEN:], product, size, 4 * size, as_int(1), stride)
             previous[HAS_PRODUCT] = 1
         add(product, memory[gates : gates + 4 * size])
         copy(previous[cell:gates], memory[cell:])
@@ -116,10 +157,10 @@ def advance_batch(
             space[HIDDEN:cell] = 0
             memories[step.slot][cell:gates] = 0
         else:
-            copy(memories[step.previous][HIDDEN:cell], space[HIDDEN:])
+            _as_inputs(constants, memories[step.previous][HIDDEN:cell], space[HIDDEN:cell])
             copy(memories[step.previous][cell:gates], memories[step.slot][cell:])
     start = _feed_forward(constants, start, work, len(steps), stride)
-    add_product(constants[start:], work[HIDDEN:], work[gates:], size, 4 * size, len(steps), stride)
+    _multiply(constants, start, work[HIDDEN:], work[gates:], size, 4 * size, len(steps), stride)
     for row in range(len(steps)):
         _conclude(constants, start, work[row * stride + gates :], memories[steps[row].slot], outputs[steps[row].node])
 
@@ -155,30 +196,38 @@ class Network(CompiledPolicy):
         action_sizes = [1 + np.size(weights.get("logits.bias", ()))] if reads_actions else []
         input_sizes = [*field_sizes, *action_sizes]
         self._weights = arrays = _checked_weights(weights, sum(input_sizes))
-        action_count, size = arrays["logits.weight"].shape
-
-        layers = [(arrays[f"layers.{n}.bias"], arrays[f"layers.{n}.weight"].T) for n in range(_layer_count(arrays))]
-        layers.append((arrays["lstm.bias_ih_l0"] + arrays["lstm.bias_hh_l0"], arrays["lstm.weight_ih_l0"].T))
-
-        sizes = [*input_sizes, *(len(bias) for bias, _ in layers)]
-        padding = [0] * (-(SIZES + len(sizes)) % LINE)
-        header = [len(input_sizes), len(layers), size, action_count, SIZES + len(sizes + padding), *sizes, *padding]
-        recurrent = arrays["lstm.weight_hh_l0"].T
-        heads = [arrays[name] for name in ("logits.bias", "value.bias", "logits.weight", "value.weight")]
+        self._input_sizes = input_sizes
+        header, layers, recurrent, heads = self._parts()
         # Saved payoffs are filed under this digest, so it must not follow changes to the packing.
         self._digest = digest(_joined(header, *(part for layer in layers for part in layer), recurrent, *heads))
-
-        parts = [widened(np.vstack(layers[0]))]  # One-hot inputs only pick rows, so these are not packed.
-        parts += [part for bias, matrix in layers[1:] for part in (widened(bias[None]), packed(matrix))]
-        constants = _joined(header, *parts, packed(recurrent), *heads)
+        constants = self._packed(is_light=False)
         super().__init__(
-            action_count=action_count,
+            action_count=len(arrays["logits.bias"]),
             observation_sizes=field_sizes,
             memory_size=_memory_size(constants),
             constants=constants,
             has_value=True,
             is_costly=True,
         )
+
+    def _parts(self) -> tuple[list[int], list[tuple[Array, Array]], Array, list[Array]]:
+        """The sizes, each layer's bias and matrix [input, output], the recurrent matrix, and the heads."""
+        arrays = self._weights
+        action_count, size = arrays["logits.weight"].shape
+        layers = [(arrays[f"layers.{n}.bias"], arrays[f"layers.{n}.weight"].T) for n in range(_layer_count(arrays))]
+        layers.append((arrays["lstm.bias_ih_l0"] + arrays["lstm.bias_hh_l0"], arrays["lstm.weight_ih_l0"].T))
+        sizes = [*self._input_sizes, *(len(bias) for bias, _ in layers)]
+        sizes += [0] * (-(SIZES + len(sizes)) % LINE)
+        header = [len(self._input_sizes), len(layers), size, action_count, SIZES + len(sizes), *sizes]
+        heads = [arrays[name] for name in ("logits.bias", "value.bias", "logits.weight", "value.weight")]
+        return header, layers, arrays["lstm.weight_hh_l0"].T, heads
+
+    def _packed(self, *, is_light: bool) -> Array:
+        header, layers, recurrent, heads = self._parts()
+        pack = lightened if is_light else packed
+        parts = [widened(np.vstack(layers[0]))]  # One-hot inputs only pick rows, so these are not packed.
+        parts += [part for bias, matrix in layers[1:] for part in (widened(bias[None]), pack(matrix))]
+        return _joined(header, *parts, pack(recurrent), *heads, [is_light])
 
     def _batch_kernel(self) -> tuple[Callable[..., None], int] | None:
         is_ours = type(self).advance_kernel is advance
@@ -197,13 +246,17 @@ def weights_of(network: Network) -> dict[str, Array]:
     return network._weights  # noqa: SLF001
 
 
+def light_constants(network: Network) -> Array:
+    return network._packed(is_light=True)  # noqa: SLF001
+
+
 @policy_fingerprint.register
 def _fingerprint(network: Network) -> str | None:
     return network._digest if runs_only_our_code(network) else None  # noqa: SLF001
 
 
 def _joined(*parts: ArrayLike) -> Array:
-    flat = [np.ravel(part) for part in parts]
+    flat = [np.ravel(part).astype(np.float32, copy=False) for part in parts]  # Light cells must keep their bits.
     return np.concatenate(flat, out=aligned_empty((sum(map(len, flat)),), np.float32))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from coplayer.games.game import Game
 from coplayer.inspection.horizon import episode_length
 from coplayer.model.histories import NONE, unborn
-from coplayer.model.interface import Model, follow_rarely, play, restart
+from coplayer.model.interface import Model, follow, play, restart
 from coplayer.model.python_policies import SimulatedPolicy
 from coplayer.model.simulator import Options, Simulator
 from coplayer.native.compiler import Array, as_int, kernel
@@ -51,7 +51,7 @@ def play_episodes(model: Model, lineups: Array, steps: int, returns: Array) -> N
                     playing |= not world.done[lane, agent]
             if not playing or step == steps:
                 break
-            follow_rarely(model, lane)
+            follow(model, lane)
 
 
 class Arena:

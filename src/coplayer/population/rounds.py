@@ -6,10 +6,11 @@ import numpy as np
 
 from coplayer.games.game import Game
 from coplayer.model.histories import unborn
-from coplayer.model.interface import Model, follow_rarely, play, restart
+from coplayer.model.interface import Model, follow, play, restart
 from coplayer.model.simulator import Options, Simulator
 from coplayer.native.compiler import Array, as_int, kernel
 from coplayer.native.random import scramble
+from coplayer.native.references import by_reference
 from coplayer.population.allowance import Allowance
 from coplayer.population.matches import EPISODES_PER_CALL, make_room
 from coplayer.population.population import Cells
@@ -28,6 +29,7 @@ EPISODE = np.dtype(
 )
 
 
+@by_reference
 class Batch(NamedTuple):
     lineups: Array  # [episode, agent]
     episodes: Array  # [episode] of EPISODE
@@ -48,7 +50,7 @@ def play_on(model: Model, batch: Batch, length: int, most_steps: int) -> int:
                 world.lanes[lane].seed = episode.seed + np.uint64(1)
                 restart(model, lane, world.stream)
             else:
-                follow_rarely(model, lane)
+                follow(model, lane)
             play(model, lane, False)
             made += 1
             episode.steps += 1

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coplayer.native.compiler import Array, kernel, vector_helper
+from coplayer.native.references import by_reference
 from coplayer.preparation.potential import state_key
 from coplayer.preparation.value_network import (
     FIRST_ROW,
@@ -28,6 +29,7 @@ _RESCALE_SHARE = 0.05
 _CELL_SECONDS, _WEIGHT_SECONDS = 8e-11, 5e-10
 
 
+@by_reference
 class _Optimiser(NamedTuple):
     """The layers of `network` and `gradients` are views of the first two rows of `flat`."""
 

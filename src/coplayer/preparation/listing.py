@@ -11,6 +11,7 @@ from coplayer.model.interface import Particles
 from coplayer.model.world import OBJECT
 from coplayer.native.compiler import Array, as_int, kernel
 from coplayer.native.random import GOLDEN_GAMMA, scramble
+from coplayer.native.references import by_reference
 from coplayer.native.table import EMPTY, FIRST_KEY, copy, locate, new_table, with_value
 from coplayer.preparation.effort import GivenUpError
 from coplayer.preparation.potential import state_key
@@ -38,6 +39,7 @@ class Listing(NamedTuple):
     samples: int  # For each choice that has several outcomes.
 
 
+@by_reference
 class _Tally(NamedTuple):
     particles: Particles  # [state]: the first that was found stands for all.
     words: Array

@@ -11,6 +11,7 @@ import numpy as np
 from coplayer.model.histories import NONE
 from coplayer.native.compiler import Array, as_int, helper, kernel, shared_helper, vector_helper
 from coplayer.native.random import below, uniform
+from coplayer.native.references import by_reference
 from coplayer.native.table import EMPTY, FIRST_KEY, copy, locate, new_table, with_value
 from coplayer.preparation.effort import Effort
 from coplayer.preparation.problem import AT_RANDOM, Problem
@@ -29,6 +30,7 @@ _RETURN_CHANCE, _RETURN_CHANCE_IF_FULL = 0.7, 0.15
 _TALLY = np.dtype([(count, np.intp) for count in ("trials", "last_find", "known", "depth")])
 
 
+@by_reference
 class Plans(NamedTuple):
     values: Array  # [state, plan of its block]
     actions: Array  # [block, plan], or NONE.
@@ -41,6 +43,7 @@ class Plans(NamedTuple):
     action_values: Array  # [action]
 
 
+@by_reference
 class _Trials(NamedTuple):
     witnesses: Array  # [state, plan]: the belief for which each plan was made.
     seeing_actions: Array  # [state]

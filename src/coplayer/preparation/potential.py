@@ -13,6 +13,7 @@ from coplayer.model.histories import NONE
 from coplayer.model.interface import Model
 from coplayer.native.calls import call_python
 from coplayer.native.compiler import Array, as_int, helper, shared_helper
+from coplayer.native.references import by_reference
 from coplayer.native.table import EMPTY, FIRST_KEY, locate, new_table, with_value, with_values
 from coplayer.preparation.value_network import NO_NETWORK, Scratch, ValueNetwork, new_scratch, remembered_values
 
@@ -23,6 +24,7 @@ OPTIMISM = 0.5  # Without plans, the value lies this far from that of acting bli
 STANDING = [("potential", np.float64), ("block", np.intp), ("plan", np.intp)]
 
 
+@by_reference
 class Tables(NamedTuple):
     """States that one belief can hold together are a block. A branch is a block, an action and an observation."""
 
@@ -48,6 +50,7 @@ NO_TABLES = Tables(
 )
 
 
+@by_reference
 class Potential(NamedTuple):
     kind: int
     form: Form

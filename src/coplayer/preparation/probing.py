@@ -12,6 +12,7 @@ from coplayer.model.simulator import Simulator
 from coplayer.model.world import OBJECT
 from coplayer.native.compiler import Array, as_int, kernel
 from coplayer.native.random import scramble
+from coplayer.native.references import by_reference
 from coplayer.native.table import copy
 from coplayer.preparation.effort import Effort, GivenUpError
 from coplayer.support.pacing import slices
@@ -38,6 +39,7 @@ _PYTHON_JOBS_BETWEEN_SWEEPS = 20_000
 _COMPILED_SECONDS, _PYTHON_SECONDS, _COSTLY_TYPE_SECONDS, _CALL_SECONDS = 2e-7, 8e-6, 8e-6, 1e-4
 
 
+@by_reference
 class Probed(NamedTuple):
     jobs: Array  # [job] of JOB
     successors: Particles  # [job]

@@ -6,6 +6,7 @@ import numpy as np
 
 from coplayer.model.description import STEPS
 from coplayer.native.compiler import Array, as_int, helper, kernel
+from coplayer.native.references import by_reference
 from coplayer.native.table import EMPTY, locate, new_table
 from coplayer.preparation.effort import Effort
 from coplayer.preparation.listing import MOST_CHOICES, MOST_LINKS, Listing
@@ -17,6 +18,7 @@ _SETTLED = 1e-4  # Of a unit.
 _SWEEP_SHARE, _LINK_SECONDS = 0.6, 1e-8
 
 
+@by_reference
 class Problem(NamedTuple):
     """States lie in the order of their blocks. One more, `start`, leads to the first ones by its action 0."""
 

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from coplayer.native.compiler import Array, as_int, helper, vector_helper
+from coplayer.native.references import by_reference
 
 SEEING, BLIND = range(2)
 WORD, SHIFT, MASK, FIRST_ROW, SIZE = range(5)
 _MEMO_PLACES = 1 << 16
 
 
+@by_reference
 class ValueNetwork(NamedTuple):
     """Each digit picks a row of `first`, and their sum is the first layer. The others end with their biases."""
 
@@ -25,6 +27,7 @@ _NO_LAYER = np.zeros((0, 0), np.float32)
 NO_NETWORK = ValueNetwork(np.zeros((0, 5), np.int32), _NO_LAYER, _NO_LAYER, _NO_LAYER, np.zeros(2))
 
 
+@by_reference
 class Scratch(NamedTuple):
     """One thread's working space, and its latest answers by their keys."""
 

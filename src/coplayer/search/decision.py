@@ -1,7 +1,7 @@
 """The result of a search, and the rule by which its action is chosen."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -34,6 +34,17 @@ class Trial(NamedTuple):
     visits: int
     value: float
     preference: float  # Its prior, as a share of the highest.
+
+
+def levelled(other: Decision, own: Mapping[Any, Trial], potential: float) -> list[tuple[Any, Trial]]:
+    """Another planner's trials. Its belief and its horizon may differ, so only the gaps between its values count."""
+    tried = list(zip(other.candidates or range(len(other.visits)), other.visits, other.values, strict=True))
+    gaps = [
+        (min(visits, own[action].visits), value - own[action].value) for action, visits, value in tried if action in own
+    ]
+    shared = sum(visits for visits, _ in gaps)
+    level = sum(visits * gap for visits, gap in gaps) / shared if shared else potential
+    return [(action, Trial(visits, value - level, 0.0)) for action, visits, value in tried]
 
 
 def most_visited(allowed: Sequence[int], trials: Sequence[Trial]) -> int:

@@ -14,6 +14,7 @@ from coplayer.model.histories import NONE
 from coplayer.model.interface import Model, legal_actions, must_wait, own_outputs
 from coplayer.model.world import latest_action
 from coplayer.native.compiler import Array, as_int, helper, kernel, shared_helper, view_helper
+from coplayer.native.references import by_reference
 from coplayer.native.table import EMPTY, FIRST_KEY
 from coplayer.preparation.potential import STANDING, Potential, appraise, note_choice
 from coplayer.search.backup import STEP, back_up, count_visit
@@ -47,6 +48,7 @@ TALLY = np.dtype([(count, np.intp) for count in ("ready", "width", "started", "m
 _LONGEST_STREAK = 4  # A lane that finds everything cached must not keep the others waiting.
 
 
+@by_reference
 class Lanes(NamedTuple):
     records: Array  # [lane] of LANE
     paths: Array  # [lane, depth] of STEP

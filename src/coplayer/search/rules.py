@@ -9,6 +9,7 @@ from coplayer.inspection.chance import is_nearly_deterministic
 from coplayer.inspection.game_traits import is_continuous
 from coplayer.inspection.horizon import goes_on, horizon
 from coplayer.inspection.policy_traits import has_value
+from coplayer.native.references import by_reference
 from coplayer.policies.compiled import NO_ACTION
 from coplayer.policies.policy import Policy
 from coplayer.preparation.potential import NO_POTENTIAL, PLANS
@@ -23,6 +24,7 @@ _SHARES, _SHARES_BESIDE_A_GUIDE = (0.5, 0.2), (0.1, 0.1)  # A good guide gains m
 _EVEN_ROOT_SHARE = 0.9  # So that the actions meet nearly the same scenarios.
 
 
+@by_reference
 class Rules(NamedTuple):
     discount: float
     depth_limit: int  # The depth cut, or the steps that are left if they are fewer.

@@ -45,17 +45,25 @@ class Runner:
         self._is_paced = simulator.calls_python and sizes.lanes > 1 and settings.simulations is None
         self._width = 1 if self._is_paced else sizes.lanes
 
-        model, nodes = simulator.model, np.zeros(1, np.int32)
-        roots = new_roots(new_particles(model, 0), np.ones((1, 1)), nodes, 1)
-        arguments = model, self.tree, self._widening, roots, self._lanes, rules, 0
-        prepare(run_lanes, *arguments)
-        simulator.cache.prepare(is_threaded=sizes.threads > 1)
-        prepare(close_lanes, model, self.tree, self._lanes, rules)
+        self._rules, self._needs_interpreter = rules, simulator.calls_python or bool(settings.heuristic)
+        self._address: int | None = None
+        self._is_threaded = sizes.threads > 1
+
+    def prepare_upkeep(self) -> None:
+        """Compile or load the small kernels around the loop."""
+        nodes = np.zeros(1, np.int32)
+        self.simulator.cache.prepare(is_threaded=self._is_threaded)
+        prepare(close_lanes, self.simulator.model, self.tree, self._lanes, self._rules)
         prepare(trees.keep_subtree, self.tree, 0, nodes, nodes)
         prepare(index_keys, self.tree.table, self.tree.keys, 0, 0)
-        needs_interpreter = simulator.calls_python or settings.heuristic
-        self._address = None if needs_interpreter else address_of(run_lanes, *arguments)
-        if self._address:
+
+    def prepare_loop(self) -> None:
+        model = self.simulator.model
+        roots = new_roots(new_particles(model, 0), np.ones((1, 1)), np.zeros(1, np.int32), 1)
+        arguments = model, self.tree, self._widening, roots, self._lanes, self._rules, 0
+        prepare(run_lanes, *arguments)
+        if not self._needs_interpreter:
+            self._address = address_of(run_lanes, *arguments)
             prepare(call_unlocked, self._address, arguments)
 
     @property

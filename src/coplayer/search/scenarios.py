@@ -7,30 +7,37 @@ import numpy as np
 from coplayer.model.interface import Model, Particles, load
 from coplayer.native.compiler import Array, helper
 from coplayer.native.random import index_at, scramble, uniform
+from coplayer.native.references import by_reference
 from coplayer.search.rules import RANDOM, Rules
 
 # Multiples of these two spread evenly over the unit square (Roberts's R2 sequence).
 _PARTICLE_STRIDE, _POLICY_STRIDE = 0.7548776662466927, 0.5698402909980532
 _ACTION_STRIDE = 0.6180339887498949
+PANEL, _PANEL_STRIDE, _PANEL_SCENARIOS = 21, 13, 2048
 
 
+@by_reference
 class Roots(NamedTuple):
     particles: Particles
     cumulative_weights: Array  # [particle]
     cumulative_meta_policy: Array  # [type, own policy]
     own_seats: Array  # [own policy]: the real history, as each of them has it.
+    type_ends: Array  # The cumulative weight at the end of each type's particles, if types are met in panels.
     particle_offset: float = 0.0  # These three fix a decision's scenarios.
     policy_offset: float = 0.0
     seed: int = 0
 
 
-def new_roots(particles: Particles, meta_policy: Array, own_seats: Array, guides: int) -> Roots:
+def new_roots(
+    particles: Particles, meta_policy: Array, own_seats: Array, guides: int, *, has_panels: bool = False
+) -> Roots:
     """`meta_policy` is [own policy, type], and at most `guides` of those policies serve."""
     if guides < len(meta_policy):
         belief = np.bincount(particles.types, particles.weights, meta_policy.shape[1])
         meta_policy = focused(meta_policy, belief, guides)
     cumulative = np.cumsum(particles.weights), np.cumsum(meta_policy, axis=0).T.copy()
-    return Roots(particles, *cumulative, own_seats)
+    type_ends = cumulative[0][np.flatnonzero(np.diff(particles.types, append=-1))] if has_panels else np.zeros(0)
+    return Roots(particles, *cumulative, own_seats, type_ends)
 
 
 def focused(meta_policy: Array, belief: Array, count: int) -> Array:
@@ -50,6 +57,18 @@ def focused(meta_policy: Array, belief: Array, count: int) -> Array:
 
 
 @helper
+def _place_in_panel(roots: Roots, scenario: int, place: float) -> float:
+    """Scenarios meet a panel of types for a while, and then the next. Each is an even sample of the belief.
+
+    Otherwise each of many networks would come from main memory for every step, and share no history.
+    """
+    shift = (roots.particle_offset + scenario // _PANEL_SCENARIOS * _ACTION_STRIDE) % 1
+    index = index_at(roots.type_ends, (scenario * _PANEL_STRIDE % PANEL + shift) / PANEL)
+    start = roots.type_ends[index - 1] if index else 0.0
+    return float((start + place * (roots.type_ends[index] - start)) / roots.type_ends[-1])
+
+
+@helper
 def load_scenario(model: Model, lane: int, roots: Roots, scenario: int, rules: Rules) -> None:
     world = model.world
     if rules.scenarios == RANDOM:
@@ -61,6 +80,8 @@ def load_scenario(model: Model, lane: int, roots: Roots, scenario: int, rules: R
         policy_place = (roots.policy_offset + scenario * _POLICY_STRIDE) % 1
         world.lanes[lane].seed = scramble(np.uint64(roots.seed + scenario))
         world.stream[0] = ~world.lanes[lane].seed  # For what is drawn before the first step.
+    if len(roots.type_ends) > PANEL:
+        particle_place = _place_in_panel(roots, scenario, particle_place)
     load(model, lane, roots.particles, index_at(roots.cumulative_weights, particle_place))
     if rules.is_stratified:
         world.lanes[lane].quantile = 1 - (roots.policy_offset + scenario * _ACTION_STRIDE) % 1

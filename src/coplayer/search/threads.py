@@ -12,13 +12,15 @@ from coplayer.model.histories import unborn
 from coplayer.model.interface import Particles, extend_own_histories
 from coplayer.native.compiler import Array, prepare
 from coplayer.preparation.appraiser import Outlook
-from coplayer.search.decision import Decision, Trial, best_valued, most_visited, safest_gain
+from coplayer.search.crew import Help
+from coplayer.search.decision import Decision, Trial, best_valued, levelled, most_visited, safest_gain
 from coplayer.search.deepening import Deepening
 from coplayer.search.noise import span_of
+from coplayer.search.openings import Opening
 from coplayer.search.reach import Reach
 from coplayer.search.rules import Rules, for_short_horizons
 from coplayer.search.runner import Runner
-from coplayer.search.scenarios import Roots, new_roots
+from coplayer.search.scenarios import PANEL, Roots, new_roots
 from coplayer.search.tree import keep_subtree, node_count
 from coplayer.settings import Settings
 from coplayer.support.pacing import Budget
@@ -37,13 +39,16 @@ class Search:
         self.runners, self._settings = runners, settings
         self._rules, self._plain_rules = rules
         self._meta_policy, self._guides = meta_policy, guides
-        self._valued_by = True, False  # Whether the trees' values are from a listing, and from rollouts to the limit.
+        # Whether the trees' values are from a listing, and from rollouts to the limit. An opening's suit its step.
+        self._valued_by: tuple[bool, bool] | None = None
         self._deepening = Deepening(runners[0].tree.action_count)
         self._was_brief = False  # Whether the trees have values of a short horizon.
         self._simulator = simulator = runners[0].simulator
         self._reach = Reach(runners[0]) if simulator.calls_python and settings.method == "default" else None
         self._adopted: dict[Runner, list[Array]] = {}  # The roots' seats and the own ones, in each helper's cache.
         self.own_seats = np.zeros(len(meta_policy), np.int32)
+        others = simulator.cache.histories.policies[len(meta_policy) :]
+        self._has_panels = len(np.unique(others["data"][others["batch_code"] != 0])) > PANEL
         world = simulator.world
         prepare(extend_own_histories, simulator.model, self.own_seats, 0, world.numbers[0, 0], self.own_seats)
 
@@ -54,6 +59,14 @@ class Search:
             runner.simulator.restart(rng)
             runner.simulator.forget()
         self.own_seats[:] = unborn(np.arange(len(self.own_seats)))
+
+    def opening(self) -> Opening:
+        return Opening.of(self.runners[0].tree)
+
+    def open_with(self, opening: Opening | None) -> None:
+        if opening:
+            opening.plant(self.runners[0].tree)
+            self._valued_by = None
 
     def drop_trees(self) -> None:
         self._was_brief = False
@@ -74,12 +87,26 @@ class Search:
         extend_own_histories(self._simulator.model, self.own_seats, action, numbers, observation)
 
     def decide(
-        self, particles: Particles, clock: int, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None
+        self,
+        particles: Particles,
+        clock: int,
+        steps_left: int | None,
+        budget: Budget,
+        allowed: Sequence[int] | None,
+        aid: Help | None,
     ) -> Decision:
         roots, rules, outlook = self._begin(particles, clock, steps_left)
-        counts, depths = zip(*self._run(roots, rules, budget), strict=True)
+        runs = self._run(
+            roots, rules, budget._replace(simulations=budget.simulations - (aid.simulations if aid else 0))
+        )
+        others = aid.collect() if aid else []
+        runs += [(other.simulations, other.depth) for other in others]
+        undone = budget.simulations - sum(count for count, _ in runs)
+        if aid and undone and not (budget.is_timed or budget.stop.is_set()):
+            runs += self._run(roots, rules, budget._replace(simulations=undone))
+        counts, depths = zip(*runs, strict=True)
 
-        actions, trials, potential = self._pooled_roots()
+        actions, trials, potential = self._pooled_roots(others)
         allowed = allowed or range(len(actions))
         if self._settings.method == "default":
             totals = self.runners[0].tree.totals.view(np.recarray)[0]
@@ -97,12 +124,15 @@ class Search:
         roots, rules, _ = self._begin(particles, clock, steps_left)
         self._run(roots, rules._replace(root_action=action), budget)
 
+    def _roots(self, particles: Particles) -> Roots:
+        return new_roots(particles, self._meta_policy, self.own_seats, self._guides, has_panels=self._has_panels)
+
     def _begin(self, particles: Particles, clock: int, steps_left: int | None) -> tuple[Roots, Rules, Outlook]:
-        roots = new_roots(particles, self._meta_policy, self.own_seats, self._guides)
+        roots = self._roots(particles)
         outlook = self.runners[0].appraiser.look_out(particles, clock)
         rules = (self._rules if outlook.is_listed else self._plain_rules)._replace(clock=clock)
         is_closing = steps_left is not None and steps_left <= rules.closing_steps
-        if self._was_brief or outlook.has_new_plan or (outlook.is_listed, is_closing) != self._valued_by:
+        if self._was_brief or outlook.has_new_plan or self._valued_by not in (None, (outlook.is_listed, is_closing)):
             self.drop_trees()
         self._valued_by = outlook.is_listed, is_closing
         if is_closing:
@@ -115,7 +145,7 @@ class Search:
         self, particles: Particles, steps_left: int | None, budget: Budget, allowed: Sequence[int] | None
     ) -> Decision:
         """With the short horizons of `Deepening`, and without a prepared value, which is for the known types."""
-        roots = new_roots(particles, self._meta_policy, self.own_seats, self._guides)
+        roots = self._roots(particles)
         rules = for_short_horizons(self._plain_rules)
         runs: list[tuple[int, int]] = []
 
@@ -164,18 +194,21 @@ class Search:
                 adopted.abort()
                 raise
 
-    def _pooled_roots(self) -> tuple[tuple[Any, ...], list[Trial], float]:
-        """The actions and their trials, and the potential that the values leave out."""
+    def _pooled_roots(self, others: Sequence[Decision] = ()) -> tuple[tuple[Any, ...], list[Trial], float]:
+        """The actions and their trials, with those of other processes, and the potential that the values leave out."""
         grown = [runner for runner in self.runners if node_count(runner.tree)]
         edges: dict[Any, list[Trial]] = defaultdict(list)
         for runner in grown:
             for action, trial in runner.root_edges():
+                edges[action].append(trial)
+        totals = np.concatenate([runner.tree.totals for runner in grown])
+        potential = float(totals["potentials"].sum() / max(1, totals["begun"].sum()))
+        for other in others:
+            for action, trial in levelled(other, {action: each[0] for action, each in edges.items()}, potential):
                 edges[action].append(trial)
         trials = []
         for each in edges.values():
             visits = sum(trial.visits for trial in each)
             value = sum(trial.visits / max(visits, 1) * trial.value for trial in each)
             trials.append(Trial(visits, value, each[0].preference))
-        totals = np.concatenate([runner.tree.totals for runner in grown])
-        potential = totals["potentials"].sum() / max(1, totals["begun"].sum())
-        return tuple(edges), trials, float(potential)
+        return tuple(edges), trials, potential

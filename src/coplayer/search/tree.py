@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.native.compiler import Array, as_int, helper, kernel
+from coplayer.native.references import by_reference
 from coplayer.native.table import EMPTY, grown, index_keys, locate, new_table, with_value, with_values
 from coplayer.search.noise import SCALES
 
@@ -50,6 +51,7 @@ TOTALS = np.dtype(
 )
 
 
+@by_reference
 class Tree(NamedTuple):
     nodes: Array  # [node] of NODE. A parent comes before its children.
     edges: Array  # [edge] of EDGE. Those of one node lie together.
@@ -93,7 +95,7 @@ def with_capacity(tree: Tree, capacity: int) -> Tree:
 
 @helper
 def edge_of(tree: Tree, node: int, action: int) -> Any:
-    return tree.edges[np.uint64(tree.nodes[node].first_edge + action)]  # Unsigned, so that it cannot wrap round.
+    return tree.edges[tree.nodes[node].first_edge + action]
 
 
 @helper

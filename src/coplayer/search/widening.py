@@ -21,6 +21,7 @@ from coplayer.model.interface import Model, Particles
 from coplayer.model.world import OBJECT, World
 from coplayer.native.compiler import Array, as_int, helper, shared_helper
 from coplayer.native.random import below, uniform
+from coplayer.native.references import by_reference
 from coplayer.native.table import EMPTY, copy, differences, with_value
 from coplayer.search.tree import Tree, add_node, blank_edge, edge_of, edges_per_node, find_node
 from coplayer.settings import Settings
@@ -43,6 +44,7 @@ _ACTION_PACE = Pace(5.0, 0.45)
 _FEW_OBSERVATIONS, _MANY_OBSERVATIONS = Pace(3.0, 0.4), Pace(12.0, 0.3)
 
 
+@by_reference
 class Widening(NamedTuple):
     candidates: Array  # [edge, number]
     observations: Array  # [node, word]
@@ -163,7 +165,7 @@ def descend_widely(model: Model, lane: int, tree: Tree, widening: Widening, pare
     is_new = has_room and tree.totals[0].nodes < len(tree.nodes)
     is_new &= _may_widen(edge.branches, edge.visits + 1, widening.observation_pace)
     if widening.grid or not (is_new or edge.branches):
-        interface.follow_rarely(model, lane)
+        interface.follow(model, lane)
         key = _cell_key(key, world.observations[lane, world.agent], widening.cell_sizes)
         node = find_node(tree, key)
         return add_node(tree, parent, key, action, EMPTY) if widening.grid and node == EMPTY else node, node == EMPTY

@@ -12,12 +12,13 @@ from coplayer.inspection.game_traits import has_batched_step
 from coplayer.inspection.horizon import episode_length, goes_on
 from coplayer.inspection.policy_traits import all_compiled
 from coplayer.model.histories import NONE, unborn
-from coplayer.model.interface import Model, follow_rarely, play, restart, serve, vacate
+from coplayer.model.interface import Model, follow, play, restart, serve, vacate
 from coplayer.model.python_policies import SimulatedPolicy
 from coplayer.model.simulator import Options, Simulator
 from coplayer.model.world import has_turn, keep_observation, keep_state
 from coplayer.native.calls import address_of, call_unlocked
 from coplayer.native.compiler import Array, as_int, helper, kernel
+from coplayer.native.references import by_reference
 from coplayer.native.table import copy
 from coplayer.support.overriding import overrides
 from coplayer.training.features import Features
@@ -56,6 +57,7 @@ class Cast(NamedTuple):
     weights: Array  # [lineup]
 
 
+@by_reference
 class _Record(NamedTuple):
     """Each array is [episode, agent], and then as in `Steps`."""
 
@@ -69,6 +71,7 @@ class _Record(NamedTuple):
     states: Array  # With one more step than the rest, or with none if they are not wanted.
 
 
+@by_reference
 class _Lanes(NamedTuple):
     is_stepping: Array  # [lane]: whether its game step is still to be made.
     acts: Array  # [lane, agent]: whether a watched agent acts in that step.
@@ -147,7 +150,7 @@ def record_episodes(model: Model, lineups: Array, lanes: _Lanes, record: _Record
             _step_lanes(model, record, lanes, first)
             is_running = False
             for lane in range(count):
-                follow_rarely(model, as_int(lane))
+                follow(model, as_int(lane))
                 if steps_left and _note_turns(model, record, lanes, lane, first + lane, lineups[first + lane]):
                     lanes.is_stepping[lane] = is_running = True
                 else:

@@ -45,7 +45,7 @@ START, TRANSITIONS, SIGHTINGS, HEADER = 6, 9, 12, 15
 
 @helper
 def _at(constants: Array, part: int, index: int) -> float:
-    return float(constants[np.uint64(int(constants[part]) + index)])  # Unsigned, so that it cannot wrap round.
+    return float(constants[int(constants[part]) + index])
 
 
 @helper

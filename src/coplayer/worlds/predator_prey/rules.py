@@ -58,13 +58,13 @@ _SHAPING_PER_CELL = 0.03
 @helper
 def _cell(animals: Array, index: int) -> tuple[int, int]:
     keep_scalar()
-    start = np.uintp(index * ANIMAL_FIELDS)  # Unsigned, so that Numba adds no code for negative indices.
-    return as_int(animals[start]), as_int(animals[start + np.uintp(Y)])
+    start = index * ANIMAL_FIELDS
+    return as_int(animals[start]), as_int(animals[start + Y])
 
 
 @helper
 def _is_caught(animals: Array, index: int) -> bool:
-    return bool(animals[np.uintp(index * ANIMAL_FIELDS + CAUGHT)])
+    return bool(animals[index * ANIMAL_FIELDS + CAUGHT])
 
 
 @helper

@@ -1,0 +1,50 @@
+"""Calling a benchmark's functions in processes that import this checkout and an earlier commit."""
+
+import contextlib
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, Self
+
+import coplayer as cp
+
+ROOT = Path(__file__).parents[1]
+
+
+class Version:
+    def __init__(self, source: Path) -> None:
+        command, pipes = [sys.executable, sys.argv[0], "--serve"], {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self._process = subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(source)}, **pipes)
+
+    def ask(self, function: Callable[..., Any], *arguments: Any) -> Self:
+        pickle.dump((function.__name__, arguments), self._process.stdin)
+        self._process.stdin.flush()
+        return self
+
+    def answer(self) -> Any:
+        return pickle.load(self._process.stdout)
+
+
+@contextlib.contextmanager
+def then_and_now(commit: str) -> Iterator[list[Version]]:
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", commit, "src"], cwd=ROOT, check=True, capture_output=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield [Version(Path(folder, "src")), Version(ROOT / "src")]
+
+
+def run(main: Callable[[], None], functions: dict[str, Any]) -> None:
+    """The same script is the one that asks and the ones that answer."""
+    if sys.argv[1:] != ["--serve"]:
+        main()
+        return
+    warnings.simplefilter("ignore", cp.SurpriseWarning)
+    while sys.stdin.buffer.peek(1):
+        name, arguments = pickle.load(sys.stdin.buffer)
+        pickle.dump(functions[name](*arguments), sys.stdout.buffer)
+        sys.stdout.buffer.flush()

@@ -1,0 +1,69 @@
+"""On a machine that has no machine code yet, a second process compiles the search while this one compiles the rest."""
+
+import atexit
+import contextlib
+import functools
+import os
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from coplayer.games.game import Game
+from coplayer.model.simulator import Options, Simulator
+from coplayer.native.compiler import awaits_compiling
+from coplayer.preparation.appraiser import Appraiser, tables_of
+from coplayer.preparation.deriving import Derived
+from coplayer.search.loop import run_lanes
+from coplayer.search.rules import Rules
+from coplayer.search.runner import Runner
+from coplayer.settings import Settings, Sizes
+from coplayer.support.parallel import core_count
+
+
+@functools.cache
+def compile_search_aside() -> None:
+    """The two meet only in the compile cache, so if the other fails, nothing is lost but its help."""
+    is_python = Path(sys.executable or "").name.lower().startswith("python") and not hasattr(sys, "frozen")
+    if not (is_python and core_count() > 1 and awaits_compiling(run_lanes)):
+        return
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[1]), *filter(None, sys.path)])
+    }
+    quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    with contextlib.suppress(OSError):
+        process = subprocess.Popen([sys.executable, "-P", "-m", __name__], env=environment, **quiet)
+        atexit.register(_end, process)
+        _any_runner().prepare_upkeep()  # Much else has to wait for the model, which the other compiles first.
+
+
+def _end(process: subprocess.Popen[bytes]) -> None:
+    process.kill()
+    process.wait()
+
+
+class _AnyGame(Game):
+    """The search's machine code is the same for every game that matches observations."""
+
+    action_counts = (1,)
+
+    def initial(self, rng: np.random.Generator) -> Any:
+        return 0, [0]
+
+    def step(self, state: Any, actions: Sequence[int], rng: np.random.Generator) -> Any:
+        return 0, [0], [0.0], [True]
+
+
+def _any_runner() -> Runner:
+    game, derived = _AnyGame(), Derived()
+    simulator = Simulator(game, [], Options(agent=0))
+    appraiser = Appraiser(simulator, 1, derived, tables_of(derived), None)
+    rules = Rules(discount=1.0, depth_limit=1, exploration=1.0, exploration_mix=1.0, uses_ucb=False)
+    return Runner(game, simulator, appraiser, rules, Settings(), Sizes(1, 1, 0, 1e6))
+
+
+if __name__ == "__main__":
+    _any_runner().prepare_loop()

@@ -1,0 +1,111 @@
+"""Named tuples that compiled code is given by reference.
+
+Numba passes a tuple as all of its members, and an array as seven numbers or more, so each call of a helper would take
+hundreds of arguments. That is slow to run, and far slower to compile.
+"""
+
+import functools
+import hashlib
+from typing import Any, TypeVar
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.imputils import lower_getattr_generic
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import NativeValue, models, register_model, typeof_impl, unbox
+
+_Tuple = TypeVar("_Tuple", bound=type[tuple[Any, ...]])
+
+
+def by_reference(named_tuple: _Tuple) -> _Tuple:
+    """Compiled code can then only read its fields by name. It cannot make, unpack, keep or return one."""
+
+    def type_of(value: Any, context: Any) -> _Reference:
+        return _Reference(type(value).__name__, value._fields, tuple(typeof_impl(part, context) for part in value))
+
+    typeof_impl.register(named_tuple)(type_of)
+    return named_tuple
+
+
+class _Reference(types.Type):  # type: ignore[misc]
+    def __init__(self, label: str, fields: tuple[str, ...], members: tuple[Any, ...]) -> None:
+        self.label, self.fields, self.members = label, fields, members
+        described = ", ".join(f"{field}: {member}" for field, member in zip(fields, members, strict=True))
+        super().__init__(f"{label}({described})")
+
+    @property
+    def mangling_args(self) -> tuple[str, tuple[Any, ...]]:
+        """For the names of functions, which must differ with the members and be the same in every process."""
+        return f"{self.label}{hashlib.sha256(self.name.encode()).hexdigest()[:12]}", ()
+
+
+@register_model(_Reference)
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: _Reference) -> None:
+        super().__init__(manager, kind, cgutils.voidptr_t)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):  # type: ignore[misc]
+    key = _Reference
+
+    def generic_resolve(self, kind: _Reference, field: str) -> Any:
+        return kind.members[kind.fields.index(field)] if field in kind.fields else None
+
+
+def _offset(kind: _Reference, index: int) -> int:
+    """Each member starts on a word."""
+    return sum(_size(member) for member in kind.members[:index])
+
+
+@functools.cache
+def _size(kind: Any) -> int:
+    if isinstance(kind, _Reference):
+        return _offset(kind, len(kind.members))
+    context = cpu_target.target_context
+    return int(-(-context.get_abi_sizeof(context.get_data_type(kind)) // 8) * 8)
+
+
+def _place(context: Any, builder: Any, kind: _Reference, start: Any, index: int) -> Any:
+    """That of a member. A reference within another lies inside it."""
+    place, member = (
+        builder.gep(start, [cgutils.intp_t(_offset(kind, index))], inbounds=True),
+        kind.members[index],
+    )
+    return (
+        place if isinstance(member, _Reference) else builder.bitcast(place, context.get_data_type(member).as_pointer())
+    )
+
+
+@lower_getattr_generic(_Reference)  # type: ignore[untyped-decorator]
+def _read(context: Any, builder: Any, kind: _Reference, start: Any, field: str) -> Any:
+    index = kind.fields.index(field)
+    member, place = kind.members[index], _place(context, builder, kind, start, index)
+    if isinstance(member, _Reference):
+        return place
+    loaded = builder.load(place)
+    loaded.set_metadata("invariant.load", builder.module.add_metadata([]))  # So no store makes it be read again.
+    return context.data_model_manager[member].from_data(builder, loaded)
+
+
+def _fill(boxing: Any, kind: _Reference, value: Any, start: Any) -> None:
+    """The types have been checked by then, so nothing can fail."""
+    context, builder = boxing.context, boxing.builder
+    for index, member in enumerate(kind.members):
+        part, place = boxing.pyapi.tuple_getitem(value, index), _place(context, builder, kind, start, index)
+        if isinstance(member, _Reference):
+            _fill(boxing, member, part, place)
+        elif isinstance(member, types.Array):
+            boxing.pyapi.numba_array_adaptor(part, builder.bitcast(place, cgutils.voidptr_t))
+        else:
+            builder.store(context.data_model_manager[member].as_data(builder, boxing.unbox(member, part).value), place)
+
+
+@unbox(_Reference)  # type: ignore[untyped-decorator]
+def _unbox(kind: _Reference, value: Any, boxing: Any) -> Any:
+    """The members stay on the stack for as long as the call from Python lasts."""
+    words = cgutils.alloca_once(boxing.builder, ir.ArrayType(ir.IntType(64), _size(kind) // 8))
+    start = boxing.builder.bitcast(words, cgutils.voidptr_t)
+    _fill(boxing, kind, value, start)
+    return NativeValue(start)

@@ -1,0 +1,76 @@
+"""Calling a kernel by a symbol, as a C library's function is called.
+
+Numba would copy it into each caller, and optimise it and make machine code of it there again.
+"""
+
+import hashlib
+import importlib
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+from llvmlite import binding
+from numba.core import cgutils, types
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
+
+
+class Callee(NamedTuple):
+    module: str
+    name: str
+    arguments: tuple[Any, ...]
+
+    @property
+    def symbol(self) -> str:
+        return f"{self.module}.{self.name}.{hashlib.sha256(str(self.arguments).encode()).hexdigest()[:12]}"
+
+
+_KERNELS: dict[tuple[str, str], Any] = {}
+_LINKED: dict[Callee, Any] = {}  # The signature of each.
+
+
+def call_by_symbol(function: Callable[..., Any], kernel: Any) -> None:
+    """Where compiled code calls the plain function, it gets the kernel."""
+    _KERNELS[function.__module__, function.__name__] = kernel
+
+    def callee(arguments: Iterable[Any]) -> Callee:
+        return Callee(function.__module__, function.__name__, tuple(map(_widened, arguments)))
+
+    class Call(AbstractTemplate):  # type: ignore[misc]
+        key = staticmethod(function)
+
+        def generic(self, arguments: tuple[Any, ...], _: Any) -> Any:
+            return link(callee(arguments))
+
+    infer_global(function, types.Function(Call))
+
+    @lower_builtin(function, types.VarArg(types.Any))  # type: ignore[untyped-decorator]
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convention, kinds = context.call_conv, (signature.return_type, signature.args)
+        symbol = callee(signature.args).symbol
+        declared = cgutils.get_or_insert_function(builder.module, convention.get_function_type(*kinds), symbol)
+        status, result = convention.call_function(builder, declared, *kinds, values)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return result
+
+
+def link(callee: Callee) -> Any:
+    """Compile or load it, so that its callers can be. Returns its signature."""
+    if callee not in _LINKED:
+        importlib.import_module(callee.module)
+        kernel = _KERNELS[callee.module, callee.name]
+        kernel.compile(callee.arguments)
+        result = kernel.overloads[callee.arguments]
+        binding.add_symbol(callee.symbol, result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+        _LINKED[callee] = result.signature
+    return _LINKED[callee]
+
+
+def callees_in(code: bytes) -> list[Callee]:
+    return [callee for callee in _LINKED if callee.symbol.encode() in code]
+
+
+def _widened(kind: Any) -> Any:
+    """So that one compilation serves for constants, and for the ints of any array."""
+    kind = types.unliteral(kind)
+    return types.int64 if kind in (types.int16, types.int32) else kind
