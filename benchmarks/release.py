@@ -35,7 +35,7 @@ def planner_for(populations, name, settings):
 
 @functools.lru_cache(1)
 def steps_of(populations, name, settings, episode):
-    """Yields each step's simulations and seconds.
+    """Yields each step's simulations, and the seconds of its search.
 
     Every agent follows one fixed policy, or listens, so that both versions plan from the same histories.
     """
@@ -48,9 +48,9 @@ def steps_of(populations, name, settings, episode):
         policies = [population.policies[payoffs.types[episode % len(payoffs.types)]]] * len(observations)
         policies[agent] = population.policies[payoffs.policies[episode % len(payoffs.policies)]]
     memories = [policy.start(seen) for policy, seen in zip(policies, observations, strict=False)]
-    started = time.perf_counter()
     planner.reset(observations[agent], seed=1000 + episode)
     for _ in range(STEPS):
+        started = time.perf_counter()
         yield planner.plan().simulations, time.perf_counter() - started
         actions = [int(np.argmax(p.probabilities(memory))) for p, memory in zip(policies, memories, strict=True)] or [0]
         state, observations, _, done = game.step(state, actions, rng)
@@ -59,7 +59,6 @@ def steps_of(populations, name, settings, episode):
         memories = [
             policy.advance(*rest) for policy, *rest in zip(policies, memories, actions, observations, strict=False)
         ]
-        started = time.perf_counter()
         planner.update(actions[agent], observations[agent], done=False)
 
 

@@ -1,6 +1,7 @@
 """Choosing whether the planner simulates a network with light weights, and measuring what that changes."""
 
 import platform
+import threading
 import weakref
 from typing import NamedTuple
 
@@ -8,11 +9,13 @@ import numpy as np
 
 from coplayer.native.compiler import Array, aligned_empty
 from coplayer.networks.network import Network, advance, advance_batch, light_constants, weights_of
+from coplayer.networks.products import padded
 from coplayer.policies.compiled import BATCH_STEP, NO_ACTION, CompiledPolicy, PolicyLayout, policy_layout
 
 _LEAST_WEIGHTS = 1 << 15  # In the recurrent matrix. With fewer, a step spends most of its time elsewhere.
 _HISTORIES, _STEPS = 4, 48  # Of the trial.
 _LEAST_CHANCE = 1e-6
+_HUGE_PAGE_CELLS = 1 << 19
 _MOST_ROUNDING = 0.03
 _SAFETY = 2  # Times the root mean square of the errors, whose tails are long.
 
@@ -22,6 +25,24 @@ class Rounded(NamedTuple):
     rounding: float  # The typical error in the log odds between two actions. 0 for the exact weights.
 
 
+class _HugePages:
+    """NumPy asks Linux for huge pages for a large array. Weights on those are read a sixth faster."""
+
+    def __init__(self) -> None:
+        self._free: Array = np.zeros(0, np.float32)
+        self._lock = threading.Lock()
+
+    def copy_of(self, cells: Array) -> Array:
+        with self._lock:
+            if len(self._free) < len(cells):
+                block = np.empty(max(len(cells), 3 * _HUGE_PAGE_CELLS) + _HUGE_PAGE_CELLS, np.float32)
+                self._free = block[-(block.ctypes.data // block.itemsize) % _HUGE_PAGE_CELLS :]
+            taken, self._free = self._free[: len(cells)], self._free[padded(len(cells)) :]
+        taken[:] = cells
+        return taken
+
+
+_PAGES = _HugePages()
 _KNOWN: weakref.WeakKeyDictionary[Network, Rounded] = weakref.WeakKeyDictionary()
 
 
@@ -32,7 +53,7 @@ def rounded(policy: CompiledPolicy) -> Rounded:
     if not (is_ours and isinstance(policy, Network) and _gains(policy)):
         return Rounded(layout.constants, 0.0)
     if policy not in _KNOWN:
-        light = light_constants(policy)
+        light = _PAGES.copy_of(light_constants(policy))
         errors = np.diff(_log_chances(layout, light) - _log_chances(layout, layout.constants))
         rounding = _SAFETY * float(np.sqrt(np.square(errors).sum() / max(1, errors.size)))
         _KNOWN[policy] = Rounded(light, rounding) if rounding <= _MOST_ROUNDING else Rounded(layout.constants, 0.0)

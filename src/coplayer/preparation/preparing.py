@@ -22,7 +22,7 @@ from coplayer.settings import MOST_USUAL_PREPARATION, Settings
 from coplayer.wrappers.bot import FollowedBot
 from coplayer.wrappers.stationary import Stationary
 
-_WORTH_KEEPING = 0.5  # Seconds.
+_WORTH_KEEPING = 0.2  # Seconds.
 _LEAST_LEFT = 1.0  # Seconds, however long the payoffs took.
 
 
