@@ -9,7 +9,7 @@ BEFORE_TESTS ?= warm-up
 # pip installs no bytecode here, so Python must keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-core test-rest test-libraries install-test lint bench soak fuzz browser warm-up
+.PHONY: demo docs test test-core test-rest test-libraries install-test lint bench soak fuzz browser warm-up
 
 demo: .venv/installed
 	$(BIN)/coplayer play pursuit-evasion --agent 1 --seed 4 --seconds 0.05 --pause 0.1
@@ -53,6 +53,11 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# A broken link, or a page that no table of the README lists, is an error.
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/site
+	@echo "Open build/site/index.html."
 
 # QUICK=1 takes minutes in place of hours. A stopped run keeps the episodes that it has played.
 bench: .venv/installed-libraries | $(POPULATIONS)
@@ -99,6 +104,10 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
 	touch .venv/installed $@
+
+.venv/installed-docs: .venv/installed
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[docs]"
+	touch $@
 
 .venv/installed-libraries: .venv/installed-dev
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev-libraries]"

@@ -11,10 +11,10 @@ import gymnasium
 import numpy as np
 from environment_types import coverers, foragers
 from tasks import print_heading, print_row
-from time_shares import TimeShares
 
 import coplayer as cp
 from coplayer.support.intervals import half_width
+from coplayer.support.time_shares import TimeShares
 
 
 class Player:

@@ -125,13 +125,11 @@ class Engine:
             runner.prepare_upkeep()
             runner.prepare_loop()
         self._openings: dict[Any, Opening] = {}
-        grows_deep = settings.method == "default" and rules.lookahead == 1 and not rules.has_potential
-        if (
-            grows_deep
-            and is_compiled_game(game)
-            and not (simulator.calls_python or self._may_be_brief)
-            and clock is time.perf_counter
-        ):
+        grows_deep = (
+            settings.method == "default" and rules.lookahead == 1 and not (rules.has_potential or self._may_be_brief)
+        )
+        has_lasting_keys = is_compiled_game(game) and not simulator.calls_python
+        if grows_deep and has_lasting_keys and clock is time.perf_counter:  # Another clock may stand still until reset.
             self._openings = openings_for(game, agent, settings, functools.partial(self._opening, game.max_steps))
             self.posterior.has_begun = False
 

@@ -102,9 +102,10 @@ class Planner:
         self._max_steps = None if game.max_steps is None else int(game.max_steps)
         self._crew = None
         if needs_processes(game, population, agent, chosen):
-            settings |= {"threads": 1, "memory_mb": chosen.memory_mb / chosen.threads}
-            self._crew = crew_for(functools.partial(Planner, game, population, agent, **settings), chosen.threads - 1)
-            chosen = dataclasses.replace(chosen, threads=1, memory_mb=settings["memory_mb"])
+            settings["threads"], share = 1, chosen.memory_mb / chosen.threads
+            helper = functools.partial(Planner, game, population, agent, **settings | {"memory_mb": share})
+            self._crew = crew_for(helper, chosen.threads - 1)
+            chosen = dataclasses.replace(chosen, threads=1, memory_mb=share if self._crew else chosen.memory_mb)
         self._engine = Engine(game, population, agent, chosen, clock)
         if self._crew:
             self._crew.wait_until_ready()

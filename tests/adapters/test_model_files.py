@@ -33,6 +33,12 @@ def load(tmp_path):
     return load
 
 
+@pytest.mark.parametrize(("word", "value"), [("rewards", 1.5), ("Reward", 1.5), ("costs", -1.5), ("COST", -1.5)])
+def test_the_kind_of_values_may_be_in_the_plural_or_in_capitals(load, word, value):
+    game = load(HEADER.replace("reward", word).replace("0.9", "0.5") + BODY + "R: * : * : * : * 1\n")
+    assert cp.solve(game, horizon=2).value == pytest.approx(value)
+
+
 def starts(game):
     return {state: chance for chance, ((state,), _) in game.initial_outcomes()}
 

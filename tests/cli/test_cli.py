@@ -154,6 +154,9 @@ def test_solve_prints_the_value_and_the_action(coplayer):
 def test_check_passes_a_good_game_and_names_the_fault_of_a_bad_one(coplayer):
     code, output, _ = coplayer("check", "toys:Guessing", "--population", "toys:coins", "--json")
     assert code == 0 and len(json.loads(output)["passed"]) == 4
+    pace = json.loads(output)["pace"]
+    assert pace["simulations"] >= 1 and 0 < pace["belief_share"] < 1 and 0 < pace["python_share"] < 1
+    assert "simulations" not in coplayer("check", "toys:Guessing", "--no-pace")[1]
     code, output, messages = coplayer("check", "test_conformance:Mutating", "--json")
     assert code == 1 and not json.loads(output)["ok"] and "changes the state" in messages
 

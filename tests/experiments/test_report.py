@@ -33,13 +33,27 @@ def test_the_average_scales_each_task_and_ranks_its_fixed_policies():
     table = tables.average(found, tables.means_by_problem(found))
     best, worst = (f"potmmcp, {rank} fixed search policy" for rank in ("best", "worst"))
     assert {row["series"]: row["mean"] for row in table} == {"potmmcp": 0.75, best: 0.75, worst: 0}
-    assert table[0]["ci95"] == pytest.approx(1.96 * 0.1 / 2)
+    assert table[0]["ci95"] == pytest.approx(12.706 * 0.1 / 2)
 
 
 def test_differences_are_paired_by_episode():
     luck = np.random.default_rng(0).normal(size=20)
     (row,) = tables.differences(cells(("a", guided(), luck), ("a", {"method": "meta-policy"}, luck[:10] - 0.25)))
     assert (row["mean"], row["ci95"], row["episodes"]) == pytest.approx((-0.25, 0, 10))
+    assert row["verdict"] == "worse"
+
+
+def test_a_gain_that_one_rare_failure_would_undo_is_a_tie():
+    pair = cells(("a", guided(), [1.0] * 20), ("a", {"method": "meta-policy"}, [1.01] * 20))
+    verdicts = [tables.differences([cell._replace(reward_span=span) for cell in pair])[0]["verdict"] for span in (0, 2)]
+    assert verdicts == ["better", "tie"]
+
+
+@pytest.mark.parametrize("gap", ["NA", "", "#N/A", "\N{EM DASH}"])
+def test_a_published_row_without_a_return_is_left_out_by_its_line(tmp_path, gap):
+    (tmp_path / "p.csv").write_text(f"task,method,mean_return\na,potmmcp,{gap}\nb,potmmcp,2\n", "utf-8")
+    with pytest.warns(UserWarning, match="left out: 2"):
+        assert [row["task"] for row in read_published(tmp_path / "p.csv")] == ["b"]
 
 
 def test_the_papers_rows_go_with_the_right_series():

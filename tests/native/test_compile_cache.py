@@ -26,7 +26,11 @@ def answer(array):
     return number() + 0 * second(array)
 """
 PROGRAM = """
+import os
 import numpy as np
+from numba.core.compiler import CompileResult
+if "RENAMED" in os.environ:
+    delattr(CompileResult, os.environ["RENAMED"])
 from coplayer.cli.terminal import compile_notice
 from coplayer.toy import answer
 
@@ -74,6 +78,11 @@ def test_a_kernel_is_reused_even_if_the_one_that_it_calls_is_compiled_again(run,
 def test_of_two_processes_that_need_one_kernel_one_waits_for_the_other(run):
     with ThreadPoolExecutor(2) as pool:
         assert sorted(pool.map(run, [1, 1])) == [("1", False), ("1", True)]
+
+
+@pytest.mark.parametrize("member", ["_rebuild", "_reduce"])
+def test_a_numba_that_has_renamed_what_the_cache_uses_only_compiles_again(run, member):
+    assert [run(1, RENAMED=member), run(1, RENAMED=member)] == [("1", True)] * 2
 
 
 def test_without_a_folder_to_write_in_it_compiles_and_writes_nowhere_else(run, tmp_path):

@@ -143,6 +143,8 @@ def test_logs_of_unlike_agents_form_joint_types_and_foreign_observations_get_a_w
     assert prior_over(cp.make("predator-prey-4"), {"a": (1,), "b": (2,)}) == {"a": 1, "b": 1}
     with pytest.warns(UserWarning, match="like 'START', are unlike"):
         Features(Guessing(), ["START", "START", 1])
+    with pytest.warns(UserWarning, match=r"never gave in their place: \['Start'\]"):
+        Features(Guessing(), ["Start", 0, 1, 1])
 
 
 def test_a_logged_observation_must_fit_the_games_fields(tmp_path):

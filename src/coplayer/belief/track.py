@@ -341,10 +341,9 @@ class Track:
         harder = [attempt for attempt in _HARDER if not (self._reruns and attempt.steps == _FROM_START)]
         if self.surprises:  # Once the types have failed, one more failure is no rare event.
             harder = []
-        may_mend = may_guess and self._may_mend
-        return (
-            harder if self._may_give_up else [*harder, *[_MENDING] * may_mend, *_STRAYING, *[_BEST_GUESS] * may_guess]
-        )
+        if self._may_give_up:
+            return harder
+        return [*harder, *[_MENDING] * (may_guess and self._may_mend), *_STRAYING, *[_BEST_GUESS] * may_guess]
 
     def _recover(self, evidence: Evidence, attempts: Sequence[_Attempt]) -> bool:
         if self._may_give_up and self._is_hurried:  # An unforeseen move is when the search needs its time the most.

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from coplayer.cli.training import run_training
 from coplayer.conformance import check_game, check_member
 from coplayer.errors import CoplayerError, InputError
 from coplayer.evaluation.episode import Referee
+from coplayer.evaluation.pace import pace_of
 from coplayer.evaluation.summary import summarise
 from coplayer.exact.solver import solve
 from coplayer.games.game import Game
@@ -157,7 +159,20 @@ def _check(options: SimpleNamespace) -> dict[str, Any]:
     attempt("The game", partial(check_game, game, episodes=options.episodes, seed=options.seed))
     if options.population is not None and not problems:
         attempt("The prior", check_population)
-    return {"game": options.game, "ok": not problems, "passed": passed, "problems": problems}
+    result = {"game": options.game, "ok": not problems, "passed": passed, "problems": problems}
+    return result if problems or not options.pace else result | {"pace": _pace(game, options)}
+
+
+def _pace(game: Game, options: SimpleNamespace) -> dict[str, Any] | None:
+    """A game may keep its contract and still be one that agent 0 cannot plan in, which is no failure."""
+    try:
+        pace = pace_of(game, find_population(options.population, game), options.seed)
+    except CoplayerError as error:
+        warnings.warn(f"Planning for agent 0 could not be tried: {error}", stacklevel=1)
+        return None
+    if not options.as_json:
+        output.print(views.pace_view(pace))
+    return pace._asdict()
 
 
 def _import_paper(options: SimpleNamespace) -> dict[str, Any]:

@@ -25,7 +25,17 @@ class _Commands(TyperGroup):
         super().format_help(*arguments)
 
 
-app = typer.Typer(cls=_Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(
+    cls=_Commands,
+    epilog="Example: coplayer play driving. Each command has a --help of its own.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+def _command(*examples: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return app.command(epilog="\n\n".join(f"Example: coplayer {example}" for example in examples))
 
 
 def _print_version(is_wanted: bool) -> None:
@@ -109,7 +119,7 @@ def _with_training_options(*, imitates: bool) -> Callable[[Callable[..., None]],
     return functools.partial(_with_options, _training_options, map(shared.for_setting, settings_of(imitates=imitates)))
 
 
-@app.command()
+@_command("play driving", "play game.py:Game --population game.py:types --html replay.html")
 @_with_episode_options
 def play(
     pause: Annotated[float, typer.Option(help="Seconds to show each step for, in a terminal.")] = 0.25,
@@ -123,7 +133,7 @@ def play(
     _run("play", {"pause": pause, "html": html, "human": human, "episode": episode, "remember": remember, **options})
 
 
-@app.command()
+@_command("duel --throws 20")
 def duel(
     throws: Annotated[int, typer.Option(help="How many throws.")] = 50,
     remember: shared.Remember = None,
@@ -135,7 +145,7 @@ def duel(
     _run("play", usual | chosen | {"seed": secrets.randbelow(2**32), "remember": remember, "html": html})
 
 
-@app.command()
+@_command("cook coordination-ring --speed 4")
 def cook(
     kitchen: Annotated[str, typer.Argument(help=f"One of: {shared.KITCHENS}.")] = "cramped-room",
     seat: Annotated[int, typer.Option(help="Which cook you are: 0 or 1.")] = 1,
@@ -150,7 +160,7 @@ def cook(
     _run("cook", locals() | {"as_json": False, "forgetting": None})
 
 
-@app.command()
+@_command("evaluate pursuit-evasion --agent 1 --episodes 50")
 @_with_episode_options
 def evaluate(
     episodes: Annotated[int, typer.Option(help="How many episodes to play.")] = 100,
@@ -163,7 +173,7 @@ def evaluate(
     _run("evaluate", {"episodes": episodes, **series, **options})
 
 
-@app.command()
+@_command("payoffs driving --temperature auto")
 def payoffs(
     game: shared.GameName,
     population: shared.PopulationName = None,
@@ -184,7 +194,7 @@ def payoffs(
     _run("payoffs", locals())
 
 
-@app.command()
+@_command("solve tiger.pomdp --horizon 4")
 def solve(
     game: shared.GameName,
     horizon: Annotated[int, typer.Option(help="How many steps.")],
@@ -197,19 +207,20 @@ def solve(
     _run("solve", locals())
 
 
-@app.command()
+@_command("check game.py:Game --population game.py:types")
 def check(
     game: shared.GameName,
     population: shared.PopulationName = None,
     episodes: Annotated[int, typer.Option(help="Random episodes for the game, and for each policy.")] = 20,
     seed: Annotated[int, typer.Option(help="Fixes the episodes.")] = 0,
     as_json: shared.AsJson = False,
+    pace: Annotated[bool, typer.Option(help="Also plan ten steps, and say where their time goes.")] = True,
 ) -> None:
     """Test a game and its population against their contracts. The exit code is 1 if they fail."""
     _run("check", locals())
 
 
-@app.command()
+@_command("train game.py:Game --out types")
 @_with_training_options(imitates=False)
 def train(
     out: shared.TrainingFolder,
@@ -228,7 +239,7 @@ def train(
     _run("train", {"out": out, "scheme": scheme, "count": count, "population": population, "agent": agent, **options})
 
 
-@app.command()
+@_command("imitate game.py:Game --log episodes.jsonl --out types")
 @_with_training_options(imitates=True)
 def imitate(
     out: shared.TrainingFolder,
@@ -248,7 +259,7 @@ def imitate(
     _run("imitate", {"out": out, **sources, **options})
 
 
-@app.command()
+@_command("experiment study.toml --out results")
 def experiment(
     file: Annotated[Path, typer.Argument(help="A study, in TOML.")],
     out: Annotated[Path, typer.Option(help="The folder of results. A run that was stopped there goes on.")],
@@ -265,7 +276,7 @@ def experiment(
     _run("experiment", locals())
 
 
-@app.command()
+@_command("report results")
 def report(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The results of `experiment`.")],
     published: Annotated[Path | None, typer.Option(metavar="CSV", help="Published returns to draw too.")] = None,
@@ -275,7 +286,7 @@ def report(
     _run("report", locals())
 
 
-@app.command()
+@_command("import-paper potmmcp --out populations")
 def import_paper(
     folder: Annotated[Path, typer.Argument(help="Any folder that has the authors' .pkl networks below it.")],
     out: Annotated[Path, typer.Option(help="Where to write one folder for each population.")],

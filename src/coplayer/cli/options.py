@@ -49,11 +49,14 @@ Seconds = Annotated[
     float | None, Option(help=f"The budget of a step; {DEFAULT_SECONDS} by default.", rich_help_panel=_PLANNER)
 ]
 Simulations = Annotated[int | None, Option(help="The budget of a step, in place of seconds.", rich_help_panel=_PLANNER)]
-MetaPolicy = Annotated[str, Option(help=f"One of: {', '.join(META_POLICIES)}.", rich_help_panel=_PLANNER)]
+MetaPolicy = Annotated[
+    str,
+    Option(help=f"How own policies are chosen for each type: {', '.join(META_POLICIES)}.", rich_help_panel=_PLANNER),
+]
 Temperature = Annotated[
     str | None,
     Option(
-        help="Of the softmax, in units of return, or auto. The default method has auto, and the others 0.25.",
+        help="The meta-policy's, in units of return, or auto. The default method has auto, and the others 0.25.",
         rich_help_panel=_PLANNER,
     ),
 ]
@@ -64,18 +67,27 @@ ModelOthers = Annotated[
     str, Option(help=f"How the others are taken to act: {', '.join(MODELS)}.", rich_help_panel=_PLANNER)
 ]
 Exploration = Annotated[
-    float | None, Option(help="The constant. By default, the method's own.", rich_help_panel=_PLANNER)
+    float | None,
+    Option(help="The exploration constant of PUCT or UCB. By default the method's own.", rich_help_panel=_PLANNER),
 ]
 ExplorationMix = Annotated[float, Option(help="The uniform share of the search prior.", rich_help_panel=_PLANNER)]
-Particles = Annotated[int | None, Option(help="By default in step with the budget.", rich_help_panel=_PLANNER)]
-Threads = Annotated[int, Option(help="Cores for one decision, if all is compiled.", rich_help_panel=_PLANNER)]
+Particles = Annotated[
+    int | None, Option(help="The size of the belief. By default in step with the budget.", rich_help_panel=_PLANNER)
+]
+Threads = Annotated[int, Option(help="Cores for one decision.", rich_help_panel=_PLANNER)]
 Lookahead = Annotated[
     int | None,
-    Option(help="Steps that the default method simulates before it trusts a value.", rich_help_panel=_PLANNER),
+    Option(
+        help="Steps that the default method simulates before it trusts a value: 40, or 1 without chance.",
+        rich_help_panel=_PLANNER,
+    ),
 ]
 Preparation = Annotated[
     float | None,
-    Option(help="The most seconds for finding guidance before the first step. 0 for none.", rich_help_panel=_PLANNER),
+    Option(
+        help="The most seconds for finding guidance before the first step; up to 10 by default, 0 for none.",
+        rich_help_panel=_PLANNER,
+    ),
 ]
 Patience = Annotated[
     float | None,
@@ -96,7 +108,9 @@ Grid = Annotated[
     int | None,
     Option(help="A baseline for continuous games: this many points on each axis.", rich_help_panel=_PLANNER),
 ]
-Forgetting = Annotated[float | None, Option(help="The probability that the partner is new at each meeting.")]
+Forgetting = Annotated[
+    float | None, Option(help="The probability that the partner is new at each meeting; 0 by default.")
+]
 
 TrainingFolder = Annotated[Path, Option(help="The population's folder. A run that was stopped there goes on.")]
 Preset = Annotated[str, Option(help=f"Other defaults: {', '.join(PRESETS)}.", rich_help_panel=_LEARNING)]

@@ -12,6 +12,7 @@ from coplayer.belief.belief import Belief, strangeness_of
 from coplayer.belief.posterior import Strangeness
 from coplayer.cli.terminal import output, printable
 from coplayer.evaluation.episode import Step
+from coplayer.evaluation.pace import Pace
 from coplayer.evaluation.summary import Evaluation
 from coplayer.exact.solver import Solution
 from coplayer.games.game import Game
@@ -19,6 +20,7 @@ from coplayer.inspection.actions import action_name
 from coplayer.native.compiler import Array
 from coplayer.population.payoffs import Payoffs
 from coplayer.population.types import TypeKey, label
+from coplayer.settings import DEFAULT_SECONDS
 from coplayer.worlds.grid import GridGame
 from coplayer.worlds.overcooked.drawing import COUNTER_TOP
 from coplayer.worlds.overcooked.rules import Kitchen
@@ -160,6 +162,18 @@ def solution_view(solution: Solution, action_names: Sequence[str]) -> Renderable
         best = "best first action" if action == solution.action else ""
         table.add_row(Text(printable(name)), "not legal" if value is None else f"{value:.6g}", best)
     return Group(Text(f"Optimal value: {solution.value:.8g}", "bold"), table)
+
+
+def pace_view(pace: Pace) -> str:
+    python = "" if pace.python_share is None else f" Your own Python code takes {pace.python_share:.0%} of it all."
+    lines = [
+        f"\nA step of {DEFAULT_SECONDS} s gets about {pace.simulations:,} simulations.",
+        f"The slowest of ten took {pace.seconds:.2f} s.",
+        f"The belief update takes {pace.belief_share:.0%} of the time, and the search the rest.{python}",
+        *["The belief met observations that it could not explain."] * (pace.surprises > 0),
+        "If it plays badly or slowly, see docs/troubleshooting.md.",
+    ]
+    return "\n".join(lines)
 
 
 def payoffs_view(payoffs: Payoffs, meta_policy: Array | None = None, meta_title: str = "") -> RenderableType:

@@ -8,12 +8,13 @@ import numpy as np
 
 from coplayer.evaluation.episode import Referee, totals
 from coplayer.games.game import Game
+from coplayer.inspection.chance import reward_span
 from coplayer.native.compiler import Array
 from coplayer.population.population import Population
 from coplayer.settings import MOST_EPISODES
 from coplayer.support.checks import whole_number
 from coplayer.support.intervals import half_width
-from coplayer.support.parallel import Progress, checked_workers, run_jobs
+from coplayer.support.parallel import Progress, checked_workers, run_jobs, warn_if_crowded
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Evaluation:
     episodes: int
     mean_return: float
     ci95: float
-    """Half the width of the 95% interval."""
+    """Half the width of the 95% interval. It allows for a rare failure that these episodes may not show."""
     steps_per_episode: float
     simulations_per_second: float
     """While searching."""
@@ -72,7 +73,8 @@ def evaluate(
 
 
 def summarise(referee: Referee, episodes: int, workers: int, progress: Progress | None) -> Evaluation:
-    referee.prepare()  # Compiles once here, and not in every worker.
+    if referee.prepare() and referee.settings.simulations is None:  # It compiles once here, and not in every worker.
+        warn_if_crowded(min(workers, episodes))
     records: list[_Record] = []
     if progress:
         progress(0, episodes)
@@ -85,10 +87,11 @@ def summarise(referee: Referee, episodes: int, workers: int, progress: Progress 
     returns, repeated = by_meeting.mean(axis=0), by_meeting if len(by_meeting) > 1 else ()
     unknown = [record.unknown for record in records if record.unknown is not None]
     seconds, search_seconds, simulations, depths = np.concatenate([record.steps for record in records]).T
+    jump = reward_span(referee.game)
     return Evaluation(
         episodes=episodes,
         mean_return=float(returns.mean()),
-        ci95=half_width(returns),
+        ci95=half_width(returns, jump),
         steps_per_episode=len(seconds) / episodes,
         simulations_per_second=float(simulations.sum() / (search_seconds.sum() or 1)),
         search_depth=float(depths.mean()),
@@ -97,7 +100,7 @@ def summarise(referee: Referee, episodes: int, workers: int, progress: Progress 
         surprises_per_step=sum(record.surprises for record in records) / len(seconds),
         returns=tuple(returns.tolist()),
         meeting_returns=tuple(float(each.mean()) for each in repeated),
-        meeting_ci95=tuple(map(half_width, repeated)),
+        meeting_ci95=tuple(half_width(each, jump) for each in repeated),
         unknown_probability=float(np.mean(unknown)) if unknown else None,
     )
 

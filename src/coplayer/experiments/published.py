@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from coplayer.support.files import read_text
 
 _NEEDED = ("task", "method", "mean_return")
 _NUMBERS = ("mean_return", "ci95", "seconds", "simulations", "exploration_mix", "episodes")
+_BLANKS = ("", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "null", "none", "-", "--", "\N{EN DASH}", "\N{EM DASH}")
 _COUNTS = ("simulations", "episodes")
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2}([,.\s]\d{3})+")
 _MOST_BYTES = 16 << 20
@@ -29,14 +31,21 @@ def read_published(path: Path) -> Table:
             for _, cells in lines:  # A title may stand above the header.
                 header = [_word(cell) for cell in cells]
                 if set(_NEEDED) <= set(header):
-                    return [
-                        _row(path, n, header, row, delimiter)
-                        for n, row in lines
-                        if any(c.strip("\x1a \t") for c in row)
-                    ]
+                    filled = [(line, row) for line, row in lines if any(cell.strip("\x1a \t") for cell in row)]
+                    return _with_returns(path, {line: _row(path, line, header, row, delimiter) for line, row in filled})
     except csv.Error as error:
         raise FileError(f"{path} is not valid CSV: {error}. Save it again as CSV.") from error
     raise FileError(f"{path} has no header with the columns {', '.join(_NEEDED)}. Add them.")
+
+
+def _with_returns(path: Path, rows: dict[int, dict[str, Any]]) -> Table:
+    """Published tables have gaps, where a method was not run."""
+    if gaps := [line for line, row in rows.items() if row["mean_return"] is None]:
+        if len(gaps) == len(rows):
+            raise FileError(f"{path}, line {gaps[0]} has no mean_return, nor has any other. Fill them in.")
+        lines = ", ".join(map(str, gaps[:10])) + ", ..." * (len(gaps) > 10)
+        warnings.warn(f"{path} has no mean_return in these lines, which are left out: {lines}.", stacklevel=4)
+    return [row for row in rows.values() if row["mean_return"] is not None]
 
 
 def matching(published: Table, study: str, cells: Sequence[Cell]) -> Table:
@@ -74,7 +83,7 @@ def _row(path: Path, line: int, header: list[str], cells: list[str], delimiter: 
     for key, cell in zip(header, cells, strict=False):
         if key not in _NUMBERS:
             row[key] = _word(cell) or None
-        elif cell.strip().lower() not in ("", "na", "n/a", "nan", "null", "-"):
+        elif cell.strip().lower() not in _BLANKS:
             row[key] = _number(cell.strip(), key in _COUNTS, delimiter)
             if not math.isfinite(row[key]):
                 raise FileError(f"{path}, line {line}: {key} is {cell!r:.40}. Write a plain number, like 0.25.")
@@ -82,7 +91,7 @@ def _row(path: Path, line: int, header: list[str], cells: list[str], delimiter: 
         raise FileError(
             f"{path}, line {line}: a budget must be above 0, and ci95 not below. Leave it empty if unknown."
         )
-    if missing := [key for key in _NEEDED if row[key] is None]:
+    if missing := [key for key in _NEEDED if row[key] is None and key not in _NUMBERS]:
         raise FileError(f"{path}, line {line} has no {missing[0]}. Fill it in, or remove the line.")
     return row
 

@@ -29,7 +29,8 @@ _CAPTIONS = {
     "actions to their true probabilities. Each step counts the episodes that last that long.",
     "meetings": "Mean return in each of a series of meetings, through which the belief over types is carried.",
     "payoffs": "The mean return of each own policy against each type.",
-    "differences": "Paired differences in return: both series met the same starts and types.",
+    "differences": "Paired differences in return: both series met the same starts and types. One whose interval "
+    "has 0 in it is a tie.",
 }
 _STYLE = """
 body { margin: 0 auto; padding: 16px 24px 48px; max-width: 1100px; font: 15px/1.45 system-ui, sans-serif; }

@@ -12,7 +12,8 @@ from coplayer.experiments import store
 from coplayer.experiments.conditions import Condition, Design
 from coplayer.experiments.playing import Job, pack, referee_for
 from coplayer.experiments.study import Study, read_study
-from coplayer.experiments.workers import connect, on_dask, on_processes
+from coplayer.experiments.workers import connect, on_dask, on_processes, warn_of_shared_cores
+from coplayer.inspection.chance import reward_span
 from coplayer.native.cache import source_digest
 from coplayer.native.compiler import Array
 from coplayer.population.estimate import Estimate
@@ -20,7 +21,7 @@ from coplayer.population.guidance import payoffs_for
 from coplayer.population.payoffs import Payoffs
 from coplayer.population.population import roster_of
 from coplayer.population.types import label
-from coplayer.settings import MOST_EPISODES, TrialSettings
+from coplayer.settings import MOST_EPISODES, PLANNING_METHODS, TrialSettings
 from coplayer.support.checks import whole_number
 from coplayer.support.files import PathLike
 from coplayer.support.locking import locked
@@ -93,6 +94,8 @@ def run_experiment(
         arenas = {key: pack(design.arenas[key]) for key in dict.fromkeys(each.arena for each in unfinished)}
         store.write_manifest(folder, _manifest(read, design, profile) | {"payoffs": payoffs})
 
+        if any(map(_is_timed, unfinished)):
+            warn_of_shared_cores(client, workers)
         places = {key: place for place, key in enumerate(arenas)}
         jobs = _jobs(sorted(unfinished, key=lambda each: places[each.arena]), wanted, stored)
         records = on_dask(jobs, arenas, client) if client else on_processes(jobs, arenas, workers or core_count())
@@ -108,6 +111,11 @@ def run_experiment(
                     failures.append({"task": tasks[record["condition"]], **facts})
                 report(before + played, total)
     return Experiment(folder, len(conditions), total, played, tuple(failures))
+
+
+def _is_timed(condition: Condition) -> bool:
+    settings = TrialSettings.checked(condition.settings)
+    return settings.simulations is None and settings.method in PLANNING_METHODS
 
 
 def _jobs(conditions: list[Condition], wanted: Mapping[str, int], stored: Mapping[str, set[int]]) -> Iterator[Job]:
@@ -170,10 +178,11 @@ def _whole_returns(payoffs: Payoffs | Estimate) -> tuple[Array, Array]:
 
 def _manifest(study: Study, design: Design, profile: str | None) -> dict[str, Any]:
     grids = [{key: getattr(grid, key) for key in ("name", "title", "figures", "published")} for grid in study.grids]
+    spans = {key: reward_span(arena.game) for key, arena in design.arenas.items()}
     rows = [
         {"grid": row.grid, "task": row.task, "condition": row.condition.key, "episodes": row.episodes}
         | {"arena": row.condition.arena, "agent": row.condition.agent, "sources": row.sources}
-        | {"seed": row.condition.seed, "settings": row.condition.settings}
+        | {"seed": row.condition.seed, "settings": row.condition.settings, "reward_span": spans[row.condition.arena]}
         for row in design.rows
     ]
     return {

@@ -42,7 +42,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     if not os.path.exists(path):
         raise FileError(f"{folder} has no {MANIFEST_NAME}. Name the folder that `coplayer experiment` wrote.")
     manifest = read_versioned(path, _MANIFEST_FORMAT, _VERSION, remedy)
-    if not (_has_shape(manifest, _MANIFEST) and all(map(_is_rectangular, manifest["payoffs"]))):
+    is_whole = _has_shape(manifest, _MANIFEST) and all(map(_is_rectangular, manifest["payoffs"]))
+    if not (is_whole and _has_shape([row.get("reward_span", 0.0) for row in manifest["rows"]], [float])):
         raise FileError(f"{path} is damaged. {remedy}")
     return manifest
 

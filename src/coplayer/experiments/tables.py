@@ -12,7 +12,7 @@ from coplayer.errors import FileError
 from coplayer.experiments.store import Record
 from coplayer.experiments.study import BUDGETS, SETTING_KEYS
 from coplayer.settings import RANDOM_POLICY
-from coplayer.support.intervals import half_width
+from coplayer.support.intervals import half_width, verdict
 
 Table = list[dict[str, Any]]
 _LEAST_EPISODES_AT_A_STEP = 5
@@ -26,6 +26,7 @@ class Cell(NamedTuple):
     settings: dict[str, Any]
     episodes: list[Record]  # Those that succeeded.
     problem: tuple[str, int]  # The arena and the agent, which other grids may share.
+    reward_span: float  # What a rare failure may cost. 0 if it is unknown.
 
     @property
     def budget(self) -> float | None:
@@ -54,7 +55,9 @@ def _cells(rows: Sequence[tuple[dict[str, Any], list[Record]]]) -> list[Cell]:
         differing = [key for key in settings if key not in BUDGETS and len(values[method, key]) > 1]
         series = ", ".join([method, *(f"{key} {_short(settings[key])}" for key in differing)])
         successes = [record for record in records if "error" not in record]
-        cells.append(Cell(row["task"], series, settings, successes, (row["arena"], row["agent"])))
+        cells.append(
+            Cell(row["task"], series, settings, successes, (row["arena"], row["agent"]), row.get("reward_span", 0.0))
+        )
     return [cell for cell in cells if cell.episodes]
 
 
@@ -63,7 +66,7 @@ def budget_name(cells: Sequence[Cell]) -> str:
 
 
 def returns(cells: Sequence[Cell]) -> Table:
-    return [_row(cell) | _estimate(cell.returns) for cell in cells]
+    return [_row(cell) | _estimate(cell.returns, cell.reward_span) for cell in cells]
 
 
 def depth(cells: Sequence[Cell]) -> Table:
@@ -91,7 +94,7 @@ def meetings(cells: Sequence[Cell]) -> Table:
             cause = f"The stored episodes of {cell.task}, {cell.series} differ in their number of meetings."
             raise FileError(f"{cause} Remove the damaged lines, and run the study again.")
         for number, samples in enumerate(zip(*series, strict=True), 1):
-            table.append(_row(cell) | {"meeting": number} | _estimate(samples))
+            table.append(_row(cell) | {"meeting": number} | _estimate(samples, cell.reward_span))
     return table
 
 
@@ -109,7 +112,7 @@ def average(cells: Sequence[Cell], whole_study: Mapping[tuple[str, int], list[fl
         lowest, span = min(whole_study[alike[0].problem]), np.ptp(whole_study[alike[0].problem])
         if span:
             scaled = [(cell, (np.array(cell.returns) - lowest) / span) for cell in _with_best_and_worst(alike)]
-            table += [_row(cell) | _estimate(samples) for cell, samples in scaled]
+            table += [_row(cell) | _estimate(samples, cell.reward_span / span) for cell, samples in scaled]
     return _over_tasks(table)
 
 
@@ -124,7 +127,9 @@ def differences(cells: Sequence[Cell]) -> Table:
                 gaps = [each["return"] - base[each["episode"]] for each in cell.episodes if each["episode"] in base]
                 if gaps:
                     names = {"task": cell.task, "series": cell.series, "less": first.series}
-                    table.append(names | {"budget": cell.budget or first.budget} | _estimate(gaps))
+                    gap = _estimate(gaps, cell.reward_span)
+                    gap["verdict"] = verdict(gap["mean"], gap["ci95"]) if len(gaps) > 1 else "tie"
+                    table.append(names | {"budget": cell.budget or first.budget} | gap)
     return table
 
 
@@ -178,8 +183,8 @@ def _row(cell: Cell) -> dict[str, Any]:
     return {"task": cell.task, "series": cell.series, "budget": cell.budget}
 
 
-def _estimate(samples: Sequence[float]) -> dict[str, Any]:
-    return {"mean": float(np.mean(samples)), "ci95": half_width(np.array(samples)), "episodes": len(samples)}
+def _estimate(samples: Sequence[float], jump: float = 0.0) -> dict[str, Any]:
+    return {"mean": float(np.mean(samples)), "ci95": half_width(np.array(samples), jump), "episodes": len(samples)}
 
 
 def _short(value: Any) -> str:

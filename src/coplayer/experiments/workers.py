@@ -12,7 +12,7 @@ from coplayer.errors import CoplayerError
 from coplayer.experiments.playing import Job, Parcel, play
 from coplayer.experiments.store import Record
 from coplayer.support.checks import import_extra
-from coplayer.support.parallel import new_pool
+from coplayer.support.parallel import UNFAIR_SECONDS, new_pool, warn_if_crowded
 
 Records = Generator[Record, None, None]
 _DEATH = "The episode ended its worker twice, by a crash or for lack of memory. Use fewer workers, or lower memory_mb."
@@ -70,6 +70,15 @@ def connect(address: str) -> Any:
     except (OSError, ValueError) as error:
         remedy = "Check that it is running, and give an address like tcp://127.0.0.1:8786."
         raise CoplayerError(f"Cannot reach a Dask scheduler at {address}: {error}. {remedy}") from error
+
+
+def warn_of_shared_cores(client: Any, workers: int | None) -> None:
+    """Under a budget in seconds."""
+    if not client:
+        warn_if_crowded(workers or 1)
+    elif max(client.nthreads().values(), default=1) > 1:
+        cause = "A Dask worker has several threads, and Python runs one at a time."
+        warnings.warn(f"{cause} {UNFAIR_SECONDS} Start the workers with --nthreads 1.", stacklevel=3)
 
 
 def on_dask(jobs: Iterator[Job], parcels: Mapping[str, Parcel], client: Any) -> Records:

@@ -1,5 +1,6 @@
 """Random play, and how much of a game is left to chance."""
 
+import contextlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from coplayer.games.game import Game
 from coplayer.inspection.game_calls import checked_initial
-from coplayer.inspection.game_traits import has_turns, is_compiled_game
+from coplayer.inspection.game_traits import has_turns, is_compiled_game, is_slow
 from coplayer.inspection.horizon import episode_length
 from coplayer.inspection.moments import Moment, first_moment, next_moment, random_actions, random_episode
 
@@ -34,6 +35,15 @@ def random_play(game: Game, steps: int) -> Iterator[Seen]:
         playing = moment.playing
         moment = next_moment(game, moment, random_actions(game, moment, rng), rng)
         yield Seen(_visible(game, moment), [moment.rewards[agent] for agent in playing])
+
+
+def reward_span(game: Game) -> float:
+    """How far one step's reward may be from another's, as far as random play shows. 0 if it fails."""
+    rewards: list[float] = []
+    with contextlib.suppress(Exception):  # Real play may never come there.
+        for seen in random_play(game, _STEPS // (10 if is_slow(game) else 1)):
+            rewards += seen.rewards
+    return float(np.ptp(rewards)) if rewards else 0.0
 
 
 def pays_at_most_steps(game: Game) -> bool:

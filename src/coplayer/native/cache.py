@@ -66,20 +66,20 @@ class KernelCache(NullCache):  # type: ignore[misc]
             if data[:_CHECKSUM_BYTES] != hashlib.sha256(data[_CHECKSUM_BYTES:]).digest():
                 return None
             saved_signature, callees, parts = pickle.loads(data[_CHECKSUM_BYTES:])
-        except Exception:  # Also if a class in the signature has been renamed since.
+            if saved_signature != signature:
+                return None
+            for callee in callees:
+                link(callee)
+            return CompileResult._rebuild(context, *parts)
+        except Exception:  # Also if a class in the signature has been renamed since, or one of Numba's own members.
             return None
-        if saved_signature != signature:
-            return None
-        for callee in callees:
-            link(callee)
-        return CompileResult._rebuild(context, *parts)
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        if result.library.has_dynamic_globals:  # It holds addresses of this process.
-            return
-        parts = result._reduce()
-        data = serialize.dumps((signature, callees_in(serialize.dumps(parts)), parts))
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError, AttributeError):  # The second is for a Numba that has renamed a member.
+            if result.library.has_dynamic_globals:  # It holds addresses of this process.
+                return
+            parts = result._reduce()
+            data = serialize.dumps((signature, callees_in(serialize.dumps(parts)), parts))
             path = self._path(signature, result.codegen)
             path.parent.mkdir(parents=True, exist_ok=True)
             partial = path.with_name(f".{uuid.uuid4().hex}.partial")

@@ -50,6 +50,10 @@ class Vocabulary:
     def knows(self, observation: Any) -> bool:
         return all(self._code(place, part) != _UNKNOWN for place, part in parts(observation))
 
+    def unknown_words(self, observation: Any) -> list[str]:
+        words = [(place, part) for place, part in parts(observation) if isinstance(part, str)]
+        return [word for place, word in words if (place, word) not in self._codes]
+
     def _code(self, place: str, part: float | str) -> int:
         code, numbers = self._codes.get((place, part), _UNKNOWN), self._numbers.get(place)
         if code != _UNKNOWN or not numbers or isinstance(part, str):

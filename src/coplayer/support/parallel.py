@@ -8,6 +8,7 @@ import pickle
 import sys
 import threading
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
@@ -25,6 +26,7 @@ Progress = Callable[[int, int], None]
 
 _MOST_WORKERS, _JOBS_AHEAD = 1024, 256
 _WATCH_SECONDS = 1.0
+UNFAIR_SECONDS = "So each planner gets less than its budget in seconds, and plays worse than it would alone."
 
 _packed: bytes
 _work: Callable[[Any], Any] | None = None
@@ -36,6 +38,13 @@ def checked_workers(workers: Any, what: str = "workers") -> int | None:
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def warn_if_crowded(planners: int) -> None:
+    """For so many at once, under a budget in seconds."""
+    if planners > core_count():
+        cause = f"{planners} workers share {core_count()} cores."
+        warnings.warn(f"{cause} {UNFAIR_SECONDS} Use fewer workers, or a budget of simulations.", stacklevel=4)
 
 
 def run_jobs(work: Callable[[Job], Result], jobs: Sequence[Job], workers: int) -> Iterator[Result]:

@@ -54,6 +54,12 @@ def _vocabulary(game: Game, logged: Sequence[Any]) -> Vocabulary:
             "Log them in the game's form, or the imitation will not know what it sees.",
             stacklevel=2,
         )
+    elif words := sorted({word for each in strange for word in vocabulary.unknown_words(each)}):
+        warnings.warn(
+            f"The log has words that random play of the game never gave in their place: {words!r:.200}. "
+            "If they are misspelt, mend them, or the imitation will take them for other observations.",
+            stacklevel=2,
+        )
     return Vocabulary.of([*played, *logged])
 
 

@@ -77,9 +77,10 @@ def read_header(tokens: Tokens, is_joint: bool) -> Header:
             if not 0 <= discount <= 1:
                 tokens.fail(f"the discount must be from 0 to 1, not {discount:g}")
         elif item == "values":
-            is_cost = tokens.skip("cost")
-            if not is_cost and not tokens.skip("reward"):
+            word = tokens.peek()
+            if word.lower().removesuffix("s") not in ("reward", "cost"):
                 tokens.unexpected("reward or cost")
+            is_cost = tokens.skip(word) and word.lower().startswith("cost")
         elif item == "agents":
             if not is_joint:
                 tokens.fail("only a .dpomdp file has agents. Rename the file")

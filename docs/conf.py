@@ -1,0 +1,38 @@
+"""`make docs`. The README is the front page, and its tables of pages are the site's navigation."""
+
+import re
+from typing import Any
+
+from coplayer.version import VERSION
+
+project, release, root_doc = "coplayer", VERSION, "README"
+extensions = ["myst_parser", "sphinx.ext.autodoc"]
+include_patterns = ["README.md", "docs/*.md", "docs/libraries/*.md", "src/coplayer/worlds/overcooked/shipped/CREDIT.md"]
+myst_heading_anchors = 3
+default_role = "literal"
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+html_theme, html_title = "furo", f"coplayer {VERSION}"
+html_show_copyright = html_copy_source = False
+
+_SECTION = re.compile(r"^### (.+)\n\n((?:\|.*\n)+)", re.MULTILINE)
+_FIRST_LINK = re.compile(r"^\| \[[^]]+\]\(([^)#]+)\.md\)", re.MULTILINE)
+_FRONT_PAGE = '<!doctype html><meta http-equiv="refresh" content="0; url=README.html"><title>coplayer</title>'
+
+
+def _add_navigation(_: Any, name: str, source: list[str]) -> None:
+    if name == root_doc:
+        for caption, table in _SECTION.findall(source[0]):
+            pages = "\n".join(_FIRST_LINK.findall(table))
+            source[0] += f"\n```{{toctree}}\n:caption: {caption}\n:hidden:\n\n{pages}\n```\n"
+    elif name.endswith("CREDIT"):
+        source[0] = f"---\norphan: true\n---\n{source[0]}"
+
+
+def _write_index(app: Any, _: Any) -> None:
+    (app.outdir / "index.html").write_text(_FRONT_PAGE)
+
+
+def setup(app: Any) -> None:
+    app.connect("source-read", _add_navigation)
+    app.connect("build-finished", _write_index)
