@@ -1,6 +1,6 @@
 """This checkout beside an earlier commit: simulations a second on the same histories, and paired returns.
 
-Each version runs in a process of its own, and they take turns at each step, so that both meet the same machine.
+Each version runs in a process of its own, and they take turns, so that both meet the same machine.
 Run it alone.
 """
 
@@ -89,15 +89,15 @@ def print_speeds(versions, options, episodes):
 
 
 def print_returns(versions, options, episodes):
-    """Here the two run at once, each on a core."""
     from runs import interval  # It imports modules that the earlier commit may lack.
 
     columns = "Task", *(f"{when}, {seconds} s" for when, seconds in zip(("Then", "Now"), options.seconds, strict=True))
     print_heading(f"Returns over {episodes} paired episodes", *columns, "Difference")
     for name in (name for name in options.problems if name in TASKS):
-        for version, seconds in zip(versions, options.seconds, strict=True):
-            version.ask(returns, options.populations, name, episodes, options.seed, seconds)
-        then, now = (np.array(version.answer()) for version in versions)
+        then, now = (
+            np.array(version.ask(returns, options.populations, name, episodes, options.seed, seconds).answer())
+            for version, seconds in zip(versions, options.seconds, strict=True)
+        )
         print_row(name, *(interval(list(samples)) for samples in (then, now, now - then)))
 
 

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 
 import coplayer as cp
-from coplayer.belief import reruns, track
+from coplayer.belief import mending, reruns, track
 from coplayer.compiled import CompiledGame, below
 from coplayer.inspection.fields import fields_in_play
+from coplayer.model.interface import Particles
+from coplayer.worlds.registry import GAMES
 
 RING, WALKERS = 24, 3
 NOTHING = RING
@@ -80,7 +82,7 @@ def test_reruns_bring_an_unseen_walker_back_to_its_exact_posterior(monkeypatch):
 def test_a_lost_walker_costs_few_surprises_and_no_belief_contradicts_an_observation(monkeypatch):
     planner, looks, surprises = cp.Planner(Walkers(), simulations=1, particles=200), [0, 1, 2] * 8, []
     monkeypatch.setattr(reruns.Reruns, "caught_up", lambda *_: None)
-    monkeypatch.setattr(track, "_HARDER", ())
+    monkeypatch.setattr(track, "HARDER", ())
     for seed in range(10):
         for action, state in zip(looks, followed(planner, looks, seed), strict=True):
             assert {believed[action] for _, believed in planner.belief.state_probabilities()} == {state[action]}
@@ -118,3 +120,18 @@ def test_a_rerun_that_spans_several_steps_keeps_the_histories_that_it_needs(sett
             assert len(set(nodes["step"][held.types < len(posterior.keys)].ravel())) <= 1
         spans += len(posterior._known.set_aside)
     assert spans or "seconds" in settings
+
+
+@pytest.mark.parametrize("name", [name for name in GAMES if name != "intercept"])
+def test_every_built_in_game_and_its_scripts_cope_with_mended_states(name):
+    game, rng = cp.make(name), np.random.default_rng(0)
+    donors, policies = fields_in_play(game).states, cp.load_population(f"{name}-scripted").policies.values()
+    held = Particles(donors, *[np.ones(len(donors))] * 3)
+    for _ in range(5):
+        held = mending._changed(held, donors, 400, rng)
+    for state in held.states.tolist():
+        _, seen, rewards, _ = game.step(state, rng.integers(game.action_counts).tolist(), rng)
+        assert np.isfinite(rewards).all()
+        for policy in policies:
+            observation = seen[min(policy.agents or [0])]
+            assert sum(policy.probabilities(policy.advance(policy.start(observation), 0, observation))) > 0.999

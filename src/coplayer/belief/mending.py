@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from coplayer.belief.attempts import LOOSE
 from coplayer.belief.draws import Evidence
 from coplayer.belief.effort import Window
 from coplayer.belief.filter import Outcome, ParticleFilter
@@ -20,7 +21,7 @@ _LONGEST_RUN = 3  # Of fields that change together. Those of one thing tend to b
 _FITTING_ROUNDS = 3  # Those after the first spread the guess over what the observation leaves open.
 _SEARCH_SHARE = 0.7
 _WRONG_CHANCE, _MOST_LOG_GAIN = 0.02, 100.0
-_NOISE, _LOOSE = 0.2, math.log(0.05)
+_NOISE = 0.2
 
 
 def mended(
@@ -33,7 +34,7 @@ def mended(
         changed = _changed(held, particle_filter.donors, count, particle_filter.rng)
         now = clock()
         end = now + (window.firm - now) / max(2, _FEWEST_ROUNDS - done) if window.firm < math.inf else window.last
-        closeness = particle_filter.closeness(changed, exact._replace(mismatch=_LOOSE), end)
+        closeness = particle_filter.closeness(changed, exact._replace(mismatch=LOOSE), end)
         held = rows_of(changed._replace(weights=closeness), np.flatnonzero(closeness))
         if (fits := np.flatnonzero(closeness > 0.5)).size:
             fitting.append(rows_of(changed, fits))

@@ -6,6 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coplayer.belief.attempts import (
+    BEST_GUESS,
+    FROM_START,
+    HARDER,
+    KEPT_STEPS,
+    MENDING,
+    STRAYING,
+    TOWARDS_STATE,
+    Attempt,
+    loosened,
+)
 from coplayer.belief.draws import ENDED, GOES_ON, Evidence
 from coplayer.belief.effort import Window
 from coplayer.belief.families import Families
@@ -21,12 +32,9 @@ from coplayer.model.histories import NONE
 from coplayer.model.interface import Particles, new_particles
 from coplayer.native.compiler import Array
 
-_KEPT_STEPS = 4
-_FROM_START = -1
 _LONGEST_REPLAY = 200
 _REPLAY_DIVISOR = 6  # A step may take a sixth of its replay's time that is left: early ones have the most particles.
 _NEW_HISTORIES_PER_PARTICLE = 4  # A replay that has made more than this is given up: each costs a policy step.
-_LOOSE = math.log(0.05)  # What a best guess allows for each field that contradicts the evidence.
 
 # Shares of a step's seconds: for a `Window`, for a last resort, and for all of an update that may not overrun.
 _SOFT_SHARE, _FIRM_SHARE, _LEAST_SHARE, _MOST_SHARE = 0.08, 0.6, 0.03, 0.8
@@ -34,42 +42,6 @@ _RENEWAL_SHARE = 0.4
 _FEW_FITS, _RARITY = 30, 30  # A first observation is hard if fewer draws fit it, and under one in so many.
 _START_PATIENCE = 5.0  # Seconds for finding one start that fits.
 _START_STEPS, _START_TRIES_PER_PARTICLE = 4, 20  # For spreading it: so many steps' seconds, and at most so many tries.
-
-
-class _Attempt(NamedTuple):
-    """Filter the last `steps` steps again, with this many times the particles, in this share of the time left."""
-
-    steps: int
-    effort: int
-    share: float
-    noise: float = 0.0  # This and the next two loosen the `Evidence`.
-    mismatch: float = -math.inf
-    state_mismatch: float = -math.inf
-    persists: bool = False
-    least_fits: int = 1
-    is_surprise: bool = False
-    mends: bool = False  # Whether it may change the states themselves.
-
-
-_HARDER = (
-    _Attempt(_KEPT_STEPS, effort=2, share=0.25),
-    _Attempt(_FROM_START, effort=2, share=0.7),
-    _Attempt(1, effort=1, share=0.7, persists=True),
-)
-_STRAYING = (
-    _Attempt(1, effort=1, share=0.3, noise=0.3, is_surprise=True),
-    _Attempt(_KEPT_STEPS, effort=1, share=0.5, noise=0.2, is_surprise=True),
-    _Attempt(_FROM_START, effort=1, share=1, noise=0.05, is_surprise=True),
-)
-_BEST_GUESS = _Attempt(1, effort=1, share=0.3, noise=0.1, mismatch=_LOOSE, state_mismatch=_LOOSE, is_surprise=True)
-_MENDING = _BEST_GUESS._replace(share=0.8, mends=True)
-# No draw has reached a given state. If several do by straying, that is no accident. Otherwise there are just too many
-# states to hit one, and the draws that come closest stand for it.
-_TOWARDS_STATE = (
-    _STRAYING[0]._replace(least_fits=10),
-    _Attempt(1, effort=1, share=0.5, state_mismatch=_LOOSE),
-    _BEST_GUESS._replace(is_surprise=False),
-)
 
 
 class Allowance(NamedTuple):
@@ -204,12 +176,12 @@ class Track:
                 self._lineages = lineages
             elif lineages.are_needed(outcome.particles):
                 self._lineages = lineages
-        straying = _STRAYING[:1] if self._world.has_turns else ()
+        straying = STRAYING[:1] if self._world.has_turns else ()
         if outcome.particles is not None:
             self._commit(evidence, outcome.particles, outcome.log_likelihood)
         elif self._may_give_up and self._world.has_turns and not len(evidence.state):
             self.give_up()
-        elif not self._recover(evidence, _TOWARDS_STATE[1:] if len(evidence.state) else [*straying, _BEST_GUESS]):
+        elif not self._recover(evidence, TOWARDS_STATE[1:] if len(evidence.state) else [*straying, BEST_GUESS]):
             raise InputError("No simulated episode reached the agent's first turn. Check the game's agents_to_act.")
 
     def _is_hard_start(self, outcome: Outcome, evidence: Evidence) -> bool:
@@ -225,7 +197,7 @@ class Track:
         """A given state takes the place of those that are found, but they tell what the others have seen."""
         started, is_given = self._clock(), len(evidence.state) > 0
         may_stray = self._world.has_turns and drawn.particles is None and not self._may_give_up
-        for noise, share in ((0.0, 0.6), (_STRAYING[0].noise, 1.0)) if may_stray else ((0.0, 1.0),):
+        for noise, share in ((0.0, 0.6), (STRAYING[0].noise, 1.0)) if may_stray else ((0.0, 1.0),):
             seen_only = evidence._replace(state=evidence.state[:0], noise=noise)
             deadline = started + share * self._start_patience
             search = StartSearch(self.filter, seen_only, self._prior, deadline)
@@ -261,10 +233,10 @@ class Track:
             self._commit(evidence, particles, rare if outcome.particles is None else outcome.log_likelihood)
             return True
         earlier = self.surprises
-        if not self._recover(evidence, _TOWARDS_STATE if len(evidence.state) else self._attempts(may_guess=True)):
+        if not self._recover(evidence, TOWARDS_STATE if len(evidence.state) else self._attempts(may_guess=True)):
             self.outcome = None  # It may be that of a replay which was given up.
             unmoved = Particles(*(array.copy() for array in self.particles))
-            self._commit(_loosened(evidence, _BEST_GUESS), unmoved, math.log(SMALLEST_WEIGHT))
+            self._commit(loosened(evidence, BEST_GUESS), unmoved, math.log(SMALLEST_WEIGHT))
             self.surprises += not len(evidence.state)
         if self._may_give_up and self.surprises > earlier:
             self.recent = []
@@ -336,16 +308,16 @@ class Track:
     def _may_mend(self) -> bool:
         return self._has_sampled and len(self.filter.donors) > 0 and not self._kept
 
-    def _attempts(self, *, may_guess: bool) -> Sequence[_Attempt]:
+    def _attempts(self, *, may_guess: bool) -> Sequence[Attempt]:
         """Try harder, and then allow that the others have acted off their policies."""
-        harder = [attempt for attempt in _HARDER if not (self._reruns and attempt.steps == _FROM_START)]
+        harder = [attempt for attempt in HARDER if not (self._reruns and attempt.steps == FROM_START)]
         if self.surprises:  # Once the types have failed, one more failure is no rare event.
             harder = []
         if self._may_give_up:
             return harder
-        return [*harder, *[_MENDING] * (may_guess and self._may_mend), *_STRAYING, *[_BEST_GUESS] * may_guess]
+        return [*harder, *[MENDING] * (may_guess and self._may_mend), *STRAYING, *[BEST_GUESS] * may_guess]
 
-    def _recover(self, evidence: Evidence, attempts: Sequence[_Attempt]) -> bool:
+    def _recover(self, evidence: Evidence, attempts: Sequence[Attempt]) -> bool:
         if self._may_give_up and self._is_hurried:  # An unforeseen move is when the search needs its time the most.
             self._deadline = min(self._deadline, self._clock() + _SOFT_SHARE * self._seconds)
         for attempt in attempts:
@@ -354,18 +326,18 @@ class Track:
                 return True
         return False
 
-    def _mend(self, evidence: Evidence, attempt: _Attempt) -> bool:
+    def _mend(self, evidence: Evidence, attempt: Attempt) -> bool:
         self.outcome = mended(
             self.filter, self.particles, evidence, self.count, self._window(self._until(attempt.share))
         )
         if not (self.outcome and self.outcome.particles):
             return False
-        self._commit(_loosened(evidence, attempt), self.outcome.particles, math.log(1 / self.count))
+        self._commit(loosened(evidence, attempt), self.outcome.particles, math.log(1 / self.count))
         return True
 
-    def _replay(self, episode: list[Evidence], attempt: _Attempt) -> bool:
+    def _replay(self, episode: list[Evidence], attempt: Attempt) -> bool:
         count, cache = attempt.effort * self.count, self.filter.simulator.cache
-        if attempt.steps != _FROM_START and self.recent:
+        if attempt.steps != FROM_START and self.recent:
             steps = min(attempt.steps, len(self.recent))
             beliefs, first = [self.recent[-steps]], len(episode) - steps
         elif len(episode) <= _LONGEST_REPLAY and not self._was_set:
@@ -373,7 +345,7 @@ class Track:
         else:
             return False
 
-        replayed = [_loosened(evidence, attempt) for evidence in episode[first:]]
+        replayed = [loosened(evidence, attempt) for evidence in episode[first:]]
         most_nodes, end = cache.node_count + _NEW_HISTORIES_PER_PARTICLE * count, self._until(attempt.share)
         log_likelihoods = self.log_likelihoods[:first]
         for done, evidence in enumerate(replayed):
@@ -391,7 +363,7 @@ class Track:
                 outcome = self.filter.start(evidence, self._prior, count, window)
             if outcome.particles is None or outcome.fits < attempt.least_fits:
                 return False
-            beliefs = [*beliefs, outcome.particles][-_KEPT_STEPS:]
+            beliefs = [*beliefs, outcome.particles][-KEPT_STEPS:]
             log_likelihoods.append(outcome.log_likelihood)
         self.evidence, self.log_likelihoods, self.recent = episode[:first] + replayed, log_likelihoods, beliefs
         return True
@@ -399,13 +371,8 @@ class Track:
     def _commit(self, evidence: Evidence, particles: Particles, log_likelihood: float) -> None:
         self.evidence.append(evidence)
         self.log_likelihoods.append(log_likelihood)
-        self.recent = [*self.recent, particles][-_KEPT_STEPS:]
-        if len(self.evidence) > _LONGEST_REPLAY + _KEPT_STEPS:  # It will never be filtered from its start again.
+        self.recent = [*self.recent, particles][-KEPT_STEPS:]
+        if len(self.evidence) > _LONGEST_REPLAY + KEPT_STEPS:  # It will never be filtered from its start again.
             del self.evidence[0]
             self.log_likelihoods[:2] = [sum(self.log_likelihoods[:2])]
             self._dropped += 1
-
-
-def _loosened(evidence: Evidence, attempt: _Attempt) -> Evidence:
-    names = "noise", "mismatch", "state_mismatch"
-    return evidence._replace(**{name: max(getattr(evidence, name), getattr(attempt, name)) for name in names})
