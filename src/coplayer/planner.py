@@ -103,7 +103,8 @@ class Planner:
         self._crew = None
         if needs_processes(game, population, agent, chosen):
             settings["threads"], share = 1, chosen.memory_mb / chosen.threads
-            helper = functools.partial(Planner, game, population, agent, **dict(settings, memory_mb=share))
+            helpers_settings: dict[str, Any] = settings | {"memory_mb": share}
+            helper = functools.partial(Planner, game, population, agent, **helpers_settings)
             self._crew = crew_for(helper, chosen.threads - 1)
             chosen = dataclasses.replace(chosen, threads=1, memory_mb=share if self._crew else chosen.memory_mb)
         self._engine = Engine(game, population, agent, chosen, clock)
