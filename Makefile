@@ -9,7 +9,7 @@ BEFORE_TESTS ?= warm-up
 # pip installs no bytecode here, so Python must keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-core test-rest test-libraries install-test lint bench soak fuzz browser warm-up
+.PHONY: demo docs test test-core test-rest test-libraries test-lowest install-test lint bench soak fuzz browser warm-up
 
 demo: .venv/installed
 	$(BIN)/coplayer play pursuit-evasion --agent 1 --seed 4 --seconds 0.05 --pause 0.1
@@ -29,6 +29,13 @@ test-rest: .venv/installed-dev browser $(BEFORE_TESTS)
 # Other libraries' own environments and trained agents, and the guide to each.
 test-libraries: .venv/installed-libraries
 	$(BIN)/pytest -q -n 2 tests/libraries/*.py
+
+# The same tests in build/lowest, with each dependency at its lower bound. That PyTorch takes several GB.
+test-lowest:
+	$(PYTHON) -m venv build/lowest
+	$(PYTHON) tests/lowest.py > build/lowest/requirements.txt
+	build/lowest/bin/pip install --quiet --no-compile --requirement build/lowest/requirements.txt --editable .
+	build/lowest/bin/pytest -q -n 2 --dist loadfile -p no:cacheprovider
 
 install-test:
 	$(PYTHON) tests/install.py
