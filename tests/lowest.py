@@ -6,7 +6,10 @@ from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
-own = [*project["dependencies"], *(each for name in extras if not name.startswith(("dev", "docs")) for each in extras[name])]
+own = [
+    *project["dependencies"],
+    *(each for name in extras if not name.startswith(("dev", "docs")) for each in extras[name]),
+]
 lowest = {re.match(r"[\w-]+", each)[0]: each.replace(">=", "==") for each in own}
 tools = [each for each in extras["dev"] if re.match(r"[\w-]+", each)[0] not in {"coplayer", *lowest}]
 print(*lowest.values(), *tools, sep="\n")

@@ -119,6 +119,16 @@ def test_a_changed_study_or_game_never_gets_the_old_episodes(tmp_path):
         cp.run_experiment(study, out)
 
 
+def test_a_budget_in_seconds_warns_of_a_dask_worker_with_several_threads(tmp_path):
+    from distributed import LocalCluster
+
+    study = write_study(tmp_path, 'population = "coins.py:plain"', "seconds = 0.001", "preparation = 0", "episodes = 1")
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    cluster = LocalCluster(n_workers=1, threads_per_worker=2, processes=False, protocol="tcp", **local)
+    with cluster, pytest.warns(UserWarning, match="--nthreads 1"):
+        assert cp.run_experiment(study, tmp_path / "out", scheduler=cluster.scheduler_address).played == 1
+
+
 def test_dask_gives_the_local_results_without_a_shared_disk_although_a_worker_is_killed(tmp_path):
     from distributed import LocalCluster
 

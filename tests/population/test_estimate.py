@@ -207,6 +207,7 @@ def test_known_scores_serve_and_only_new_pairings_are_played():
     population.add("new", Fixed(0, 0, 1, 0, 0), weight=1)
     sample = estimated(population).sample
     assert np.array_equal(sample.means[:2, :2], known.mean_returns) and (sample.episodes[:2, :2] == 40).all()
+    assert (sample.errors[:2, :2] < known.ci95 / 2.02).all()  # Student's quantile: the interval may be wider still.
     assert meta_policy(population).diagonal().min() > 0.9
 
 
@@ -230,7 +231,7 @@ def test_rounds_agree_with_full_scores_in_a_game_with_turns():
     chances = np.arange(1.0, count + 1) / sum(range(count + 1))
     population = cp.Population(game, {"greedy": Fixed(*chances), "modest": Fixed(*chances[::-1])})
     sample, full = estimated(population, 1, simulations=1).sample, population.payoffs(1, episodes=2000)
-    assert (abs(sample.means - full.mean_returns) < 2 * np.hypot(sample.ci95, full.ci95)).all()
+    assert (abs(sample.means - full.mean_returns) < 2 * np.hypot(sample.ci95(0), full.ci95)).all()
 
 
 @pytest.mark.parametrize(("step_seconds", "is_shown"), [(1e-3, True), (1e-6, False)])

@@ -55,6 +55,13 @@ def test_an_evaluation_allows_for_a_failure_that_only_random_play_has_shown():
     assert cp.evaluate(Chase(), method="meta-policy", episodes=1).ci95 == 1.75
 
 
+def test_a_payoff_allows_for_it_too():
+    population = cp.Population(Chase(), {"only": lambda seen: 0})
+    tables = [population.payoffs(episodes=30, seed=seed) for seed in range(8)]
+    flawless = next(table for table in tables if table.mean_returns.item() == 0.75)
+    assert 0.75 - 0.68875 < flawless.ci95.item() < 0.16
+
+
 def test_a_budget_in_seconds_warns_of_more_workers_than_cores(monkeypatch):
     monkeypatch.setattr(parallel, "core_count", lambda: 1)
     monkeypatch.setattr("coplayer.evaluation.summary.run_jobs", lambda work, jobs, _: map(work, jobs))

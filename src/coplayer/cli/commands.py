@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -22,6 +22,7 @@ from coplayer.evaluation.summary import summarise
 from coplayer.exact.solver import solve
 from coplayer.games.game import Game
 from coplayer.inspection.actions import action_names
+from coplayer.population.population import Population
 from coplayer.population.types import label
 from coplayer.settings import MOST_EPISODES, Settings, TrialSettings
 from coplayer.sources import find_game, find_population
@@ -151,22 +152,22 @@ def _check(options: SimpleNamespace) -> dict[str, Any]:
                 output.print(printable(f"{subject}: passed"))
 
     def check_population() -> None:
-        population = find_population(options.population, game)
-        for name in population.policies:
-            attempt(f"Policy {name!r}", partial(check_member, population, name, options.episodes, options.seed))
+        for name in population().policies:
+            attempt(f"Policy {name!r}", partial(check_member, population(), name, options.episodes, options.seed))
 
     game = find_game(options.game, None, None, None)
+    population = cache(partial(find_population, options.population, game))
     attempt("The game", partial(check_game, game, episodes=options.episodes, seed=options.seed))
     if options.population is not None and not problems:
         attempt("The prior", check_population)
     result = {"game": options.game, "ok": not problems, "passed": passed, "problems": problems}
-    return result if problems or not options.pace else result | {"pace": _pace(game, options)}
+    return result if problems or not options.pace else result | {"pace": _pace(game, population, options)}
 
 
-def _pace(game: Game, options: SimpleNamespace) -> dict[str, Any] | None:
+def _pace(game: Game, population: Callable[[], Population], options: SimpleNamespace) -> dict[str, Any] | None:
     """A game may keep its contract and still be one that agent 0 cannot plan in, which is no failure."""
     try:
-        pace = pace_of(game, find_population(options.population, game), options.seed)
+        pace = pace_of(game, population(), options.seed)
     except CoplayerError as error:
         warnings.warn(f"Planning for agent 0 could not be tried: {error}", stacklevel=1)
         return None

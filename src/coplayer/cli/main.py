@@ -90,8 +90,14 @@ def _episode_options(
 def _training_options(
     game: shared.GameName,
     seed: Annotated[int, typer.Option(help="Fixes the result, whatever the number of workers.")] = 0,
-    workers: Annotated[int | None, typer.Option(help="Policies that learn at once. By default one a core.")] = None,
-    device: Annotated[str | None, typer.Option(help="PyTorch's. By default a GPU if there is one.")] = None,
+    workers: Annotated[
+        int | None,
+        typer.Option(help="Policies that learn at once. By default one a core.", rich_help_panel=shared.MACHINE),
+    ] = None,
+    device: Annotated[
+        str | None,
+        typer.Option(help="PyTorch's device. By default a GPU if there is one.", rich_help_panel=shared.MACHINE),
+    ] = None,
     preset: shared.Preset = "default",
     as_json: shared.AsJson = False,
     map_file: shared.MapFile = None,
@@ -122,9 +128,13 @@ def _with_training_options(*, imitates: bool) -> Callable[[Callable[..., None]],
 @_command("play driving", "play game.py:Game --population game.py:types --html replay.html")
 @_with_episode_options
 def play(
-    pause: Annotated[float, typer.Option(help="Seconds to show each step for, in a terminal.")] = 0.25,
+    pause: Annotated[
+        float, typer.Option(help="Seconds to show each step for, in a terminal.", rich_help_panel=shared.OUTPUT)
+    ] = 0.25,
     html: shared.Html = None,
-    human: Annotated[int | None, typer.Option(metavar="AGENT", help="Play this other agent yourself.")] = None,
+    human: Annotated[
+        int | None, typer.Option(metavar="AGENT", help="Play this other agent yourself.", rich_help_panel=shared.AGENTS)
+    ] = None,
     episode: Annotated[int, typer.Option(help="Which of the seed's episodes, as `evaluate` and studies count.")] = 0,
     remember: shared.Remember = None,
     **options: Any,
@@ -139,7 +149,7 @@ def duel(
     remember: shared.Remember = None,
     html: shared.Html = None,
 ) -> None:
-    """Play rock-paper-scissors against coplayer, and see what it believes of you."""
+    """Play rock-paper-scissors against coplayer. It shows what it believes of you."""
     usual = {name: each.default for name, each in inspect.signature(play).parameters.items()}
     chosen = {"game": "rock-paper-scissors", "human": 1, "robust": True, "preparation": 0, "max_steps": throws}
     _run("play", usual | chosen | {"seed": secrets.randbelow(2**32), "remember": remember, "html": html})
@@ -156,7 +166,7 @@ def cook(
     remember: shared.Remember = None,
     html: shared.Html = None,
 ) -> None:
-    """Cook onion soup with coplayer in Overcooked, from the keyboard."""
+    """Play Overcooked with coplayer, from the keyboard."""
     _run("cook", locals() | {"as_json": False, "forgetting": None})
 
 
@@ -183,9 +193,10 @@ def payoffs(
     workers: shared.Workers = None,
     as_json: shared.AsJson = False,
     meta_policy: shared.MetaPolicy = "softmax",
-    temperature: Annotated[str, typer.Option(help="Of the softmax, in units of return, or auto.")] = str(
-        DEFAULT_TEMPERATURE
-    ),
+    temperature: Annotated[
+        str,
+        typer.Option(help="Of the meta-policy's softmax, in units of return, or auto.", rich_help_panel=shared.PLANNER),
+    ] = str(DEFAULT_TEMPERATURE),
     map_file: shared.MapFile = None,
     agent_count: shared.AgentCount = None,
     max_steps: shared.MaxSteps = None,
@@ -197,8 +208,8 @@ def payoffs(
 @_command("solve tiger.pomdp --horizon 4")
 def solve(
     game: shared.GameName,
-    horizon: Annotated[int, typer.Option(help="How many steps.")],
-    discount: Annotated[float | None, typer.Option(help="In place of the game's.")] = None,
+    horizon: Annotated[int, typer.Option(help="How many steps to solve for.")],
+    discount: Annotated[float | None, typer.Option(help="The discount, in place of the game's.")] = None,
     population: shared.PopulationName = None,
     agent: shared.Agent = 0,
     as_json: shared.AsJson = False,
@@ -235,7 +246,7 @@ def train(
     agent: Annotated[int, typer.Option(help="The agent that the best response is for.")] = 0,
     **options: Any,
 ) -> None:
-    """Train a population with PPO, or a guide from the planner's own searches."""
+    """Train types, or a guide for the search. It uses PPO, or the planner's own searches."""
     _run("train", {"out": out, "scheme": scheme, "count": count, "population": population, "agent": agent, **options})
 
 
@@ -249,7 +260,7 @@ def imitate(
     logs: Annotated[
         list[Path] | None, typer.Option("--log", help="A file of one real agent's episodes. Repeat it for more agents.")
     ] = None,
-    episodes: Annotated[int, typer.Option(help="For how many each policy is watched.")] = DEFAULT_EPISODES,
+    episodes: Annotated[int, typer.Option(help="Episodes for which each policy is watched.")] = DEFAULT_EPISODES,
     agent: Annotated[int, typer.Option(help="The agent of the logged episodes that name none.")] = 0,
     styles: Annotated[int, typer.Option(help="Find this many types in each log, if it has many players.")] = 1,
     **options: Any,
@@ -267,9 +278,13 @@ def experiment(
     populations: Annotated[
         Path | None, typer.Option(help="Take each task's imported_population from this folder.")
     ] = None,
-    episodes: Annotated[int | None, typer.Option(help="For each condition, in place of the study's.")] = None,
-    workers: Annotated[int | None, typer.Option(help="Local processes. By default one a core.")] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    episodes: Annotated[int | None, typer.Option(help="Episodes of each condition, in place of the study's.")] = None,
+    workers: Annotated[
+        int | None, typer.Option(help="Local processes. By default one a core.", rich_help_panel=shared.MACHINE)
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.", rich_help_panel=shared.MACHINE)
+    ] = None,
     as_json: shared.AsJson = False,
 ) -> None:
     """Run a study: a grid of games, methods and settings."""

@@ -13,6 +13,7 @@ from coplayer.experiments.conditions import Condition, Design
 from coplayer.experiments.playing import Job, pack, referee_for
 from coplayer.experiments.study import Study, read_study
 from coplayer.experiments.workers import connect, on_dask, on_processes, warn_of_shared_cores
+from coplayer.games.game import Game
 from coplayer.inspection.chance import reward_span
 from coplayer.native.cache import source_digest
 from coplayer.native.compiler import Array
@@ -157,7 +158,9 @@ def _payoff_tables(
         if roster.guides_search and roster.own_names(agent):
             settings = TrialSettings.checked(row.condition.settings)
             try:
-                means, ci95 = _whole_returns(payoffs_for(population, agent, settings, workers, progress))
+                means, ci95 = _whole_returns(
+                    population.game, payoffs_for(population, agent, settings, workers, progress)
+                )
             except Exception as error:
                 warnings.warn(f"The report will have no payoffs for {row.task}: {error!r}", stacklevel=3)
                 continue
@@ -167,13 +170,13 @@ def _payoff_tables(
     return list(filter(None, tables.values()))
 
 
-def _whole_returns(payoffs: Payoffs | Estimate) -> tuple[Array, Array]:
+def _whole_returns(game: Game, payoffs: Payoffs | Estimate) -> tuple[Array, Array]:
     """Their means, and half the width of their 95% intervals."""
     if isinstance(payoffs, Payoffs):
         return payoffs.mean_returns, payoffs.ci95
     if not payoffs.is_whole:
         raise InputError("There was no time for whole episodes of each pairing. Give payoff_episodes.")
-    return payoffs.sample.means, payoffs.sample.ci95
+    return payoffs.sample.means, payoffs.sample.ci95(reward_span(game))
 
 
 def _manifest(study: Study, design: Design, profile: str | None) -> dict[str, Any]:

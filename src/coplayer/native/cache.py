@@ -26,6 +26,7 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 
 from coplayer.native.symbols import callees_in, link
+from coplayer.support.hashing import short_hash
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from (coplayer[\w.]+) import (.*)", re.MULTILINE)
@@ -92,7 +93,7 @@ class KernelCache(NullCache):  # type: ignore[misc]
     def _path(self, signature: Any, codegen: Any) -> Path:
         if self._folder is None:
             raise FileNotFoundError
-        key = hashlib.sha256(f"{signature} {codegen.magic_tuple()}".encode()).hexdigest()[:16]
+        key = short_hash(f"{signature} {codegen.magic_tuple()}".encode())
         return self._folder / f"{self._name}-{key}"
 
 

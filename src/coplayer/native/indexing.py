@@ -1,6 +1,6 @@
 """In our compiled code, only a constant index may count from an array's end.
 
-Numba would test every other one for a sign, which is a tenth of the instructions. With bounds checks on, as in the
+Numba would test every other one for a sign, in the innermost loops too. With bounds checks on, as in the
 tests, a negative one raises an IndexError.
 """
 

@@ -5,7 +5,6 @@ hundreds of arguments. That is slow to run, and far slower to compile.
 """
 
 import functools
-import hashlib
 from typing import Any, TypeVar
 
 from llvmlite import ir
@@ -14,6 +13,8 @@ from numba.core.imputils import lower_getattr_generic
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, models, register_model, typeof_impl, unbox
+
+from coplayer.support.hashing import short_hash
 
 _Tuple = TypeVar("_Tuple", bound=type[tuple[Any, ...]])
 
@@ -37,7 +38,7 @@ class _Reference(types.Type):  # type: ignore[misc]
     @property
     def mangling_args(self) -> tuple[str, tuple[Any, ...]]:
         """For the names of functions, which must differ with the members and be the same in every process."""
-        return f"{self.label}{hashlib.sha256(self.name.encode()).hexdigest()[:12]}", ()
+        return f"{self.label}{short_hash(self.name.encode())}", ()
 
 
 @register_model(_Reference)

@@ -3,7 +3,6 @@
 Numba would copy it into each caller, and optimise it and make machine code of it there again.
 """
 
-import hashlib
 import importlib
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -13,6 +12,8 @@ from numba.core import cgutils, types
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
+from coplayer.support.hashing import short_hash
+
 
 class Callee(NamedTuple):
     module: str
@@ -21,7 +22,7 @@ class Callee(NamedTuple):
 
     @property
     def symbol(self) -> str:
-        return f"{self.module}.{self.name}.{hashlib.sha256(str(self.arguments).encode()).hexdigest()[:12]}"
+        return f"{self.module}.{self.name}.{short_hash(str(self.arguments).encode())}"
 
 
 _KERNELS: dict[tuple[str, str], Any] = {}

@@ -9,7 +9,7 @@ from coplayer.inspection.horizon import episode_length
 from coplayer.native.compiler import Array
 from coplayer.population.allowance import Allowance
 from coplayer.population.ledger import Ledger
-from coplayer.population.noise import ERRORS_IN_CI95, Sample, gaps_of
+from coplayer.population.noise import Sample, gaps_of
 from coplayer.population.payoffs import choice_probabilities
 from coplayer.population.population import Cells
 from coplayer.population.rounds import Rounds
@@ -72,7 +72,7 @@ def _known(cells: Cells, ledger: Ledger) -> Sample:
     table = np.tile([np.nan, np.nan, 0], (len(cells.pairings), 1))
     for row, pairing, place in zip(table, cells.pairings, cells.places, strict=True):
         if score := ledger.find(pairing, ENOUGH_EPISODES, None):
-            row[:] = score.mean_returns[place], score.ci95[place] / ERRORS_IN_CI95, ledger.most_episodes(pairing)
+            row[:] = score.mean_returns[place], score.error(place), ledger.most_episodes(pairing)
     means, errors, episodes = table.T.reshape(3, *cells.shape)
     return Sample(means, errors, episodes.astype(int), np.zeros((*cells.shape, 0)))
 

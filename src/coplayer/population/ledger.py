@@ -165,8 +165,10 @@ class Ledger:
     def _add_entry(self, entry: Mapping[str, Any]) -> None:
         lineup, prints = tuple(map(str, entry["lineup"])), tuple(map(str, entry["fingerprints"]))
         run = whole_number("episodes", entry["episodes"], 1), whole_number("seed", entry["seed"], 0)
-        score = Score(*([real_number(key, number, -1e300) for number in entry[key]] for key in Score._fields))
-        if not len(lineup) == len(prints) == len(score.mean_returns) == len(score.ci95):
+        keys = [key for key in Score._fields if key != "errors" or entry.get(key) is not None]
+        columns = [[real_number(key, number, -1e300) for number in entry[key]] for key in keys]
+        score = Score(*columns)
+        if any(len(each) != len(lineup) for each in (prints, *columns)):
             raise InputError("a score must have one entry for each policy of its lineup")
         self._scores.setdefault(Pairing(str(entry["game"]), lineup, prints, bool(entry["rotates"])), {})[run] = score
 

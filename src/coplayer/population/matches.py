@@ -1,5 +1,6 @@
 """Playing fixed policies against each other, to fill one cell of the empirical game."""
 
+import functools
 import hashlib
 import itertools
 import math
@@ -9,15 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from coplayer.games.game import Game
+from coplayer.inspection.chance import reward_span
 from coplayer.inspection.horizon import episode_length
 from coplayer.model.histories import NONE, unborn
 from coplayer.model.interface import Model, follow, play, restart
 from coplayer.model.python_policies import SimulatedPolicy
 from coplayer.model.simulator import Options, Simulator
 from coplayer.native.compiler import Array, as_int, kernel
-from coplayer.support.intervals import half_width
+from coplayer.support.intervals import half_width, standard_error
 
 EPISODES_PER_CALL = 20  # Between calls, Python can grow the cache and answer Ctrl-C.
+_ERRORS_IN_OLD_CI95 = 1.96
 
 
 class Match(NamedTuple):
@@ -32,6 +35,10 @@ class Score(NamedTuple):
 
     mean_returns: list[float]
     ci95: list[float]
+    errors: list[float] | None = None  # Standard errors, which release 0.1 did not store.
+
+    def error(self, place: int) -> float:
+        return self.errors[place] if self.errors else self.ci95[place] / _ERRORS_IN_OLD_CI95
 
 
 @kernel
@@ -64,6 +71,10 @@ class Arena:
     def __reduce__(self) -> tuple[object, ...]:
         return Arena, (self._game, self._models)  # The simulator holds addresses, so each process builds its own.
 
+    @functools.cached_property
+    def _jump(self) -> float:
+        return reward_span(self._game)
+
     def __call__(self, match: Match) -> Score:
         simulator = self._simulator or Simulator(self._game, [*self._models.values()], Options())
         self._simulator = simulator
@@ -83,7 +94,11 @@ class Arena:
                 play_episodes(simulator.model, lineups[batch], steps, returns[batch])
 
         samples = [returns.mean(1, where=lineups == policy) for policy in policies] if match.rotates else returns.T
-        return Score([float(sample.mean()) for sample in samples], [half_width(sample) for sample in samples])
+        return Score(
+            mean_returns=[float(sample.mean()) for sample in samples],
+            ci95=[half_width(sample, self._jump) for sample in samples],
+            errors=[standard_error(sample) for sample in samples],
+        )
 
 
 def make_room(simulator: Simulator) -> None:

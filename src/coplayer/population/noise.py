@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from coplayer.native.compiler import Array
+from coplayer.support.intervals import half_width_from
 
-ERRORS_IN_CI95 = 1.96
 _FALSE_ALARMS = 0.05  # The chance that equally good policies are told apart, against one type.
 _POOLED_EPISODES = 20  # What the variance of the whole table weighs, beside one comparison's own episodes.
 
@@ -32,9 +32,10 @@ class Sample(NamedTuple):
             paired=paired,
         )
 
-    @property
-    def ci95(self) -> Array:
-        return ERRORS_IN_CI95 * self.errors
+    def ci95(self, jump: float) -> Array:
+        """Every cell must have episodes. `jump` is that of `half_width`."""
+        farthest = np.fmax.reduce(np.abs(self.paired - self.means[..., None]), axis=2, initial=jump)
+        return np.asarray(np.vectorize(half_width_from)(self.errors, self.episodes, farthest))
 
     @property
     def span(self) -> float:

@@ -130,8 +130,9 @@ class Population:
         if missing:
             self._ledger.play(self._game, cells.models, missing, episodes, seed or 0, workers, progress)
 
-        scores = [np.array(self._ledger.find(pairing, episodes, seed)) for pairing in cells.pairings]
-        table = np.array([score[:, place] for score, place in zip(scores, cells.places, strict=True)])
+        scores = [score for pairing in cells.pairings if (score := self._ledger.find(pairing, episodes, seed))]
+        places = zip(scores, cells.places, strict=True)
+        table = np.array([(score.mean_returns[place], score.ci95[place]) for score, place in places])
         mean_returns, ci95 = table.T.reshape(2, *cells.shape)
         types = tuple(joint.key for joint in cells.types)
         return Payoffs(agent, cells.own_names, types, mean_returns, ci95, len(missing))

@@ -16,14 +16,24 @@ def half_width(samples: NDArray[Any], jump: float = 0.0) -> float:
     Such an event lies `jump` from the mean, or as far as the farthest sample. The interval is Student's, or if that is
     wider, Wilson's (1927) for how often the event happens. That one can miss only on one side.
     """
-    count, mean = len(samples), float(np.mean(samples))
-    if count == 1:
+    mean = float(np.mean(samples))
+    if len(samples) == 1:
         return max(jump, abs(mean)) or 1.0  # Nothing is known of the spread.
-    variance, reach = float(np.var(samples, ddof=1)), max(jump, float(np.abs(samples - mean).max()))
+    reach = max(jump, float(np.abs(samples - mean).max()))
+    return half_width_from(standard_error(samples), len(samples), reach)
+
+
+def standard_error(samples: NDArray[Any]) -> float:
+    return float(np.std(samples, ddof=1)) / math.sqrt(len(samples)) if len(samples) > 1 else 0.0
+
+
+def half_width_from(error: float, count: int, reach: float) -> float:
+    """As `half_width`, where only the standard error of two or more samples is left."""
+    variance = count * error**2
     # The shift d = share * reach at which count * d² = z² * the variance with that share of such events mixed in.
     weight, slope = count / _ONE_SIDED**2 + 1, reach - variance / reach if reach else 0.0
     wilsons = (slope + math.sqrt(slope**2 + 4 * weight * variance)) / (2 * weight)
-    return max(wilsons, _student(count - 1) * math.sqrt(variance / count))
+    return max(wilsons, _student(count - 1) * error)
 
 
 def _student(freedom: int) -> float:
