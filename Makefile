@@ -4,12 +4,13 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo -n)
 NETWORKS ?= $(firstword $(wildcard potmmcp ../shared/paper/networks))
 PEOPLE ?= $(wildcard ../shared/overcooked)
 MODELS ?= $(wildcard ../shared/models)
+PUBLISHED ?= $(wildcard ../shared/paper/returns.csv)
 POPULATIONS ?= build/populations
 BEFORE_TESTS ?= warm-up
 # pip installs no bytecode here, so Python must keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-core test-rest test-libraries test-lowest install-test lint bench soak fuzz browser warm-up
+.PHONY: demo docs test test-core test-rest test-libraries test-lowest install-test lint bench paper soak fuzz browser warm-up
 
 demo: .venv/installed
 	$(BIN)/coplayer play pursuit-evasion --agent 1 --seed 4 --seconds 0.05 --pause 0.1
@@ -66,36 +67,15 @@ docs: .venv/installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/site
 	@echo "Open build/site/index.html."
 
-# QUICK=1 takes minutes in place of hours. A stopped run keeps the episodes that it has played.
-bench: .venv/installed-libraries | $(POPULATIONS)
-	$(BIN)/python benchmarks/speed.py $(POPULATIONS) $(if $(QUICK),--quick)
-	$(BIN)/python benchmarks/release.py $(POPULATIONS) $(if $(QUICK),--quick)
-	$(BIN)/python benchmarks/network_steps.py $(POPULATIONS) $(if $(QUICK),--quick)
-	$(BIN)/python benchmarks/cores.py $(if $(QUICK),--episodes 2)
-	$(BIN)/python benchmarks/scale.py $(POPULATIONS) $(if $(QUICK),--quick)
-	$(BIN)/python benchmarks/memory.py $(POPULATIONS) $(if $(QUICK),--quick)
-	$(BIN)/python benchmarks/batches.py $(if $(QUICK),--episodes 2)
-	$(BIN)/python benchmarks/reading.py
-	$(BIN)/python benchmarks/gauntlet.py $(if $(MODELS),--models $(MODELS)) $(if $(QUICK),--games tiger)
-	$(BIN)/python benchmarks/unguided.py $(if $(MODELS),--tag $(MODELS)/pomdp/TagAvoid.pomdp) $(if $(QUICK),--episodes 2)
-	$(BIN)/python benchmarks/libraries.py $(if $(QUICK),--episodes 2)
-	$(BIN)/python benchmarks/poker.py $(if $(QUICK),--games kuhn_poker)
-	$(BIN)/python benchmarks/hanabi.py $(if $(QUICK),--episodes 2)
-	$(BIN)/python benchmarks/first_decision.py
-	$(BIN)/python benchmarks/roshambo.py $(if $(QUICK),--bots rockbot)
-	$(BIN)/python benchmarks/long_episode.py $(if $(QUICK),--steps 1000)
-	$(BIN)/python benchmarks/pondering.py $(if $(QUICK),--episodes 5)
-	$(BIN)/python benchmarks/twins.py
-	$(if $(PEOPLE),$(BIN)/python benchmarks/kitchens.py $(PEOPLE) $(if $(QUICK),--episodes 1))
-	$(if $(PEOPLE),$(BIN)/python benchmarks/foretelling.py $(PEOPLE))
-	$(BIN)/python benchmarks/survey.py $(if $(QUICK),--only tic)
-	$(BIN)/python benchmarks/peer.py $(if $(QUICK),--episodes 2)
-	$(BIN)/python benchmarks/training.py $(if $(QUICK),--quick)
-	$(BIN)/python benchmarks/workers.py $(if $(QUICK),--episodes 10)
-	$(BIN)/python benchmarks/returns.py $(POPULATIONS) $(if $(QUICK),--quick)
-	$(BIN)/python benchmarks/variations.py $(POPULATIONS) $(if $(QUICK),--quick)
-	$(BIN)/python benchmarks/ablations.py $(POPULATIONS) --seed 2 $(if $(QUICK),--quick)
-	$(BIN)/python benchmarks/ablations.py $(POPULATIONS) --seed 2 --only lookahead $(if $(QUICK),--quick)
+# Every table of the manual, in under 90 minutes. A stopped run goes on. QUICK=1 only tries each benchmark.
+bench: .venv/installed-libraries | $(if $(NETWORKS),$(POPULATIONS))
+	$(BIN)/python benchmarks/bench.py $(if $(QUICK),--quick) $(if $(MODELS),--models $(MODELS)) $(if $(PEOPLE),--people $(PEOPLE)) \
+		$(if $(NETWORKS)$(wildcard $(POPULATIONS)),--populations $(POPULATIONS))
+
+# The paper's whole study, at short budgets.
+paper: .venv/installed-dev | $(POPULATIONS)
+	$(BIN)/coplayer experiment studies/paper.toml --profile laptop --populations $(POPULATIONS) --out results/paper
+	$(BIN)/coplayer report results/paper $(if $(PUBLISHED),--published $(PUBLISHED))
 
 $(POPULATIONS): | .venv/installed-dev
 	@test -d "$(NETWORKS)" || { echo "Set NETWORKS to the folder of the authors' networks: see docs/games.md."; exit 1; }

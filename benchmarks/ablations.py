@@ -9,9 +9,10 @@ credited to a third.
 from typing import Any
 
 import numpy as np
-from runs import Run, episodes, interval
+from printing import difference, print_heading, print_row
+from runs import Run, returns
 from scipy.linalg import hadamard
-from tasks import ALL_TASKS, TASKS, episode_parser, print_heading, print_row
+from tasks import ALL_TASKS, TASKS, episode_parser
 
 from coplayer.inspection.chance import is_nearly_deterministic
 from coplayer.settings import DEFAULT_TEMPERATURE, Recipe
@@ -59,14 +60,15 @@ def main() -> None:
         """[part, episode]"""
         runs = [planner_run(task, dict(zip(parts, signs > 0, strict=True)), options) for signs in design]
         for so_far in (*range(block, count, block), count):  # In turns, because a machine's speed drifts.
-            played = [episodes(run, so_far, options.populations, options.workers) for run in runs]
-        return design.T @ np.array([[episode["return"] for episode in row] for row in played]) / (planners / 2)
+            played = [returns(run, so_far, options.populations, options.workers) for run in runs]
+        return design.T @ np.array(played) / (planners / 2)
 
     by_task = [gains(task) for task in tasks]
-    title = f"Return with each part less that without, over {planners} times {count} episodes"
+    sample = f"at {options.seconds} s a step, over {planners} times {count} episodes"
+    title = f"Return with each part less that without, {sample}"
     print_heading(title, "Part", *tasks, "Mean")
     for index, part in enumerate(parts):
-        print_row(part, *(interval(list(table[index])) for table in [*by_task, np.mean(by_task, axis=0)]))
+        print_row(part, *(difference(table[index]) for table in [*by_task, np.mean(by_task, axis=0)]))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 import torch
-from tasks import print_heading, print_row
+from printing import print_heading, print_row
 
 import coplayer as cp
 

@@ -8,7 +8,7 @@ import numpy as np
 from first_decision import Leaning, Matching
 from peer import PlainGame
 from peer_problems import RockSample, Tiger
-from tasks import print_heading, print_row
+from printing import print_heading, print_row
 
 import coplayer as cp
 

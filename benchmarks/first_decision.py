@@ -11,6 +11,7 @@ from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
+from printing import print_heading, print_row
 
 import coplayer as cp
 from coplayer.population.estimate import Estimate
@@ -18,7 +19,7 @@ from coplayer.population.guidance import payoffs_for
 from coplayer.settings import Settings
 
 ACTIONS = 5
-SHAPES = (2, 20), (5, 20), (5, 200), (5, 1000), (20, 20), (20, 1000)  # Types, and steps of an episode.
+SHAPES = (2, 20), (5, 200), (20, 1000)  # Types, and steps of an episode.
 
 
 class Matching(cp.Game):
@@ -63,7 +64,7 @@ class Leaning(cp.Policy):
         return [self.noise / ACTIONS + (1 - self.noise) * (action == self.favourite) for action in range(ACTIONS)]
 
 
-def measure(type_count: int, steps: int, step_seconds: float, settings: dict[str, Any]) -> str:
+def measure(type_count: int, steps: int, step_seconds: float, settings: dict[str, Any]) -> tuple[Any, ...]:
     game = Matching(steps, step_seconds)
     started = time.perf_counter()
     population = cp.Population(game, {f"type-{number}": Leaning(number) for number in range(type_count)})
@@ -77,10 +78,10 @@ def measure(type_count: int, steps: int, step_seconds: float, settings: dict[str
     favourites = np.arange(type_count) % ACTIONS
     fitting = (estimate.meta_policy("softmax", "auto") * np.equal.outer(favourites, favourites)).sum(axis=0).mean()
     rounds = f"{estimate.sample.episodes.min()}{', cut' * estimate.is_cut}{', settled' * estimate.is_settled}"
-    return f"| {type_count} | {steps:,} | {seconds:.1f} | {estimate.seconds:.1f} | {rounds} | {fitting:.2f} |"
+    return type_count, f"{steps:,}", f"{seconds:.1f}", f"{estimate.seconds:.1f}", rounds, f"{fitting:.2f}"
 
 
-def in_new_process(*arguments: Any) -> str:
+def in_new_process(*arguments: Any) -> tuple[Any, ...]:
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(measure, *arguments).result()
 
@@ -92,10 +93,10 @@ def main() -> None:
     options = parser.parse_args()
     settings = {"simulations": options.simulations}
     in_new_process(*SHAPES[0], 0.0, settings)  # Fills the compile cache.
-    print("| Types | Steps | First decision (s) | Payoffs (s) | Rounds | Meta-policy on the right action |")
-    print("|---|---|---|---|---|---|")
+    columns = "Types", "Steps", "First decision, s", "Payoffs, s", "Rounds", "Meta-policy on the right action"
+    print_heading(f"A plain Python game of {1000 * options.step_seconds:g} ms a step", *columns)
     for shape in SHAPES:
-        print(in_new_process(*shape, options.step_seconds, settings), flush=True)
+        print_row(*in_new_process(*shape, options.step_seconds, settings))
 
 
 if __name__ == "__main__":

@@ -1,19 +1,17 @@
 """The log loss of each `test` person's next action, for a planner that watches from the other seat."""
 
 import argparse
-import json
 from pathlib import Path
 
 import numpy as np
+from keeping import kept, path_for
 from kitchen_populations import imitate
 from people import KITCHENS, episodes_in
-from tasks import print_heading, print_row
+from printing import difference, print_heading, print_row
 
 import coplayer as cp
 from coplayer.experiments.predictions import predicted_actions
 from coplayer.planner import engine_of
-from coplayer.support.files import write_bytes
-from coplayer.support.intervals import half_width
 
 
 def losses(data: Path, kitchen: str, source: str | Path, robust: bool) -> list[float]:
@@ -37,16 +35,14 @@ def losses(data: Path, kitchen: str, source: str | Path, robust: bool) -> list[f
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder with train.jsonl.gz and test.jsonl.gz")
-    parser.add_argument("--work", type=Path, default=Path("build/kitchens"))
+    parser.add_argument("--kitchens", nargs="+", choices=KITCHENS, default=KITCHENS)
     options = parser.parse_args()
     rows = {}
-    for kitchen in KITCHENS:
-        (folder := options.work / kitchen).mkdir(parents=True, exist_ok=True)
+    for kitchen in options.kitchens:
+        (folder := path_for([kitchen, options.data.resolve()])).mkdir(exist_ok=True)
         imitate(options.data, "train", kitchen, "people.jsonl", "everybody", 1, folder)
         beliefs = (folder / "everybody", False), (f"overcooked-{kitchen}", False), (f"overcooked-{kitchen}", True)
-        if not (path := folder / "losses.json").exists():
-            write_bytes(path, json.dumps([losses(options.data, kitchen, *belief) for belief in beliefs]).encode())
-        rows[kitchen] = np.array(json.loads(path.read_text()))
+        rows[kitchen] = np.array([kept(losses, options.data, kitchen, *belief) for belief in beliefs])
     rows["All"] = np.hstack(list(rows.values()))
     columns = (
         "One imitation of everybody",
@@ -57,7 +53,7 @@ def main() -> None:
     )
     print_heading("Log loss, nats a step", "Kitchen", "People", *columns)
     for kitchen, each in rows.items():
-        gains = (f"{gain.mean():.3f} ± {half_width(gain):.3f}" for gain in each[0] - each[1:])
+        gains = map(difference, each[0] - each[1:])
         print_row(kitchen, each.shape[1], *(f"{mean:.3f}" for mean in each.mean(axis=1)), *gains)
 
 

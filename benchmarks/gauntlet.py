@@ -9,7 +9,6 @@ import argparse
 import ast
 import functools
 import sys
-import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,7 +17,7 @@ from typing import Any
 import numpy as np
 from gauntlet_games import MODEL_FILES, TRIALS, Trial, model_file
 from oracle import Oracle
-from tasks import print_heading, print_row
+from printing import interval, print_heading, print_row
 
 import coplayer as cp
 from coplayer.settings import Recipe, Settings
@@ -91,20 +90,24 @@ def main() -> None:
     arguments.add_argument("--workers", type=int, default=2)
     arguments.add_argument("--preparation", type=float, help="the default method's seconds: 0 tests its search alone")
     arguments.add_argument("--recipe", default="{}", help="changes to the default method, as a dict")
-    options, started = arguments.parse_args(), time.monotonic()
+    arguments.add_argument("--summary", action="store_true", help="without a row for each game")
+    options = arguments.parse_args()
     names = [*TRIALS, *(MODEL_FILES if options.models else ())]
     names = [name for name in names if any(part in name for part in options.games or [""])]
 
-    columns = [f"{method} {budget}" for method in options.methods for budget in options.budgets]
-    print_heading(f"Regret in % of the gap, over {options.episodes} episodes, by simulations", "Game", *columns)
+    columns = [f"`{method}`, {budget}" for method in options.methods for budget in options.budgets]
+    title = f"Regret in % of the gap, over {options.episodes} episodes of {len(names)} games, by simulations"
+    print_heading(title, "Game", *columns)
     rows = []
     for name, row in zip(names, run_jobs(functools.partial(_measure, options), names, options.workers), strict=True):
-        print_row(Path(name).name, *(f"{100 * cell.mean():.1f}" for cells in row for cell in cells))
+        if not options.summary:
+            print_row(Path(name).name, *(f"{100 * cell.mean():.1f}" for cells in row for cell in cells))
         rows.append(row)
-    means = 100 * np.mean(rows, axis=0).reshape(len(columns), -1)
-    print_row("Mean", *(f"{cell.mean():.2f} ± {half_width(cell):.2f}" for cell in means))
+    regret = np.reshape(rows, (len(names), len(columns), -1))
+    print_row("Mean", *(interval(100 * cell, 2) for cell in regret.mean(axis=0)))
+    print_row("The worst game", *(f"{100 * worst:.1f}" for worst in regret.mean(axis=2).max(axis=0)))
+    print_row(f"Games above {MOST_REGRET:.0%}", *(regret.mean(axis=2) > MOST_REGRET).sum(axis=0))
     failed = [name for name, row in zip(names, rows, strict=True) if not is_sound(row[0])]
-    print(f"\n{len(names)} games in {time.monotonic() - started:.0f} s.")
     sys.exit(f"The regret of {options.methods[0]} rises, or stays above 2%, in: {'; '.join(failed)}" if failed else 0)
 
 

@@ -9,10 +9,9 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-from tasks import print_heading, print_row
+from printing import difference, interval, print_heading, print_row
 
 import coplayer as cp
-from coplayer.support.intervals import half_width
 
 GAME = "hanabi(players=2,colors=2,ranks=5,hand_size=2,max_information_tokens=3,max_life_tokens=1)"
 COLOURS, MOST_TOKENS = "RY", 3
@@ -95,17 +94,15 @@ def main() -> None:
     parser.add_argument("--simulations", type=int, help="in place of 0.1 s a step")
     arguments = parser.parse_args()
     partners = population()
-    columns = "Seat", "coplayer", "Best script", "Its score", "Paired gain", "Surprises a step"
-    print_heading("Small Hanabi: the score, of 10", *columns)
+    columns = "Seat", "coplayer", "Best script", "Its score", "Gain", "Surprises a step"
+    print_heading(f"The score, of 10, over {arguments.episodes} paired episodes", *columns)
     for seat in arguments.seats:
         trial = {"agent": seat, "episodes": arguments.episodes, "seed": arguments.seed}
         name, best = max(script_returns(partners, **trial).items(), key=lambda item: item[1].mean())
         result = cp.evaluate(partners.game, partners, simulations=arguments.simulations, **trial)
         own = np.array(result.returns)
-        own_score, best_score, gain = (
-            f"{each.mean():.2f} ± {half_width(each):.2f}" for each in (own, best, own - best)
-        )
-        print_row(seat, own_score, name, best_score, gain, f"{result.surprises_per_step:.3f}")
+        gain = difference(own - best, 2)
+        print_row(seat, interval(own, 2), name, interval(best, 2), gain, f"{result.surprises_per_step:.2f}")
 
 
 if __name__ == "__main__":

@@ -1,16 +1,14 @@
-"""Overcooked beside the imitations of the `test` people. Each finished figure is kept, so a stopped run goes on."""
+"""Overcooked beside the imitations of the `test` people."""
 
 import argparse
-import json
 from pathlib import Path
 
 import numpy as np
+from keeping import kept
 from people import KITCHENS, games_in
-from tasks import print_heading, print_row
+from printing import difference, interval, print_heading, print_row
 
 import coplayer as cp
-from coplayer.support.files import write_bytes
-from coplayer.support.intervals import half_width
 
 # PPO that was trained with one imitation of people, beside another (Carroll and others 2019).
 PUBLISHED = dict(zip(KITCHENS, (160, 126, 128, 68, 64), strict=True))
@@ -35,51 +33,35 @@ def best_fixed(kitchen: str, episodes: int, seed: int) -> list[float]:
         for name, policy in population.policies.items():
             policy.greedy = greedy
             run = {"population": population, "method": "meta-policy", "search_policy": name}
-            tried.append((np.mean(returns(kitchen, 10, seed + 2, **run)), len(tried), run))
+            tried.append((np.mean(returns(kitchen, 5, seed + 2, **run)), len(tried), run))
     return returns(kitchen, episodes, seed, **max(tried)[2])
 
 
-def shown(sample: np.ndarray) -> str:
-    return f"{np.mean(sample):.1f} ± {half_width(sample.ravel()):.1f}"
+def planned(kitchen: str, episodes: int, seed: int, seconds: float) -> list[float]:
+    return returns(kitchen, episodes, seed, None, seconds=seconds, robust=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder with test.jsonl.gz")
     parser.add_argument("--kitchens", nargs="+", choices=KITCHENS, default=KITCHENS)
-    parser.add_argument("--episodes", type=int, default=20, help="in each seat; the baselines get ten times as many")
+    parser.add_argument("--episodes", type=int, default=20, help="in each seat")
     parser.add_argument("--seconds", type=float, default=0.02)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--out", type=Path, default=Path("build/kitchen-scores"))
     options = parser.parse_args()
     count, seed = options.episodes, options.seed
-    columns = {
-        "coplayer": lambda kitchen: returns(kitchen, count, seed, None, seconds=options.seconds, robust=True),
-        "Best fixed policy": lambda kitchen: best_fixed(kitchen, 10 * count, seed),
-        "Meta-policy": lambda kitchen: returns(kitchen, 10 * count, seed, None, method="meta-policy"),
-    }
-    print_heading(
-        f"Score in {_STEPS} steps",
-        "Kitchen",
-        *columns,
-        "Paired gain over the best",
-        "Published",
-        "Two strangers",
-        "Two people",
-    )
+    columns = "coplayer", "Best fixed policy", "Gain over the best", "PPO, published", "Two strangers", "Two people"
+    title = f"The score in {_STEPS} steps, at {options.seconds} s a step, over {count} paired episodes in each seat"
+    print_heading(title, "Kitchen", *columns)
     for kitchen in options.kitchens:
-        samples = []
-        for column, measure in columns.items():
-            path = options.out / f"{kitchen}-{column}-{count}-{options.seconds}-{seed}.json"
-            if not path.exists():
-                write_bytes(path, json.dumps(measure(kitchen)).encode())
-            samples.append(np.reshape(json.loads(path.read_text()), (2, -1)))
-        gains = samples[0] - samples[1][:, :count]  # These episodes have the same stranger and the same seat.
+        own = np.array(kept(planned, kitchen, count, seed, options.seconds))
+        fixed = np.array(kept(best_fixed, kitchen, count, seed))
         strangers = cp.load_population(f"overcooked-{kitchen}-strangers")
         shares = np.array(list(strangers.prior.values()))
         together = shares @ strangers.payoffs().mean_returns @ shares
         people = np.mean([_STEPS * np.mean(game["rewards"]) for game in games_in(options.data, "test", kitchen)])
-        print_row(kitchen, *map(shown, [*samples, gains]), PUBLISHED[kitchen], f"{together:.0f}", f"{people:.0f}")
+        scores = interval(own, 0), interval(fixed, 0), difference(own - fixed, 0)
+        print_row(kitchen, *scores, PUBLISHED[kitchen], f"{together:.0f}", f"{people:.0f}")
 
 
 if __name__ == "__main__":

@@ -10,10 +10,10 @@ from typing import Any
 import gymnasium
 import numpy as np
 from environment_types import coverers, foragers
-from tasks import print_heading, print_row
+from printing import difference, interval, print_heading, print_row
 
 import coplayer as cp
-from coplayer.support.intervals import half_width
+from coplayer.inspection.chance import reward_span
 from coplayer.support.time_shares import TimeShares
 
 
@@ -23,6 +23,7 @@ class Player:
     def __init__(self, game: cp.Game, types: dict[str, Any] | None, agent: int, budget: dict[str, Any]) -> None:
         started = time.perf_counter()
         self.planner = cp.Planner(game, types and cp.Population(game, types), agent, **budget)
+        self.game = game
         self.building = time.perf_counter() - started
         self.simulations: list[int] = []
         self.starts: list[float] = []
@@ -116,10 +117,6 @@ def _connect_four(options: argparse.Namespace):
 PROBLEMS = {"lbforaging, 8 by 8": _foraging, "simple_spread": _spread, "connect_four": _connect_four}
 
 
-def _interval(values: Any) -> str:
-    return f"{np.mean(values):.3f} ± {half_width(values):.3f}"
-
-
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--problems", nargs="+", help="only those whose names contain one of these")
@@ -129,17 +126,18 @@ def main() -> None:
     options = arguments.parse_args()
     options.budget = {"seconds": options.seconds}
     options.seeds = range(10_000 * options.seed, 10_000 * options.seed + options.episodes)
-    columns = "Return", "Best fixed policy", "Gain", "Surprises", "Simulations a step", "In their code"
-    columns += "Building, s", "reset, s"
+    columns = "Return", "Best fixed policy", "Gain", "Surprises", "Simulations a step", "Time in their code"
+    columns += "Building, s", "`reset`, s"
     print_heading(f"{options.episodes} episodes, at {options.seconds} s a step", "Environment", *columns)
     for name in filter(lambda name: any(part in name for part in options.problems or [""]), PROBLEMS):
         players, returns, fixed = PROBLEMS[name](options)
-        beside = ("", "") if fixed is None else (_interval(fixed), _interval(returns - fixed))
+        jump = reward_span(players[0].game)
+        beside = ("", "") if fixed is None else (interval(fixed, 2, jump), difference(returns - fixed, 2, jump))
         work = functools.partial(np.concatenate, axis=0)
         simulations, starts = work([p.simulations for p in players]), work([p.starts for p in players])
         costs = f"{np.median(simulations):.0f}", f"{players[0].shares.users_share:.0%}"
         costs += f"{players[0].building:.1f}", f"{np.mean(starts):.2f}"
-        print_row(name, _interval(returns), *beside, sum(player.surprises for player in players), *costs)
+        print_row(name, interval(returns, 2, jump), *beside, sum(player.surprises for player in players), *costs)
 
 
 if __name__ == "__main__":

@@ -5,11 +5,11 @@ import time
 
 import numpy as np
 import psutil
-from tasks import print_heading, print_row
+from printing import print_heading, print_row
 
 import coplayer as cp
 
-_PARTS = 10
+_PARTS = 4
 
 
 def main() -> None:
@@ -21,7 +21,12 @@ def main() -> None:
     )
     planner.reset((3, 3))
     rng, own, other = np.random.default_rng(1), 0, 0
-    print_heading("500 simulations a step", "Steps so far", "Milliseconds a step", "Memory, MB")
+    print_heading(
+        "Against a stranger in rock-paper-scissors, with 500 simulations a step",
+        "Steps so far",
+        "Milliseconds a step",
+        "Memory, MB",
+    )
     for part in range(1, 1 + _PARTS):
         started = time.process_time()
         for _ in range(steps // _PARTS):

@@ -8,7 +8,8 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
-from tasks import TASKS, parser, print_heading, print_row
+from printing import print_heading, print_row
+from tasks import TASKS, parser
 
 
 def peak_megabytes() -> int:
@@ -27,10 +28,10 @@ def peaks(populations: Path, name: str, settings: dict[str, Any], episodes: int,
 
 def main() -> None:
     options = parser(__doc__).parse_args()
-    long_step, episodes = (2, 100) if options.quick else (20, 1000)
-    print_heading("Peak memory", "Task", "Method", "Run", "MB")
+    long_step, episodes = (2, 100) if options.quick else (10, 1000)
+    print_heading("Peak memory of the whole process", "Task", "Method", "Run", "MB")
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        for name, method in [("evader", "potmmcp"), ("evader", "default"), ("predator_prey_4", "default")]:
+        for name, method in [("evader", "potmmcp"), ("predator_prey_4", "default")]:
             found = pool.submit(peaks, options.populations, name, {"method": method, "seconds": long_step}, 1, 3)
             print_row(name, method, f"3 steps of {long_step} s", found.result()[0])
         found = pool.submit(peaks, options.populations, "pursuer", {"seconds": 0.005}, episodes, None).result()

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numba
 import numpy as np
-from tasks import TASKS, parser, print_heading, print_row
+from printing import print_heading, print_row
+from tasks import TASKS, parser
 from versions import run, then_and_now
 
 import coplayer as cp
@@ -94,7 +95,13 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--commit", default="7fb3218")
     options = arguments.parse_args()
-    print_heading("Microseconds a step, as medians of 60 turns", "Histories at once", "Then", "Now", "Now over then")
+    print_heading(
+        "Microseconds for one history's step, as medians of 60 turns",
+        "Histories at once",
+        f"Commit `{options.commit}`",
+        "Now",
+        "Ratio",
+    )
     with then_and_now(options.commit) as versions:
         for rows in (1, 4, 24):
             turns = [
@@ -103,9 +110,10 @@ def main() -> None:
             then, now = np.median(turns, axis=0)
             print_row(rows, f"{then:.2f}", f"{now:.2f}", f"{now / then:.2f}")
 
-    print_heading("Greedy actions that light weights change", "Population", "Changed", "Of")
+    episodes = 50 if options.quick else 500
+    print_heading(f"Greedy actions that light weights change, in {episodes} episodes", "Population", "Changed", "Of")
     for name in dict.fromkeys(task.population for task in TASKS.values()):
-        changed, total = changed_actions(cp.load_population(options.populations / name), 50 if options.quick else 1000)
+        changed, total = changed_actions(cp.load_population(options.populations / name), episodes)
         print_row(name, changed, f"{total:,}")
 
 

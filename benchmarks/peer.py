@@ -12,7 +12,7 @@ import numpy as np
 import pomdp_py
 from peer_problems import RockSample, Tiger, model_file_text
 from pomdp_py.problems.tiger import tiger_problem as tiger
-from tasks import print_heading, print_row
+from printing import difference, interval, print_heading, print_row
 
 import coplayer as cp
 
@@ -139,7 +139,7 @@ def measure(player, problem, episodes):
             returns[episode] += DISCOUNT**step * problem.reward(state, action)
             state = problem.move(state, action, world.random)
             player.update(action, problem.observe(state, action, world.random))
-    return simulations / seconds, returns.mean(), 1.96 * returns.std(ddof=1) / episodes**0.5
+    return simulations / seconds, returns
 
 
 def main():
@@ -148,7 +148,8 @@ def main():
     arguments.add_argument("--seconds", type=float, default=0.05)
     options = arguments.parse_args()
     random.seed(0)
-    print_heading("Beside pomdp-py", "Problem", "Planner", "Simulations a second", "Ratio", "Discounted return")
+    columns = "Problem", "Planner", "Simulations a second", "Ratio", "Discounted return", "Less the first"
+    print_heading(f"{options.episodes} paired episodes at {options.seconds} s a step", *columns)
     for problem in (Tiger, RockSample):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "problem.pomdp")
@@ -160,11 +161,11 @@ def main():
             }
         if problem is Tiger:
             players["pomdp-py, its own Tiger"] = TheirTiger(problem, options.seconds)
-        baseline = None
-        for name, player in players.items():
-            speed, mean, half = measure(player, problem, options.episodes)
-            baseline = baseline or speed
-            print_row(problem.name, name, f"{speed:,.0f}", f"{speed / baseline:.1f}", f"{mean:.1f} ± {half:.1f}")
+        measured = {name: measure(player, problem, options.episodes) for name, player in players.items()}
+        first_speed, first_returns = next(iter(measured.values()))
+        for name, (speed, returns) in measured.items():
+            gain = "" if returns is first_returns else difference(returns - first_returns, 1)
+            print_row(problem.name, name, f"{speed:,.0f}", f"{speed / first_speed:.1f}", interval(returns, 1), gain)
 
 
 if __name__ == "__main__":

@@ -11,10 +11,9 @@ import numpy as np
 import pyspiel
 from open_spiel.python import policy
 from open_spiel.python.algorithms import best_response, expected_game_score, policy_aggregator
-from tasks import print_heading, print_row
+from printing import difference, interval, print_heading, print_row
 
 import coplayer as cp
-from coplayer.support.intervals import half_width
 
 Choose = Callable[[pyspiel.State], int]
 
@@ -93,8 +92,8 @@ def main() -> None:
     parser.add_argument("--seeds", nargs="+", type=int, default=[11, 12, 13], help="each draws another odd type too")
     parser.add_argument("--seconds", type=float, default=0.1)
     arguments = parser.parse_args()
-    title = f"Exact regret a hand, at {arguments.seconds} s a step"
-    print_heading(title, "Game", "Seat", "coplayer", "Its worst seed", "ISMCTS")
+    title = f"Exact regret a hand, at {arguments.seconds} s a step, over {len(arguments.seeds)} seeds"
+    print_heading(title, "Game", "Seat", "coplayer", "ISMCTS", "Regret saved")
     for name in arguments.games:
         spiel = pyspiel.load_game(name)
         game = cp.from_openspiel(spiel)
@@ -107,8 +106,7 @@ def main() -> None:
                 players = usual, ismcts(arguments.seconds, seed)
                 regrets.append([regret(spiel, types, seat, choose) for choose in players])
             columns = np.transpose(regrets)
-            usual, peer = (f"{each.mean():.4f} ± {half_width(each):.4f}" for each in columns)
-            print_row(name, seat, usual, f"{columns[0].max():.4f}", peer)
+            print_row(name, seat, *map(interval, columns), difference(columns[1] - columns[0]))
 
 
 if __name__ == "__main__":

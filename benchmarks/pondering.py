@@ -4,11 +4,11 @@ import argparse
 import time
 
 import numpy as np
-from tasks import print_heading, print_row
+from printing import difference, interval, print_heading, print_row
 
 import coplayer as cp
 from coplayer.evaluation.episode import Referee
-from coplayer.support.intervals import half_width
+from coplayer.inspection.chance import reward_span
 
 
 def play(referee: Referee, episode: int, idle: float) -> tuple[float, float]:
@@ -32,14 +32,12 @@ def main() -> None:
     options = parser.parse_args()
     referee = Referee(cp.make(options.game), None, agent=options.agent, seed=1, settings={"seconds": options.seconds})
     pairs = np.array([[play(referee, n, idle) for idle in (0, options.idle)] for n in range(options.episodes)])
-    print_heading(f"{options.game}, agent {options.agent}", "Between decisions", "Return", "Seconds a decision")
-    rows = {
-        "Nothing": pairs[:, 0],
-        f"`ponder` for {options.idle} s": pairs[:, 1],
-        "The gain": pairs[:, 1] - pairs[:, 0],
-    }
-    for name, row in rows.items():
-        print_row(name, f"{row[:, 0].mean():.3f} ± {half_width(row[:, 0]):.3f}", f"{row[:, 1].mean():.4f}")
+    budget = f"{options.episodes} paired episodes at {options.seconds} s a decision"
+    print_heading(f"{options.game}, agent {options.agent}: {budget}", "While it acts", "Return", "Seconds a decision")
+    (returns, seconds), jump = pairs.T, reward_span(referee.game)
+    for side, name in enumerate(("Nothing", f"`ponder` for {options.idle} s")):
+        print_row(name, interval(returns[side], jump=jump), f"{seconds[side].mean():.4f}")
+    print_row("The gain", difference(returns[1] - returns[0], jump=jump), "")
 
 
 if __name__ == "__main__":

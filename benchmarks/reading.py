@@ -7,7 +7,7 @@ import tracemalloc
 from collections.abc import Callable
 from pathlib import Path
 
-from tasks import print_heading, print_row
+from printing import print_heading, print_row
 
 import coplayer as cp
 from coplayer.experiments.conditions import Design
@@ -68,7 +68,9 @@ def cost(make: Callable[[Path, int], Reader], size: int) -> tuple[float, float]:
 
 
 def main() -> None:
-    print_heading("Reading files", "File", "Seconds", "At ten times the size", "MB", "At ten times the size")
+    print_heading(
+        "CPU seconds, and Python's peak memory", "File", "Seconds", "At ten times the size", "MB", "MB at ten times"
+    )
     sizes = {model: (500, "states"), study: (200, "grids"), log: (300, "episodes")}
     sizes |= {population: (25, "networks"), results: (2000, "episodes")}
     for make, (size, unit) in sizes.items():

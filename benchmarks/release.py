@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 from peer import PlainGame
 from peer_problems import Tiger, model_file_text
-from tasks import TASKS, parser, print_heading, print_row
+from printing import difference, interval, print_heading, print_row
+from tasks import TASKS, parser
 from versions import run, then_and_now
 
 import coplayer as cp
@@ -89,8 +90,6 @@ def print_speeds(versions, options, episodes):
 
 
 def print_returns(versions, options, episodes):
-    from runs import interval  # It imports modules that the earlier commit may lack.
-
     columns = "Task", *(f"{when}, {seconds} s" for when, seconds in zip(("Then", "Now"), options.seconds, strict=True))
     print_heading(f"Returns over {episodes} paired episodes", *columns, "Difference")
     for name in (name for name in options.problems if name in TASKS):
@@ -98,7 +97,8 @@ def print_returns(versions, options, episodes):
             np.array(version.ask(returns, options.populations, name, episodes, options.seed, seconds).answer())
             for version, seconds in zip(versions, options.seconds, strict=True)
         )
-        print_row(name, *(interval(list(samples)) for samples in (then, now, now - then)))
+        jump = TASKS[name].jump
+        print_row(name, interval(then, jump=jump), interval(now, jump=jump), difference(now - then, jump=jump))
 
 
 def main():

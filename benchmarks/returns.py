@@ -1,10 +1,14 @@
 """Returns, deadlines and beliefs on the paper's tasks. Give each worker a core of its own."""
 
+import math
+
 import numpy as np
-from runs import Episode, Run, episodes, interval
-from tasks import ALL_TASKS, episode_parser, print_heading, print_row
+from printing import interval, print_heading, print_row, shown
+from runs import Episode, Run, episodes
+from tasks import ALL_TASKS, MANY_TYPES, TASKS, episode_parser
 
 from coplayer.settings import PLANNING_METHODS
+from coplayer.support.intervals import half_width, verdict
 
 BELIEF_STEPS = (10, 20)
 
@@ -17,14 +21,19 @@ def print_task(name: str, played: list[Episode]) -> None:
         + (f" ({task.published_beliefs[index]:.2f})" if task.published_beliefs else "")
         for index, step in enumerate(BELIEF_STEPS)
     ]
-    mean_return, slowest = interval([episode["return"] for episode in played]), np.percentile(seconds, 99)
-    print_row(name, mean_return, task.published, f"{slowest:.3f}", f"{surprises:.1f}", *beliefs)
+    returns = np.array([episode["return"] for episode in played])
+    mean, half = returns.mean(), half_width(returns, task.jump)
+    their_mean, their_half = task.published[max(task.published)]
+    outcome = verdict(mean - their_mean, math.hypot(half, their_half))  # The paper's episodes are not ours.
+    slowest = f"{np.percentile(seconds, 99):.3f}"
+    print_row(name, shown(mean, half), shown(their_mean, their_half), outcome, slowest, f"{surprises:.1f}", *beliefs)
 
 
 def main() -> None:
     arguments = episode_parser(__doc__)
     arguments.add_argument("--episodes", type=int, help="400, or 3 if quick")
     arguments.add_argument("--method", choices=PLANNING_METHODS)
+    arguments.add_argument("--many-types", action="store_true", help="the three tasks with 20 types")
     budget = arguments.add_mutually_exclusive_group()
     budget.add_argument("--seconds", type=float, default=0.1)
     budget.add_argument("--simulations", type=int)
@@ -33,10 +42,18 @@ def main() -> None:
     settings = {unit: getattr(options, unit)} | ({"method": options.method} if options.method else {})
     count = options.episodes or (3 if options.quick else 400)
     beliefs = [f"True type at step {step} (paper)" for step in BELIEF_STEPS]
-    columns = "Task", "Return", "Paper", "99th percentile, s", "Surprises in 1,000 steps", *beliefs
-    title = f"The {options.method or 'default'} method with {settings[unit]} {unit} a step, over {count} episodes"
+    columns = (
+        "Task",
+        "Return",
+        "The paper, published",
+        "Verdict",
+        "99th percentile, s",
+        "Surprises in 1,000 steps",
+        *beliefs,
+    )
+    title = f"The `{options.method or 'default'}` method with {settings[unit]} {unit} a step, over {count} episodes"
     print_heading(title, *columns)
-    for task in options.tasks or ALL_TASKS:
+    for task in options.tasks or (MANY_TYPES if options.many_types else TASKS):
         run = Run(task, options.seed, settings, {})
         print_task(task, episodes(run, count, options.populations, options.workers))
 

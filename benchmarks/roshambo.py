@@ -10,10 +10,12 @@ import time
 
 import numpy as np
 import pyspiel
-from tasks import print_heading, print_row
+from keeping import kept
+from printing import print_heading, print_row, shown
+from scipy import stats
 
 import coplayer as cp
-from coplayer.support.intervals import half_width
+from coplayer.support.intervals import standard_error
 
 GAME = f"repeated_game(stage_game=matrix_rps(),num_repetitions={pyspiel.ROSHAMBO_NUM_THROWS})"
 BOTS = pyspiel.roshambo_bot_names()
@@ -35,6 +37,12 @@ def match(known: list[str], faced: str, seconds: float, seed: int) -> tuple[floa
     return returns[0], (time.perf_counter() - started) / pyspiel.ROSHAMBO_NUM_THROWS
 
 
+def freedom(returns: np.ndarray) -> float:
+    """Satterthwaite's, for the mean of [bot, match]. A few bots may have most of the variance."""
+    variances = returns.var(axis=1, ddof=1)
+    return (returns.shape[1] - 1) * variances.sum() ** 2 / (variances**2).sum() if variances.any() else 1.0
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--known", nargs="+", choices=list(KNOWN), default=list(KNOWN))
@@ -43,17 +51,20 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=0.0094, help="the rest of 0.01 s is for the match itself")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
-    columns = "Its types", "Mean return", "The best response among the bots", "Which", "Seconds a throw"
+    columns = "Its types", "Mean return", "What the best of the bots earns", "Which", "Seconds a throw"
     print_heading(f"{options.matches} matches against each of {len(options.bots)} bots", *columns)
     for name in options.known:
         seeds = range(1000 * options.seed, 1000 * options.seed + options.matches)
-        results = [[match(KNOWN[name](bot), bot, options.seconds, seed) for seed in seeds] for bot in options.bots]
+        results = [
+            [kept(match, KNOWN[name](bot), bot, options.seconds, seed) for seed in seeds] for bot in options.bots
+        ]
         returns, seconds = np.moveaxis(results, 2, 0)
         # The bots are all that there are, so only the matches against each are a sample.
-        half = np.linalg.norm([half_width(each) for each in returns]) / len(returns)
+        error = np.linalg.norm([standard_error(each) for each in returns]) / len(returns)
+        half = stats.t.ppf(0.975, freedom(returns)) * error
         worst = returns.mean(axis=1).argmin()
         best_response = f"{-returns[worst].mean():.0f}", options.bots[worst]
-        print_row(name, f"{returns.mean():.0f} ± {half:.0f}", *best_response, f"{seconds.mean():.4f}")
+        print_row(name, shown(returns.mean(), half, 0), *best_response, f"{seconds.mean():.4f}")
 
 
 if __name__ == "__main__":

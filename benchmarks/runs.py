@@ -1,15 +1,14 @@
 """Playing a benchmark's episodes. Each is kept when it ends, so a long benchmark can be stopped and resumed."""
 
-import hashlib
 import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from filelock import FileLock
+from keeping import path_for
 from tasks import ALL_TASKS
 
-from coplayer.native.cache import source_digest
 from coplayer.settings import Recipe, Settings
 from coplayer.support.parallel import run_jobs
 
@@ -42,10 +41,8 @@ class _Player:
 
 
 def episodes(run: Run, count: int, populations: Path, workers: int) -> list[Episode]:
-    name = hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()[:12]
-    path = populations / "episodes" / source_digest() / f"{run.task}-{name}.jsonl"
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("a+b") as file:
+    path = path_for([run, populations.resolve()], ".jsonl")
+    with FileLock(f"{path}.lock"), path.open("a+b") as file:  # Several tables may want the same episodes.
         file.seek(0)
         lines = [line for line in file if line.endswith(b"\n")]
         file.truncate(sum(map(len, lines)))  # A kill may have left half a line.
@@ -58,8 +55,5 @@ def episodes(run: Run, count: int, populations: Path, workers: int) -> list[Epis
     return played[:count]
 
 
-def interval(samples: list[float], digits: int = 3) -> str:
-    """The mean, and half the width of its 95% interval by Student's t."""
-    if len(samples) < 2:
-        return f"{samples[0]:.{digits}f}" if samples else "none"
-    return f"{np.mean(samples):.{digits}f} ± {stats.t.ppf(0.975, len(samples) - 1) * stats.sem(samples):.{digits}f}"
+def returns(run: Run, count: int, populations: Path, workers: int) -> np.ndarray:
+    return np.array([episode["return"] for episode in episodes(run, count, populations, workers)])

@@ -4,7 +4,8 @@ import itertools
 import time
 
 import numpy as np
-from tasks import parser, print_heading, print_row
+from printing import print_heading, print_row
+from tasks import parser
 
 import coplayer as cp
 from coplayer.networks.network import weights_of

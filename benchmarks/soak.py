@@ -20,7 +20,7 @@ os.environ["NUMBA_BOUNDSCHECK"] = "1"
 
 import numpy as np
 import psutil
-from tasks import print_heading, print_row
+from printing import print_heading, print_row
 
 from coplayer.evaluation.episode import Referee, Step
 from coplayer.inspection.game_traits import is_continuous

@@ -1,30 +1,17 @@
-"""Simulations against a NumPy product, on one thread and on two, and the time to a first decision. Run it alone."""
+"""Simulations against a NumPy product, on one thread and on two. Run it alone."""
 
-import os
-import statistics
-import subprocess
-import sys
-import tempfile
 import time
 import timeit
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
-from tasks import TASKS, parser, print_heading, print_row
+from printing import print_heading, print_row
+from tasks import TASKS, parser
 from threadpoolctl import threadpool_limits
 
 import coplayer as cp
 from coplayer.population.population import roster_of
-
-FIRST_DECISION = """
-import sys, numpy as np, coplayer as cp
-game = cp.make("pursuit-evasion")
-planner = cp.Planner(game, cp.load_population(sys.argv[1]), seconds=0.1)
-planner.reset(game.initial(np.random.default_rng(0))[1][0])
-print(planner.plan())
-"""
 
 
 def product_seconds() -> float:
@@ -59,40 +46,16 @@ def thread_ratios(population: cp.Population, agent: int, episodes: int) -> Itera
                 planner.update(alone.action, observations[agent], done=False)
 
 
-def start_seconds(command: list[str], cache: str) -> float:
-    """Until it prints its first decision."""
-    environment, started = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONUNBUFFERED": "1"}, time.perf_counter()
-    with subprocess.Popen([sys.executable, *command], env=environment, stdout=subprocess.PIPE) as process:
-        assert process.stdout.readline()
-        seconds = time.perf_counter() - started
-        process.communicate()
-    return seconds
-
-
-def print_starts(populations: Path) -> None:
-    print_heading("Seconds to the first decision", "Way", "With an empty cache", "After that, median of 3")
-    commands = {
-        "A script, with the authors' networks": ["-c", FIRST_DECISION, str(populations / "pursuit-evasion")],
-        "`coplayer play pursuit-evasion`": ["-m", "coplayer", "play", "pursuit-evasion", "--pause", "0"],
-    }
-    for way, command in commands.items():
-        with tempfile.TemporaryDirectory() as cache:
-            cold, *warm = (start_seconds(command, cache) for _ in range(4))
-        print_row(way, f"{cold:.1f}", f"{statistics.median(warm):.1f}")
-
-
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--episodes", type=int, help="4, or 1 if quick")
-    arguments.add_argument("--only-starts", action="store_true")
     options = arguments.parse_args()
-    print_starts(options.populations)
-    if options.only_starts:
-        return
     episodes, product = options.episodes or (1 if options.quick else 4), product_seconds()
 
-    columns = "Task", "potmmcp", "In one product", "default", "Two threads over one", "Cores they got"
-    print_heading(f"Simulations a second. NumPy's product takes {product * 1e6:.1f} microseconds", *columns)
+    columns = "Task", "`potmmcp`", "In one product", "`default`", "Two threads over one", "Cores they got"
+    print_heading(
+        f"Simulations a second, over {episodes} episodes at 0.1 s. The product takes {product * 1e6:.0f} µs", *columns
+    )
     for name, task in TASKS.items():
         game, population = task.load(options.populations)
         paper, default = (

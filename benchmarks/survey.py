@@ -13,11 +13,10 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
-from tasks import print_row
+from printing import print_heading, print_row
 
 import coplayer as cp
 
@@ -32,16 +31,6 @@ OPENSPIEL_GAMES = """
     markov_soccer matrix_rps negotiation oh_hell othello phantom_ttt tic_tac_toe
 """
 
-_PACKAGES = "pettingzoo", "mpe2", "gymnasium", "open_spiel"
-_OPENING = """# Which environments plan
-
-    python benchmarks/survey.py --seed {seed} > docs/survey.md
-
-With {versions}, on one core.
-Each runs in its library's own loop with default settings, against random others, and without `state=`. The first
-decision counts from making the environment. After a surprise the belief is a best guess: see
-[when to pass the state](environments.md#when-to-pass-stateenv).
-"""
 
 Turns = Iterator[tuple[Any, Any]]
 """It yields the planning agent's observation and legal actions, or None for those, and is sent its action."""
@@ -162,14 +151,12 @@ def main() -> None:
             print(json.dumps([f"refused: {str(error).split('. ')[0]}", "", "", ""]))
         return
     columns = "Environment", "Result", "Simulations a second", "First decision, s", f"Surprises in {DECISIONS} steps"
-    print(_OPENING.format(seed=options.seed, versions=", ".join(f"{each} {version(each)}" for each in _PACKAGES)))
-    print_row(*columns)
-    print("|---" * len(columns) + "|")
-    results = []
-    for name in filter(lambda name: any(part in name for part in options.only), names()):
-        results.append((cells := in_new_process(name, options.seed))[0])
+    chosen = [name for name in names() if any(part in name for part in options.only)]
+    rows = {name: in_new_process(name, options.seed) for name in chosen}
+    results = [cells[0] for cells in rows.values()]
+    print_heading(f"{results.count('plans')} of {len(results)} plan", *columns)
+    for name, cells in rows.items():
         print_row(f"`{name.removeprefix('pettingzoo:')}`", *cells)
-    print(f"\n{results.count('plans')} of {len(results)} plan.")
     sys.exit(any(result.startswith(("HANGS", "CRASHES")) for result in results))
 
 

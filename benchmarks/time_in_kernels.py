@@ -10,7 +10,8 @@ import time
 from pathlib import Path
 
 from numba.core.dispatcher import Dispatcher
-from tasks import TASKS, parser, print_heading, print_row
+from printing import print_heading, print_row
+from tasks import TASKS, parser
 
 _LONGEST_KERNEL = 300_000  # Bytes.
 _ROW = re.compile(r"^\s*([\d.]+)%\s+(\[JIT\]|\S+).*?\[.\] (\S+)", re.MULTILINE)
@@ -57,13 +58,16 @@ def main() -> None:
     arguments.add_argument("--tasks", nargs="+", choices=list(TASKS), default=list(TASKS))
     arguments.add_argument("--seconds", type=float, default=0.01, help="the budget of a step")
     arguments.add_argument("--method", default="default")
+    arguments.add_argument("--rows", type=int, default=6)
     options = arguments.parse_args()
     for name in options.tasks:
         _, population = TASKS[name].load(options.populations)
         referee = TASKS[name].referee(population, 0, {"seconds": options.seconds, "method": options.method}, None)
-        print_heading(name, "Where", "Share of the time")
-        for where, share in sorted(shares(referee, 2 if options.quick else 8).items(), key=lambda row: -row[1])[:12]:
-            print_row(where, f"{share:.0f}%")
+        print_heading(f"{name}, at {options.seconds} s a step", "Where", "Share of the time")
+        for where, share in sorted(shares(referee, 2 if options.quick else 8).items(), key=lambda row: -row[1])[
+            : options.rows
+        ]:
+            print_row(f"`{where}`", f"{share:.0f}%")
 
 
 if __name__ == "__main__":

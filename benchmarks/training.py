@@ -10,7 +10,8 @@ import time
 from pathlib import Path
 
 import numpy as np
-from tasks import TASKS, print_heading, print_row
+from printing import difference, interval, print_heading, print_row
+from tasks import TASKS
 
 import coplayer as cp
 from coplayer.population.population import roster_of
@@ -63,15 +64,16 @@ def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--tables", nargs="+", default=["speed", "returns"], choices=["speed", "returns"])
     arguments.add_argument("--retrain", action="store_true", help="time the populations anew, in about half an hour")
-    arguments.add_argument("--episodes", type=int, help="100 for the planner, or 2 if quick")
+    arguments.add_argument("--episodes", type=int, help="150, or 2 if quick")
+    arguments.add_argument("--seconds", type=float, default=0.01)
     arguments.add_argument("--workers", type=int, default=1)
     arguments.add_argument("--quick", action="store_true", help="a short run, with wide intervals")
     options = arguments.parse_args()
 
     if "speed" in options.tables:
-        columns = "Game", "Environment steps a second", "Learning, default", "Learning, paper", "Minutes", "Command"
-        print_heading("Training", *columns)
-        scale = 1 if options.quick else 10
+        columns = "Game", "Playing", "Learning, `default`", "Learning, `paper`", "Minutes, as recorded", "Command"
+        print_heading("Steps a second on one core", *columns)
+        scale = 1 if options.quick else 5
         for name in dict.fromkeys(task.game for task in TASKS.values()):
             speeds = [environment_speed(name, 40_000 * scale), learning_speed(name, "default", 10_000 * scale)]
             speeds.append(learning_speed(name, "paper", 4096))
@@ -79,16 +81,14 @@ def main() -> None:
             print_row(name, *(f"{round(speed, -2):,.0f}" for speed in speeds), f"{taken:.0f}", f"`{command}`")
 
     if "returns" in options.tables:
-        planned = options.episodes or (2 if options.quick else 100)
-        print_heading(f"The shipped populations: {planned} episodes at 0.1 s, 2,000 for the baselines", "", *METHODS)
+        count = options.episodes or (2 if options.quick else 150)
+        title = f"The shipped populations: mean return over {count} paired episodes, at {options.seconds} s a step"
+        print_heading(title, "Task", *(f"`{method}`" for method in METHODS), *(f"Gain over `{m}`" for m in METHODS[1:]))
         for name, task in TASKS.items():
-            cells = []
-            for method in METHODS:
-                episodes = planned if method == "default" else 2000
-                run = {"agent": task.agent, "method": method, "episodes": episodes, "workers": options.workers}
-                result = cp.evaluate(cp.make(task.game), seed=1, **run)
-                cells.append(f"{result.mean_return:.3f} ± {result.ci95:.3f}")
-            print_row(name, *cells)
+            run = {"agent": task.agent, "episodes": count, "seconds": options.seconds, "workers": options.workers}
+            returns = np.array([cp.evaluate(cp.make(task.game), seed=1, method=m, **run).returns for m in METHODS])
+            gains = (difference(each, jump=task.jump) for each in returns[0] - returns[1:])
+            print_row(name, *(interval(each, jump=task.jump) for each in returns), *gains)
 
 
 if __name__ == "__main__":

@@ -5,8 +5,8 @@ import time
 import gymnasium
 import numba
 import numpy as np
+from printing import print_heading, print_row
 from real_overcooked import LAYOUTS, Action, OvercookedEnv, OvercookedGridworld
-from tasks import print_heading, print_row
 
 import coplayer as cp
 from coplayer.adapters import foraging, overcooked

@@ -8,21 +8,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tasks import print_heading, print_row
+from keeping import kept
+from printing import interval, print_heading, print_row
 
 import coplayer as cp
 from coplayer.evaluation.episode import Referee, Step
-from coplayer.support.intervals import half_width
 from coplayer.support.parallel import run_jobs
 
 EXAMPLE = Path(__file__).parents[1] / "examples/rock_sample.py"
 TAG = "Tag"
 # The size, rocks and penalty; whether a guide walks to the exit; and DESPOT's return.
 PROBLEMS = {
-    "RockSample(7, 8), mistakes free": ((7, 8, 0), False, 20.7),
-    "RockSample(7, 8), mistakes cost 100": ((7, 8, 100), False, 20.7),
+    "RockSample(7, 8)": ((7, 8, 100), False, 20.7),
     "The same, with a guide that only leaves": ((7, 8, 100), True, None),
-    "RockSample(15, 15), mistakes cost 100": ((15, 15, 100), False, 15.6),
+    "RockSample(15, 15)": ((15, 15, 100), False, 15.6),
     TAG: ((), False, -6.3),
 }
 
@@ -33,6 +32,10 @@ def is_settled(game: cp.Game, step: Step) -> bool:
         outcome for action in range(game.action_counts[0]) for _, outcome in game.outcomes(step.state, [action])
     )
     return step.reward == 0 and all(outcome[0] == step.state for outcome in outcomes)
+
+
+def _kept_row(options: argparse.Namespace, name: str) -> list[Any]:
+    return kept(_measure, options, name)
 
 
 def _measure(options: argparse.Namespace, name: str) -> tuple[Any, ...]:
@@ -52,7 +55,7 @@ def _measure(options: argparse.Namespace, name: str) -> tuple[Any, ...]:
             seconds.append(step.seconds)
             if name == TAG and is_settled(game, step):
                 break
-    result = f"{np.mean(returns):.2f} ± {half_width(returns):.2f}"
+    result = interval(returns, 2)
     return name, result, rival or "", f"{np.quantile(seconds, 0.99):.3f}", f"{building:.1f}"
 
 
@@ -67,9 +70,9 @@ def main() -> None:
     options = arguments.parse_args()
     names = [name for name in PROBLEMS if any(part in name for part in options.problems or [""])]
     names = [name for name in names if name != TAG or options.tag]
-    columns = "Problem", "Return", "DESPOT", "99th percentile of a step, s", "Building the planner, s"
+    columns = "Problem", "Return", "DESPOT, not run here", "99th percentile of a step, s", "Building the planner, s"
     print_heading(f"Discounted return over {options.episodes} episodes, at {options.seconds} s a step", *columns)
-    for row in run_jobs(functools.partial(_measure, options), names, options.workers):
+    for row in run_jobs(functools.partial(_kept_row, options), names, options.workers):
         print_row(*row)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -14,6 +15,7 @@ from typing import Any, Self
 import coplayer as cp
 
 ROOT = Path(__file__).parents[1]
+_INTERVALS = "src/coplayer/support/intervals.py"
 
 
 class Version:
@@ -35,6 +37,7 @@ def then_and_now(commit: str) -> Iterator[list[Version]]:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", commit, "src"], cwd=ROOT, check=True, capture_output=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        shutil.copy(ROOT / _INTERVALS, Path(folder, _INTERVALS))  # The benchmarks import it, and 0.1 lacks it.
         yield [Version(Path(folder, "src")), Version(ROOT / "src")]
 
 

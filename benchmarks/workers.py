@@ -7,14 +7,14 @@ import time
 from typing import Any
 
 from distributed import LocalCluster
-from tasks import print_heading, print_row
+from printing import print_heading, print_row
 
 import coplayer as cp
 
 RUNS = {
-    "local": ("Local processes, 1,000 simulations", False, {"simulations": 1000, "episodes": 300}),
-    "dask": ("Dask, 1,000 simulations", True, {"simulations": 1000, "episodes": 300}),
-    "timed": ("Dask, 0.1 s", True, {"seconds": 0.1, "episodes": 50}),
+    "local": ("Local processes, 1,000 simulations", False, {"simulations": 1000, "episodes": 150}),
+    "dask": ("Dask, 1,000 simulations", True, {"simulations": 1000, "episodes": 150}),
+    "timed": ("Dask, 0.1 s", True, {"seconds": 0.1, "episodes": 12}),
 }
 
 
@@ -41,7 +41,7 @@ def main() -> None:
     arguments.add_argument("--episodes", type=int, help="in place of each run's own")
     options = arguments.parse_args()
     seconds({"episodes": 1, "simulations": 1}, 1, uses_dask=False)  # Compiles.
-    print_heading("Seconds for a study", "", "Episodes", "One worker", "Two", "Ratio")
+    print_heading("Seconds for a whole study of driving", "", "Episodes", "One worker", "Two", "Ratio")
     for name, uses_dask, study in map(RUNS.get, options.runs):
         study = study | {"episodes": options.episodes or study["episodes"]}
         one, two = (seconds(study, workers, uses_dask) for workers in (1, 2))
