@@ -1,11 +1,22 @@
 """The paper's tasks, and the command-line arguments that the benchmarks share."""
 
 import argparse
+import functools
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import coplayer as cp
 from coplayer.evaluation.episode import Referee
+
+
+@functools.cache
+def _jump(name: str, agent: int) -> float:
+    """What a rare failure may cost, as `evaluate` finds it."""
+    from coplayer.evaluation.episode import span_of_rewards  # Release 0.1, which reads this file too, lacks both.
+    from coplayer.inspection.chance import reward_span
+
+    referee = Referee(cp.make(name), None, agent=agent, seed=0, settings={"method": "meta-policy"})
+    return max(reward_span(referee.game), *(span_of_rewards(list(referee.play(episode))) for episode in range(50)))
 
 
 class Task(NamedTuple):
@@ -17,10 +28,7 @@ class Task(NamedTuple):
 
     @property
     def jump(self) -> float:
-        """What a rare failure may cost."""
-        from coplayer.inspection.chance import reward_span  # Release 0.1, which reads this file too, lacks it.
-
-        return reward_span(cp.make(self.game))
+        return _jump(self.game, self.agent)
 
     def load(self, populations: Path) -> tuple[cp.Game, cp.Population]:
         return cp.make(self.game), cp.load_population(populations / self.population)

@@ -227,6 +227,7 @@ def test_what_cannot_be_planned_in_is_refused_with_the_remedy(attempt, message):
 @pytest.mark.slow
 def test_a_gymnasium_environment_is_a_game_on_the_command_line():
     options = {"--episodes": "2", "--simulations": "20", "--max-steps": "3"}
-    command = [sys.executable, "-m", "coplayer", "evaluate", "gymnasium:CliffWalking-v1", "--json"]
+    name = max(name for name in gymnasium.registry if name.startswith("CliffWalking-"))
+    command = [sys.executable, "-m", "coplayer", "evaluate", f"gymnasium:{name}", "--json"]
     done = subprocess.run([*command, *itertools.chain(*options.items())], capture_output=True, text=True, check=True)
     assert json.loads(done.stdout)["mean_return"] == -3  # It never steps off the cliff, which costs 100.

@@ -119,6 +119,13 @@ def test_a_changed_study_or_game_never_gets_the_old_episodes(tmp_path):
         cp.run_experiment(study, out)
 
 
+def test_the_setting_grid_does_not_hide_the_name_of_the_grid(tmp_path):
+    study = {"name": "coarse", "game": "intercept", "max_steps": 2, "grid": [2, 3], "simulations": 5, "episodes": 1}
+    cp.run_experiment(study, tmp_path, workers=1)
+    frame = cp.load_results(tmp_path)
+    assert frame["grid"].tolist() == ["coarse"] * 2 and frame["grid_points"].tolist() == [2, 3]
+
+
 def test_a_budget_in_seconds_warns_of_a_dask_worker_with_several_threads(tmp_path):
     from distributed import LocalCluster
 

@@ -196,7 +196,8 @@ def test_an_estimate_never_stands_for_a_number_of_episodes():
     explicit = estimated(population, payoff_episodes=3)
     assert explicit.played == 4
     assert np.array_equal(explicit.mean_returns, leaning(Matching(2), 2).payoffs(episodes=3).mean_returns)
-    assert seconds_of(lambda: estimated(population, payoff_episodes=1000)) == pytest.approx(4 * 1000 * 2 * 1e-3)
+    steps = 4 * 1000 * 2 + 300  # Those last show the span of the rewards, for the intervals.
+    assert seconds_of(lambda: estimated(population, payoff_episodes=1000)) == pytest.approx(steps * 1e-3)
     assert np.array_equal(meta_policy(population), population.payoffs().meta_policy("softmax", "auto"))
 
 

@@ -1,3 +1,5 @@
+import csv
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -55,7 +57,33 @@ def test_an_evaluation_allows_for_a_failure_that_only_random_play_has_shown():
     assert cp.evaluate(Chase(), method="meta-policy", episodes=1).ci95 == 1.75
 
 
-def test_a_payoff_allows_for_it_too():
+class Lock(cp.Game):
+    """Random play never opens it."""
+
+    action_counts, max_steps = (10,), 8
+
+    def initial(self, rng):
+        return 0, [0]
+
+    def step(self, turns, actions, rng):
+        turns += actions[0] == 7
+        return turns, [0], [float(turns == 8)], [False]
+
+
+def test_flawless_play_may_yet_miss_a_reward_that_random_play_never_finds(tmp_path):
+    population = cp.Population(Lock(), {"knows": lambda seen: 7})
+    result = cp.evaluate(population.game, population, method="meta-policy", episodes=30)
+    wilsons = stats.binomtest(0, 30, alternative="less").proportion_ci(method="wilson").high
+    assert (result.mean_return, result.ci95) == pytest.approx((1, wilsons), rel=1e-4)
+
+    study = {"game": population.game, "population": population, "method": "meta-policy", "episodes": 30}
+    cp.run_experiment(study | {"name": "lock", "figures": ["returns"]}, tmp_path, workers=1)
+    cp.write_report(tmp_path)
+    with (tmp_path / "figures/lock-returns.csv").open(encoding="utf-8-sig") as file:
+        assert float(next(csv.DictReader(file))["ci95"]) == pytest.approx(wilsons, rel=1e-3)
+
+
+def test_a_payoff_allows_for_a_failure_that_only_random_play_has_shown():
     population = cp.Population(Chase(), {"only": lambda seen: 0})
     tables = [population.payoffs(episodes=30, seed=seed) for seed in range(8)]
     flawless = next(table for table in tables if table.mean_returns.item() == 0.75)

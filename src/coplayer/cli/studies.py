@@ -24,7 +24,7 @@ def experiment(options: SimpleNamespace) -> dict[str, Any]:
         done = run_experiment(options.file, options.out, progress=episodes, payoff_progress=payoffs, **given)
 
     manifest = store.read_manifest(done.folder)
-    cells = tables.cells_by_grid(episodes_by_row(done.folder, manifest, ("return", "error")))
+    cells = tables.cells_by_grid(episodes_by_row(done.folder, manifest, ("return", "reward_span", "error")))
     results = [
         {"grid": grid["name"], **result} for grid in manifest["grids"] for result in tables.returns(cells[grid["name"]])
     ]

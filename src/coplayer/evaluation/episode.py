@@ -273,3 +273,8 @@ def totals(steps: Sequence[Step]) -> tuple[list[float], int]:
     """Each meeting's return, and the surprises of all of them."""
     returns = np.bincount([step.meeting for step in steps], [step.reward for step in steps])
     return returns.tolist(), sum({step.meeting: step.surprises for step in steps}.values())
+
+
+def span_of_rewards(steps: Sequence[Step]) -> float:
+    """Good play earns rewards that random play never finds, and a rare failure may miss one."""
+    return float(np.ptp([step.reward for step in steps]))

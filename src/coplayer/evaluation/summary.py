@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coplayer.evaluation.episode import Referee, totals
+from coplayer.evaluation.episode import Referee, span_of_rewards, totals
 from coplayer.games.game import Game
 from coplayer.inspection.chance import reward_span
 from coplayer.native.compiler import Array
@@ -46,6 +46,7 @@ class _Record(NamedTuple):
     meeting_returns: list[float]
     surprises: int
     unknown: float | None
+    reward_span: float
     steps: Array  # [step]: seconds, search seconds, simulations and depth.
 
 
@@ -87,7 +88,7 @@ def summarise(referee: Referee, episodes: int, workers: int, progress: Progress 
     returns, repeated = by_meeting.mean(axis=0), by_meeting if len(by_meeting) > 1 else ()
     unknown = [record.unknown for record in records if record.unknown is not None]
     seconds, search_seconds, simulations, depths = np.concatenate([record.steps for record in records]).T
-    jump = reward_span(referee.game)
+    jump = max(reward_span(referee.game), *(record.reward_span for record in records))
     return Evaluation(
         episodes=episodes,
         mean_return=float(returns.mean()),
@@ -109,4 +110,4 @@ def _play(referee: Referee, episode: int) -> _Record:
     steps = list(referee.play(episode))
     searches = [(step.decision.simulations, step.decision.depth) if step.decision else (0, 0) for step in steps]
     counts = [(step.seconds, step.search_seconds, *search) for step, search in zip(steps, searches, strict=True)]
-    return _Record(*totals(steps), steps[-1].unknown, np.array(counts))
+    return _Record(*totals(steps), steps[-1].unknown, span_of_rewards(steps), np.array(counts))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import sys
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
@@ -31,14 +32,25 @@ def load_results(folder: str | os.PathLike[str]) -> Any:
     pandas, path = import_extra("pandas", "report"), Path(folder).expanduser()
     manifest, defaults = store.read_manifest(path), dataclasses.asdict(TrialSettings())
     used = {key for row in manifest["rows"] for key in row["settings"]} | {"seconds", "simulations"}
-    settings = {key: value for key, value in defaults.items() if key in used}
+    settings = _as_columns({key: value for key, value in defaults.items() if key in used})
     sources = {"game": None, "population": None, "others": None, "agent": 0}
     sources |= {key: None for row in manifest["rows"] for key in row["sources"] if key not in sources}
     outcomes = ("seed", "episode", *_OUTCOMES, *store.SERIES, "error", "coplayer", "condition")
     rows = [
-        {"grid": row["grid"], "task": row["task"], **sources, **row["sources"], **settings, **row["settings"]}
-        | {key: record.get(key) for key in outcomes}
+        {"grid": row["grid"], "task": row["task"], **sources, **row["sources"], **settings}
+        | _as_columns(row["settings"])
+        | {key: _as_cell(record.get(key)) for key in outcomes}
         for row, records in episodes_by_row(path, manifest)
         for record in records
     ]
     return pandas.DataFrame(rows, columns=["grid", "task", *sources, *settings, *outcomes])
+
+
+def _as_columns(settings: dict[str, Any]) -> dict[str, Any]:
+    """The column `grid` names the study's grid."""
+    return {"grid_points" if key == "grid" else key: value for key, value in settings.items()}
+
+
+def _as_cell(value: Any) -> Any:
+    """pandas 2 fails on a whole number that no float can hold."""
+    return str(value) if isinstance(value, int) and abs(value) > sys.float_info.max else value

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.errors import InputError
-from coplayer.evaluation.episode import Referee, Step, totals
+from coplayer.evaluation.episode import Referee, Step, span_of_rewards, totals
 from coplayer.experiments.conditions import Arena, Condition
 from coplayer.experiments.predictions import predicted_actions
 from coplayer.experiments.store import Record
@@ -105,6 +105,7 @@ def _outcome(referee: Referee, job: Job) -> Record:
         "true_type": label(step.true_type),
         "return": sum(returns) / len(returns),
         "steps": len(steps),
+        "reward_span": span_of_rewards(steps),
         "surprises": surprises,
         "simulations_per_step": _mean([decision.simulations for decision in decisions]),
         "search_depth": _mean([decision.depth for decision in decisions]),

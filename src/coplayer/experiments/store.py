@@ -31,6 +31,7 @@ _MANIFEST = {
 }
 SERIES = "true_type_probability", "action_distance", "unknown_probability", "meeting_returns"
 _OPTIONAL = {**{key: [float] for key in SERIES}, "action_distance": [_FLOAT_OR_NONE], "search_depth": float}
+_OPTIONAL["reward_span"] = float
 
 
 def write_manifest(folder: Path, content: dict[str, Any]) -> None:

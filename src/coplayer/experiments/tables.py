@@ -55,9 +55,8 @@ def _cells(rows: Sequence[tuple[dict[str, Any], list[Record]]]) -> list[Cell]:
         differing = [key for key in settings if key not in BUDGETS and len(values[method, key]) > 1]
         series = ", ".join([method, *(f"{key} {_short(settings[key])}" for key in differing)])
         successes = [record for record in records if "error" not in record]
-        cells.append(
-            Cell(row["task"], series, settings, successes, (row["arena"], row["agent"]), row.get("reward_span", 0.0))
-        )
+        span = max(each.get("reward_span") or 0.0 for each in (row, *successes))
+        cells.append(Cell(row["task"], series, settings, successes, (row["arena"], row["agent"]), span))
     return [cell for cell in cells if cell.episodes]
 
 

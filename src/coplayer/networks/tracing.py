@@ -55,13 +55,20 @@ class Tracer(OperatorWatcher):
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
-        """In inference mode a layer arrives whole. oneDNN and TorchScript's fuser would hide its parts."""
+        """In inference mode a layer arrives whole. oneDNN and TorchScript's fuser would hide its parts.
+
+        In older releases of PyTorch, a distribution reads its numbers in Python to see that they are valid.
+        """
+        distributions = torch.distributions.Distribution
+        validates = distributions._validate_args  # noqa: SLF001
+        distributions.set_default_validate_args(False)
         uses_onednn, torch.backends.mkldnn.enabled = torch.backends.mkldnn.enabled, False
         try:
             with torch.inference_mode(), torch.jit.optimized_execution(False), _ExitWatcher(self), self:
                 yield
         finally:
             torch.backends.mkldnn.enabled = uses_onednn
+            distributions.set_default_validate_args(validates)
         if self._has_leaked:
             raise Untraceable("its Python code reads the numbers of a tensor")
 
