@@ -25,6 +25,7 @@ from llvmlite import binding
 from programme import ALONE, JOBS, SIDE_BY_SIDE
 
 from coplayer.support.files import write_bytes
+from coplayer.version import VERSION
 
 DATA = {
     "POPULATIONS": "the folder that `coplayer import-paper` wrote",
@@ -116,7 +117,7 @@ def machine(results: dict[str, Any]) -> str:
     packages = "numba", "numpy", "torch", "pettingzoo", "mpe2", "gymnasium", "open_spiel", "pomdp-py"
     return manual.markdown(
         ("The run", ""),
-        ("Source", f"coplayer {version('coplayer')}, commit {results['returns']['commit']}"),
+        ("Source", f"coplayer {VERSION}, commit {results['returns']['commit']}"),
         ("CPU", f"{cpu} ({binding.get_host_cpu_name()}), {os.cpu_count()} cores, {platform.system()}"),
         ("Libraries", ", ".join([f"Python {platform.python_version()}", *(f"{p} {version(p)}" for p in packages)])),
         ("Time", f"{sum(result['minutes'] for result in results.values()):.0f} minutes"),

@@ -104,8 +104,10 @@ def main() -> None:
             print_row(Path(name).name, *(f"{100 * cell.mean():.1f}" for cells in row for cell in cells))
         rows.append(row)
     regret = np.reshape(rows, (len(names), len(columns), -1))
-    print_row("Mean", *(interval(100 * cell, 2) for cell in regret.mean(axis=0)))
-    print_row("The worst game", *(f"{100 * worst:.1f}" for worst in regret.mean(axis=2).max(axis=0)))
+    if not options.summary:  # One game with a huge penalty can make all of a mean.
+        print_row("Mean", *(interval(100 * cell, 2) for cell in regret.mean(axis=0)))
+    print_row("The median game", *(f"{100 * median:.2f}" for median in np.median(regret.mean(axis=2), axis=0)))
+    print_row("The worst game", *(f"{100 * worst:,.1f}" for worst in regret.mean(axis=2).max(axis=0)))
     print_row(f"Games above {MOST_REGRET:.0%}", *(regret.mean(axis=2) > MOST_REGRET).sum(axis=0))
     failed = [name for name, row in zip(names, rows, strict=True) if not is_sound(row[0])]
     sys.exit(f"The regret of {options.methods[0]} rises, or stays above 2%, in: {'; '.join(failed)}" if failed else 0)

@@ -37,6 +37,7 @@ def then_and_now(commit: str) -> Iterator[list[Version]]:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", commit, "src"], cwd=ROOT, check=True, capture_output=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        Path(folder, _INTERVALS).parent.mkdir(exist_ok=True)
         shutil.copy(ROOT / _INTERVALS, Path(folder, _INTERVALS))  # The benchmarks import it, and 0.1 lacks it.
         yield [Version(Path(folder, "src")), Version(ROOT / "src")]
 

@@ -44,3 +44,8 @@ def test_the_planner_finds_its_start_from_the_observation_and_beats_the_best_scr
 def test_walls_are_refused():
     with pytest.raises(cp.InputError, match="no walls"):
         cp.make("foraging", map="...\n.#.\n...")
+
+
+def test_a_map_with_two_places_for_food_needs_no_other_setting():
+    game, twin = (cp.make("foraging", map="+.o..\n..o.+", **count) for count in ({}, {"food_count": 2}))
+    assert game.initial(np.random.default_rng(0)) == twin.initial(np.random.default_rng(0))

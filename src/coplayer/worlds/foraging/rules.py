@@ -203,7 +203,7 @@ class Foraging(GridGame):
         map: str = "........\n" * 8,
         agent_count: int = 2,
         max_steps: int = 50,
-        food_count: int = 3,
+        food_count: int | None = None,
         sight: int = MAX_SIDE,
         max_level: int = 2,
         max_food_level: int | None = None,
@@ -218,7 +218,8 @@ class Foraging(GridGame):
             raise InputError("Food never lies on the edge, and the map has no other cell. Mark places for it with o.")
         most_agents = min(_MOST_AGENTS, len(starts) or grid.width * grid.height - 1)
         agent_count = whole_number("agent_count, with a start each,", agent_count, 1, most_agents)
-        food_count = whole_number("food_count", food_count, 1, min(_MOST_FOODS, len(places) or _MOST_FOODS))
+        most_foods = min(_MOST_FOODS, len(places) or _MOST_FOODS)
+        food_count = whole_number("food_count", min(3, most_foods) if food_count is None else food_count, 1, most_foods)
         if cooperative not in (True, False):
             raise InputError(f"cooperative must be True or False, not {cooperative!r:.60}.")
         rules: dict[str, Any] = {
