@@ -7,7 +7,7 @@ from coplayer.version import VERSION
 
 project, release, root_doc = "coplayer", VERSION, "README"
 extensions = ["myst_parser", "sphinx.ext.autodoc"]
-include_patterns = ["README.md", "docs/*.md", "docs/libraries/*.md", "src/coplayer/worlds/overcooked/shipped/CREDIT.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "docs/libraries/*.md", "src/coplayer/**/CREDIT.md"]
 myst_heading_anchors = 3
 default_role = "literal"
 autodoc_typehints = "none"
