@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 
 from coplayer.games.game import Game
+from coplayer.model.interface import play, serve
 from coplayer.model.simulator import Options, Simulator
 from coplayer.native.compiler import awaits_compiling
+from coplayer.native.symbols import prepare_shared
 from coplayer.preparation.appraiser import Appraiser, tables_of
 from coplayer.preparation.deriving import Derived
 from coplayer.search.loop import run_lanes
@@ -37,7 +39,7 @@ def compile_search_aside() -> None:
     with contextlib.suppress(OSError):
         process = subprocess.Popen([sys.executable, "-P", "-m", __name__], env=environment, **quiet)
         atexit.register(_end, process)
-        _any_runner().prepare_upkeep()  # Much else has to wait for the model, which the other compiles first.
+        prepare_shared(serve, _any_runner().simulator.model)
 
 
 def _end(process: subprocess.Popen[bytes]) -> None:
@@ -66,4 +68,8 @@ def _any_runner() -> Runner:
 
 
 if __name__ == "__main__":
-    _any_runner().prepare_loop()
+    runner = _any_runner()
+    # Both processes need `play` and `serve`. Each begins with one, so that neither waits for the other later.
+    prepare_shared(play, runner.simulator.model, 0, True)
+    runner.prepare_loop()
+    runner.prepare_upkeep()

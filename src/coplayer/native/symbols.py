@@ -7,6 +7,7 @@ import importlib
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import numba
 from llvmlite import binding
 from numba.core import cgutils, types
 from numba.core.typing.templates import AbstractTemplate, infer_global
@@ -33,21 +34,18 @@ def call_by_symbol(function: Callable[..., Any], kernel: Any) -> None:
     """Where compiled code calls the plain function, it gets the kernel."""
     _KERNELS[function.__module__, function.__name__] = kernel
 
-    def callee(arguments: Iterable[Any]) -> Callee:
-        return Callee(function.__module__, function.__name__, tuple(map(_widened, arguments)))
-
     class Call(AbstractTemplate):  # type: ignore[misc]
         key = staticmethod(function)
 
         def generic(self, arguments: tuple[Any, ...], _: Any) -> Any:
-            return link(callee(arguments))
+            return link(_callee(function, arguments))
 
     infer_global(function, types.Function(Call))
 
     @lower_builtin(function, types.VarArg(types.Any))  # type: ignore[untyped-decorator]
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         convention, kinds = context.call_conv, (signature.return_type, signature.args)
-        symbol = callee(signature.args).symbol
+        symbol = _callee(function, signature.args).symbol
         declared = cgutils.get_or_insert_function(builder.module, convention.get_function_type(*kinds), symbol)
         status, result = convention.call_function(builder, declared, *kinds, values)
         with cgutils.if_unlikely(builder, status.is_error):
@@ -67,8 +65,17 @@ def link(callee: Callee) -> Any:
     return _LINKED[callee]
 
 
+def prepare_shared(function: Callable[..., Any], *arguments: Any) -> None:
+    """Compile or load a shared helper for arguments like these, ahead of its callers."""
+    link(_callee(function, map(numba.typeof, arguments)))
+
+
 def callees_in(code: bytes) -> list[Callee]:
     return [callee for callee in _LINKED if callee.symbol.encode() in code]
+
+
+def _callee(function: Callable[..., Any], kinds: Iterable[Any]) -> Callee:
+    return Callee(function.__module__, function.__name__, tuple(map(_widened, kinds)))
 
 
 def _widened(kind: Any) -> Any:
