@@ -41,7 +41,9 @@ def test_the_authors_networks_give_the_recorded_outputs(imported, name):
             assert network.value(memory) == pytest.approx(value, abs=1e-3)
 
 
-@pytest.mark.parametrize(("layers", "size"), [((), 1), ((1,), 3), ((7, 33, 5), 17), ((300,), 2), ((64, 32), 256)])
+@pytest.mark.parametrize(
+    ("layers", "size"), [((), 1), ((1,), 3), ((7, 33, 5), 17), ((300,), 2), ((64, 32), 256), ((8,), 700)]
+)
 def test_any_layer_sizes_match_float64_numpy(layers, size):
     weights = random_weights(sum(SIZES), 3, layers, size)
     network, memory = cp.Network(weights, SIZES), None
@@ -54,7 +56,7 @@ def test_any_layer_sizes_match_float64_numpy(layers, size):
         assert network.value(memory) == pytest.approx(value, abs=1e-5)
 
 
-@pytest.mark.parametrize(("layers", "size"), [((), 1), ((7, 70, 5), 17), ((64, 32), 256)])
+@pytest.mark.parametrize(("layers", "size"), [((), 1), ((7, 70, 5), 17), ((64, 32), 256), ((8,), 700)])
 def test_a_batch_of_any_size_gives_the_same_bits_as_single_steps(layers, size):
     network, rng = cp.Network(random_weights(sum(SIZES), 3, layers, size), SIZES), np.random.default_rng(0)
     kernel, cells = policy_layout(network).batch_kernel

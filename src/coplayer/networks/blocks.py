@@ -1,12 +1,13 @@
-"""A block of floats as one value, so that a running sum of rows stays in registers."""
+"""Keeping floats near the CPU: a block as one value, so that a running sum stays in registers, and the stack."""
 
 from typing import Any
 
 from llvmlite import ir
-from numba.core import types
+from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 
 BLOCK = 64
+STACK_FLOATS = 4096
 _VECTOR = ir.VectorType(ir.FloatType(), BLOCK)
 
 
@@ -46,3 +47,18 @@ def put_block(_: Any, array: Any, block: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, block), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def stack_floats(_: Any) -> Any:
+    """Working space that lasts until the calling kernel returns."""
+
+    def generate(context: Any, builder: Any, signature: Any, _: Any) -> Any:
+        blocks = cgutils.alloca_once(builder, _VECTOR, size=STACK_FLOATS // BLOCK)
+        array = context.make_array(signature.return_type)(context, builder)
+        length, size = (context.get_constant(types.intp, number) for number in (STACK_FLOATS, 4))
+        data = builder.bitcast(blocks, array.data.type)
+        context.populate_array(array, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None)
+        return array._getvalue()
+
+    return types.float32[::1](), generate

@@ -11,7 +11,7 @@ from coplayer.inspection.policy_traits import digest, policy_fingerprint, runs_o
 from coplayer.native.compiler import Array, aligned_empty, as_int, helper, kernel, shared_helper
 from coplayer.native.softmax import softmax
 from coplayer.native.table import copy
-from coplayer.networks.blocks import BLOCK, block_of, block_sum, put_block
+from coplayer.networks.blocks import BLOCK, STACK_FLOATS, block_of, block_sum, put_block, stack_floats
 from coplayer.networks.layers import add, apply_gates, apply_tanh, dot
 from coplayer.networks.products import (
     LINE,
@@ -33,7 +33,8 @@ from coplayer.support.checks import sizes_of, whole_number
 FIELD_COUNT, LAYER_COUNT, LSTM_SIZE, ACTION_COUNT, WEIGHTS_START, SIZES = range(6)
 IS_LIGHT = -1
 # A memory holds this flag, then the hidden state, the cell state, and working space. Once a first child needs the
-# recurrent product, the working space keeps it for the other children. In a batch, the working space is the batch's.
+# recurrent product, the working space keeps it for the other children. The layers work in a copy of this layout: the
+# batch's, or one on the stack if it fits.
 HAS_PRODUCT, HIDDEN = 0, 16
 _LARGEST_WEIGHT = 1e15  # Sums of products of these still fit a float32.
 
@@ -127,19 +128,21 @@ def _conclude(constants: Array, start: int, gates: Array, memory: Array, outputs
 def advance(constants: Array, previous: Array, action: int, observation: Array, memory: Array, outputs: Array) -> None:
     size, stride = int(constants[LSTM_SIZE]), _memory_size(constants)
     cell, gates = HIDDEN + size, HIDDEN + 2 * size
-    start = _feed_forward(constants, _embed(constants, action, observation, memory[:stride]), memory, as_int(1), stride)
+    # A search's new memory is seldom in the CPU's cache, and the stack always is.
+    work = stack_floats()[:stride] if stride <= STACK_FLOATS else memory[:stride]
+    start = _feed_forward(constants, _embed(constants, action, observation, work), work, as_int(1), stride)
     if action == NO_ACTION:
         memory[cell:gates] = 0
     else:
         product = previous[gates : gates + padded(4 * size)]
         if not previous[HAS_PRODUCT]:
             product[:] = 0
-            _as_inputs(constants, previous[HIDDEN:cell], memory[HIDDEN:cell])
-            _multiply(constants, start, memory[HIDDEN:], product, size, 4 * size, as_int(1), stride)
+            _as_inputs(constants, previous[HIDDEN:cell], work[HIDDEN:cell])
+            _multiply(constants, start, work[HIDDEN:], product, size, 4 * size, as_int(1), stride)
             previous[HAS_PRODUCT] = 1
-        add(product, memory[gates : gates + 4 * size])
+        add(product, work[gates : gates + 4 * size])
         copy(previous[cell:gates], memory[cell:])
-    _conclude(constants, start, memory[gates:], memory, outputs)
+    _conclude(constants, start, work[gates:], memory, outputs)
 
 
 @kernel
