@@ -28,7 +28,7 @@ def peaks(populations: Path, name: str, settings: dict[str, Any], episodes: int,
 
 def main() -> None:
     options = parser(__doc__).parse_args()
-    long_step, episodes = (2, 100) if options.quick else (10, 1000)
+    long_step, episodes = (2, 100) if options.quick else (10, 500)
     print_heading("Peak memory of the whole process", "Task", "Method", "Run", "MB")
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         for name, method in [("evader", "potmmcp"), ("predator_prey_4", "default")]:

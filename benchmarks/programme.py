@@ -10,12 +10,12 @@ class Job(NamedTuple):
 
 # Speeds, which are measured with nothing else running.
 ALONE = {
-    "speed": Job("speed.py POPULATIONS --episodes 3", "--episodes 1"),
+    "speed": Job("speed.py POPULATIONS --episodes 2", "--episodes 1"),
     "starts": Job("starts.py POPULATIONS"),
     "first-decision": Job("first_decision.py", "--step-seconds 0"),
-    "cores": Job("cores.py --episodes 4", "--episodes 1"),
+    "cores": Job("cores.py --episodes 3", "--episodes 1"),
     "batches": Job("batches.py --episodes 6", "--episodes 1"),
-    "peer": Job("peer.py --episodes 10", "--episodes 2"),
+    "peer": Job("peer.py --episodes 8", "--episodes 2"),
     "twins": Job("twins.py"),
     "networks": Job("network_steps.py POPULATIONS", "--quick"),
     "scale": Job("scale.py POPULATIONS", "--quick"),

@@ -64,7 +64,7 @@ def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--tables", nargs="+", default=["speed", "returns"], choices=["speed", "returns"])
     arguments.add_argument("--retrain", action="store_true", help="time the populations anew, in about half an hour")
-    arguments.add_argument("--episodes", type=int, help="150, or 2 if quick")
+    arguments.add_argument("--episodes", type=int, help="100, or 2 if quick")
     arguments.add_argument("--seconds", type=float, default=0.01)
     arguments.add_argument("--workers", type=int, default=1)
     arguments.add_argument("--quick", action="store_true", help="a short run, with wide intervals")
@@ -81,7 +81,7 @@ def main() -> None:
             print_row(name, *(f"{round(speed, -2):,.0f}" for speed in speeds), f"{taken:.0f}", f"`{command}`")
 
     if "returns" in options.tables:
-        count = options.episodes or (2 if options.quick else 150)
+        count = options.episodes or (2 if options.quick else 100)
         title = f"The shipped populations: mean return over {count} paired episodes, at {options.seconds} s a step"
         print_heading(title, "Task", *(f"`{method}`" for method in METHODS), *(f"Gain over `{m}`" for m in METHODS[1:]))
         for name, task in TASKS.items():

@@ -12,9 +12,9 @@ from printing import print_heading, print_row
 import coplayer as cp
 
 RUNS = {
-    "local": ("Local processes, 1,000 simulations", False, {"simulations": 1000, "episodes": 150}),
-    "dask": ("Dask, 1,000 simulations", True, {"simulations": 1000, "episodes": 150}),
-    "timed": ("Dask, 0.1 s", True, {"seconds": 0.1, "episodes": 12}),
+    "local": ("Local processes, 1,000 simulations", False, {"simulations": 1000, "episodes": 100}),
+    "dask": ("Dask, 1,000 simulations", True, {"simulations": 1000, "episodes": 100}),
+    "timed": ("Dask, 0.1 s", True, {"seconds": 0.1, "episodes": 10}),
 }
 
 
