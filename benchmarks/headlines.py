@@ -33,12 +33,12 @@ def elsewhere(measured: Measured) -> str:
             f"{rocks['DESPOT, not run here']} for DESPOT, not run here",
         ),
         (
-            "[RoShamBo](docs/strangers.md#results), against 43 bots, without knowing the one that it faces, at 0.01 s",
+            "[RoShamBo](docs/strangers.md#results), against each of 43 bots as a stranger, with `robust` at 0.01 s",
             bots["Mean return"],
             "288, the best published",
         ),
         (
-            "[Overcooked](docs/overcooked.md#results), beside imitations of real players, at 0.02 s",
+            "[Overcooked](docs/overcooked.md#results), beside imitations of real players, with `robust` at 0.02 s",
             f"{min(scores):.0f} to {max(scores):.0f}",
             f"Its best fixed policy, by kitchen: {kitchens}",
         ),

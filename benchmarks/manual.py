@@ -8,7 +8,7 @@ from typing import NamedTuple
 from coplayer.support.files import write_bytes
 
 _PLACE = re.compile(r"(<!-- bench: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
-_TABLE = re.compile(r"^## (.+)\n\n((?:\|.*\n)+)", re.MULTILINE)
+_TABLE = re.compile(r"^## (.+)\n((?:\|.*\n)+)", re.MULTILINE)
 
 
 class Table(NamedTuple):
@@ -26,8 +26,9 @@ class Table(NamedTuple):
 
 
 def tables_in(output: str) -> list[Table]:
-    """What else a script or its libraries print is left out."""
-    return [Table(*found) for found in _TABLE.findall(output)]
+    """What else a script or its libraries print is left out, also between two rows."""
+    lines = (line for line in output.splitlines(keepends=True) if line.startswith(("## ", "|")))
+    return [Table(*found) for found in _TABLE.findall("".join(lines))]
 
 
 def section(command: str, tables: list[Table]) -> str:

@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 SCRIPT = """
 import sys
 open(sys.argv[1] + "/runs", "a").write(sys.argv[2])
-print("A library says hello.\\n\\n## Returns\\n\\n| Task | Return |\\n|---|---|\\n| one | 1.0 ± 0.1 |")
+print("A library says hello.\\n\\n## Returns\\n\\n| Task | Return |\\n|---|---|\\nAnd again.\\n| one | 1.0 ± 0.1 |")
 sys.exit(sys.argv[2] == "b" and open(sys.argv[1] + "/runs").read().count("b") == 1)
 """
 PAGE = "Before.\n\n<!-- bench: a -->\nOld.\n<!-- end -->\n\nAfter.\n"
