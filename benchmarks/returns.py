@@ -17,7 +17,7 @@ def print_task(name: str, played: list[Episode]) -> None:
     task, seconds = ALL_TASKS[name], np.concatenate([episode["seconds"] for episode in played])
     surprises = 1000 * sum(episode["surprises"] for episode in played) / len(seconds)
     beliefs = [
-        interval([episode["beliefs"][step] for episode in played if step < len(episode["beliefs"])], 2)
+        interval([episode["beliefs"][step] for episode in played if step < len(episode["beliefs"])], 2, jump=1)
         + (f" ({task.published_beliefs[index]:.2f})" if task.published_beliefs else "")
         for index, step in enumerate(BELIEF_STEPS)
     ]

@@ -12,8 +12,11 @@ myst_heading_anchors = 3
 default_role = "literal"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
+autodoc_preserve_defaults = True
 html_theme, html_title = "furo", f"coplayer {VERSION}"
 html_show_copyright = html_copy_source = False
+html_static_path = ["site.css"]
+html_css_files = ["site.css"]
 
 _SECTION = re.compile(r"^### (.+)\n\n((?:\|.*\n)+)", re.MULTILINE)
 _FIRST_LINK = re.compile(r"^\| \[[^]]+\]\(([^)#]+)\.md\)", re.MULTILINE)
