@@ -130,6 +130,7 @@ class Planner:
 
     @property
     def belief(self) -> Belief:
+        """The posterior so far, with `type_probabilities()`, `state_probabilities()` and the count of `surprises`."""
         return self._belief
 
     @_one_at_a_time

@@ -53,7 +53,6 @@ class Runner:
         """Compile or load the small kernels around the loop."""
         nodes = np.zeros(1, np.int32)
         self.simulator.cache.prepare(is_threaded=self._is_threaded)
-        prepare(close_lanes, self.simulator.model, self.tree, self._lanes, self._rules)
         prepare(trees.keep_subtree, self.tree, 0, nodes, nodes)
         prepare(index_keys, self.tree.table, self.tree.keys, 0, 0)
 
@@ -62,6 +61,7 @@ class Runner:
         roots = new_roots(new_particles(model, 0), np.ones((1, 1)), np.zeros(1, np.int32), 1)
         arguments = model, self.tree, self._widening, roots, self._lanes, self._rules, 0
         prepare(run_lanes, *arguments)
+        prepare(close_lanes, model, self.tree, self._lanes, self._rules)  # It shares the loop's helpers.
         if not self._needs_interpreter:
             self._address = address_of(run_lanes, *arguments)
             prepare(call_unlocked, self._address, arguments)
