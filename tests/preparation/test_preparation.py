@@ -23,6 +23,12 @@ def cache(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
+@pytest.fixture
+def unhurried(monkeypatch):
+    """On a busy machine the clock could cut counted work short, and the seed would no longer fix the result."""
+    monkeypatch.setattr(preparing, "MOST_USUAL_PREPARATION", 600.0)
+
+
 def kind_of(planner):
     return engine_of(planner).search.runners[0].appraiser.potential.kind
 
@@ -123,21 +129,21 @@ def test_states_are_told_apart_and_known_again_in_any_form(form):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("guide", [None, lambda seen: EAST])
-def test_in_rock_sample_it_does_far_better_than_leaving(guide):
+def test_in_rock_sample_it_does_far_better_than_leaving(guide, unhurried):
     """Leaving earns 8.1. The mean is near 19, with a standard error of 1.3."""
     found, referee = discounted_return(RockSample(5, 5, 100), 20, simulations=100, preparation=1, search_policy=guide)
     assert kind_of(referee.prepare()) == PLANS and found > 14
 
 
 @pytest.mark.slow
-def test_states_that_cannot_be_listed_get_learnt_values():
+def test_states_that_cannot_be_listed_get_learnt_values(unhurried):
     """Leaving earns 5.4. The mean is near 19, with a standard error of 2."""
     found, referee = discounted_return(RockSample(13, 16, 100), 10, simulations=500, preparation=5)
     assert kind_of(referee.prepare()) == NETWORK and found > 11
 
 
 @pytest.mark.slow
-def test_python_states_are_learnt_too_and_the_cache_gives_the_same_decisions(cache, monkeypatch):
+def test_python_states_are_learnt_too_and_the_cache_gives_the_same_decisions(cache, monkeypatch, unhurried):
     def visits():
         planner = cp.Planner(Meadow(), simulations=50, preparation=3, seed=0)
         planner.reset(0)
