@@ -120,7 +120,7 @@ class Explainer:
             blocks=outcome.blocks,
         )
 
-    def _renewed(self, stage: Stage, *, is_urgent: bool) -> Renewed:
+    def _renewed(self, stage: Stage, *, is_urgent: bool, least_fit: float = -math.inf) -> Renewed:
         count = self._schedule.kept
         is_start = stage.ancestry.evidence[-1].action == NO_ACTION
         is_due = self._rejuvenator.is_due(stage, count) and (self._is_traced or is_start)
@@ -128,7 +128,8 @@ class Explainer:
         is_wanted = is_due or (is_urgent and stage.is_sample)
         if stage.blocks or has_given_state or not (is_wanted and self._rejuvenator.can_move):
             return Renewed(stage)
-        return self._rejuvenator.renewed(stage, count, self._schedule.for_moves(is_urgent=is_urgent, is_start=is_start))
+        limit = self._schedule.for_moves(is_urgent=is_urgent, is_start=is_start)
+        return self._rejuvenator.renewed(stage, count, limit, least_fit)
 
     def explained(self, before: Stage, evidence: Evidence, outcome: Outcome) -> Result:
         """The belief after a step: by the types if it can be, or else by action noise, or else a best guess."""
@@ -138,7 +139,8 @@ class Explainer:
         guess = None
         if outcome.held is not None:
             is_doubtful = not outcome.explains or outcome.needs_noise
-            renewed = self._renewed(self.advanced(before, evidence, outcome), is_urgent=is_doubtful)
+            stage = self.advanced(before, evidence, outcome)
+            renewed = self._renewed(stage, is_urgent=is_doubtful, least_fit=outcome.least_fit)
             if outcome.explains or renewed.best_fit >= outcome.least_fit:
                 is_unexplained = outcome.needs_noise and (renewed.needs_noise or not renewed.stage.is_sample)
                 return Result(renewed.stage, is_surprise=is_unexplained)

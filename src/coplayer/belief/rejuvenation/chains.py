@@ -21,6 +21,8 @@ _SIZES = {REDRAW: (1, 2, 4, 16, MOST_SITES), SWAP: (2, 4, 16, MOST_SITES), FLIP:
 _SHAPES = [*((kind, size, False) for kind in _SIZES for size in _SIZES[kind]), (REDRAW, 2, True), (REDRAW, 16, True)]
 _MOVES = np.array([(*shape, releases) for shape in _SHAPES for releases in (False, True)], MOVE)
 _BLIND_SHARE = 0.15  # Of the moves, and of their sites: those that are picked regardless of how others have fared.
+_SINGLE_REDRAW = _MOVES.tolist().index((REDRAW, 1, False, False))
+_START_SHARE = 0.75  # Of the sweeps, while most chains do not explain the observation.
 _SWEEPS = 40  # That a chain should get. Few long chains part from their starts, and many short ones do not.
 _LEAST_CHAINS, _LEAST_SWEEPS = 6, 6  # Under a short limit, so that not all rests on one start.
 _JOINT_EFFECT = 0.3  # Of a site that can change only together with another, like one of two dice whose sum is seen.
@@ -65,7 +67,9 @@ class Merits:
 class Chains:
     """Markov chains that move side by side, one from each of the `played` traces."""
 
-    def __init__(self, replayer: Replayer, played: Played, sites: Sites, merits: Merits) -> None:
+    def __init__(self, replayer: Replayer, played: Played, sites: Sites, merits: Merits, least_fit: float) -> None:
+        """A chain explains the latest observation if its log-likelihood is at least `least_fit`."""
+        self._least_fit = least_fit
         self._replayer = replayer
         self._played = played
         self._sites = sites
@@ -73,6 +77,7 @@ class Chains:
         self._rows = np.arange(len(played.firsts))
         self._simulator = replayer.filter.simulator
         self._is_allowed = sites.allows(_MOVES)
+        self._at_start = 1.0 * (sites.can_change & (sites.steps == 0))
 
     def visited(self, wanted: float, most: int) -> Visited:
         """Move on until the limit, or until they are worth the `wanted` draws, or have found `most` hypotheses."""
@@ -105,7 +110,11 @@ class Chains:
         """Offer each chain one move. Returns those that now have another hypothesis, and the size of their changes."""
         played, rows, particle_filter = self._played, self._rows, self._replayer.filter
         picks = self._merits.pick(self._is_allowed, len(rows), particle_filter.rng)
-        changed = self._changed(_MOVES[picks])
+        if self._turns_to_start():
+            picks[:] = _SINGLE_REDRAW
+            changed = self._changed(_MOVES[picks], self._at_start)
+        else:
+            changed = self._changed(_MOVES[picks], self._by_merit())
         offered = self._replayer.changed(changed.traces, changed.firsts, played, rows)
         is_accepted = offered.fits & (np.log(1 - particle_filter.rng.random(len(rows))) <= offered.gains)
         accepted, is_new = np.flatnonzero(is_accepted), np.zeros(len(rows), bool)
@@ -121,16 +130,28 @@ class Chains:
         self._merits.learn(picks, np.sqrt(sizes), (offered.reached - offered.firsts + 1) / self._replayer.step_count)
         return np.flatnonzero(is_new), float(is_new @ effects.sum(axis=1))
 
-    def _changed(self, moves: Array) -> Changed:
+    def _turns_to_start(self) -> bool:
+        """Whether this sweep redraws one of the start's sites in each chain.
+
+        While the chains fit badly, a lasting fact is probably wrong. Moves by merit would seldom try it, since they
+        favour the sites that are accepted most, which are those of the noise.
+        """
+        fits_badly = np.median(self._played.traces.fits[:, -1]) < self._least_fit
+        return bool(fits_badly and self._at_start[REDRAW].any() and self._replayer.filter.rng.random() < _START_SHARE)
+
+    def _by_merit(self) -> Array:
+        """The weights [kind, site] of a move's first site."""
         sites = self._sites
-        freedom, effect = np.square(sites.freedom), sites.effect
-        merits = sites.can_change * freedom * effect
-        is_first = sites.can_change & (sites.steps == 0)  # The start has what lasts, and so what is depleted.
-        blind = sum(each / np.maximum(each.sum(axis=1, keepdims=True), 1) for each in (sites.can_change, is_first))
-        blind = _BLIND_SHARE * merits.sum(axis=1, keepdims=True) * blind
-        others = freedom * (effect + _JOINT_EFFECT)
+        merits = sites.can_change * np.square(sites.freedom) * sites.effect
+        groups = sites.can_change, self._at_start  # The start has what lasts, and so what is depleted.
+        blind = sum(each / np.maximum(each.sum(axis=1, keepdims=True), 1) for each in groups)
+        return np.asarray(merits + _BLIND_SHARE * merits.sum(axis=1, keepdims=True) * blind)
+
+    def _changed(self, moves: Array, firsts: Array) -> Changed:
+        sites = self._sites
+        others = np.square(sites.freedom) * (sites.effect + _JOINT_EFFECT)
         stream = self._replayer.filter.lanes.step_traces.stream
-        return sites.changed(self._played.traces.at(self._rows), moves, merits + blind, others, stream)
+        return sites.changed(self._played.traces.at(self._rows), moves, firsts, others, stream)
 
     def _differ(self, before: Hypotheses, after: Hypotheses) -> Array:
         world = self._simulator.world

@@ -84,8 +84,11 @@ class Rejuvenator:
         """Whether this step's belief is depleted, and moves have lately been worth their time."""
         return not self._backoff.skips_step() and stage.is_sample and _support(stage) < _DEPLETED * count
 
-    def renewed(self, stage: Stage, count: int, limit: Limit) -> Renewed:
-        """Pool the hypotheses with those that chains pass through, each by the independent draws that it is worth."""
+    def renewed(self, stage: Stage, count: int, limit: Limit, least_fit: float) -> Renewed:
+        """Pool the hypotheses with those that chains pass through, each by the independent draws that it is worth.
+
+        `least_fit` is the log-likelihood that would explain the latest observation.
+        """
         replayer, rng, support = Replayer(self._filter, stage.ancestry, limit), self._filter.rng, _support(stage)
         # Chains that share a start need long to part, so they are only as many as make a batch worth while.
         batch = _PYTHON_BATCH if self._filter.simulator.calls_python else _COMPILED_BATCH
@@ -98,9 +101,8 @@ class Rejuvenator:
         self._merits.fade()
         room = max(1, _MOST_CELLS // played.traces.cells)
         most = min(count, room)
-        visited = Chains(replayer, played, self._sites, self._merits).visited(
-            count, min(_MOST_VISITED * count, 2 * room)
-        )
+        chains = Chains(replayer, played, self._sites, self._merits, least_fit)
+        visited = chains.visited(count, min(_MOST_VISITED * count, 2 * room))
         self._backoff.note(has_paid=visited.draws >= _LEAST_GAIN * support)
         is_thorough = visited.tries >= _THOROUGH_MOVES or len(visited.held.weights) >= _THOROUGH
         findings = (
