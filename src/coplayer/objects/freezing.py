@@ -22,8 +22,8 @@ from coplayer.objects.attributes import attributes_of
 from coplayer.objects.packed_arrays import FEWEST_PACKED_NUMBERS, PackedArray, holds_numbers, packed, packed_if_large
 
 SEQUENCES = (list, tuple, deque, bytearray, array)
-_OWN_KEYS = frozenset({int, bool, str, bytes, type(None)})
-_SCALARS = _OWN_KEYS | {float}
+OWN_KEYS = frozenset({int, bool, str, bytes, type(None)})  # Values of these types are their own stand-ins.
+_SCALARS = OWN_KEYS | {float}
 
 _ObjectKey = Callable[[Any], Hashable]
 """Gives the key of an object that is compared by its attributes. Only such objects may refer to themselves."""
@@ -52,7 +52,7 @@ def frozen(value: Any) -> Hashable:
     a tuple. So from `FEWEST_PACKED_NUMBERS` numbers on, arrays and lists equal each other but no tuple of numbers.
     """
     kind = type(value)
-    if kind in _OWN_KEYS or (kind is tuple and _OWN_KEYS.issuperset(map(type, value))):
+    if kind in OWN_KEYS or (kind is tuple and OWN_KEYS.issuperset(map(type, value))):
         return value  # type: ignore[no-any-return]
     try:
         return _array_key(value, _tree_key) if kind is np.ndarray else _key(value, _tree_key)
@@ -117,7 +117,7 @@ def _key(value: Any, object_key: _ObjectKey) -> Hashable:
 def _item_keys(items: Collection[Any], object_key: _ObjectKey) -> tuple[Hashable, ...]:
     for item in items:
         if type(item) not in _SCALARS or item != item:
-            return tuple([item if type(item) in _OWN_KEYS else _key(item, object_key) for item in items])
+            return tuple([item if type(item) in OWN_KEYS else _key(item, object_key) for item in items])
     return tuple(items)
 
 

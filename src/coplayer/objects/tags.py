@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from coplayer.objects.freezing import OWN_KEYS
 from coplayer.objects.values import frozen, rough_size
 
 _MEMO_BYTES = 20e6  # Small beside a planner's memory.
@@ -25,7 +26,7 @@ def remembering(function: Callable[[Any], Sequence[int]]) -> Callable[[Any], Any
 
     def answer(value: Any) -> Any:
         nonlocal item_bytes
-        key = frozen(value)
+        key = value if type(value) in OWN_KEYS else frozen(value)  # It spares most values a call.
         if (words := answers.get(key)) is None:
             if len(answers) % _MEASURED == 0:
                 item_bytes = _ENTRY_BYTES + 2 * rough_size(key)

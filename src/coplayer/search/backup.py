@@ -31,8 +31,8 @@ def _max_value(tree: Tree, index: int, rules: Rules) -> float:
     best_merit, best_value = -inf, node.estimate
     for action in range(node.edge_count):
         edge = edge_of(tree, index, action)
-        if edge.visits or has_estimate:
-            value = edge.mean_return if edge.visits else node.estimate
+        value = edge.mean_return if edge.visits else node.estimate
+        if (edge.visits or has_estimate) and value > best_merit:  # A merit is never above its value.
             doubt = _CAUTION + _DISTRUST * rules.trusts_prior * (1 - edge.prior * node.prior_scale)
             merit = value - noise * doubt / sqrt(max(1, edge.visits))
             if merit > best_merit + ROUNDING * noise:

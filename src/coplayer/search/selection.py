@@ -2,7 +2,7 @@
 
 from math import inf, log, sqrt
 
-from coplayer.native.compiler import Array, as_int, helper
+from coplayer.native.compiler import Array, as_int, helper, keep_scalar, rarely
 from coplayer.native.table import EMPTY
 from coplayer.search.noise import ROUNDING, span_of
 from coplayer.search.rules import MEAN, Rules
@@ -17,10 +17,20 @@ def select_action(tree: Tree, node: int, legal: Array, rules: Rules) -> int:
     """The place of an edge among the node's, or EMPTY if it has none. Continuous actions are all legal."""
     legal_count = as_int(tree.nodes[node].edge_count)
     for action in range(tree.action_count):
+        keep_scalar()
         legal_count -= not legal[action]
     if rules.backup != MEAN:
         return _select_by_advantage(tree, node, legal, legal_count, rules)
     return _select_by_range(tree, node, legal, legal_count, rules)
+
+
+@helper
+def _log_for_ucb(visits: int, rules: Rules) -> float:
+    """The logarithm of a node's visits, or 0 under PUCT."""
+    if not rules.uses_ucb:
+        return 0.0
+    keep_scalar()  # Otherwise the compiler takes the logarithm first, and then chooses.
+    return log(visits)
 
 
 @helper
@@ -43,7 +53,7 @@ def _select_by_range(tree: Tree, node: int, legal: Array, legal_count: int, rule
     lowest, highest = tree.totals[0].lowest, tree.totals[0].highest
     scale = 1 / (highest - lowest) if highest > lowest else 0.0
     visits = tree.nodes[node].visits
-    log_visits = log(visits) if rules.uses_ucb else 0.0
+    log_visits = _log_for_ucb(visits, rules)
     uniform_share = rules.exploration_mix / legal_count
     bonus_scale = rules.exploration * sqrt(visits)
     least_visits = _least_visits(tree, node, legal_count, rules)
@@ -55,7 +65,7 @@ def _select_by_range(tree: Tree, node: int, legal: Array, legal_count: int, rule
         tries = edge.visits + edge.pending
         if tries + 1 <= least_visits:
             bonus = _FORCED - 2 * tries
-        elif rules.uses_ucb:
+        elif rarely(rules.uses_ucb):
             bonus = rules.exploration * sqrt(log_visits / tries) if tries > 0 else inf
         else:
             bonus = bonus_scale * ((1 - rules.exploration_mix) * edge.prior + uniform_share) / (1 + tries)
@@ -71,7 +81,7 @@ def _select_by_advantage(tree: Tree, index: int, legal: Array, legal_count: int,
     node = tree.nodes[index]
     span = span_of(tree.totals[0], rules)
     scale = 1 / span if span > 0 else 0.0
-    log_visits = log(node.visits) if rules.uses_ucb else 0.0
+    log_visits = _log_for_ucb(node.visits, rules)
     uniform_share = rules.exploration_mix / legal_count
     bonus_scale = rules.exploration * sqrt(node.visits)
     least_visits = max(_least_visits(tree, index, legal_count, rules), 1.0 * rules.uses_ucb)
@@ -86,7 +96,7 @@ def _select_by_advantage(tree: Tree, index: int, legal: Array, legal_count: int,
         advantage = (edge.mean_return - node.value) * scale
         if tries + 1 <= least_visits:
             score = _FORCED - 2 * tries + preference - (action < first_untried)
-        elif rules.uses_ucb:
+        elif rarely(rules.uses_ucb):
             score = advantage * (edge.visits > 0) + rules.exploration * sqrt(log_visits / tries)
         else:
             untried = lowest_advantage if rules.has_critic else _UNTRIED_DEFICIT * (preference - 1)
@@ -105,6 +115,7 @@ def blend_prior(tree: Tree, index: int, probabilities: Array) -> None:
     node.arrivals += 1
     share = 1 / node.arrivals
     for action in range(tree.action_count):
+        keep_scalar()
         edge = edge_of(tree, index, action)
         edge.prior += (probabilities[action] - edge.prior) * share
         highest = max(highest, edge.prior)

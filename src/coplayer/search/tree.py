@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coplayer.native.compiler import Array, as_int, helper, kernel
+from coplayer.native.compiler import Array, as_int, helper, keep_scalar, kernel
 from coplayer.native.references import by_reference
 from coplayer.native.table import EMPTY, copy, grown, index_keys, locate, new_table, with_value, with_values
 from coplayer.search.noise import SCALES
@@ -21,7 +21,7 @@ NODE = np.dtype(
         ("returns", np.int64),  # Its finished visits.
         ("estimate", np.float64),  # The return from it when it was a leaf. NaN until then.
         ("value", np.float64),
-        ("first_edge", np.int64),
+        ("first_edge", np.int32),
         ("edge_count", np.int32),
         ("parent", np.int32),
         ("action", np.int32),  # The parent's, which leads here.
@@ -139,7 +139,9 @@ def add_node(tree: Tree, parent: int, key: np.uint64, action: int, observation: 
     node.action = action
     node.first_edge = totals.edges
     node.edge_count = tree.action_count
-    copy(observation, tree.observations[index])
+    for word in range(len(observation)):
+        keep_scalar()
+        tree.observations[index, word] = observation[word]
     node.visits = 1
     node.arrivals = node.returns = 0
     node.prior_scale = node.value = 0.0

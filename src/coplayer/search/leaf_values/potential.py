@@ -12,7 +12,7 @@ from coplayer.model.description import MEMORIES, SEEN, Form, describe
 from coplayer.model.histories import NONE
 from coplayer.model.interface import Model
 from coplayer.native.calls import call_python
-from coplayer.native.compiler import Array, as_int, helper, shared_helper
+from coplayer.native.compiler import Array, as_int, helper, keep_scalar, shared_helper
 from coplayer.native.references import by_reference
 from coplayer.native.table import EMPTY, FIRST_KEY, locate, new_table, with_value, with_values
 from coplayer.search.leaf_values.value_network import NO_NETWORK, Scratch, ValueNetwork, new_scratch, remembered_values
@@ -116,6 +116,8 @@ def note_choice(potential: Potential, standing: np.record) -> bool:
     """Put the action of the lane's vector in `choice`. Returns whether it has a vector."""
     if potential.kind != ALPHA_VECTORS or standing.block == NONE:
         return False
-    potential.choice[:] = 0
-    potential.choice[potential.tables.actions[standing.block, standing.vector]] = 1
+    chosen = potential.tables.actions[standing.block, standing.vector]
+    for action in range(len(potential.choice)):
+        keep_scalar()
+        potential.choice[action] = action == chosen
     return True
