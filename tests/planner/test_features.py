@@ -304,6 +304,29 @@ def saving(kind):
         assert other.belief.surprises == 0 and other.belief.type_probabilities()["high"] > 0.99
 
 
+def forecast(kind):
+    planner = kind.planner()
+    planner.update(kind.action, kind.sight_of(1), state=kind.raised_state)
+    for _ in range(2):  # Without a plan, and with one.
+        futures = planner.forecast(steps=2, count=5)
+        assert [len(future) for future in futures] == [2] * 5
+        assert all(np.ravel(state)[0] >= np.ravel(kind.raised_state)[0] for future in futures for state in future)
+        planner.plan()
+
+
+def risk(kind):
+    """The raised state counts as a failure. No action matters, so each fails as often as the belief holds that."""
+    level = np.ravel(kind.raised_state)[0]
+    failing = type("Failing", (type(kind.game),), {"has_failed": lambda _, state, agent: np.ravel(state)[0] >= level})
+    kind.game.__class__ = failing
+    planner = kind.planner(risk=0.9, simulations=1000)
+    planner.set_belief(states=[(3, kind.game.initial(np.random.default_rng(0))[0]), (1, kind.raised_state)])
+    decision = planner.plan()
+    best = np.argmax(decision.visits)
+    error = np.sqrt(0.25 * 0.75 / decision.visits[best])
+    assert decision.failure_probabilities[best] == pytest.approx(0.25, abs=3 * error)
+
+
 KINDS = "compiled", "plain", "tabular", "in place", "batched", "turns", "weighed", "continuous", "compiled continuous"
 
 
@@ -323,6 +346,8 @@ KINDS = "compiled", "plain", "tabular", "in place", "batched", "turns", "weighed
         memory_limit,
         pondering,
         saving,
+        forecast,
+        risk,
     ],
 )
 def test_each_feature_works_in_each_kind_of_game(feature, name, tmp_path):

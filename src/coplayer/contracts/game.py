@@ -115,6 +115,10 @@ class Game(ABC):
         """
         raise NotImplementedError
 
+    def has_failed(self, state: Any, agent: int) -> bool:
+        """Optional, for the setting `risk`: whether `agent` has failed in this state, as by a collision."""
+        raise NotImplementedError
+
     def draw(self, state: Any) -> str:
         """Optional: the state as text, for `coplayer play`."""
         return str(state)

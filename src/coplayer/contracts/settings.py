@@ -79,6 +79,7 @@ class MethodSettings(TypedDict, total=False):
     threads: int
     lookahead: int | None
     robust: bool
+    risk: float | None
     grid: int | None
     preparation: float | None
     heuristic: Callable[[Any], float] | None
@@ -115,6 +116,7 @@ class Settings:
     threads: int = 1
     lookahead: int | None = None
     robust: bool = False
+    risk: float | None = None
     grid: int | None = None
     preparation: float | None = None
     heuristic: Callable[[Any], float] | None = None
@@ -153,6 +155,8 @@ class Settings:
             whole_number("lookahead", self.lookahead, 1, 10**9)
         if self.preparation is not None:
             real_number("preparation", self.preparation, 0, 1e9)
+        if self.risk is not None:
+            real_number("risk", self.risk, 0, 1)
         self._check_strategy()
         if self.robust not in (True, False):
             raise InputError(f"robust must be True or False, not {self.robust!r:.60}.")
@@ -206,7 +210,7 @@ class Settings:
     def preparation_seconds(self) -> float:
         """The time for preparation. By default it is in step with the budget, so that a quick look stays quick."""
         wanted = self.wanted_leaf_value
-        if not (wanted in PREPARED_VALUES or (wanted is None and self.method == "default")):
+        if not (wanted in PREPARED_VALUES or (wanted is None and self.method == "default" and self.risk is None)):
             return 0.0
         if self.preparation is not None:
             return float(self.preparation)

@@ -17,7 +17,12 @@ from coplayer.belief.reports import Report
 from coplayer.belief.updater import Updater
 from coplayer.contracts.compiled_policy import NO_ACTION
 from coplayer.contracts.game import Game
-from coplayer.contracts.inspection.game_traits import has_likelihood, is_compiled_continuous_game, is_compiled_game
+from coplayer.contracts.inspection.game_traits import (
+    has_likelihood,
+    is_compiled_continuous_game,
+    is_compiled_game,
+    tells_failures,
+)
 from coplayer.contracts.inspection.policy_traits import all_compiled
 from coplayer.contracts.policy import Policy
 from coplayer.contracts.settings import Settings
@@ -55,6 +60,8 @@ class Engine(Updater):
     def __init__(self, game: Game, population: Population, agent: int, settings: Settings, clock: Clock) -> None:
         if settings.grid and not is_compiled_continuous_game(game):
             raise InputError("grid is a baseline for continuous games that are compiled. Leave it out.")
+        if settings.risk is not None and not tells_failures(game):
+            raise InputError("risk needs a game that says what a failure is. Give it has_failed(state, agent).")
         compile_search_aside()
         self.own_names, meta_policy, payoff_seconds = search_policies(population, agent, settings)
         known = blueprint_for(roster_of(population), agent, self.own_names, settings)
@@ -69,13 +76,15 @@ class Engine(Updater):
         # An opening's keys must outlast its episode. Another clock may stand still until the first `reset`.
         has_lasting_keys = is_compiled_game(game) and all_compiled(game, [each.policy for each in known.policies])
         may_open = has_lasting_keys and (clock is time.perf_counter or settings.simulations is not None)
-        firsts = functools.cache(lambda: first_observations(game, agent) if may_open else [])
+        firsts = functools.cache(
+            lambda: first_observations(game, agent) if may_open and not tells_failures(game) else []
+        )
         findings = Findings(own, derived, has_uncopied_bots, lambda: len(firsts()))
         self.strategy = strategy = choose_strategy(game, settings, findings)
         if strategy.short_horizons != NEVER and has_likelihood(game):
             raise InputError('short_horizons is for games whose observations are matched. Set it to "never".')
         settings = dataclasses.replace(settings, strategy=strategy)
-        rules = rules_of(strategy, game, own)
+        rules = rules_of(strategy, game, own)._replace(risk=1.0 if settings.risk is None else float(settings.risk))
         runners = _runners(blueprint, derived, strategy, rules, settings)
         simulator = runners[0].simulator
         self.has_search_policy = not all(map(_is_uniform, own))
@@ -143,6 +152,12 @@ class Engine(Updater):
         with self.simulator.running(particles.states):
             return self.search.follow_search_policy(particles, allowed)
 
+    def forecast(self, steps: int, count: int) -> list[list[Any]]:
+        """Futures from the present belief."""
+        particles = self.posterior.particles
+        with self.simulator.running(particles.states):
+            return self.search.forecast(particles, steps, count)
+
     @property
     def keeps_tree(self) -> bool:
         """Whether the next step can use what is searched now."""
@@ -184,7 +199,7 @@ def needs_processes(game: Game, population: Population, agent: int, settings: Se
     own = roster.own_names(agent) if settings.search_policy is None else [settings.search_policy]
     names = {name for joint in roster.types(agent) for name in joint.names} | set(own) & set(roster.policies)
     is_compiled = all_compiled(game, [roster.policies[name] for name in names])
-    has_python_parts = calls_python(settings.wanted_selection, settings.wanted_leaf_value)
+    has_python_parts = tells_failures(game) or calls_python(settings.wanted_selection, settings.wanted_leaf_value)
     return settings.threads > 1 and (has_python_parts or not is_compiled)
 
 

@@ -21,7 +21,7 @@ from coplayer.contracts.inspection.game_calls import listed_actions
 from coplayer.contracts.inspection.game_traits import require_discrete_actions
 from coplayer.contracts.policy import Policy
 from coplayer.contracts.settings import PLANNING_METHODS, PlannerSettings, Settings
-from coplayer.contracts.strategy import Strategy
+from coplayer.contracts.strategy import MAX_HORIZON, Strategy
 from coplayer.contracts.wrappers.planning import PlanningPolicy
 from coplayer.errors import InputError
 from coplayer.planner.engine import Engine, needs_processes
@@ -62,6 +62,7 @@ class Planner:
         simulations (int): The budget of each step, in place of `seconds`.
         threads (int): The cores for one decision. 1 by default.
         robust (bool): Whether to allow for others that fit no type. False by default.
+        risk (float): The highest chance of failing in an episode. It needs the game's `has_failed`.
         strategy (Strategy): Every choice of the search, in place of the method's.
         selection (function or str): The selection rule: a function from a node to the position of an action.
         leaf_value (function or str): The leaf evaluator: a function from states and types to their values.
@@ -212,6 +213,22 @@ class Planner:
             # Otherwise it might never choose to look, and so never fail.
             episode.checker.continuity.inspect(self._engine.simulator.codes.latest(self._agent))
         return decision
+
+    @one_at_a_time
+    def forecast(self, steps: int = 10, count: int = 100) -> list[list[Any]]:
+        """Simulate futures under the belief and the plan. Each lists the states after the coming steps.
+
+        The agent takes the action of the latest `plan`, follows the searched tree as far as that goes, and then its
+        search policy. A future is shorter if the episode ends in it.
+
+        Args:
+            steps: How many of the agent's steps to look ahead.
+            count: How many futures there are. They are equally likely.
+        """
+        steps, count = whole_number("steps", steps, 1, MAX_HORIZON), whole_number("count", count, 1, 10**6)
+        self._require_episode()
+        with self._episode.guarded():
+            return self._engine.forecast(min(steps, self._steps_left or steps), count)
 
     def stop(self) -> None:
         """End the search, from any thread. A running `plan` returns its best action so far, and pondering ends."""

@@ -10,7 +10,7 @@ from coplayer.search.noise import ROUNDING, note_error, note_gap, span_of
 from coplayer.search.rules import MAX, MEAN, Rules
 from coplayer.search.tree import Tree, edge_of
 
-STEP = np.dtype([("node", np.intp), ("action", np.intp), ("reward", np.float64)])
+STEP = np.dtype([("node", np.intp), ("action", np.intp), ("reward", np.float64), ("bound", np.float64)])
 _OUTLYING_SPANS = 4.0  # An action so far below the best is left out of a weighted mean.
 _CAUTION = 1.0  # Standard errors off every action's value, when the best is picked.
 _DISTRUST = 2.0  # And off one that a trusted prior never takes.
@@ -32,7 +32,7 @@ def _max_value(tree: Tree, index: int, rules: Rules) -> float:
     for action in range(node.edge_count):
         edge = edge_of(tree, index, action)
         value = edge.mean_return if edge.visits else node.estimate
-        if (edge.visits or has_estimate) and value > best_merit:  # A merit is never above its value.
+        if (edge.visits or has_estimate) and value > best_merit and not edge.is_excluded:
             doubt = _CAUTION + _DISTRUST * rules.trusts_prior * (1 - edge.prior * node.prior_scale)
             merit = value - noise * doubt / sqrt(max(1, edge.visits))
             if merit > best_merit + ROUNDING * noise:
@@ -50,11 +50,11 @@ def _weighted_value(tree: Tree, index: int, rules: Rules) -> float:
     best = -inf if isnan(node.estimate) or node.returns > node.edge_count + 1 else node.estimate
     for action in range(node.edge_count):
         edge = edge_of(tree, index, action)
-        best = max(best, edge.mean_return) if edge.visits else best
+        best = max(best, edge.mean_return) if edge.visits and not edge.is_excluded else best
     least, weights, total = best - _OUTLYING_SPANS * span_of(tree.totals[0], rules), 0.0, 0.0
     for action in range(node.edge_count):
         edge = edge_of(tree, index, action)
-        weight = float(edge.visits * (edge.mean_return >= least))
+        weight = float(edge.visits * (edge.mean_return >= least and not edge.is_excluded))
         for _ in range(1, rules.backup_power):
             weight *= edge.visits
         weights += weight

@@ -26,6 +26,8 @@ class Decision:
     """How deep in the tree the deepest of them went."""
     candidates: tuple[tuple[float, ...], ...] = ()
     """If actions are continuous, those that were tried. `values` and `visits` are in their order."""
+    failure_probabilities: tuple[float, ...] = ()
+    """If the game has `has_failed`, each action's estimated chance of failing from now on. 1 for an untried one."""
 
     @functools.cached_property
     def tree(self) -> dict[str, Any]:

@@ -24,6 +24,11 @@ class ActionStatistics(NamedTuple):
     value: float
     preference: float = 0.0  # Its prior, as a share of the highest.
     reward: float = 0.0  # The mean of its first step alone.
+    failure: float = 0.0  # The chance of failing, if the game can tell that.
+    failure_at_once: float = 0.0  # In its first step.
+
+
+_MEANS = range(1, len(ActionStatistics._fields))
 
 
 class Uncertainty(NamedTuple):
@@ -37,9 +42,10 @@ class Uncertainty(NamedTuple):
 def pooled(statistics: Sequence[ActionStatistics]) -> ActionStatistics:
     """One action's statistics from several trees, each weighed by its visits."""
     visits = sum(each.visits for each in statistics)
-    value = sum(each.visits / max(visits, 1) * each.value for each in statistics)
-    reward = sum(each.visits / max(visits, 1) * each.reward for each in statistics)
-    return ActionStatistics(visits, value, statistics[0].preference, reward)
+    if len(statistics) == 1:
+        return statistics[0]
+    means = (sum(each.visits / max(visits, 1) * each[field] for each in statistics) for field in _MEANS)
+    return ActionStatistics(visits, *means)._replace(preference=statistics[0].preference)
 
 
 def levelled(other: Decision, own: Mapping[Any, ActionStatistics], potential: float) -> dict[Any, ActionStatistics]:
@@ -50,7 +56,11 @@ def levelled(other: Decision, own: Mapping[Any, ActionStatistics], potential: fl
     ]
     shared = sum(visits for visits, _ in gaps)
     level = sum(visits * gap for visits, gap in gaps) / shared if shared else potential
-    return {action: ActionStatistics(visits, value - level) for action, visits, value in tried}
+    failures = other.failure_probabilities or [0.0] * len(tried)
+    return {
+        action: ActionStatistics(visits, value - level, failure=failure)
+        for (action, visits, value), failure in zip(tried, failures, strict=True)
+    }
 
 
 def final_choice(

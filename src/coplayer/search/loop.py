@@ -18,6 +18,7 @@ from coplayer.native.compiler import Array, as_int, helper, kernel, rarely, shar
 from coplayer.native.references import by_reference
 from coplayer.native.table import EMPTY, FIRST_KEY
 from coplayer.search.backup import STEP, back_up, count_visit
+from coplayer.search.failures import NEVER_FAILED, back_up_failure
 from coplayer.search.given_rule import GivenRule, ask_rule
 from coplayer.search.leaf_values.potential import STANDING, Potential, evaluate_state, note_choice
 from coplayer.search.rules import COMMON, MEAN, Rules
@@ -36,6 +37,7 @@ LANE = np.dtype(
         ("steps", np.intp),  # How many it has played, with the rollout.
         ("streak", np.intp),  # Simulations begun since the last batch.
         ("value_place", np.intp),  # From the leaf on: see `own_value_place`.
+        ("failed_at", np.intp),  # The first step after which the game has told of a failure.
         ("gained", np.float64),  # The rollout's discounted rewards.
         ("weight", np.float64),  # The discount of its next one.
         ("estimate", np.float64),  # `gained` and the latest value. NaN until there is one.
@@ -61,10 +63,17 @@ class Lanes(NamedTuple):
     potential: Potential
     rule: GivenRule
     value_code: int  # The id of the callback that gives every lane which is AWAITING_VALUE its estimate.
+    failure_code: int  # Of the one that puts in the world's result whether a lane has failed, or 0.
 
 
 def new_lanes(
-    count: int, horizon: int, action_count: int, potential: Potential, rule: GivenRule, value_code: int
+    count: int,
+    horizon: int,
+    action_count: int,
+    potential: Potential,
+    rule: GivenRule,
+    value_code: int,
+    failure_code: int,
 ) -> Lanes:
     return Lanes(
         records=np.zeros(count, LANE),
@@ -76,6 +85,7 @@ def new_lanes(
         potential=potential,
         rule=rule,
         value_code=value_code,
+        failure_code=failure_code,
     )
 
 
@@ -141,6 +151,7 @@ def _begin(
     lane.node = ROOT
     lane.leaf = EMPTY
     lane.depth = lane.steps = 0
+    lane.failed_at = NEVER_FAILED
     lane.gained = 0.0
     lane.weight = 1.0
     lane.estimate = np.nan
@@ -216,6 +227,10 @@ def _descend(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes, 
     lane, world = lanes.records[index], model.world
     parent, action = lane.node, lanes.paths[index, lane.depth - 1].action
     if widening is not None:
+        if rarely(lane.failed_at != NEVER_FAILED):  # A later simulation would take over its particle, and fail again.
+            lane.node = EMPTY
+            _reach_leaf(model, lanes, index, rules)
+            return False
         lane.node, is_leaf = descend_widely(model, index, tree, widening, parent, action)
     else:
         seen = world.observations[index, world.agent]
@@ -260,6 +275,9 @@ def _simulate(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes,
         if lane.is_playing:
             return False
 
+        if rarely(lanes.failure_code != 0) and lane.failed_at == NEVER_FAILED:
+            call_python(lanes.failure_code, (index,))
+            lane.failed_at = lane.steps if world.result[0] else NEVER_FAILED
         was_in_tree, reward, before = lane.phase == IN_TREE, world.lanes[index].reward, lane.potential
         lane.steps += 1
         is_over = world.done[index, world.agent] or lane.steps == rules.horizon
@@ -284,6 +302,16 @@ def _simulate(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes,
             lane.estimate = lane.gained
             return True
     return True
+
+
+@helper
+def _finish(tree: Tree, lanes: Lanes, index: int, rules: Rules) -> None:
+    """Back up a lane's simulation."""
+    lane = lanes.records[index]
+    path = lanes.paths[index, : lane.depth]
+    if rarely(lanes.failure_code != 0):
+        back_up_failure(tree, path, as_int(lane.failed_at), rules.risk)
+    back_up(tree, path, lane.leaf, lane.estimate, rules)
 
 
 @shared_helper
@@ -328,7 +356,7 @@ def run_lanes(
             _begin(model, tree, widening, roots, lanes, index, rules)
         work -= 1
         if _simulate(model, tree, widening, lanes, index, rules):
-            back_up(tree, lanes.paths[index, : lane.depth], lane.leaf, lane.estimate, rules)
+            _finish(tree, lanes, index, rules)
             tally.steps += lane.steps
             tally.longest = max(tally.longest, lane.steps)
             lane.phase = IDLE
@@ -344,7 +372,7 @@ def close_lanes(model: Model, tree: Tree, lanes: Lanes, rules: Rules) -> None:
         lane = lanes.records[index]
         path = lanes.paths[index, : 0 if lane.phase == IDLE else lane.depth]
         if len(path) and not np.isnan(lane.estimate):
-            back_up(tree, path, lane.leaf, lane.estimate, rules)
+            _finish(tree, lanes, index, rules)
         else:
             for step in path:
                 count_visit(tree, step.node, step.action, -1)

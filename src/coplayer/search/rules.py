@@ -41,6 +41,7 @@ class Rules(NamedTuple):
     has_critic: bool  # Whether every leaf takes a value head's value.
     # The rest change from one decision to the next.
     is_cut: bool = True  # Whether the episode would go on past the horizon.
+    risk: float = 1.0  # What is left of the bound on the chance of failing.
     clock: int = 0  # The real episode's steps so far.
     root_action: int = NO_ACTION  # The only one to be tried there, once it has really been taken.
     first_untried: int = 0  # Of the root's untried actions, this one and those after it come first.

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from coplayer.contracts.inspection.game_calls import checked_failure
+from coplayer.contracts.inspection.game_traits import tells_failures
 from coplayer.contracts.settings import Settings, Sizes
 from coplayer.contracts.strategy import HEURISTIC, Strategy
 from coplayer.model.interface import new_particles
@@ -13,12 +15,14 @@ from coplayer.native.calls import address_of, call_unlocked
 from coplayer.native.compiler import Array, prepare
 from coplayer.native.table import index_keys
 from coplayer.search import tree as trees
+from coplayer.search.failures import failure_probability
 from coplayer.search.final_choice import ActionStatistics
+from coplayer.search.forecast import futures
 from coplayer.search.given_rule import is_python_rule, new_given_rule
 from coplayer.search.leaf_values.evaluator import LeafEvaluator
 from coplayer.search.loop import AWAITING_VALUE, VALUED, close_lanes, new_lanes, open_lanes, run_lanes
 from coplayer.search.rules import Rules
-from coplayer.search.scenarios import Roots, new_roots
+from coplayer.search.scenarios import Roots, new_roots, with_new_scenarios
 from coplayer.search.tree_records import TreeRecord, TreeRecords
 from coplayer.search.widening import new_widening, widening_bytes_per_node
 from coplayer.support.pacing import Budget
@@ -51,13 +55,15 @@ class Runner:
         game, world = simulator.game, simulator.world
         action_count = 0 if world.is_continuous else int(game.action_counts[world.agent])
         byte_limit = _TREE_SHARE * sizes.bytes
-        node_bytes = trees.bytes_per_node(action_count, simulator.codes.width)
+        has_risks = tells_failures(game)
+        node_bytes = trees.bytes_per_node(action_count, simulator.codes.width, has_risks=has_risks)
         if world.is_weighed:
             byte_limit = min(_WIDENING_TREE_SHARE * sizes.bytes, _MOST_WIDENING_BYTES)
             node_bytes += widening_bytes_per_node(world)
         self._node_limit = max(1, int(byte_limit / node_bytes))
         capacity = min(max(_FIRST_NODES, sizes.expected_nodes), self._node_limit)
-        self.tree = trees.new_tree(capacity, action_count, simulator.codes.width)
+        self.tree = trees.new_tree(capacity, action_count, simulator.codes.width, has_risks=has_risks)
+        self._failure_callback = self._tell_failure if has_risks else None
         self._records = TreeRecords(_TREE_SHARE * sizes.bytes)
         self._widening = None
         if world.is_weighed:
@@ -67,8 +73,11 @@ class Runner:
         rule, self._rule_owner = new_given_rule(strategy.selection, action_count)
         self._value_callback = self._value_leaves if rules.has_given_value else None
         value_code = id(self._value_callback) if self._value_callback else 0
-        self._lanes = new_lanes(sizes.lanes, rules.horizon, action_count, evaluator.potential, rule, value_code)
-        self._calls_python = simulator.calls_python or calls_python(strategy.selection, strategy.leaf_value)
+        codes = value_code, id(self._failure_callback) if has_risks else 0
+        self._lanes = new_lanes(sizes.lanes, rules.horizon, action_count, evaluator.potential, rule, *codes)
+        self._calls_python = (
+            simulator.calls_python or has_risks or calls_python(strategy.selection, strategy.leaf_value)
+        )
         has_python_batches = simulator.calls_python or rules.has_given_value
         self._is_paced = has_python_batches and sizes.lanes > 1 and settings.simulations is None
         self._width = 1 if self._is_paced else sizes.lanes
@@ -114,6 +123,19 @@ class Runner:
             candidates = self._widening.candidates[:, : world.action_sizes[world.agent]]
         return self._records.add(TreeRecord(self.tree, candidates, self.simulator.codes.lasting_decoder()))
 
+    def futures(self, roots: Roots, rules: Rules, count: int, first_action: Any) -> list[list[Any]]:
+        """Futures under this tree's plan. They begin with `first_action`, if the root has it."""
+        actions = [action for action, _ in self.root_statistics()] if trees.node_count(self.tree) else []
+        if first_action in actions:
+            rules = rules._replace(root_action=actions.index(first_action))
+        return futures(self.simulator, self.tree, self._widening, roots, rules, count)
+
+    def _tell_failure(self, lane: int) -> None:
+        """Put in the world's result whether the planning agent has failed in the lane's state."""
+        simulator, world = self.simulator, self.simulator.world
+        state = simulator.decode_state(world.states[lane].tolist())
+        world.result[0] = checked_failure(simulator.game, state, world.agent)
+
     def drop_tree(self) -> None:
         """Empty the tree."""
         self.tree = self._records.writable_twin(self.tree)
@@ -129,8 +151,8 @@ class Runner:
     def run(self, roots: Roots, rules: Rules, budget: Budget) -> tuple[int, int]:
         """Search within the budget. Returns how many simulations it made, and the depth of the deepest."""
         self._records.release_present()
-        totals, rng = self.tree.totals[0], self.simulator.rng
-        roots = roots._replace(particle_offset=rng.random(), policy_offset=rng.random(), seed=int(rng.integers(2**62)))
+        totals = self.tree.totals[0]
+        roots = with_new_scenarios(roots, self.simulator.rng)
         self._lanes.rule.stream[0] = roots.seed
         totals["simulations"] = totals["deepest"] = totals["begun"] = totals["potentials"] = 0
         open_lanes(self._lanes, self._width, budget.simulations)
@@ -160,7 +182,10 @@ class Runner:
         if self._widening and world.is_continuous:
             actions = map(tuple, self._widening.candidates[places, : world.action_sizes[world.agent]].tolist())
         rewards = edges["total_reward"] / np.maximum(edges["visits"], 1)
-        columns = edges["visits"], edges["mean_return"], edges["prior"] * root["prior_scale"], rewards
+        columns = [edges["visits"], edges["mean_return"], edges["prior"] * root["prior_scale"], rewards]
+        if len(risks := self.tree.edge_risks[places]):
+            at_once, later = (np.where(edges["visits"], risks[name], 0.0) for name in ("at_once", "later"))
+            columns += failure_probability(at_once, later), at_once  # type: ignore[arg-type]
         return zip(actions, map(ActionStatistics, *(column.tolist() for column in columns)), strict=True)
 
     def _value_leaves(self) -> None:

@@ -44,6 +44,10 @@ def new_roots(particles: Particles, meta_policy: Array, own_seats: Array, most_p
     return Roots(particles, weights, np.cumsum(meta_policy, axis=0).T.copy(), own_seats, type_ends, panel_size, stride)
 
 
+def with_new_scenarios(roots: Roots, rng: np.random.Generator) -> Roots:
+    return roots._replace(particle_offset=rng.random(), policy_offset=rng.random(), seed=int(rng.integers(2**62)))
+
+
 def focused(meta_policy: Array, belief: Array, count: int) -> Array:
     """The meta-policy among the `count` own policies that together best suit the types that are believed in.
 

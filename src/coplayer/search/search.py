@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coplayer.contracts.inspection.game_traits import tells_failures
 from coplayer.contracts.strategy import ALWAYS, BESIDE_UNKNOWN_TYPES, BOUNDS_TABLE, LOWER_BOUND, Strategy
 from coplayer.model.histories import unborn
 from coplayer.model.interface import Particles, extend_own_histories
@@ -20,9 +21,10 @@ from coplayer.search.horizon import Horizon
 from coplayer.search.leaf_values.evaluator import Outlook
 from coplayer.search.noise import span_of
 from coplayer.search.openings import Opening
+from coplayer.search.risk import RiskBound
 from coplayer.search.rules import Rules, for_short_horizons
 from coplayer.search.runner import Runner
-from coplayer.search.scenarios import Roots, new_roots
+from coplayer.search.scenarios import Roots, new_roots, with_new_scenarios
 from coplayer.search.tree import node_count
 from coplayer.search.workers import Help
 from coplayer.support.pacing import Budget
@@ -63,6 +65,9 @@ class Search:
         """
         self.runners = runners
         self.own_seats = np.zeros(len(meta_policy), np.int32)
+        self.risk = RiskBound(rules.risk)
+        self._chosen: Any = None  # By the latest decision of this step.
+        self._forecasts = 0
         self._strategy = strategy
         self._rules = rules
         self._meta_policy = meta_policy
@@ -84,6 +89,9 @@ class Search:
         """Begin an episode."""
         self.drop_trees()
         self._horizon.begin_step()
+        self.risk.restart()
+        self._forecasts = 0
+        self._chosen = None
         self._shrinkage = Shrinkage()
         self._averages = ActionAverages(self.runners[0].tree.action_count)
         for runner in self.runners[1:]:
@@ -105,6 +113,10 @@ class Search:
 
     def advance(self, action: int, numbers: Array, observation: Array) -> None:
         """Take in a real step, and keep the subtrees that follow it."""
+        world = self._simulator.world
+        taken = tuple(numbers[: world.action_sizes[world.agent]].tolist()) if world.is_continuous else action
+        self.risk.advance(taken, self._chosen)
+        self._chosen = None
         self._adopted.clear()
         self._horizon.begin_step()
         for runner in self.runners:
@@ -137,7 +149,12 @@ class Search:
         policy_trust = 1 - situation.unknown_probability if rules.is_stratified else 1.0
         uncertainty = Uncertainty(span_of(totals, rules), float(totals.noise), policy_trust)
         known = self._with_untried(allowed, statistics, budget)
-        best = choice.final_choice(self._strategy, allowed, known, outlook, uncertainty)
+        best = choice.final_choice(self._strategy, self.risk.within(allowed, statistics), known, outlook, uncertainty)
+        self._chosen = actions[best]
+        failures: tuple[float, ...] = ()
+        if tells_failures(self._simulator.game):
+            self.risk.note_decision(by_action)
+            failures = tuple(each.failure if each.visits else 1.0 for each in statistics)
         decision = Decision(
             action=actions[best],
             values=tuple(each.value + potential if each.visits else 0.0 for each in statistics),
@@ -145,6 +162,7 @@ class Search:
             simulations=sum(counts),
             depth=max(depths),
             candidates=actions if self._simulator.world.is_continuous else (),
+            failure_probabilities=failures,
         )
         return with_tree(decision, self.runners[0].record())
 
@@ -152,6 +170,15 @@ class Search:
         """Decide without simulating. The trees are dropped, since they would not be those of this decision."""
         self.drop_trees()
         return search_policy_decision(self._simulator, particles, self.own_seats, self._meta_policy, allowed)
+
+    def forecast(self, particles: Particles, steps: int, count: int) -> list[list[Any]]:
+        """Futures from these particles, under the plan of this step's latest decision."""
+        self._forecasts += 1
+        rng = np.random.default_rng([int(self._simulator.world.stream[0]), self._forecasts])
+        roots = new_roots(particles, self._meta_policy, self.own_seats, len(self._meta_policy), 0)
+        return self.runners[0].futures(
+            with_new_scenarios(roots, rng), self._rules._replace(horizon=steps), count, self._chosen
+        )
 
     def ponder(self, situation: Situation, budget: Budget, action: int) -> None:
         """Grow the tree below an action that has been taken."""
@@ -162,7 +189,9 @@ class Search:
         """The roots and the rules of this decision. Trees that hold values of another kind are dropped."""
         most_policies = self._strategy.most_search_policies or len(self._meta_policy)
         roots = new_roots(situation.particles, self._meta_policy, self.own_seats, most_policies, self._panel_size)
-        rules = self._rules._replace(clock=situation.steps, first_untried=self._averages.first_untried)
+        rules = self._rules._replace(
+            clock=situation.steps, first_untried=self._averages.first_untried, risk=self.risk.left
+        )
         if self.has_short_horizon(situation.unknown_probability):
             rules, outlook = for_short_horizons(rules), Outlook()
         else:
@@ -260,5 +289,7 @@ class Search:
         for other in others:
             for action, theirs in choice.levelled(other, own, potential).items():
                 ours = own.get(action, ActionStatistics(0, 0.0))
-                own[action] = choice.pooled([ours, theirs._replace(reward=ours.reward)])
+                own[action] = choice.pooled(
+                    [ours, theirs._replace(reward=ours.reward, failure_at_once=ours.failure_at_once)]
+                )
         return own, potential

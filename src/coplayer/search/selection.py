@@ -9,6 +9,7 @@ from coplayer.search.rules import MEAN, Rules
 from coplayer.search.tree import ROOT, Tree, edge_of
 
 _FORCED = 1e12  # The score of an action that has had less than its least share of the visits.
+_RISKY_DEFICIT = 1.0  # Spans below its node's value, for an action that is too risky. It is still explored.
 _UNTRIED_DEFICIT = 0.5  # Spans below its node's value, for an untried action that the prior never takes.
 
 
@@ -61,7 +62,7 @@ def _select_by_range(tree: Tree, node: int, legal: Array, legal_count: int, rule
     best_action, best_score = as_int(EMPTY), -inf
     for action in range(tree.nodes[node].edge_count):
         edge = edge_of(tree, node, action)
-        value = (edge.mean_return - lowest) * scale if edge.visits > 0 else 0.0
+        value = (edge.mean_return - lowest) * scale if edge.visits > 0 and not edge.is_too_risky else 0.0
         tries = edge.visits + edge.pending
         if tries + 1 <= least_visits:
             bonus = _FORCED - 2 * tries
@@ -93,7 +94,7 @@ def _select_by_advantage(tree: Tree, index: int, legal: Array, legal_count: int,
         edge = edge_of(tree, index, action)
         tries = edge.visits + edge.pending
         preference = edge.prior * node.prior_scale
-        advantage = (edge.mean_return - node.value) * scale
+        advantage = -_RISKY_DEFICIT if edge.is_too_risky else (edge.mean_return - node.value) * scale
         if tries + 1 <= least_visits:
             score = _FORCED - 2 * tries + preference - (action < first_untried)
         elif rarely(rules.uses_ucb):

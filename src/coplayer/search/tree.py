@@ -35,9 +35,14 @@ EDGE = np.dtype(
         ("total_reward", np.float64),  # Of its own step, over all its visits.
         ("prior", np.float64),
         ("pending", np.int32),  # Simulations that have taken it and are still running.
-        ("branches", np.int32),  # Its children, if observations are weighed.
-    ]
+        ("branches", np.int16),  # Its children, if observations are weighed. They grow as a low power of its visits.
+        ("is_too_risky", np.bool_),  # Whether it is clearly likelier to fail than the bound on the risk allows.
+        ("is_excluded", np.bool_),  # From its node's plan and value. That spares the safest of those too risky.
+    ],
+    align=True,
 )
+# The chances of failing in an edge's own step, and after it. A node has only the second, for its plan.
+RISK = np.dtype([("trials", np.int64), ("survivals", np.int64), ("at_once", np.float64), ("later", np.float64)])
 TOTALS = np.dtype(
     [
         ("nodes", np.int64),
@@ -58,6 +63,8 @@ class Tree(NamedTuple):
     nodes: Array  # [node] of NODE. A parent comes before its children.
     edges: Array  # [edge] of EDGE. Those of one node lie together.
     observations: Array  # [node, word]: the code of the one that leads to it.
+    node_risks: Array  # [node] of RISK. Both are empty unless the game can tell a failure.
+    edge_risks: Array  # [edge] of RISK
     keys: Array  # [node]: a hash of the whole history.
     table: Array
     totals: Array  # One TOTALS.
@@ -68,11 +75,13 @@ def edges_per_node(action_count: int) -> int:
     return action_count or _EDGES_PER_NODE
 
 
-def new_tree(capacity: int, action_count: int, observation_words: int) -> Tree:
+def new_tree(capacity: int, action_count: int, observation_words: int, *, has_risks: bool = False) -> Tree:
     return Tree(
         nodes=np.empty(capacity, NODE),
         edges=np.empty(capacity * edges_per_node(action_count), EDGE),
         observations=np.empty((capacity, observation_words), np.int32),
+        node_risks=np.empty(capacity * has_risks, RISK),
+        edge_risks=np.empty(capacity * edges_per_node(action_count) * has_risks, RISK),
         keys=np.zeros(capacity, np.uint64),
         table=new_table(capacity),
         totals=np.zeros(1, TOTALS),
@@ -80,8 +89,9 @@ def new_tree(capacity: int, action_count: int, observation_words: int) -> Tree:
     )
 
 
-def bytes_per_node(action_count: int, observation_words: int) -> int:
-    return NODE.itemsize + edges_per_node(action_count) * EDGE.itemsize + 4 * observation_words + _INDEX_BYTES
+def bytes_per_node(action_count: int, observation_words: int, *, has_risks: bool = False) -> int:
+    edges, risk = edges_per_node(action_count), has_risks * RISK.itemsize
+    return NODE.itemsize + risk + edges * (EDGE.itemsize + risk) + 4 * observation_words + _INDEX_BYTES
 
 
 def node_count(tree: Tree) -> int:
@@ -100,6 +110,9 @@ def with_capacity(tree: Tree, capacity: int) -> Tree:
     edges = grown(tree.edges, capacity * edges_per_node(tree.action_count), tree.totals[0]["edges"])
     observations = grown(tree.observations, capacity, count)
     larger = tree._replace(nodes=nodes, edges=edges, observations=observations, keys=keys, table=new_table(capacity))
+    if len(tree.node_risks):
+        edge_risks = grown(tree.edge_risks, len(edges), tree.totals[0]["edges"])
+        larger = larger._replace(node_risks=grown(tree.node_risks, capacity, count), edge_risks=edge_risks)
     index_keys(larger.table, keys, 0, count)
     return larger
 
@@ -125,6 +138,7 @@ def blank_edge(tree: Tree, index: int) -> None:
     edge = tree.edges[index]
     edge.visits = edge.pending = edge.branches = 0
     edge.mean_return = edge.total_reward = edge.prior = 0.0
+    edge.is_too_risky = edge.is_excluded = False
 
 
 @helper
@@ -159,7 +173,7 @@ def add_node(tree: Tree, parent: int, key: np.uint64, action: int, observation: 
 def keep_subtree(tree: Tree, target: Tree, action: int, observation: Array, new_indices: Array) -> None:
     """Make the root's child the root of `target`, and drop all that is not below it.
 
-    `target` is the tree itself, or shares its keys, table and totals. `new_indices` is working space.
+    `target` is the tree itself, or shares its keys, table, risks and totals. `new_indices` is working space.
     """
     count = tree.totals[0].nodes
     root = find_node(tree, child_key(tree, ROOT, action, observation)) if count else EMPTY
@@ -170,6 +184,10 @@ def keep_subtree(tree: Tree, target: Tree, action: int, observation: Array, new_
         if node == root or parent != EMPTY:
             for edge in range(tree.action_count):
                 target.edges[kept * tree.action_count + edge] = tree.edges[node * tree.action_count + edge]
+            if len(tree.node_risks):
+                tree.node_risks[kept] = tree.node_risks[node]
+                risks = tree.edge_risks[node * tree.action_count :][: tree.action_count]
+                copy(risks, tree.edge_risks[kept * tree.action_count :])
             copy(tree.observations[node], target.observations[kept])
             tree.keys[kept] = tree.keys[node]
             target.nodes[kept] = tree.nodes[node]

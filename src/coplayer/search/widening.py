@@ -107,6 +107,8 @@ def _add_edge(tree: Tree, widening: Widening, index: int, action: Array) -> int:
             return as_int(EMPTY)
         for edge in range(count):
             tree.edges[totals.edges + edge] = tree.edges[node.first_edge + edge]
+            if len(tree.edge_risks):
+                tree.edge_risks[totals.edges + edge] = tree.edge_risks[node.first_edge + edge]
             copy(widening.candidates[node.first_edge + edge], widening.candidates[totals.edges + edge])
         node.first_edge = totals.edges
         totals.edges += max(1, 2 * count)

@@ -122,6 +122,13 @@ def checked_actors(game: Game, state: Any) -> list[int]:
     return [whole_number("Each agent to act", agent, 0, len(game.action_counts) - 1) for agent in listed]
 
 
+def checked_failure(game: Game, state: Any, agent: int) -> bool:
+    given = game.has_failed(state, agent)
+    if not isinstance(given, int | np.bool_ | np.integer):
+        raise InputError(f"has_failed must return True or False, not {reprlib.repr(given)}.")
+    return bool(given)
+
+
 def checked_legal(game: Game, state: Any, agent: int) -> list[int]:
     return checked_legal_result(game, game.legal_actions(state, agent), agent)
 

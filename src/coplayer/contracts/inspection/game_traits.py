@@ -51,6 +51,10 @@ def has_continuous_actions(game: Game) -> TypeGuard[ContinuousGame]:
     return isinstance(game, ContinuousGame)
 
 
+def tells_failures(game: Game) -> bool:
+    return overrides(game, Game, "has_failed")
+
+
 def has_likelihood(game: Game) -> bool:
     """Whether its observations are weighed by a likelihood, in place of being matched."""
     return overrides(game, Game, "observation_log_likelihood")

@@ -76,6 +76,8 @@ class Archive:
             "contents": contents._asdict() | {"states": states},
             "things": writer.things,
         }
+        if (survival := self._engine.search.risk.survival) < 1:
+            header["survival"] = survival
         arrays = {"prior": prior.types, "manners": prior.noise_shares, "changed": standing.changed, **trie._asdict()}
         if (odds := standing.tracks[0].odds) is not None:
             arrays["odds"] = odds
@@ -93,6 +95,8 @@ class Archive:
             held, states = self._checked_particles(arrays, trie, states, reader)
             standing, steps = self._checked_standing(header, arrays, held), header["steps"]
             require(type(steps) is int and 0 <= steps < (self._game.max_steps or math.inf))
+            survival = float(header.get("survival", 1))
+            require(0 <= survival <= 1)
         except FileError:
             raise
         except _DAMAGE as error:
@@ -105,7 +109,7 @@ class Archive:
             warn_caller(
                 f"The episode in {path} is restored, but {cause}. Make sure that it is the same, or call reset."
             )
-        return steps, functools.partial(self._put, trie, contents, held, states, standing, steps)
+        return steps, functools.partial(self._put, trie, contents, held, states, standing, steps, survival)
 
     def _checked_particles(
         self, arrays: Mapping[str, Array], trie: histories.Trie, written: list[Any], reader: Reader
@@ -162,6 +166,7 @@ class Archive:
         states: list[Any],
         standing: Standing,
         steps: int,
+        survival: float,
         rng: np.random.Generator,
     ) -> None:
         """Put a checked episode in the engine. The tracks' particles are views of `held`."""
@@ -175,6 +180,7 @@ class Archive:
         pairs = zip(standing.tracks, rows, strict=True)
         tracks = [each._replace(particles=each.particles._replace(seats=own.copy())) for each, own in pairs]
         self._engine.go_on_from(standing._replace(tracks=tracks), seats[count:, simulator.world.agent], steps, rng)
+        self._engine.search.risk.restart(survival)
         with simulator.running():
             histories.warm_up(
                 simulator, np.append(self._engine.posterior.particles.seats, self._engine.search.own_seats)

@@ -65,6 +65,8 @@ def _prepared(game: Game, players: Players, settings: Settings, payoff_seconds: 
     policies, options, type_policies, prior, meta_policy = players
     seconds, most_seconds = _time_limits(settings, payoff_seconds)
     insists = settings.preparation is not None or wanted is not None
+    if not seconds and settings.risk is not None:
+        return Derived(reason="A prepared value would not tell the chance of failing beyond the tree.")
     if not seconds:
         return Derived(reason="There is no time for preparation." if settings.preparation == 0 else "")
     if isinstance(game, ContinuousGame) or game.discount == 0:
