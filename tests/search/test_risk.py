@@ -39,7 +39,7 @@ class Crossings(cp.Game):
         return 1 - survival, total
 
     def best_plan(self, risk):
-        plans = [plan for plan in itertools.product((SAFE, BOLD), repeat=self.max_steps)]
+        plans = itertools.product((SAFE, BOLD), repeat=self.max_steps)
         within = [plan for plan in plans if self.failure_and_return(plan)[0] <= risk]
         return max(within, key=lambda plan: self.failure_and_return(plan)[1])
 

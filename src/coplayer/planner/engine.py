@@ -76,9 +76,8 @@ class Engine(Updater):
         # An opening's keys must outlast its episode. Another clock may stand still until the first `reset`.
         has_lasting_keys = is_compiled_game(game) and all_compiled(game, [each.policy for each in known.policies])
         may_open = has_lasting_keys and (clock is time.perf_counter or settings.simulations is not None)
-        firsts = functools.cache(
-            lambda: first_observations(game, agent) if may_open and not tells_failures(game) else []
-        )
+        may_open &= not tells_failures(game)  # An opening holds no failure probabilities.
+        firsts = functools.cache(lambda: first_observations(game, agent) if may_open else [])
         findings = Findings(own, derived, has_uncopied_bots, lambda: len(firsts()))
         self.strategy = strategy = choose_strategy(game, settings, findings)
         if strategy.short_horizons != NEVER and has_likelihood(game):
@@ -199,7 +198,7 @@ def needs_processes(game: Game, population: Population, agent: int, settings: Se
     own = roster.own_names(agent) if settings.search_policy is None else [settings.search_policy]
     names = {name for joint in roster.types(agent) for name in joint.names} | set(own) & set(roster.policies)
     is_compiled = all_compiled(game, [roster.policies[name] for name in names])
-    has_python_parts = tells_failures(game) or calls_python(settings.wanted_selection, settings.wanted_leaf_value)
+    has_python_parts = calls_python(game, settings.wanted_selection, settings.wanted_leaf_value)
     return settings.threads > 1 and (has_python_parts or not is_compiled)
 
 

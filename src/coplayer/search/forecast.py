@@ -54,9 +54,9 @@ def _play(model: Model, tree: Tree, candidates: Array, roots: Roots, rules: Rule
     node, steps = as_int(ROOT if tree.totals[0].nodes else EMPTY), 0
     while steps < len(states):
         action = as_int(EMPTY) if node == EMPTY else _planned_action(model, tree, node)
-        if steps == 0 and rules.root_action >= 0:
-            if world.is_continuous or interface.legal_actions(model, lane)[rules.root_action]:
-                action = rules.root_action
+        is_chosen = steps == 0 and rules.root_action >= 0
+        if is_chosen and (world.is_continuous or interface.legal_actions(model, lane)[rules.root_action]):
+            action = rules.root_action
         if action != EMPTY and world.is_continuous:
             copy(candidates[tree.nodes[node].first_edge + action], world.numbers[lane, world.agent])
         world.actions[lane, world.agent] = max(0, action)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from coplayer.native.compiler import helper
+from coplayer.native.compiler import helper, rarely
 from coplayer.search.rules import MEAN, Rules
 
 ROUNDING = 1e-9  # Numbers that differ by a smaller share are equal, so that rounding decides no tie.
@@ -23,6 +23,7 @@ _MOST_GAPS_IN_A_SPAN = 100.0  # A wider range of values holds a huge penalty.
 _MEMORY = 2000  # The noise is a mean of about so many errors.
 # The running median moves by at most this share of itself: the first over the root of the count, but never less.
 _FIRST_STRIDE, _LEAST_STRIDE = 4.0, 0.02
+_SETTLED_ERRORS = round((_FIRST_STRIDE / _LEAST_STRIDE) ** 2)
 
 
 @helper
@@ -52,7 +53,9 @@ def note_error(totals: Any, found: float, expected: float) -> None:
     totals.errors += 1
     if totals.errors == 1:
         totals.median_error = error
-    stride = 1 + max(_LEAST_STRIDE, _FIRST_STRIDE / sqrt(totals.errors))
+    stride = 1 + _LEAST_STRIDE
+    if rarely(totals.errors < _SETTLED_ERRORS):
+        stride = 1 + _FIRST_STRIDE / sqrt(totals.errors)
     totals.median_error = min(max(error, totals.median_error / stride), totals.median_error * stride)
     limit = _OUTLYING_ERROR * totals.median_error
     if error <= limit:

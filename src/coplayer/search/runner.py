@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.game_calls import checked_failure
 from coplayer.contracts.inspection.game_traits import tells_failures
 from coplayer.contracts.settings import Settings, Sizes
@@ -33,9 +34,9 @@ _TREE_SHARE, _WIDENING_TREE_SHARE = 0.1, 0.3  # Of a thread's memory.
 _MOST_WIDENING_BYTES = 2e9  # A system may refuse a huge array, even if it is never touched.
 
 
-def calls_python(selection: Any, leaf_value: Any) -> bool:
-    """Whether a search with this selection rule and this leaf value calls Python, whatever its game."""
-    return is_python_rule(selection) or callable(leaf_value) or leaf_value == HEURISTIC
+def calls_python(game: Game, selection: Any, leaf_value: Any) -> bool:
+    """Whether a search with this selection rule and this leaf value calls Python, even if its model does not."""
+    return tells_failures(game) or is_python_rule(selection) or callable(leaf_value) or leaf_value == HEURISTIC
 
 
 class Runner:
@@ -75,9 +76,7 @@ class Runner:
         value_code = id(self._value_callback) if self._value_callback else 0
         codes = value_code, id(self._failure_callback) if has_risks else 0
         self._lanes = new_lanes(sizes.lanes, rules.horizon, action_count, evaluator.potential, rule, *codes)
-        self._calls_python = (
-            simulator.calls_python or has_risks or calls_python(strategy.selection, strategy.leaf_value)
-        )
+        self._calls_python = simulator.calls_python or calls_python(game, strategy.selection, strategy.leaf_value)
         has_python_batches = simulator.calls_python or rules.has_given_value
         self._is_paced = has_python_batches and sizes.lanes > 1 and settings.simulations is None
         self._width = 1 if self._is_paced else sizes.lanes

@@ -176,9 +176,8 @@ class Search:
         self._forecasts += 1
         rng = np.random.default_rng([int(self._simulator.world.stream[0]), self._forecasts])
         roots = new_roots(particles, self._meta_policy, self.own_seats, len(self._meta_policy), 0)
-        return self.runners[0].futures(
-            with_new_scenarios(roots, rng), self._rules._replace(horizon=steps), count, self._chosen
-        )
+        rules = self._rules._replace(horizon=steps)
+        return self.runners[0].futures(with_new_scenarios(roots, rng), rules, count, self._chosen)
 
     def ponder(self, situation: Situation, budget: Budget, action: int) -> None:
         """Grow the tree below an action that has been taken."""
@@ -289,7 +288,6 @@ class Search:
         for other in others:
             for action, theirs in choice.levelled(other, own, potential).items():
                 ours = own.get(action, ActionStatistics(0, 0.0))
-                own[action] = choice.pooled(
-                    [ours, theirs._replace(reward=ours.reward, failure_at_once=ours.failure_at_once)]
-                )
+                theirs = theirs._replace(reward=ours.reward, failure_at_once=ours.failure_at_once)
+                own[action] = choice.pooled([ours, theirs])
         return own, potential

@@ -86,7 +86,6 @@ def _select_by_advantage(tree: Tree, index: int, legal: Array, legal_count: int,
     uniform_share = rules.exploration_mix / legal_count
     bonus_scale = rules.exploration * sqrt(node.visits)
     least_visits = max(_least_visits(tree, index, legal_count, rules), 1.0 * rules.uses_ucb)
-    lowest_advantage = max(-1.0, (tree.totals[0].lowest - node.value) * scale) if scale else 0.0
     first_untried = rules.first_untried if index == ROOT else 0
 
     best_action, best_score = as_int(EMPTY), -inf
@@ -95,14 +94,16 @@ def _select_by_advantage(tree: Tree, index: int, legal: Array, legal_count: int,
         tries = edge.visits + edge.pending
         preference = edge.prior * node.prior_scale
         advantage = -_RISKY_DEFICIT if edge.is_too_risky else (edge.mean_return - node.value) * scale
-        if tries + 1 <= least_visits:
+        if rarely(tries + 1 <= least_visits):
             score = _FORCED - 2 * tries + preference - (action < first_untried)
         elif rarely(rules.uses_ucb):
             score = advantage * (edge.visits > 0) + rules.exploration * sqrt(log_visits / tries)
         else:
-            untried = lowest_advantage if rules.has_critic else _UNTRIED_DEFICIT * (preference - 1)
+            if rarely(edge.visits == 0):
+                lowest = max(-1.0, (tree.totals[0].lowest - node.value) * scale) if scale else 0.0
+                advantage = lowest if rules.has_critic else _UNTRIED_DEFICIT * (preference - 1)
             prior = (1 - rules.exploration_mix) * edge.prior + uniform_share
-            score = (advantage if edge.visits else untried) + bonus_scale * prior / (1 + tries)
+            score = advantage + bonus_scale * prior / (1 + tries)
         is_better = score > best_score + ROUNDING or best_action == EMPTY
         if is_better and (tree.action_count == 0 or legal[action]):
             best_action, best_score = action, score
