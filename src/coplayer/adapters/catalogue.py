@@ -24,8 +24,8 @@ LIBRARIES: dict[str, Any] = {
 def make(name: str | os.PathLike[str], /, **settings: Any) -> Any:
     """Make a built-in game, or one from a model file, gymnasium:ID, openspiel:NAME(PARAMETERS) or posggym:ID.
 
-    Built in are driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, rock-paper-scissors, foraging
-    and overcooked-KITCHEN. docs/games.md lists their settings, such as `map` and `agent_count`. All games take
+    Built in are driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, rock-paper-scissors, foraging,
+    hanabi and overcooked-KITCHEN. docs/games.md lists their settings, such as `map` and `agent_count`. All games take
     `max_steps`. Files and libraries' games take `discount`, and a library's own settings.
 
     Args:

@@ -24,7 +24,7 @@ GameName = Annotated[
     Argument(
         metavar="GAME",
         help="driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, rock-paper-scissors, foraging, "
-        f"overcooked-KITCHEN ({KITCHENS}), a .pomdp or .dpomdp file, "
+        f"hanabi, overcooked-KITCHEN ({KITCHENS}), a .pomdp or .dpomdp file, "
         "file.py:name, module:name, gymnasium:ID, openspiel:NAME or posggym:ID.",
     ),
 ]

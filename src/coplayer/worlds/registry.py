@@ -14,6 +14,8 @@ from coplayer.worlds.driving.drivers import Driver
 from coplayer.worlds.driving.rules import Driving
 from coplayer.worlds.foraging.foragers import Forager
 from coplayer.worlds.foraging.rules import Foraging
+from coplayer.worlds.hanabi.built_in import make_hanabi
+from coplayer.worlds.hanabi.partners import Partner
 from coplayer.worlds.intercept.interceptors import Interceptor
 from coplayer.worlds.intercept.rules import Intercept
 from coplayer.worlds.overcooked.cooks import Cook
@@ -34,6 +36,7 @@ GAMES: dict[str, Callable[..., Game]] = {
     "intercept": Intercept,
     "rock-paper-scissors": RockPaperScissors,
     "foraging": Foraging,
+    "hanabi": make_hanabi,
     **{PREFIX + kitchen: Kitchen for kitchen in KITCHENS},
 }
 SHIPPED = {folder.name: folder for folder in sorted(Path(__file__).parent.glob("*/shipped/*/"))}
@@ -54,7 +57,7 @@ def has_usual_rules(game: Game) -> bool:
 
 
 def scripted_class(game: Game) -> Any:
-    for policy_class in (Driver, Runner, Hunter, Interceptor, Thrower, Forager, Cook):
+    for policy_class in (Driver, Runner, Hunter, Interceptor, Thrower, Forager, Cook, Partner):
         if isinstance(game, policy_class.game_class):
             return policy_class
     raise InputError(f"There are no scripted policies for {identity(game)}. Build a Population for it.")

@@ -1,0 +1,1 @@
+"""Hanabi, and six rule-based partners: ordinary classes, which `jit` compiles."""

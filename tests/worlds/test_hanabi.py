@@ -1,0 +1,169 @@
+"""Hanabi, against OpenSpiel and the recorded games of its partners."""
+
+import gzip
+import json
+import re
+from collections import Counter
+
+import numpy as np
+import paper
+import pytest
+
+import coplayer as cp
+from coplayer.worlds.hanabi import cards, rules
+
+RECORDED = paper.FOLDER.parent / "hanabi/games.jsonl.gz"
+NUMBERS = {f"{colour}{rank + 1}": 5 * place + rank for place, colour in enumerate("RYGWB") for rank in range(5)}
+PARTNERS = ["iggi", "internal", "outer", "van-den-bergh", "piers", "flawed"]
+
+
+def dealt(players, names):
+    """The first state with these cards, and the rest of them."""
+    count = 5 if players <= 3 else 4
+    numbers = [NUMBERS[name] for name in names]
+    hands = [sum(numbers[count * seat + slot] << 5 * slot for slot in range(count)) for seat in range(players)]
+    return rules.first_state(tuple(hands)), numbers[count * players :]
+
+
+def as_openspiel_writes(view):
+    """The observation string, from the readable properties alone. The discards are sorted."""
+
+    def line(slot):
+        told = (slot.colours if slot.colour_told else "X") + (str(slot.ranks[0]) if slot.rank_told else "X")
+        return f"{slot.card or 'XX'} || {told}|{slot.colours}{''.join(map(str, slot.ranks))}\n"
+
+    hands = "-----\n".join("".join(map(line, slots)) for slots in [view.hand, *view.others.values()])
+    stacks = "".join(f"{colour}{height} " for colour, height in view.stacks.items())
+    head = f"Life tokens: {view.lives}\nInfo tokens: {view.tokens}\nFireworks: {stacks}\nHands:\n"
+    return f"{head}{hands}Deck size: {view.deck_size}\n", sorted(map(str, view.discards))
+
+
+@pytest.mark.parametrize("players", [2, 3, 4, 5])
+def test_it_agrees_with_openspiel_step_for_step(players):
+    pyspiel = pytest.importorskip("pyspiel")
+    from coplayer.adapters.openspiel.hanabi import view_in
+
+    game, spiel = cp.make("hanabi", players=players), pyspiel.load_game("hanabi", {"players": players})
+    assert game.action_counts == (spiel.num_distinct_actions(),) * players
+    rng, endings = np.random.default_rng(players), Counter()
+    for episode in range(9):
+        (state, views), theirs = game.initial(rng), spiel.new_initial_state()
+        for seat in range(players):
+            for slot in views[seat - 1].others[seat]:
+                theirs.apply_action(NUMBERS[str(slot.card)])
+        for _ in range(game.max_steps):
+            (seat,) = game.agents_to_act(state)
+            legal = list(game.legal_actions(state, seat))
+            assert (seat, legal) == (theirs.current_player(), theirs.legal_actions())
+            assert legal == views[seat].legal_actions
+            # Random play soon loses its lives, so two games in three peek, and reach the end of the deck.
+            hand = views[seat - 1].others[seat]
+            plays = {views[seat].play(place): views[seat].is_playable(slot.card) for place, slot in enumerate(hand)}
+            wanted = [action for action in legal if plays.get(action, episode % 3 == 1 or not any(plays.values()))]
+            action = int(rng.choice(wanted if episode % 3 and wanted else legal))
+            before = theirs.returns()[0]
+            state, views, rewards, done = game.step(state, [action * (each == seat) for each in range(players)], rng)
+            theirs.apply_action(action)
+            if theirs.is_chance_node():
+                theirs.apply_action(NUMBERS[str(views[seat - 1].others[seat][-1].card)])
+            assert list(rewards) == [theirs.returns()[0] - before] * players
+            assert list(done) == [theirs.is_terminal()] * players
+            for each, view in enumerate(views):
+                table, discards = theirs.observation_string(each).replace("Cur player\n", "").split("Discards:")
+                assert as_openspiel_writes(view) == (table, sorted(discards.split()))
+            assert view_in(theirs, state.turn) == views[state.turn]
+            if done[0]:
+                break
+        assert theirs.is_terminal()
+        endings["lives" if state.lives == 0 else "deck"] += 1
+    assert endings["lives"] and endings["deck"]
+
+
+@pytest.mark.skipif(not RECORDED.exists(), reason="The recorded games are not in ../shared/hanabi.")
+def test_every_recorded_move_is_one_that_its_partner_may_make():
+    partners = cp.load_population("hanabi").policies
+    assert list(partners) == PARTNERS
+    with gzip.open(RECORDED) as file:
+        games = list(map(json.loads, file))
+    surprise = expected = variance = 0.0
+    for recorded in games:
+        state, deck = dealt(2, recorded["cards"].split())
+        for action in recorded["moves"]:
+            assert not rules.is_over(state)
+            seat, partner = state.turn, partners[recorded["players"][state.turn]]
+            chances = np.array(partner.probabilities(partner.start(rules.view_of(state, seat))))
+            assert chances[action] > 0, (recorded, state)
+            if chances[action] < 1:
+                logs = np.log(possible := chances[chances > 0])
+                surprise -= np.log(chances[action])
+                expected -= possible @ logs
+                variance += possible @ logs**2 - (possible @ logs) ** 2
+            state = rules.after_move(state, action)
+            if action < 10 and state.deck and not rules.is_over(state):
+                state = rules.after_draw(state, seat, deck.pop(0))
+        assert rules.is_over(state) and rules.score(state) == recorded["score"]
+    assert len(games) == 540
+    assert abs(surprise - expected) < 4 * variance**0.5  # The random moves also have the right probabilities.
+
+
+def test_each_copy_is_as_likely_to_be_drawn_and_a_changed_pile_mostly_gives_the_same_card():
+    pile = cards.FULL_DECK - 2 * cards.one(0) - cards.one(4) - cards.one(11)
+    other = pile + cards.one(4) - cards.one(20)
+    draws = [
+        [cards.drawn(each, rng) for _ in range(20_000)] for each in (pile, other) for rng in [np.random.default_rng(0)]
+    ]
+    expected = np.bincount(cards.cards_in(pile)) / 46 * 20_000
+    counts = np.bincount(draws[0])
+    assert counts[4] == 0
+    assert (np.square(counts - expected) / expected.clip(min=1)).sum() < 50  # Chi-squared of 23 degrees, at 0.001.
+    assert np.equal(*draws).mean() > 0.94  # All but 2 of the 47 copies in either are in both.
+
+
+@pytest.mark.parametrize("players", [2, 3, 5])
+def test_a_start_given_a_first_observation_leads_to_that_observation(players):
+    game, rng = cp.make("hanabi", players=players), np.random.default_rng(0)
+    for _ in range(30):
+        first, views = game.initial(rng)
+        state = first
+        agent = int(rng.integers(min(players, 3)))
+        while state.turn != agent:
+            state, views, _, _ = game.step(state, [rng.choice(game.legal_actions(state, state.turn))] * players, rng)
+        start, _ = game.initial_given(agent, views[agent], rng)
+        assert rules.view_of(start, agent) == rules.view_of(first, agent)
+        own = rules.view_of(start, (agent + 1) % players).others[agent]
+        assert all(slot.card in told.candidates for slot, told in zip(own, views[agent].hand, strict=True))
+
+
+def test_the_readable_observation_names_the_moves_and_the_actions():
+    game, rng = cp.make("hanabi", players=3), np.random.default_rng(0)
+    state, _ = dealt(3, ["R1", "R2", "R3", "R4", "R5", "Y1", "B1", "Y3", "Y4", "Y5", "G1", "G2", "G3", "G4", "G5"])
+    view = rules.view_of(state, 0)
+    assert (view.discard(1), view.play(1), view.hint("Y"), view.hint("G", to=2), view.hint(1, to=2)) == (
+        1,
+        6,
+        11,
+        17,
+        25,
+    )
+    state, views, _, _ = game.step(state, (view.hint(1), 0, 0), rng)
+    assert [(slot.card, slot.ranks, slot.rank_told) for slot in views[1].hand[1:3]] == [
+        (None, (1,), True),
+        (None, (2, 3, 4, 5), False),
+    ]
+    state, views, rewards, _ = game.step(state, (0, views[1].play(1), 0), rng)
+    assert views[2].moves == [(0, 20, "hint", None, None, 1, 1), (1, 6, "play", 1, ("B", 1), None, None)]
+    assert list(rewards) == [1, 1, 1] and views[2].stacks == {"R": 0, "Y": 0, "G": 0, "W": 0, "B": 1}
+    for wrong, message in [((6,), "rank must be"), (("red",), "colour"), (("R", 0), "itself")]:
+        with pytest.raises(cp.InputError, match=message):
+            view.hint(*wrong)
+
+
+def test_wrong_settings_and_illegal_moves_are_refused():
+    for settings, message in [({"players": 6}, "from 2 to 5"), ({"players": 3, "agent_count": 3}, "one of them")]:
+        with pytest.raises(cp.InputError, match=message):
+            cp.make("hanabi", **settings)
+    game = cp.make("hanabi")
+    state, _ = dealt(2, ["R1", "R2", "R3", "R4", "R5", "Y1", "Y2", "Y3", "Y4", "Y5"])
+    for action in (0, 10, 20, -1):  # A discard with all tokens, and a hint that touches nothing.
+        with pytest.raises(cp.InputError, match=re.escape("legal_actions(state")):
+            game.step(state, (action, 0), np.random.default_rng(0))
