@@ -5,11 +5,12 @@ import reprlib
 import sys
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import typer
 
-from coplayer.cli import views
+from coplayer.cli import hanabi, views
 from coplayer.cli.terminal import printable
 from coplayer.contracts.continuous_game import ContinuousGame
 from coplayer.contracts.game import Game
@@ -20,6 +21,8 @@ from coplayer.evaluation.episode import Guest, Referee
 from coplayer.support.checks import whole_number
 from coplayer.support.progress import messages
 from coplayer.worlds.built_in import MapGame
+from coplayer.worlds.hanabi.drawing import moves_text
+from coplayer.worlds.hanabi.rules import Hanabi
 from coplayer.worlds.rock_paper_scissors.rules import RockPaperScissors
 
 
@@ -29,27 +32,44 @@ def guest_in(referee: Referee, seat: int | None) -> Guest | None:
     game = referee.game
     if whole_number("--human", seat, 0, len(game.action_counts) - 1) == referee.agent:
         raise InputError(f"The planner is agent {seat}. Give --human another agent, or move the planner with --agent.")
-    remedy = "numbers with spaces between" if isinstance(game, ContinuousGame) else "its number or its name"
 
     def choose(state: Any, observation: Any) -> Any:
+        if isinstance(game, Hanabi):
+            messages.print(f"\n{moves_text(observation, seat)}\n")
         view = views.guest_view(game, seat, state, referee.belief)
         messages.print(view, soft_wrap=False)
-        if not isinstance(game, MapGame | RockPaperScissors):
+        if not isinstance(game, MapGame | RockPaperScissors | Hanabi):
             messages.print(printable(f"You see: {reprlib.repr(observation)}"))
+        if isinstance(game, Hanabi):
+            return _answered(hanabi.menu(observation), partial(hanabi.read_move, observation))
         menu, read = _menu(game, state, seat)
-        while True:
-            messages.print(printable(f"Your action ({menu}, or q to quit): "), end="")
-            line = sys.stdin.readline()
-            answer = line.strip().lower()
-            with contextlib.suppress(KeyError, ValueError, InputError):
-                return read(answer)
-            if answer in ("q", "quit"):
-                raise typer.Exit
-            if not line:
-                raise CoplayerError("The input ended before the episode did. Give an action for every step.")
-            messages.print(printable(f"{answer!r} is not one of those. Type {remedy}."))
+        return _answered(menu, partial(_read_or_refuse, game, read))
 
     return Guest(seat, choose)
+
+
+def _answered(menu: str, read: Callable[[str], Any]) -> Any:
+    """Ask until `read` takes an answer. Its errors are shown to the person."""
+    while True:
+        messages.print(printable(f"Your action ({menu}, or q to quit): "), end="")
+        line = sys.stdin.readline()
+        answer = line.strip().lower()
+        try:
+            return read(answer)
+        except InputError as error:
+            refusal = str(error)
+        if answer in ("q", "quit"):
+            raise typer.Exit
+        if not line:
+            raise CoplayerError("The input ended before the episode did. Give an action for every step.")
+        messages.print(printable(refusal))
+
+
+def _read_or_refuse(game: Game, read: Callable[[str], Any], answer: str) -> Any:
+    with contextlib.suppress(KeyError, ValueError, InputError):
+        return read(answer)
+    remedy = "numbers with spaces between" if isinstance(game, ContinuousGame) else "its number or its name"
+    raise InputError(f"{answer!r} is not one of those. Type {remedy}.")
 
 
 def _menu(game: Game, state: Any, seat: int) -> tuple[str, Callable[[str], Any]]:

@@ -150,9 +150,23 @@ def duel(
     html: shared.Html = None,
 ) -> None:
     """Play rock-paper-scissors against coplayer. It shows what it believes of you."""
+    _play_with_person("rock-paper-scissors", max_steps=throws, remember=remember, html=html)
+
+
+@_command("hanabi --players 3")
+def hanabi(
+    players: Annotated[int, typer.Option(help="From 2 to 5. Rule-based partners take the further seats.")] = 2,
+    remember: shared.Remember = None,
+    html: shared.Html = None,
+) -> None:
+    """Play Hanabi with coplayer as your partner."""
+    _play_with_person("hanabi", agent_count=players, remember=remember, html=html)
+
+
+def _play_with_person(game: str, **options: Any) -> None:
     usual = {name: each.default for name, each in inspect.signature(play).parameters.items()}
-    chosen = {"game": "rock-paper-scissors", "human": 1, "robust": True, "preparation": 0, "max_steps": throws}
-    _run("play", usual | chosen | {"seed": secrets.randbelow(2**32), "remember": remember, "html": html})
+    chosen = {"game": game, "human": 1, "robust": True, "preparation": 0, "seed": secrets.randbelow(2**32)}
+    _run("play", usual | chosen | options)
 
 
 @_command("cook coordination-ring --speed 4")

@@ -25,6 +25,8 @@ from coplayer.population.types import label
 from coplayer.support.checks import real_number, whole_number
 from coplayer.support.progress import messages
 from coplayer.worlds.built_in import MapGame
+from coplayer.worlds.hanabi.drawing import moves_text
+from coplayer.worlds.hanabi.rules import Hanabi, view_of
 
 
 def play(referee: Referee, options: SimpleNamespace) -> dict[str, Any]:
@@ -68,14 +70,16 @@ def _show(steps: Iterator[Step], referee: Referee, options: SimpleNamespace, pau
             if live:
                 live.update(view, refresh=True)
                 time.sleep(pause)
-            elif has_guest:
+            elif has_guest and not isinstance(game, Hanabi):  # There, the person is told the moves at each turn.
                 moves = [f"agent {n}: {action_name(game, n, action)}" for n, action in enumerate(step.actions)]
                 score = f"The planner's return is {total_reward + step.reward:g}"
                 messages.print(printable(f"Played {', '.join(moves)}. {score}.\n"))
-            elif not options.as_json:
+            elif not (has_guest or options.as_json):
                 output.print(view, "")
             total_reward += step.reward
             records.append(_step_record(game, step))
+        if has_guest and isinstance(game, Hanabi):
+            messages.print(f"\n{moves_text(view_of(step.next_state, options.human), options.human)}\n")
         true_type = None if has_guest else step.true_type
         ending = views.ending_view(game, options.agent, len(records), step, total_reward, true_type)
         if live:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from rich import box
 from rich.console import Group, RenderableType
@@ -22,6 +23,8 @@ from coplayer.native.compiler import Array
 from coplayer.population.payoffs import Payoffs
 from coplayer.population.types import TypeKey, label
 from coplayer.worlds.grid import GridGame
+from coplayer.worlds.hanabi.drawing import table_text
+from coplayer.worlds.hanabi.rules import Hanabi, view_of
 from coplayer.worlds.overcooked.drawing import COUNTER_TOP
 from coplayer.worlds.overcooked.rules import Kitchen
 
@@ -36,10 +39,13 @@ _KITCHEN_STYLES = {
     "dish(es)?": "cyan",
     "soup|ready|serve": "magenta",
 }
+_CARD_STYLES = {"R": "red", "Y": "yellow", "G": "green", "W": "bold", "B": "bright_blue"}
 _DEPARTURES = "that none fits", "random actions", "changed type", "learned type"
 
 
-def _board(game: Game, state: object, agent: int) -> Text:
+def _board(game: Game, state: Any, agent: int) -> Text:
+    if isinstance(game, Hanabi):
+        return _coloured_cards(game.draw(state))
     text = Text(printable(game.draw(state)))
     if isinstance(game, GridGame):
         text.highlight_regex(r"[#.]", "dim")
@@ -48,6 +54,13 @@ def _board(game: Game, state: object, agent: int) -> Text:
     if isinstance(game, GridGame | Kitchen):
         for piece in re.finditer(r"[<>^v](\d)[<>^v]" if isinstance(game, Kitchen) else r"[^\d\s#.](\d)", text.plain):
             text.stylize("bold green" if piece[1] == str(agent) else "bold red", *piece.span())
+    return text
+
+
+def _coloured_cards(table: str) -> Text:
+    text = Text(table)
+    for colour, style in _CARD_STYLES.items():
+        text.highlight_regex(rf"{colour}\d*(?![a-z])", style)
     return text
 
 
@@ -77,18 +90,20 @@ def step_view(game: Game, agent: int, number: int, step: Step, total_reward: flo
             style = "green" if tried[place] == decision.action else ""
             actions.add_row(name, _bar(visits / (sum(decision.visits) or 1)), value, style=style)
         side += [actions, Text(f"{decision.simulations:,} simulations, depth {decision.depth}", "dim")]
-    return _beside_board(game, step.state, agent, side)
+    return _beside(_board(game, step.state, agent), side)
 
 
-def guest_view(game: Game, seat: int, state: object, belief: Belief | None) -> RenderableType:
+def guest_view(game: Game, seat: int, state: Any, belief: Belief | None) -> RenderableType:
     """The board for a person in `seat`, and the planner's belief about them."""
     side: list[RenderableType] = [Text(f"You are agent {seat}", "bold")]
     if belief is not None:
         unknown = belief.unknown_probability if is_robust(belief) else None
         side += [Text(), Text("Who does the planner take you for?", "bold")]
-        side += [_belief(belief.type_probabilities(), unknown, model_mismatch_of(belief), None)]
+        side += [_belief(belief.type_probabilities(seat), unknown, model_mismatch_of(belief), None)]
         side += [Text(f"Observations that fit no type: {belief.surprises}", "yellow")] if belief.surprises else []
-    return _beside_board(game, state, seat, side)
+    if isinstance(game, Hanabi):  # Its drawing would show the person's own cards.
+        return _beside(_coloured_cards(table_text(view_of(state, seat))), side)
+    return _beside(_board(game, state, seat), side)
 
 
 def ending_view(
@@ -103,13 +118,12 @@ def ending_view(
             Text("The belief at the last step", "bold"),
             _belief(last.belief, last.unknown, last.model_mismatch, true_type, last.marginals),
         ]
-    return _beside_board(game, last.next_state, agent, side)
+    return _beside(_board(game, last.next_state, agent), side)
 
 
-def _beside_board(game: Game, state: object, agent: int, side: list[RenderableType]) -> RenderableType:
+def _beside(board: Text, side: list[RenderableType]) -> RenderableType:
     """Put `side` beside the board, or below it if the terminal is too narrow."""
     layout = Table.grid(padding=(0, 3))
-    board = _board(game, state, agent)
     if max(map(len, board.plain.split("\n"))) + _SIDE_COLUMNS > output.width:
         return Group(board, *(part for part in side if part != Text()))
     layout.add_row(board, Group(*side))

@@ -11,12 +11,16 @@ from coplayer.belief.particles import spread
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.actions import action_name
 from coplayer.evaluation.episode import Referee, Step
+from coplayer.evaluation.viewer import hanabi
 from coplayer.model.world import OBJECT
 from coplayer.planner.engine import Engine
 from coplayer.planner.planner import Planner, engine_of
 from coplayer.population.types import label
 from coplayer.search import tree as trees
 from coplayer.worlds.grid import GridGame, board_of
+from coplayer.worlds.hanabi.drawing import moves_text
+from coplayer.worlds.hanabi.rules import Hanabi
+from coplayer.worlds.hanabi.view import View
 from coplayer.worlds.overcooked.rules import Kitchen, cook_steps_of, layout_of
 
 Frame = dict[str, Any]
@@ -74,10 +78,15 @@ def step_frame(referee: Referee, step: Step) -> Frame:
     engine = engine_of(planner)
     is_weighed = engine.simulator.world.is_weighed
     if not decision.candidates:
-        # With threads, the decision pools several trees, of which the outline shows one.
-        frame["tree"] = _outline(engine, min(_MOST_NODES, 1 + _NODES_ON_A_PAGE // (game.max_steps or 1)))
-        for row, edge in zip(frame["root"], frame["tree"]["edges"], strict=True):
-            row["prior"] = edge["prior"]
+        # With threads, the decision pools several trees, of which the outline shows one. A lost belief may grow none.
+        if trees.node_count(engine.search.runners[0].tree):
+            frame["tree"] = _outline(engine, min(_MOST_NODES, 1 + _NODES_ON_A_PAGE // (game.max_steps or 1)))
+            for row, edge in zip(frame["root"], frame["tree"]["edges"], strict=True):
+                row["prior"] = edge["prior"]
+        if isinstance(game, Hanabi):
+            frame["root"] = [frame["root"][action] for action in step.observation.legal_actions]
+            states = planner.belief.state_probabilities()
+            return frame | {"hand": hanabi.card_probabilities(states, referee.agent, len(step.observation.hand))}
         if is_kitchen(game):  # Nothing in it is hidden.
             return frame
         if has_board(game):
@@ -102,6 +111,8 @@ def state_frame(game: Game, agent: int, state: Any) -> Frame:
     frame: Frame = {"drawing": str(game.draw(state))}
     if is_kitchen(game):
         frame["kitchen"] = game.state_to_dict(state)
+    if isinstance(game, Hanabi):
+        frame["hanabi"] = hanabi.table_of(state)
     if has_board(game):
         frame["sight"] = [
             cell for cell in board_of(game).cells_in_sight(state, agent) if board_of(game).map.is_free(*cell)
@@ -110,6 +121,8 @@ def state_frame(game: Game, agent: int, state: Any) -> Frame:
 
 
 def _text(observation: Any) -> str:
+    if isinstance(observation, View):  # The table shows the rest.
+        return moves_text(observation) or "No move yet."
     return observation if isinstance(observation, str) else _SHORT.repr(observation)
 
 
@@ -129,6 +142,8 @@ def _outline(engine: Engine, node_count: int) -> Frame:
     """The most visited part of the tree."""
     tree = engine.search.runners[0].tree
     codes = engine.simulator.codes
+    # An observation of many fields would crowd the outline.
+    shows_observations = codes.width == 1 or isinstance(engine.simulator.game, Hanabi)
     nodes = tree.nodes[: trees.node_count(tree)]
     by_parent = np.lexsort((-nodes["visits"], nodes["parent"]))
     parents = nodes["parent"][by_parent]
@@ -148,7 +163,6 @@ def _outline(engine: Engine, node_count: int) -> Frame:
             edges[-1] |= {"branches": len(after), "children": shown}
             for child in after[:_MOST_BRANCHES]:
                 heapq.heappush(waiting, (-int(nodes["visits"][child]), child, shown))
-        # An observation of many fields would crowd the outline.
-        seen = _text(codes.decode(tree.observations[index].tolist())) if codes.width == 1 and index else None
+        seen = _text(codes.decode(tree.observations[index].tolist())) if shows_observations and index else None
         siblings.append({"observation": seen, "visits": int(nodes["visits"][index]), "edges": edges})
     return top[0]

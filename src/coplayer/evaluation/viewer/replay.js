@@ -74,11 +74,12 @@ function board(frame) {
   ];
 }
 
-/*KITCHEN*/
+/*GAMES*/
 
 function drawWorld(frame) {
   const text = () => [showsTruth() ? element("pre", {}, frame.drawing) : note("The true state is hidden.")];
-  byId("world").replaceChildren(...(data.kitchen ? kitchen(frame.kitchen) : data.hasBoard ? board(frame) : text()));
+  const draw = frame.hanabi ? hanabi : data.kitchen ? () => kitchen(frame.kitchen) : data.hasBoard ? board : text;
+  byId("world").replaceChildren(...draw(frame));
   byId("observation").textContent = frame.observation ?? "The episode is over.";
   const moves = (frame.moves ?? []).map((move, agent) => `agent ${agent}: ${move}`);
   const shown = moves.filter((_, agent) => showsTruth() || agent === data.agent);

@@ -33,8 +33,12 @@ def table_text(view: View, own_hand: int | None = None) -> str:
     return "\n".join(lines)
 
 
-def move_text(move: Move, reader: int | None = None) -> str:
-    """A move in words. The `reader`'s seat is called "you"."""
+def moves_text(view: View, reader: int | None = None) -> str:
+    """The latest round of moves, a line each. The `reader`'s seat is called "you"."""
+    return "\n".join(_move_text(move, reader) for move in view.moves)
+
+
+def _move_text(move: Move, reader: int | None) -> str:
     mover, hinted = ("you" if seat == reader else f"player {seat}" for seat in (move.seat, move.to))
     if move.kind != "hint":
         return f"{mover.capitalize()} {move.kind}ed {move.card} from slot {move.slot}."
