@@ -29,7 +29,7 @@ function cardChances(shares, card, stacks) {
   const truth = showsTruth() ? shape("circle", { ...ring, stroke: "#1c2430", "stroke-width": 0.12 }) : null;
   const labels = RANKS.flatMap((rank, place) => [label(String(rank), place + 0.5, -0.2), label(SUIT_ORDER[place], -0.5, place + 0.75)]);
   const frame = { viewBox: "-1 -1 6.1 6.1", role: "img", "aria-label": "The probability of each card" };
-  return box("clue", shape("svg", frame, ...cells, truth, ...labels), `${percent(playable)} playable`);
+  return box("clue", shape("svg", frame, ...cells, truth, ...labels), box("told", percent(playable)));
 }
 
 function hanabi({ hanabi: table, hand: belief }) {
@@ -40,7 +40,7 @@ function hanabi({ hanabi: table, hand: belief }) {
     const cards = slots.map((slot) => box("", isOwn && !showsTruth() ? box("card back", "?") : face(...slot[0]), clue(slot)));
     const held = row(isOwn ? `Agent ${seat}, the planner, which cannot see these cards` : `Agent ${seat}`, cards);
     if (!(isOwn && belief)) return held;
-    return [...held, ...row("What it believes that they are", belief.map((shares, slot) => cardChances(shares, slots[slot][0], table.stacks)))];
+    return [...held, ...row("What it believes that each is, and the chance that it is playable", belief.map((shares, slot) => cardChances(shares, slots[slot][0], table.stacks)))];
   });
   return [
     element("p", {}, `Score ${table.score}, lives ${table.lives}, tokens ${table.tokens}, deck ${table.deck}`),
