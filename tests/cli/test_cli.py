@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -223,3 +224,15 @@ def test_a_person_takes_a_seat_and_sees_the_belief_change(coplayer, monkeypatch,
         coplayer(*words, "--human", 1, "--html", tmp_path / "half.html")[0] == 0 and (tmp_path / "half.html").exists()
     )
     assert "The planner is agent 0" in coplayer(*words, "--human", 0)[2]
+
+
+def test_a_person_plays_hanabi_in_words_and_never_sees_their_own_cards(coplayer, monkeypatch):
+    words = "play", "hanabi", "--human", 0, "--agent", 1, "--method", "iggi", "--max-steps", 4, "--json"
+    monkeypatch.setattr(sys, "stdin", io.StringIO("d 0\np 7\nh purple\nh 1 0\np 4\nplay0\n"))
+    code, output, messages = coplayer(*words)
+    steps = json.loads(output)["steps"]
+    assert code == 0 and all(each in messages for each in ("cannot discard", "0 to 4", "no move here", "to itself"))
+    assert re.search(r"You played \w\d from slot 4.*You played \w\d from slot 0", messages, re.DOTALL)
+    hidden = re.search(r"Player 0  ((\w\d +){3})", steps[0]["state"])[1]
+    shown = re.search(r"Player 1  ((\w\d +){3})", steps[0]["state"])[1]
+    assert hidden not in messages and shown in messages and "You       #0    #1" in messages

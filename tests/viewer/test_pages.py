@@ -192,3 +192,21 @@ def test_the_report_is_one_page_with_its_figures_and_names_stay_text(visit, tmp_
     means = cp.load_results(out).groupby("condition", sort=False)["return"].mean()
     assert [float(row["mean"]) for row in measured] == pytest.approx(means.tolist())
     assert (published["source"], published["mean"]) == ("published", "1.25")
+
+
+def test_a_replay_of_hanabi_shows_the_table_and_a_belief_that_fits_the_hints(visit, tmp_path):
+    replay = cp.replay(cp.make("hanabi", max_steps=8), simulations=200, search_policy="piers", preparation=0)
+    replay.save(tmp_path / "replay.html")
+    page = visit(tmp_path / "replay.html")
+    page.locator("#slider").fill("3")
+    frame = replay._frames[3]
+    faces = [f"{colour}{rank}" for hand in frame["hanabi"]["hands"] for (colour, rank), *_ in hand]
+    assert page.locator("#world .card").all_text_contents()[5:] == faces
+    assert page.locator("#world .heat").count() == 125 and page.locator("#world .truth").count() == 5
+    for (_, colours, ranks, *_), shares in zip(frame["hanabi"]["hands"][0], frame["hand"], strict=True):
+        allowed = [5 * "RYGWB".index(colour) + rank - 1 for colour in colours for rank in ranks]
+        assert sum(shares[card] for card in allowed) == pytest.approx(1, abs=0.02)
+    assert "van-den-bergh" in page.locator("#types").inner_text()
+    page.locator("#truth").uncheck()
+    assert page.locator("#world .card").all_text_contents()[5:] == ["?"] * 5 + faces[5:]
+    assert page.locator("#world .truth").count() == 0

@@ -167,3 +167,60 @@ def test_wrong_settings_and_illegal_moves_are_refused():
     for action in (0, 10, 20, -1):  # A discard with all tokens, and a hint that touches nothing.
         with pytest.raises(cp.InputError, match=re.escape("legal_actions(state")):
             game.step(state, (action, 0), np.random.default_rng(0))
+
+
+def test_what_the_bridge_reads_does_not_depend_on_the_players_own_cards():
+    pyspiel = pytest.importorskip("pyspiel")
+    from coplayer.adapters.openspiel.hanabi import view_in
+
+    states = []
+    for own, drawn in (("R1 R2 R3 R4 R5", "W1"), ("R1 G2 B3 B4 W4", "G5")):
+        states.append(state := pyspiel.load_game("hanabi(players=2)").new_initial_state())
+        for action in [*map(NUMBERS.get, f"{own} Y1 Y2 Y3 Y4 Y5".split()), 5, NUMBERS[drawn], 5, NUMBERS["B1"]]:
+            state.apply_action(action)
+    assert view_in(states[0], 0) == view_in(states[1], 0) and view_in(states[0], 1) != view_in(states[1], 1)
+    assert [move.card for move in view_in(states[0], 0).moves] == [("R", 1), ("Y", 1)]
+
+
+def test_a_planner_takes_a_seat_in_openspiels_game_and_refuses_other_rules():
+    pyspiel = pytest.importorskip("pyspiel")
+    from coplayer.adapters.openspiel.hanabi import view_in
+
+    game = cp.make("hanabi")
+    partner = cp.load_population("hanabi").policies["outer"]
+    planner = cp.Planner(game, agent=1, simulations=300, search_policy="piers", preparation=0, seed=0)
+    bot, rng = cp.openspiel_bot(planner), np.random.default_rng(0)
+    state = pyspiel.load_game("hanabi(players=2)").new_initial_state()
+    while not state.is_terminal():
+        if state.is_chance_node():
+            actions, chances = zip(*state.chance_outcomes(), strict=True)
+            state.apply_action(rng.choice(actions, p=chances))
+        elif state.current_player() == 0:
+            state.apply_action(rng.choice(20, p=partner.probabilities(partner.start(view_in(state, 0)))))
+        else:
+            state.apply_action(bot.step(state))
+    assert state.returns()[1] >= 10 and planner.belief.type_probabilities()["outer"] > 0.9
+
+    for settings, message in [({"players": 3}, "players=3"), ({"players": 2, "colors": 4}, "colors=5")]:
+        state = pyspiel.load_game("hanabi", settings).new_initial_state()
+        while state.current_player() != 1:
+            state.apply_action(state.legal_actions()[-1])
+        with pytest.raises(cp.InputError, match=message):
+            bot.step(state)
+
+
+@pytest.mark.parametrize("players", [2, 4])
+def test_the_game_and_its_partners_keep_their_contracts(players):
+    game = cp.make("hanabi", players=players)
+    cp.check_game(game, episodes=3)
+    for partner in cp.load_population("hanabi", game).policies.values():
+        cp.check_policy(game, partner, episodes=1)
+
+
+def test_the_population_is_saved_and_fits_any_number_of_players(tmp_path):
+    game = cp.make("hanabi", players=3)
+    cp.load_population("hanabi", game).save(tmp_path)
+    population = cp.load_population(tmp_path)
+    assert population.game.players == 3 and population.independent and list(population.policies) == PARTNERS
+    iggi = cp.Population(game, {"iggi": cp.load_population("hanabi").policies["iggi"]})
+    assert cp.evaluate(game, iggi, method="iggi", episodes=3).mean_return > 10

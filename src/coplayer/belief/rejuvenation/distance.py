@@ -20,6 +20,8 @@ _CHARACTER_SHARE = 0.06  # Of a wrong line, for each wrong character: a line has
 _MISPLACED_SHARE = 0.1  # Of a character that is missing, for one that is out of place.
 _CHECKSUMS, _CHECKSUM_UNIT = 97, 1e-4  # A line's checksum is added below its last decimal, so that any change shows.
 _ROUNDING = 1e-6  # A smaller relative change is none.
+_LEAST_BITBOARD, _WORD = 2**32, 2**64 - 1
+_DIGIT_SHIFTS = np.arange(0, 64, 4, dtype=np.uint64)
 
 Measure = Callable[[Array], Array]
 """Gives the errors [row, place] of numbers [row, place]. They are 0 for the target."""
@@ -103,15 +105,49 @@ class _TextDistances(Distances):
         return np.fmin(rows, _LARGEST_GAP).round(1)
 
 
+class _DigitDistances(Distances):
+    """Reads whole numbers by their hexadecimal digits. A huge one is likely a bitboard, which holds many facts."""
+
+    def __init__(self, decode: Callable[[list[int]], Any], observation: Any) -> None:
+        super().__init__(decode, observation)
+        self.measures = [self._wrong_digits]
+
+    def are_wrong(self, rows: Array) -> Array:
+        return np.asarray(rows != self.target)
+
+    def _numbers(self, observation: Any, size: int | None) -> Array:
+        words = np.array([number & _WORD for number in _whole_numbers_in(observation) or ()], np.uint64)
+        return super()._numbers(words[:, None] >> _DIGIT_SHIFTS & np.uint64(15), size)
+
+    def _wrong_digits(self, rows: Array) -> Array:
+        return self.are_wrong(rows).astype(float)
+
+
 def distances_to(decode: Callable[[list[int]], Any], code: Array) -> Distances:
     observation = decode(code.tolist())
-    is_text = isinstance(observation, str) and not _FRACTION.search(observation)
-    return (_TextDistances if is_text else Distances)(decode, observation)
+    if isinstance(observation, str) and not _FRACTION.search(observation):
+        return _TextDistances(decode, observation)
+    has_bitboard = max(_whole_numbers_in(observation) or (), default=0) >= _LEAST_BITBOARD
+    return (_DigitDistances if has_bitboard else Distances)(decode, observation)
 
 
 def changes(numbers: Array, earlier: Array) -> Array:
     """Whether each number [observation, place] differs from the earlier one."""
     return np.asarray(abs(numbers - earlier) > _ROUNDING * (1 + abs(earlier)))
+
+
+def _whole_numbers_in(value: Any) -> list[int] | None:
+    """The exact numbers of a value, if it has only whole ones, in tuples, lists and arrays."""
+    if isinstance(value, np.ndarray | np.generic):
+        return np.ravel(value).tolist() if value.dtype.kind in "biu" else None
+    if not isinstance(value, tuple | list):
+        return [value] if isinstance(value, int) else None
+    numbers: list[int] = []
+    for part in value:
+        if (found := [part] if type(part) is int else _whole_numbers_in(part)) is None:
+            return None
+        numbers += found
+    return numbers
 
 
 def _lines_of(text: str, most: int = 0) -> list[str]:
