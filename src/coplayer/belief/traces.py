@@ -52,10 +52,10 @@ class Traces(NamedTuple):
     def at(self, rows: Array) -> "Traces":
         return Traces(*(array.take(rows, axis=0) for array in self[:_PER_TRACE]), *self[_PER_TRACE:])
 
-    def put(self, rows: Array, source: "Traces") -> None:
-        """Copy these rows of `source` into the same rows."""
-        for own, other in zip(self[:_PER_TRACE], source, strict=False):
-            own[rows] = other[rows]
+    def empty(self, count: int) -> "Traces":
+        """Room for so many traces like these."""
+        arrays = (np.empty((count, *array.shape[1:]), array.dtype) for array in self[:_PER_TRACE])
+        return Traces(*arrays, *self[_PER_TRACE:])
 
     @property
     def cells(self) -> int:

@@ -25,6 +25,7 @@ _SINGLE_REDRAW = _MOVES.tolist().index((REDRAW, 1, False, False))
 _START_SHARE = 0.75  # Of the sweeps, while most chains do not explain the observation.
 _SWEEPS = 40  # That a chain should get. Few long chains part from their starts, and many short ones do not.
 _LEAST_CHAINS, _LEAST_SWEEPS = 6, 6  # Under a short limit, so that not all rests on one start.
+_ROUND_MOVES = 500  # Learning from a round costs Python about as much as a hundred compiled moves.
 _JOINT_EFFECT = 0.3  # Of a site that can change only together with another, like one of two dice whose sum is seen.
 _BURN_IN = 0.25  # Of the sweeps. A start that a search has found is no draw from the posterior.
 _LEAST_REPLAYABLE = 0.75  # If fewer traces fit again, something is random that is in no trace.
@@ -39,6 +40,16 @@ class Visited(NamedTuple):
     traces: Traces
     draws: float  # About how many independent draws they are worth, beyond the chains' starts.
     tries: float  # Infinite if there is nothing to change.
+
+
+class _Moved(NamedTuple):
+    """The moves of some sweeps that have led to another hypothesis."""
+
+    held: Hypotheses
+    traces: Traces
+    places: Array  # Among all the moves of those sweeps.
+    sweeps: int
+    change: float  # The sum of their sizes.
 
 
 class Merits:
@@ -76,6 +87,7 @@ class Chains:
         self._merits = merits
         self._rows = np.arange(len(played.firsts))
         self._simulator = replayer.filter.simulator
+        self._steps = 0  # That the moves have played.
         self._is_allowed = sites.allows(_MOVES)
         self._at_start = 1.0 * (sites.can_change & (sites.steps == 0))
 
@@ -89,49 +101,59 @@ class Chains:
         while self._is_allowed.any() and limit.affordable >= len(rows) and found < most and quiet_moves < stall:
             if (draws >= wanted and sweeps * len(rows) >= 2 * stall) or self._simulator.cache.is_crowded:
                 break
-            sweeps += 1
-            moved, change = self._sweep()
-            ends.append(played.ends(moved))
-            traces.append(played.traces.at(moved))
-            owners.append(moved)
-            births.append(np.full(len(moved), sweeps))
-            found += len(moved)
-            changes += change
+            moved = self._moved(self._round_size(sweeps))
+            ends.append(moved.held)
+            traces.append(moved.traces)
+            owners.append(moved.places % len(rows))
+            births.append(sweeps + 1 + moved.places // len(rows))
+            sweeps += moved.sweeps
+            found += len(moved.places)
+            changes += moved.change
             free_sites = (self._sites.can_change * self._sites.freedom * self._sites.effect).sum(axis=1).max()
             draws = min(found, changes / max(_LEAST_CHANGES, free_sites))
-            quiet_moves = 0 if len(moved) else quiet_moves + min(len(rows), stall // _LEAST_SWEEPS)
+            quiet_moves = (
+                0 if len(moved.places) else quiet_moves + moved.sweeps * min(len(rows), stall // _LEAST_SWEEPS)
+            )
         weights = _stays(np.concatenate(owners), np.concatenate(births), sweeps + 1)
         kept = np.flatnonzero(weights)
         held = rows_of(joined(ends), kept)._replace(weights=weights[kept] / weights.sum())
         tries = sweeps * len(rows) if self._is_allowed.any() else math.inf
         return Visited(held, joined_traces(traces).at(kept), draws, tries)
 
-    def _sweep(self) -> tuple[Array, float]:
-        """Offer each chain one move. Returns those that now have another hypothesis, and the size of their changes."""
-        played, rows, particle_filter = self._played, self._rows, self._replayer.filter
-        picks = self._merits.pick(self._is_allowed, len(rows), particle_filter.rng)
+    def _round_size(self, made: int) -> int:
+        """How many sweeps to make before learning from them, when so many have been `made`."""
+        if self._simulator.calls_python:
+            return 1
+        count = len(self._rows)
+        steps_each = self._steps / made if made else count * self._replayer.step_count / 2
+        return int(max(1, min(_ROUND_MOVES / count, self._replayer.limit.affordable / steps_each / 2)))
+
+    def _moved(self, sweep_count: int) -> _Moved:
+        """Make up to so many sweeps, and learn from them."""
+        sites, step_count = self._sites, self._replayer.step_count
+        picks = self._merits.pick(self._is_allowed, sweep_count * len(self._rows), self._replayer.filter.rng)
+        firsts = self._by_merit()
         if self._turns_to_start():
-            picks[:] = _SINGLE_REDRAW
-            changed = self._changed(_MOVES[picks], self._at_start)
-        else:
-            changed = self._changed(_MOVES[picks], self._by_merit())
-        offered = self._replayer.changed(changed.traces, changed.firsts, played, rows)
-        is_accepted = offered.fits & (np.log(1 - particle_filter.rng.random(len(rows))) <= offered.gains)
-        accepted, is_new = np.flatnonzero(is_accepted), np.zeros(len(rows), bool)
-        is_new[accepted] = self._differ(played.ends(accepted), offered.ends(accepted))
-        played.traces.put(accepted, offered.traces)
-        played.take_steps(
-            accepted, offered, accepted, np.arange(self._replayer.step_count) >= offered.firsts[accepted, None]
-        )
-        sizes = is_new * (changed.sites >= 0).sum(axis=1)
-        effects = (changed.sites >= 0) * self._sites.effect[changed.moves["kind"][:, None], changed.sites]
-        self._sites.learn(changed, is_accepted, is_new)
-        self._sites.note_failures(changed, offered.reached, self._replayer.step_count)
-        self._merits.learn(picks, np.sqrt(sizes), (offered.reached - offered.firsts + 1) / self._replayer.step_count)
-        return np.flatnonzero(is_new), float(is_new @ effects.sum(axis=1))
+            picks[:], firsts = _SINGLE_REDRAW, self._at_start
+        others = np.square(sites.freedom) * (sites.effect + _JOINT_EFFECT)
+        sweeps, made = self._replayer.swept(self._played, sites.odds(firsts, others), _MOVES[picks])
+        changed = Changed(sweeps.traces, sweeps.moves[:made], sweeps.sites[:made], sweeps.firsts[:made])
+        is_accepted, is_new, reached = sweeps.is_accepted[:made], np.zeros(made, bool), sweeps.reached[:made]
+        accepted = np.arange(is_accepted.sum())
+        is_new[is_accepted] = differ = self._differ(rows_of(sweeps.before, accepted), rows_of(sweeps.after, accepted))
+        is_picked = changed.sites[is_new] >= 0
+        effects = is_picked * sites.effect[changed.moves["kind"][is_new, None], changed.sites[is_new]]
+        yields, steps = np.zeros(made), reached - changed.firsts + 1
+        yields[is_new] = np.sqrt(is_picked.sum(axis=1))
+        sites.learn(changed, is_accepted, is_new)
+        sites.note_failures(changed, reached, step_count)
+        self._merits.learn(picks[:made], yields, steps / step_count)
+        self._steps += int(steps.sum())
+        held, traces = rows_of(sweeps.after, accepted[differ]), sweeps.traces.at(accepted[differ])
+        return _Moved(held, traces, np.flatnonzero(is_new), made // len(self._rows), float(effects.sum()))
 
     def _turns_to_start(self) -> bool:
-        """Whether this sweep redraws one of the start's sites in each chain.
+        """Whether this round redraws one of the start's sites in each chain.
 
         While the chains fit badly, a lasting fact is probably wrong. Moves by merit would seldom try it, since they
         favour the sites that are accepted most, which are those of the noise.
@@ -146,12 +168,6 @@ class Chains:
         groups = sites.can_change, self._at_start  # The start has what lasts, and so what is depleted.
         blind = sum(each / np.maximum(each.sum(axis=1, keepdims=True), 1) for each in groups)
         return np.asarray(merits + _BLIND_SHARE * merits.sum(axis=1, keepdims=True) * blind)
-
-    def _changed(self, moves: Array, firsts: Array) -> Changed:
-        sites = self._sites
-        others = np.square(sites.freedom) * (sites.effect + _JOINT_EFFECT)
-        stream = self._replayer.filter.lanes.step_traces.stream
-        return sites.changed(self._played.traces.at(self._rows), moves, firsts, others, stream)
 
     def _differ(self, before: Hypotheses, after: Hypotheses) -> Array:
         world = self._simulator.world

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.belief.traces import Traces, traces_of
-from coplayer.native.compiler import Array, as_int, helper, kernel, prepare
+from coplayer.native.compiler import Array, as_int, helper, kernel, prepare, shared_helper
 from coplayer.native.random import GOLDEN_GAMMA, below, fraction_of, index_at, next_word, uniform
 from coplayer.native.references import by_reference
 from coplayer.native.step_traces import CHANCE, OPEN
@@ -25,7 +25,7 @@ _MOST_OUTCOMES = 100  # A rarer outcome is taken for an unlikely one, and not fo
 _LEAST_SITE_SHARE = 0.25  # A move is made only if there are sites for this share of its size.
 _FLIPPED_BITS = 32  # Only the highest bits of a word decide a whole number.
 _LEAST_CHANCE = 1e-12  # Stands in for 0 in a divisor.
-_UNPICKED = -1
+UNPICKED = -1
 _FIRST_WORD = 1  # The origin is site 0, and the choices follow the words.
 _FITTED, _TRIED, _MATTERED, _ACCEPTED = range(4)
 _FIRST_COUNTS = 0.75, 1.0, 0.75, 1.0  # A hopeful prior, worth one try, so that every site gets tried.
@@ -33,7 +33,7 @@ _KEPT_COUNTS = 0.7  # From one step of the episode to the next, since new eviden
 
 
 @by_reference
-class _Odds(NamedTuple):
+class SiteOdds(NamedTuple):
     """Running sums, by which sites are picked."""
 
     firsts: Array  # [kind, site]
@@ -51,7 +51,7 @@ def _pick_between(running: Array, first: int, end: int, stream: Array) -> int:
 
 
 @helper
-def _pick_sites(traces: Traces, odds: _Odds, move: Any, stream: Array, picked: Array) -> int:
+def _pick_sites(traces: Traces, odds: SiteOdds, move: Any, stream: Array, picked: Array) -> int:
     """Pick a move's sites, and return their count. Words are swapped within a step, and choices with any choice."""
     kind, size = move.kind, move.size
     picked[0] = index_at(odds.firsts[kind], uniform(stream))
@@ -96,7 +96,7 @@ def _flipped(word: np.uint64, stream: Array) -> np.uint64:
 
 
 @helper
-def _redraw(traces: Traces, row: int, site: int, is_alone: bool, odds: _Odds, stream: Array) -> None:
+def _redraw(traces: Traces, row: int, site: int, is_alone: bool, odds: SiteOdds, stream: Array) -> None:
     word, word_count, is_searching = next_word(stream), traces.words.shape[1], len(odds.cursors) > 0
     if is_searching and is_alone:
         word = odds.cursors[site] = odds.cursors[site] + GOLDEN_GAMMA
@@ -110,8 +110,9 @@ def _redraw(traces: Traces, row: int, site: int, is_alone: bool, odds: _Odds, st
         choice.aim = fraction_of(word) if is_searching else 0.0
 
 
-@kernel
-def _change(traces: Traces, odds: _Odds, moves: Array, stream: Array, picked: Array, firsts: Array) -> None:
+@shared_helper
+def change(traces: Traces, odds: SiteOdds, moves: Array, stream: Array, picked: Array, firsts: Array) -> None:
+    """Make one move on each trace, in place, and note its sites and the first step that it has changed."""
     for row in range(len(moves)):
         move, words, choices = moves[row], traces.words[row], traces.choices[row]
         sites = picked[row, : _pick_sites(traces, odds, move, stream, picked[row])]
@@ -127,6 +128,11 @@ def _change(traces: Traces, odds: _Odds, moves: Array, stream: Array, picked: Ar
         for place in range(traces.choice_starts[firsts[row]], len(choices) * move.releases):
             if choices[place].owner != CHANCE:
                 choices[place].value = OPEN
+
+
+@kernel
+def _change(traces: Traces, odds: SiteOdds, moves: Array, stream: Array, picked: Array, firsts: Array) -> None:
+    change(traces, odds, moves, stream, picked, firsts)
 
 
 @helper
@@ -151,7 +157,7 @@ def _count(counts: Array, sites: Array, good: int, total: int, needs_all: bool, 
 def _learn(counts: Array, moves: Array, picked: Array, have_fitted: Array, have_mattered: Array) -> None:
     for row in range(len(moves)):
         size = 0
-        while size < picked.shape[1] and picked[row, size] != _UNPICKED:
+        while size < picked.shape[1] and picked[row, size] != UNPICKED:
             size += 1
         own, sites = counts[moves[row].kind], picked[row, :size]
         _count(own, sites, _FITTED, _TRIED, True, have_fitted[row])
@@ -231,11 +237,15 @@ class Sites:
         counts[moves["repairs"]] *= self.steps.max() > 0
         return np.asarray((counts > _LEAST_SITE_SHARE * moves["size"]) & (self.has_actions | ~moves["releases"]))
 
-    def changed(self, traces: Traces, moves: Array, firsts: Array, others: Array, stream: Array) -> Changed:
-        """Make one move on each trace, in place. Its first site and its others go by these weights [kind, site]."""
+    def odds(self, firsts: Array, others: Array) -> SiteOdds:
+        """The odds by which a move's first site and its others go by these weights [kind, site]."""
         running = (np.cumsum(weights * self.can_change, axis=1) for weights in (firsts, others))
-        odds = _Odds(*running, self._origins, self.steps, self.failing_steps, self.cursors)  # type: ignore[call-arg]
-        picked = np.full((len(moves), moves["size"].max()), _UNPICKED, np.intp)
+        return SiteOdds(*running, self._origins, self.steps, self.failing_steps, self.cursors)  # type: ignore[call-arg]
+
+    def changed(self, traces: Traces, moves: Array, firsts: Array, others: Array, stream: Array) -> Changed:
+        """Make one move on each trace, in place. The weights are those of `odds`."""
+        odds = self.odds(firsts, others)
+        picked = np.full((len(moves), moves["size"].max()), UNPICKED, np.intp)
         changed = Changed(traces, moves, picked, np.zeros(len(moves), np.intp))
         _change(traces, odds, moves, stream, picked, changed.firsts)
         return changed
@@ -249,10 +259,15 @@ class Sites:
         self.failing_steps[changed.sites[has_failed, 0]] = reached[has_failed]
 
 
+def no_odds() -> SiteOdds:
+    """Odds without sites, for which kernels can be compiled."""
+    rows, table = np.zeros(0, np.intp), np.zeros((0, 0))
+    return SiteOdds(table, table, np.zeros(0), rows, rows, np.zeros(0, np.uint64))
+
+
 def prepare_moves() -> None:
     """Compile the kernels, so that no step has to."""
-    rows, table, flags = np.zeros(0, np.intp), np.zeros((0, 0)), np.zeros(0, bool)
+    rows, flags = np.zeros(0, np.intp), np.zeros(0, bool)
     moves, picked = np.zeros(0, MOVE), np.zeros((0, 0), np.intp)
-    odds = _Odds(table, table, np.zeros(0), rows, rows, np.zeros(0, np.uint64))
-    prepare(_change, traces_of(rows, []), odds, moves, np.zeros(1, np.uint64), picked, rows)
+    prepare(_change, traces_of(rows, []), no_odds(), moves, np.zeros(1, np.uint64), picked, rows)
     prepare(_learn, np.zeros((0, 0, 0)), moves, picked, flags, flags)

@@ -12,7 +12,7 @@ from coplayer.belief.stepping import Lanes
 from coplayer.belief.traces import Traces, joined_traces
 from coplayer.model import interface
 from coplayer.model.interface import Model
-from coplayer.native.compiler import Array, as_int, helper, kernel
+from coplayer.native.compiler import Array, as_int, helper, kernel, shared_helper
 from coplayer.native.random import FIRST_WORD, WRITTEN
 from coplayer.native.references import by_reference
 from coplayer.native.step_traces import OPEN
@@ -133,8 +133,8 @@ def _end(model: Model, lanes: Lanes, lane: int, steps: Steps, sources: Sources, 
     return True
 
 
-@kernel
-def replay(model: Model, lanes: Lanes, steps: Steps, sources: Sources, played: Played) -> None:
+@shared_helper
+def play_again(model: Model, lanes: Lanes, steps: Steps, sources: Sources, played: Played) -> None:
     """Play each trace from its first changed step, until a step contradicts the evidence."""
     taken = running = 0
     while running or taken < len(played.firsts):
@@ -154,3 +154,8 @@ def replay(model: Model, lanes: Lanes, steps: Steps, sources: Sources, played: P
                 interface.vacate(model, lane)
         if running:
             interface.serve(model)
+
+
+@kernel
+def replay(model: Model, lanes: Lanes, steps: Steps, sources: Sources, played: Played) -> None:
+    play_again(model, lanes, steps, sources, played)

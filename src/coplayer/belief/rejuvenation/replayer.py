@@ -6,7 +6,9 @@ from coplayer.belief.evidence import packed
 from coplayer.belief.filter import MOST_NEW_NODES, ParticleFilter
 from coplayer.belief.particles import contiguous, empty_like
 from coplayer.belief.rejuvenation.limit import Limit
+from coplayer.belief.rejuvenation.moves import MOVE, SiteOdds, no_odds
 from coplayer.belief.rejuvenation.replay import Played, Sources, replay
+from coplayer.belief.rejuvenation.sweeps import Sweeps, new_sweeps, sweep
 from coplayer.belief.traces import Ancestry, Traces, traces_of
 from coplayer.native.compiler import Array, prepare
 
@@ -47,6 +49,21 @@ class Replayer:
         """Play these from the steps `firsts` on. Until then, they are as the rows `bases` of the `earlier` ones."""
         return self._played(traces, firsts, self._sources._replace(path=earlier.path, bases=bases))
 
+    def swept(self, played: Played, odds: SiteOdds, moves: Array) -> tuple[Sweeps, int]:
+        """Offer the `played` chains these moves, a sweep at a time. Also returns for how many there was room."""
+        particle_filter, simulator, count = self.filter, self.filter.simulator, len(played.firsts)
+        offered = _unplayed(particle_filter, played.traces.empty(count), np.zeros(count, np.intp), sees=False)
+        sources = self._sources._replace(path=played.path, bases=np.arange(count))
+        sweeps, reserve = new_sweeps(played, moves), count * self.step_count * particle_filter.nodes_per_step
+        simulator.cache.make_room(reserve * (1 + (len(moves) > count)))
+        started = particle_filter.clock()
+        with particle_filter.tracing(self._first):
+            made = sweep(
+                simulator.model, particle_filter.lanes, self._steps, sources, played, offered, odds, sweeps, reserve
+            )
+        self._spend(sweeps.firsts[:made], sweeps.reached[:made], started)
+        return sweeps, made
+
     def _played(self, traces: Traces, firsts: Array, sources: Sources) -> Played:
         particle_filter, simulator = self.filter, self.filter.simulator
         played = _unplayed(particle_filter, traces, firsts, sees=sources.is_searching)
@@ -54,11 +71,16 @@ class Replayer:
         started = particle_filter.clock()
         with particle_filter.tracing(self._first):
             replay(simulator.model, particle_filter.lanes, self._steps, sources, played)
-        steps = int(np.minimum(played.reached + 1, self.step_count).sum() - firsts.sum())
+        self._spend(firsts, played.reached, started)
+        return played
+
+    def _spend(self, firsts: Array, reached: Array, started: float) -> None:
+        """Count the steps of some replays, and learn the pace from them."""
+        particle_filter = self.filter
+        steps = int(np.minimum(reached + 1, self.step_count).sum() - firsts.sum())
         self.limit.spend(max(1, steps))
         share = steps / (steps + _PACE_INERTIA * self.step_count)
         particle_filter.pace += share * ((particle_filter.clock() - started) / max(1, steps) - particle_filter.pace)
-        return played
 
 
 def _unplayed(particle_filter: ParticleFilter, traces: Traces, firsts: Array, *, sees: bool) -> Played:
@@ -76,8 +98,10 @@ def _unplayed(particle_filter: ParticleFilter, traces: Traces, firsts: Array, *,
 
 
 def prepare_replay(particle_filter: ParticleFilter) -> None:
-    """Compile the kernel, so that no step has to."""
+    """Compile the kernels, so that no step has to."""
     nothing, blank = np.zeros(0, np.intp), particle_filter.blank
     played = _unplayed(particle_filter, traces_of(nothing, []), nothing, sees=False)
     sources, steps = Sources(blank, blank, nothing, False, False), packed([particle_filter.no_evidence])
-    prepare(replay, particle_filter.simulator.model, particle_filter.lanes, steps, sources, played)
+    shared = particle_filter.simulator.model, particle_filter.lanes, steps, sources, played
+    prepare(replay, *shared)
+    prepare(sweep, *shared, played, no_odds(), new_sweeps(played, np.zeros(0, MOVE)), 0)
