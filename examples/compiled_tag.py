@@ -1,4 +1,7 @@
-"""One game and its types, in plain Python and compiled. Agent 0 chases agent 1 round a ring, seeing only nearby."""
+"""One game and its types: plain, through `cp.jit`, and as hand-written kernels.
+
+Agent 0 chases agent 1 round a ring, and sees only what is near.
+"""
 
 import numba
 import numpy as np
@@ -88,6 +91,11 @@ def population(game, runner):
 
 
 if __name__ == "__main__":
-    for game, runner in ((Tag(), Runner), (CompiledTag(), CompiledRunner)):
+    forms = {
+        "Plain": (Tag(), Runner),
+        "cp.jit": (cp.jit(Tag()), lambda first_action: cp.jit(Runner(first_action))),
+        "Kernels": (CompiledTag(), CompiledRunner),
+    }
+    for name, (game, runner) in forms.items():
         result = cp.evaluate(game, population(game, runner), episodes=5, seconds=0.05, payoff_episodes=100)
-        print(f"{type(game).__name__}: {result.simulations_per_second:,.0f} simulations a second")
+        print(f"{name}: {result.simulations_per_second:,.0f} simulations a second")

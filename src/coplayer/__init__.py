@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from coplayer.contracts.continuous_game import ContinuousGame
     from coplayer.contracts.continuous_policy import ContinuousPolicy
     from coplayer.contracts.game import Game
+    from coplayer.contracts.jit.api import jit
     from coplayer.contracts.policy import Policy
     from coplayer.contracts.strategy import Strategy
     from coplayer.contracts.wrappers.bot import Bot
@@ -100,6 +101,7 @@ __all__ = [
     "from_pettingzoo",
     "imitate",
     "import_paper",
+    "jit",
     "load_population",
     "load_results",
     "make",
@@ -147,6 +149,7 @@ _MODULES = {
     "from_pettingzoo": "adapters.pettingzoo_import",
     "imitate": "training.api",
     "import_paper": "adapters.paper",
+    "jit": "contracts.jit.api",
     "load_population": "population.loading",
     "load_results": "evaluation.studies.frames",
     "make": "adapters.catalogue",

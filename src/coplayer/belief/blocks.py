@@ -20,7 +20,7 @@ from coplayer.belief.rejuvenation.replayer import Replayer
 from coplayer.belief.traces import Ancestry, Blocks, Stage, new_generation, traces_of
 from coplayer.contracts.compiled_policy import NO_ACTION
 from coplayer.contracts.game import Game
-from coplayer.contracts.inspection.factors import checked_factor_count, recombined
+from coplayer.contracts.inspection.factors import checked_factor_count
 from coplayer.contracts.inspection.game_calls import checked_initial, checked_log_likelihood_terms
 from coplayer.contracts.inspection.game_traits import has_likelihood
 from coplayer.native.compiler import Array
@@ -73,12 +73,13 @@ class BlockFilter(ParticleFilter):
             played, rows = self._predicted(source, evidence, draws, window, box)
         kept = np.flatnonzero(played.fits)
         held = played.ends(kept)
-        codes = held.states[:, 0].tolist()
-        factor_count = checked_factor_count(game, self.simulator.decode_state([codes[0]])) if codes else 0
+        factor_count = (
+            checked_factor_count(game, self.simulator.decode_state(held.states[0].tolist())) if len(kept) else 0
+        )
         is_factored = all(np.ndim(terms[-1]) == 1 or terms[-1] == 0 for terms in noted.values())
-        if not (codes and is_factored):
+        if not (len(kept) and is_factored):
             return super().step(before, evidence, count, window, **options)
-        terms = _terms_of(played, noted, factor_count)[kept]
+        terms = self._terms_of(played, noted, factor_count)[kept]
         agents = list(game.factor_agents)
         given_fits = played.given_fits[kept]
         terms[:, : len(agents)] += given_fits[:, agents]
@@ -147,7 +148,7 @@ class BlockFilter(ParticleFilter):
         def terms_of(words: Array) -> Array:
             with self.simulator.noting_terms() as noted:
                 played = self._played(replayer, np.zeros(len(words), np.intp), words)
-            return _terms_of(played, noted, factor_count)
+            return self._terms_of(played, noted, factor_count)
 
         return narrowed(terms_of, min(int(self.lanes.step_traces.words[0, DRAWN]), MOST_WORDS), self.rng)
 
@@ -165,8 +166,7 @@ class BlockFilter(ParticleFilter):
         picks = np.column_stack([spread(column, count, self.rng) for column in shares.T])
         rows = spread(shared, count, self.rng)
         new = rows_of(held, rows)
-        states = [simulator.decode_state([code]) for code in held.states[:, 0].tolist()]
-        new.states[:, 0] = list(map(simulator.states.add, recombined(simulator.game, states, rows, picks)))
+        new.states[:] = simulator.recombined(held.states, rows, picks)
         candidates = self.types.candidate_count
         for factor, agent in enumerate(simulator.game.factor_agents if held.odds.shape[1] > 1 else ()):
             if agent != simulator.world.agent:
@@ -176,10 +176,9 @@ class BlockFilter(ParticleFilter):
         gains = np.take_along_axis(weights / shares, picks, axis=0)
         return Blocks(joined([new]), gains / gains.sum(axis=0))
 
-
-def _terms_of(played: Played, noted: dict[int, list[Any]], factor_count: int) -> Array:
-    """The log-likelihood [row, factor] of one-step traces. It is 0 if the reading is missing."""
-    terms = np.full((len(played.firsts), factor_count), -np.inf)
-    for row in np.flatnonzero(played.fits).tolist():
-        terms[row] = noted[played.path.states[row, 0]][-1] if noted else 0.0
-    return terms
+    def _terms_of(self, played: Played, noted: dict[Any, list[Any]], factor_count: int) -> Array:
+        """The log-likelihood [row, factor] of one-step traces. It is 0 if the reading is missing."""
+        terms = np.full((len(played.firsts), factor_count), -np.inf)
+        for row in np.flatnonzero(played.fits).tolist():
+            terms[row] = noted[self.simulator.key_of(played.path.states[row])][-1] if noted else 0.0
+        return terms

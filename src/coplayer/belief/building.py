@@ -33,6 +33,7 @@ from coplayer.contracts.wrappers.function import FunctionPolicy
 from coplayer.contracts.wrappers.planning import PlanningPolicy
 from coplayer.model.histories import NONE
 from coplayer.model.learned import Counts, Learned
+from coplayer.model.members import MemberTable
 from coplayer.model.python_policies import SimulatedPolicy
 from coplayer.model.simulator import Options, Simulator
 from coplayer.native.compiler import Array
@@ -105,7 +106,7 @@ def _with_members(blueprint: Blueprint) -> Blueprint:
         if index != NONE and (family := members_of(policies[index].policy)):
             members[index] = dict(enumerate(evenly_spread(family), len(policies)))
             for member in members[index].values():
-                policy = for_game(FunctionPolicy(member.act), blueprint.roster.game)
+                policy = for_game(FunctionPolicy(member.as_function()), blueprint.roster.game)
                 policies.append(policies[index]._replace(policy=policy))
     return blueprint._replace(policies=policies, members=members)
 
@@ -125,6 +126,7 @@ def sized_options(blueprint: Blueprint, settings: Settings) -> tuple[Options, Si
         lanes=max(sizes.lanes, _FILTER_LANES * has_batched_step(game)),
         expected_nodes=sizes.expected_nodes,
         remembers=True,
+        members=MemberTable(),
     )
     return options, sizes
 

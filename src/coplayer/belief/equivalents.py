@@ -27,12 +27,16 @@ def _evaluate_all(histories: Histories, nodes: Array, slots: Array) -> None:
 
 
 class EquivalentHistories:
-    """Merges the histories of Python policies whose memory is plain data. Hidden actions would split them for ever."""
+    """Merges the histories of jitted policies, and of Python ones whose memory is plain data.
+
+    Hidden actions would split them for ever.
+    """
 
     def __init__(self, simulator: Simulator) -> None:
         self._simulator = simulator
         policies = simulator.cache.histories.policies
-        self._is_merged = policies["is_python"] & (policies["kind"] == EXACT) & (policies["batch_code"] == 0)
+        self._is_merged = (policies["is_python"] | policies["is_jitted"]) & (policies["kind"] == EXACT)
+        self._is_merged &= (policies["batch_code"] == 0) & ~policies["is_reactive"]
         world = simulator.world
         self._is_merged &= not (world.is_continuous or world.is_weighed or simulator.has_followers)
         if self._is_merged.any():
@@ -73,11 +77,18 @@ class EquivalentHistories:
             for node, slot, policy, step in zip(
                 *(each.tolist() for each in (batch, slots, records["policy"], records["step"])), strict=True
             ):
-                memory = self._simulator.memories[slot] if slot != NONE else []
-                key = (policy, step, repr(memory)) if _is_plain(memory) else node
+                memory = None if slot == NONE else self._memory_key(policy, slot)
+                key = node if memory is None else (policy, step, memory)
                 firsts[done] = known.setdefault(key, node)
                 done += 1
         return firsts
+
+    def _memory_key(self, policy: int, slot: int) -> str | bytes | None:
+        histories = self._simulator.cache.histories
+        if size := histories.policies["memory_size"][policy]:
+            return bytes(histories.memories[slot, :size])
+        memory = self._simulator.memories[slot]
+        return repr(memory) if _is_plain(memory) else None
 
 
 def _is_plain(memory: Any) -> bool:

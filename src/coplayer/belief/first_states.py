@@ -14,7 +14,8 @@ from coplayer.contracts.inspection.game_calls import checked_initial_given
 from coplayer.contracts.inspection.game_traits import has_initial_given
 from coplayer.contracts.inspection.moments import first_moment
 from coplayer.model.simulator import Simulator
-from coplayer.model.world import OBJECT
+from coplayer.model.world import OBJECT, PACKED
+from coplayer.native.compiler import Array
 from coplayer.native.step_traces import TraceGenerator
 from coplayer.objects.overriding import overrides
 
@@ -28,9 +29,11 @@ class FirstStates:
         self._game = game = simulator.game
         self._simulator = simulator
         world = simulator.world
-        self._is_guided = world.kind == OBJECT and has_initial_given(game)
+        self._is_guided = world.kind in (OBJECT, PACKED) and has_initial_given(game)
         if self._is_guided and world.has_turns:  # If others move first, the observation is not the start's.
             self._is_guided = world.agent in first_moment(game, np.random.default_rng(0)).acting
+        if self._is_guided and simulator.packed:
+            simulator.packed.prepare_initial_given()
         self._starts: list[Any] = []
         if world.kind == OBJECT and not self._is_guided:
             listed = _listed_starts(game)
@@ -43,10 +46,12 @@ class FirstStates:
         is_spent = self._is_guided and self._simulator.world.is_weighed and not len(evidence.state)
         return evidence._replace(is_missing=True) if is_spent else evidence
 
-    def sampler(self, evidence: Evidence) -> Callable[[TraceGenerator], Any] | None:
+    def sampler(self, evidence: Evidence) -> Callable[[TraceGenerator], Any] | Array | None:
         """What takes the place of the game's `initial` in a step with this evidence, if anything does."""
         if evidence.action != NO_ACTION:
             return None
+        if self._is_guided and self._simulator.packed:
+            return evidence.observation
         if self._is_guided:
             observation = self._simulator.codes.decode(evidence.observation.tolist())
             return functools.partial(checked_initial_given, self._game, self._simulator.world.agent, observation)

@@ -310,7 +310,7 @@ def _observation_fit(model: Model, lane: int, steps: Steps, step: int) -> float:
         return 0.0
     if not model.world.is_weighed:
         mismatches = differences(model.world.observations[lane, model.world.agent], observation)
-        if mismatches and facts.is_rough and interface.sees_nearly(model, lane, observation):
+        if mismatches and interface.sees_nearly(model, lane, observation, facts.is_rough):
             return 0.0
         return float(mismatches * facts.mismatch) if mismatches else 0.0
     fit = interface.log_likelihood(model, lane, observation)

@@ -18,6 +18,7 @@ from coplayer.native.table import FIRST_KEY, copy, differences, with_values
 # an observation, and then once in each period.
 _FIRST_ASKS = 32
 _ASK_PERIOD = 16
+POOL = 2048  # The members of a jitted family that stand for its prior. An agent draws one of them.
 _NEAR_TIE = 8  # Times the typical rounding error.
 
 
@@ -53,6 +54,17 @@ def ask_again(histories: Histories, seat: int, index: int) -> int:
     return scratch_node
 
 
+@shared_helper
+def _draw_member(world: World, histories: Histories, lane: int, agent: int) -> int:
+    """A node in which a member of a jitted family, drawn from its pool, has the seat's first observation."""
+    index = as_int(world.seats[lane, agent])
+    policy = as_int(histories.nodes[index].policy)
+    member = histories.policies[policy].first_member + below(world.stream, as_int(POOL))
+    scratch_node = as_int(2 * (lane * world.seats.shape[1] + agent))
+    fill_node(histories, scratch_node, policy, as_int(NONE), member, histories.observations[index])
+    return scratch_node
+
+
 @helper
 def is_due(node: Any) -> bool:
     """Count a use of a function's node. Returns whether to ask again, even if it has always given one answer."""
@@ -67,9 +79,12 @@ def consult(world: World, histories: Histories, lane: int, agent: int) -> int:
     if rarely(world.samples) and histories.policies[histories.nodes[node].policy].kind != EXACT:
         reseed(world.generator, world.stream)
         record = histories.nodes[node]
-        if node >= histories.usage[0].scratch and (is_due(record) or histories.policies[record.policy].varies):
+        policy = histories.policies[record.policy]
+        if policy.is_jitted:
+            node = _draw_member(world, histories, lane, agent) if record.action == NO_ACTION else node
+        elif node >= histories.usage[0].scratch and (is_due(record) or policy.varies):
             node = ask_again(histories, lane * world.seats.shape[1] + agent, node)
-            world.seats[lane, agent] = node
+        world.seats[lane, agent] = node
     evaluate(histories, node)
     return node
 
@@ -255,7 +270,8 @@ def _act_as_told(world: World, histories: Histories, lane: int, agent: int, node
 def bot_code(world: World, histories: Histories, lane: int, agent: int) -> int:
     """What stands for a bot's history: a snapshot of its agent, or LIVE while the seat may use up its own copy."""
     node = world.seats[lane, agent]
-    if node >= histories.usage[0].scratch:  # It was kept while it waited for its turn.
+    # It was kept while it waited for its turn, or is a member of a jitted family, which never changes.
+    if node >= histories.usage[0].scratch or histories.policies[histories.nodes[node].policy].is_jitted:
         return as_int(histories.nodes[node].action)
     if not world.lanes[lane].lasts:
         return LIVE
@@ -282,7 +298,7 @@ def follow_seat(world: World, histories: Histories, lane: int, agent: int) -> No
     index = trie.policy_of(histories, earlier)
     policy = histories.policies[index]
     numbers = world.numbers[lane, agent]
-    if earlier < 0 or policy.kind == FUNCTION:
+    if earlier < 0 or policy.is_reactive:
         parent, action = as_int(NONE), as_int(NO_ACTION)
     elif policy.kind == BOT:
         parent, action = as_int(NONE), bot_code(world, histories, lane, agent)

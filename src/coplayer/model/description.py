@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.contracts.inspection.policy_traits import memory_key
+from coplayer.contracts.jit.comparing import state_coder
 from coplayer.model.histories import EXACT, FUNCTION, NONE, Histories, evaluate
 from coplayer.model.interface import Model
 from coplayer.model.networks.vocabulary import Vocabulary
 from coplayer.model.simulator import Simulator
-from coplayer.model.world import CLOCK, FIELDS, has_turn, latest_action
-from coplayer.native.calls import call_python
+from coplayer.model.world import FIELDS, PACKED, has_turn, latest_action
+from coplayer.native.calls import call_address, call_python
 from coplayer.native.compiler import Array, as_int, helper, shared_helper
 from coplayer.native.references import by_reference
 from coplayer.native.table import FIRST_KEY, copy, with_value, with_values
@@ -33,6 +34,7 @@ class Form(NamedTuple):
     type_count: int  # An out-of-model agent counts as the type that it is a noisy form of.
     is_whole: bool  # Whether it has SEEN and MEMORIES.
     is_timed: bool  # Whether it has STEPS.
+    coder: int = 0  # The address of the kernel that puts a jitted game's state in a vocabulary's fields.
 
 
 @helper
@@ -68,9 +70,11 @@ def describe(model: Model, lane: int, form: Form, clock: int) -> None:
     memories = FIRST_KEY
     words[TYPE] = world.lanes[lane].type % form.type_count
     if form.is_timed:
-        words[STEPS] = world.states[lane, CLOCK] if world.has_turns else clock
-    if world.kind == FIELDS:
-        copy(world.states[lane], words[STATE:])
+        words[STEPS] = world.states[lane, world.state_words] if world.has_turns else clock
+    if form.coder:
+        call_address(form.coder, (words, world.states[lane], words[STATE:]))
+    elif world.kind == FIELDS or world.kind == PACKED:
+        copy(world.states[lane][: world.state_words], words[STATE:])
     if form.is_whole:
         for agent in range(world.seats.shape[1]):
             node = as_int(NONE if agent == world.agent else world.seats[lane, agent])
@@ -101,13 +105,17 @@ class Describer:
         self._agent = world.agent
         self._items = simulator.states.items
         self._decode = simulator.codes.decode
-        state_words = world.states.shape[1] if world.kind == FIELDS else _TAG_WORDS
+        is_flat = world.kind in (FIELDS, PACKED)
+        state_words = world.state_words if is_flat else _TAG_WORDS
         words = np.zeros(STATE + (len(vocabulary.sizes) if vocabulary else state_words), np.int32)
         views: list[Any] = [each.data for each in (words, world.states, world.observations)]
         self._words, self._states, self._observations = views
         self._callbacks = self._describe, self._note_memory_hash
         code, memory_code = map(id, self._callbacks)
-        self.form = Form(words, 0 if world.kind == FIELDS else code, memory_code, type_count, is_whole, is_timed)
+        coder = 0
+        if vocabulary and simulator.packed:
+            coder = state_coder(simulator.packed.kernels.state_layout, vocabulary.fields).address
+        self.form = Form(words, 0 if is_flat else code, memory_code, type_count, is_whole, is_timed, coder)
 
     def close(self) -> None:
         """Drop the callbacks, whose cycle would keep the states that they remember. The form must not be used again."""

@@ -36,10 +36,13 @@ POLICY = np.dtype(
         ("demand", np.intp),  # How many seats wait for it. Zero between batches.
         ("action_count", np.intp),
         ("memory_size", np.intp),  # The cells of a slot that a compiled policy with discrete actions uses.
+        ("first_member", np.intp),  # For a jitted family, the code of the first member of its pool.
         ("rounding", np.float64),  # The typical error in its log odds, if its weights have been quantised.
         ("exploration", np.float64),  # The probability that a greedy policy takes a random legal action instead.
         ("is_batch_only", np.bool_),  # Then lanes wait for it, and its slots have no room for a single step.
         ("is_python", np.bool_),
+        ("is_jitted", np.bool_),
+        ("is_reactive", np.bool_),  # Whether only its latest observation counts.
         ("is_greedy", np.bool_),
         ("is_costly", np.bool_),
         ("is_cheap", np.bool_),  # Whether it is compiled, has discrete actions, and is not costly.
@@ -237,11 +240,15 @@ def _advance(histories: Histories, index: int, previous: int) -> None:
 
 @helper
 def _advance_floats(histories: Histories, index: int, previous: int) -> None:
-    """A compiled continuous policy changes its memory in place."""
+    """Step a policy with continuous actions. A hand-written kernel changes its memory in place."""
     node = histories.nodes[index]
     policy = histories.policies[node.policy]
     memory = histories.memories[node.slot]
     numbers = histories.numbers[index]
+    if policy.is_jitted:
+        inputs = histories.memories[max(previous, 0)], as_int(node.action), histories.observations[index]
+        call_kernel(policy, (*inputs, memory, histories.outputs[index], numbers))
+        return
     if previous == NONE:
         memory[:] = 0
         numbers[:] = nan

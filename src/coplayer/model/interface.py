@@ -259,8 +259,8 @@ def log_likelihood(model: Model, lane: int, observation: Array) -> float:
 
 
 @helper
-def sees_nearly(model: Model, lane: int, observation: Array) -> bool:
-    return game.is_near(model.world, lane, as_int(observation[0]))
+def sees_nearly(model: Model, lane: int, observation: Array, is_rough: bool) -> bool:
+    return (is_rough or model.world.is_rounded) and game.is_near(model.world, lane, observation, is_rough)
 
 
 @helper

@@ -12,6 +12,9 @@ import numpy as np
 from coplayer.contracts.continuous_game import checked_observation, game_layout
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.game_traits import has_lasting_observations, is_compiled_continuous_game
+from coplayer.contracts.jit.games import jitted_game
+from coplayer.contracts.jit.layouts import words_in
+from coplayer.contracts.jit.mark import is_jitted
 from coplayer.model.histories import NONE
 from coplayer.native.compiler import Array
 from coplayer.objects.interning import InternTable
@@ -36,7 +39,7 @@ class _Lent(NamedTuple):
 class ObservationCodes:
     """Encodes observations.
 
-    A code is an observation's fields, or its floats' bits, or else its number in an intern table.
+    A code is an observation's fields, or its floats' bits, or a jitted game's bytes, or else its number in an intern table.
     """
 
     def __init__(self, game: Game, spare: int = 0, byte_limit: float = math.inf, *, is_weighed: bool = False) -> None:
@@ -46,9 +49,11 @@ class ObservationCodes:
         self._byte_limit = byte_limit
         self._is_weighed = is_weighed
         self._item_bytes = 0
-        self.is_interned = self.sizes is None and self._float_game is None
+        self._jitted = jitted_game(game) if is_jitted(game) and self.sizes is None else None
+        self.is_interned = self.sizes is None and self._float_game is None and self._jitted is None
         self.spare = spare if self.is_interned else 0
         self.width = 2 * game_layout(self._float_game).observation_size if self._float_game else len(self.sizes or [0])
+        self.width = words_in(self._jitted.observation_layout) if self._jitted else self.width
         # Each agent has its own index, because equal observations of two agents may differ in form.
         self._intern_table = InternTable(self.spare, len(game.action_counts))
         self.known = self._intern_table.indices
@@ -72,6 +77,8 @@ class ObservationCodes:
         """
         if self._are_lasting and (met := self._met.get((agent, id(observation)))):
             return met[0]
+        if self._jitted:
+            return self._jitted.encode_observation(agent, observation)
         if self._float_game is not None:
             return checked_observation(self._float_game, observation).view(np.int32).tolist()  # type: ignore[no-any-return]
         if self.sizes is not None:
@@ -109,6 +116,8 @@ class ObservationCodes:
         return np.array(codes).T[..., None]
 
     def decode(self, code: list[int]) -> Any:
+        if self._jitted:
+            return self._jitted.decode_observation(code)
         if self._float_game is not None:
             return tuple(np.array(code, np.int32).view(float).tolist())
         if self.sizes is not None:

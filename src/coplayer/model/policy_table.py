@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,19 +15,25 @@ from coplayer.contracts.inspection.policy_traits import (
     has_value,
     is_sampled,
     runs_compiled,
+    runs_jitted,
 )
+from coplayer.contracts.jit.mark import JittedFunction
+from coplayer.contracts.jit.policies import JittedPolicy, jitted_function, jitted_policy
 from coplayer.contracts.wrappers.bot import Bot
-from coplayer.contracts.wrappers.function import draw_watch_of
+from coplayer.contracts.wrappers.family import members_of
+from coplayer.contracts.wrappers.function import ContinuousFunction, FunctionPolicy, draw_watch_of, function_of
 from coplayer.contracts.wrappers.stationary import Stationary
 from coplayer.model import learned
+from coplayer.model.acting import POOL
 from coplayer.model.histories import BOT, EXACT, FUNCTION, Histories
+from coplayer.model.members import AgentCodes, MemberTable
 from coplayer.model.networks import input_feed
 from coplayer.model.networks.products import LINE
 from coplayer.model.networks.quantisation import rounded
 from coplayer.model.networks.traced_network import TracedNetwork
 from coplayer.model.python_policies import PythonPolicies, SimulatedPolicy
 from coplayer.model.world import World
-from coplayer.native.calls import ROUTINE_FIELDS, compiled_routine
+from coplayer.native.calls import ROUTINE_FIELDS, compiled_routine, routine_at
 from coplayer.native.compiler import Array
 from coplayer.objects.tags import remembering, tag_of
 
@@ -42,7 +48,14 @@ class PolicyTable:
     """
 
     def __init__(
-        self, game: Game, policies: Sequence[SimulatedPolicy], world: World, python: PythonPolicies, *, rounds: bool
+        self,
+        game: Game,
+        policies: Sequence[SimulatedPolicy],
+        world: World,
+        python: PythonPolicies,
+        members: MemberTable,
+        *,
+        rounds: bool,
     ) -> None:
         self._rounds = rounds
         self._game = game
@@ -50,11 +63,15 @@ class PolicyTable:
         self._world = world
         self.python = python
         self._pointed_to: list[object] = []
+        self._members = members
+        self._jitted = {n: _jitted(game, each) for n, each in enumerate(policies) if runs_jitted(game, each.policy)}
+        self._families = {n: family for n in self._jitted if (family := members_of(policies[n].policy))}
+        python.snapshots = AgentCodes(list(self._families.values()), members)
         self.count = len(policies) + 1
         self.has_followers = any(isinstance(each.policy, learned.Learned) and each.policy.bot for each in policies)
         self.calls_python = self.has_followers or not all(runs_compiled(game, each.policy) for each in policies)
         self.output_count = 1 + max([0, *(each.action_count for each in policies)])
-        memory_cells, work_cells = zip((1, 0), *(self._cells(each.policy) for each in policies), strict=True)
+        memory_cells, work_cells = zip((1, 0), *map(self._cells, range(len(policies))), strict=True)
         self.memory_cells = -(-max(memory_cells) // LINE) * LINE
         self.work_cells = max(work_cells)
 
@@ -66,6 +83,8 @@ class PolicyTable:
             policy = simulated.policy
             if not runs_compiled(self._game, policy):
                 fields = self._python_fields(simulated)
+            elif index in self._jitted:
+                fields = self._jitted_fields(index)
             elif isinstance(policy, compiled.CompiledPolicy):
                 fields = self._compiled_fields(policy, histories)
             else:
@@ -80,8 +99,11 @@ class PolicyTable:
             for name, value in fields.items():
                 histories.policies[name][index] = bool(value) if name.startswith("is_") else value
 
-    def _cells(self, policy: Any) -> tuple[int, int]:
-        """How many float32 cells it needs in a slot, and in a batch's working space for each row."""
+    def _cells(self, index: int) -> tuple[int, int]:
+        """How many float32 cells a policy needs in a slot, and in a batch's working space for each row."""
+        policy: Any = self._policies[index].policy
+        if index in self._jitted:
+            return self._jitted[index].memory_size, 0
         if not runs_compiled(self._game, policy):
             return 0, 0
         if not isinstance(policy, compiled.CompiledPolicy):
@@ -107,6 +129,20 @@ class PolicyTable:
         self._pointed_to.append(constants)
         fields["is_cheap"] = not (layout.is_costly or layout.batch_kernel)
         return fields | {"is_costly": layout.is_costly, "is_stationary": isinstance(policy, Stationary)}
+
+    def _jitted_fields(self, index: int) -> _Fields:
+        policy, kernels = self._policies[index].policy, self._jitted[index]
+        fields: _Fields = {"is_jitted": True, "is_cheap": not kernels.act, "memory_size": kernels.memory_size}
+        table = MemberTable()
+        if index in self._families:
+            table = self._members
+            fields |= {"kind": BOT, "first_member": POOL * list(self._families).index(index)}
+        elif isinstance(policy, FunctionPolicy | ContinuousFunction):
+            table.write(0, list(cast(JittedFunction, function_of(policy)).parameters.values()))
+            fields["is_reactive"] = True
+        self._pointed_to.append(table)
+        fields |= zip(_ROUTINE_NAMES, routine_at(kernels.advance.address, table.constants), strict=True)
+        return fields | {"act_code": kernels.act.address if kernels.act else 0}
 
     def _learned_fields(self, policy: learned.Learned) -> _Fields:
         ask = policy.bot and partial(self.python.ask_follower, policy.bot, policy.counts.action_count)
@@ -151,8 +187,19 @@ class PolicyTable:
             callbacks["watch_code"] = partial(python.watch, draws)
             varies = draws.may_draw_unwatched
         self._pointed_to.append(callbacks)
-        traits = {"kind": kind, "varies": varies, "is_python": True, "is_costly": True}
+        traits = {"kind": kind, "is_reactive": kind == FUNCTION, "varies": varies, "is_python": True, "is_costly": True}
         return traits | {name: id(callback) for name, callback in callbacks.items()}
+
+
+def _jitted(game: Game, simulated: SimulatedPolicy) -> JittedPolicy:
+    policy: Any = simulated.policy
+    counts = simulated.action_count, *simulated.fewer_actions
+    if family := members_of(policy):
+        return jitted_function(cast(JittedFunction, family.function), family.names, game, counts)
+    if isinstance(policy, FunctionPolicy | ContinuousFunction):
+        function = cast(JittedFunction, function_of(policy))
+        return jitted_function(function, list(function.parameters), game, counts)
+    return jitted_policy(policy, game, counts)
 
 
 def _kernel_fields(

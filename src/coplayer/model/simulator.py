@@ -13,20 +13,28 @@ from coplayer.contracts import continuous_game as continuous
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection import game_traits as traits
 from coplayer.contracts.inspection.actions import action_bounds
+from coplayer.contracts.inspection.factors import recombined
 from coplayer.contracts.inspection.game_calls import checked_first_observations
 from coplayer.contracts.inspection.moments import first_moment
 from coplayer.contracts.inspection.mutation import watching
-from coplayer.contracts.inspection.policy_traits import gains_from_batches, is_sampled
+from coplayer.contracts.inspection.policy_traits import gains_from_batches, is_sampled, runs_jitted
+from coplayer.contracts.jit import comparing
+from coplayer.contracts.jit.games import jitted_game
+from coplayer.contracts.jit.mark import is_jitted
+from coplayer.contracts.policy import Policy
+from coplayer.contracts.wrappers.bot import Bot
 from coplayer.model.cache import HistoryCache
 from coplayer.model.given_start import given_starts, start_as_given
 from coplayer.model.histories import NONE
 from coplayer.model.interface import Model
+from coplayer.model.members import MemberTable
 from coplayer.model.memo import new_memo
 from coplayer.model.observations import ObservationCodes
+from coplayer.model.packed_game import PackedGame
 from coplayer.model.policy_table import PolicyTable
 from coplayer.model.python_game import KnownState, PythonGame
 from coplayer.model.python_policies import AgentMaker, PythonPolicies, SimulatedPolicy
-from coplayer.model.world import FIELDS, FIRST_TURN_WORD, FLOATS, INITIAL, LANE, LIST_LEGAL, OBJECT, STEP, WEIGH, World
+from coplayer.model.world import FIELDS, FLOATS, INITIAL, LANE, NOTE_TERMS, OBJECT, PACKED, STEP, WEIGH, World
 from coplayer.native.calls import ROUTINE_FIELDS, compiled_routine, python_routine
 from coplayer.native.compiler import Array, prepare
 from coplayer.native.fast_generator import FastGenerator
@@ -52,6 +60,7 @@ class Options(NamedTuple):
     rounds: bool = False  # Whether large networks may have quantised weights.
     mutates: bool = False  # Whether the game changes its states without saying so.
     make_agent: AgentMaker | None = None  # By default a bot's new agent is copied.
+    members: MemberTable | None = None  # For simulators that take over each other's histories.
 
 
 class Simulator:
@@ -68,14 +77,16 @@ class Simulator:
         self._generator = FastGenerator(world.stream)
         self.world = world = world._replace(generator=self._generator.state_words)
         self._python = PythonGame(game, world, self.codes, self._generator, copies=self._copies)
-        self._link_game()
-        if world.kind == FIELDS and overrides(game, Game, "first_observations"):
+        self.packed = PackedGame(game, world) if world.kind == PACKED else None
+        if not self.packed:
+            self._link_game()
+        if world.kind == PACKED or (world.kind == FIELDS and overrides(game, Game, "first_observations")):
             prepare(start_as_given, world.states[0], world.states[0], world.stream, world.observations[0])
         self._usual_start = world.routines[INITIAL].copy()
         python = PythonPolicies(
             game, self._python.intern_table.items, world, self.codes, self._generator, options.make_agent
         )
-        table = PolicyTable(game, policies, world, python, rounds=options.rounds)
+        table = PolicyTable(game, policies, world, python, options.members or MemberTable(), rounds=options.rounds)
         self.states = self._python.intern_table
         self.memories = table.python.memories
         self.snapshots = table.python.snapshots
@@ -116,6 +127,8 @@ class Simulator:
     def encode_state(self, state: Any) -> Sequence[int]:
         """The words of a state. A Python state is copied if the caller could change it later."""
         game = self.game
+        if self.packed:
+            return self.packed.kernels.encode_state(state)
         if isinstance(game, continuous.CompiledContinuousGame):
             floats = continuous.checked_state(game, state)
             state = floats.view(np.int32).tolist() if self.world.kind == FLOATS else tuple(floats.tolist())
@@ -136,9 +149,14 @@ class Simulator:
             kept = self.decode_state(list(words))
             self._python.known = KnownState(frozen(kept), words[0], {words[0]: True})
             self._python.known_observations = self._observer(kept, *first_observation) if first_observation else None
+        elif self.packed and first_observation:
+            if observe := self._observer(state, *first_observation):
+                self._link_start(start_as_given, self.packed.given_starts(state, observe, self.codes))
         elif self.world.kind == FIELDS and first_observation and overrides(self.game, Game, "first_observations"):
             observe = functools.partial(checked_first_observations, self.game, state, self.rng)
-            self._link_start(start_as_given, given_starts(words, observe, self.codes))
+            self._link_start(
+                start_as_given, given_starts(words, observe, self.codes, range(len(self.game.action_counts)))
+            )
         return np.array(words, np.int32)
 
     def _observer(self, state: Any, own: Any) -> Callable[[], Sequence[Any]] | None:
@@ -154,6 +172,8 @@ class Simulator:
         return observe
 
     def decode_state(self, words: list[int]) -> Any:
+        if self.packed:
+            return self.packed.kernels.decode_state(words)
         if self.world.kind == FLOATS:
             return tuple(np.array(words, np.int32).view(float).tolist())
         return tuple(words) if self.world.kind == FIELDS else self._python.intern_table.items[words[0]]
@@ -186,9 +206,17 @@ class Simulator:
         return traces
 
     @contextlib.contextmanager
-    def tracing(self, draw_start: Callable[[Any], Any] | None) -> Iterator[None]:
-        """Make a Python game draw from `step_traces` within the block. `draw_start` may replace its `initial`."""
-        if self.world.kind != OBJECT:
+    def tracing(self, draw_start: Callable[[Any], Any] | Array | None) -> Iterator[None]:
+        """Make a Python game draw from `step_traces` within the block. `draw_start` may replace its `initial`.
+
+        For a jitted game, it is the code of the observation that its `initial_given` gets.
+        """
+        is_usual = self.world.routines[INITIAL] == self._usual_start
+        if self.packed and isinstance(draw_start, np.ndarray) and is_usual:
+            with self.packed.starting_from(draw_start):
+                yield
+            return
+        if self.world.kind != OBJECT or isinstance(draw_start, np.ndarray):
             yield
             return
         self._python.draw_from(self._trace_generator)
@@ -200,16 +228,29 @@ class Simulator:
             self._python.draw_start = None
 
     @contextlib.contextmanager
-    def noting_terms(self) -> Iterator[dict[int, list[Any]]]:
-        """List a Python game's log-likelihoods by the state's code, as it gives them within the block.
+    def noting_terms(self) -> Iterator[dict[Any, list[Any]]]:
+        """List a game's log-likelihoods by `key_of` the state, as it gives them within the block.
 
         They then count as 0.
         """
-        self._python.terms = terms = {}  # type: ignore[var-annotated]
+        game = self.packed or self._python
+        game.terms = terms = {}  # type: ignore[var-annotated]
         try:
             yield terms
         finally:
-            self._python.terms = None
+            game.terms = None
+
+    def key_of(self, words: Array) -> Any:
+        return words.tobytes() if self.packed else words[0]
+
+    def recombined(self, states: Array, rows: Array, picks: Array) -> Array:
+        """The words of states like those at `rows`, in which each factor is that of the state at `picks` [row, factor]."""
+        if self.packed:
+            return self.packed.recombined(states, rows, picks)
+        objects = [self.decode_state([code]) for code in states[:, 0].tolist()]
+        words = states[rows]
+        words[:, 0] = list(map(self.states.add, recombined(self.game, objects, rows, picks)))
+        return words  # type: ignore[no-any-return]
 
     def _link_start(self, kernel: Callable[..., None], constants: Array) -> None:
         world = self.world
@@ -233,7 +274,7 @@ class Simulator:
             world.routines[WEIGH] = compiled_routine(kernel, constants, state, actions, 0, seen[0], world.result)
         else:
             self._callbacks = self._python.callbacks()
-            world.routines[:] = list(map(python_routine, self._callbacks))
+            world.routines[:NOTE_TERMS] = list(map(python_routine, self._callbacks))
             return
         self._constants = constants
         results = (world.stream, seen, world.rewards[0], world.done[0])
@@ -250,12 +291,17 @@ def _new_world(
     bounds = np.zeros((len(counts), 0, 2))
     if traits.has_continuous_actions(game):
         bounds = np.array([np.pad(each, [(0, counts.max() - len(each)), (0, 0)]) for each in action_bounds(game)])
-    if traits.is_compiled_game(game):
+    if is_jitted(game):
+        kind, words = PACKED, jitted_game(game).state_words
+    elif traits.is_compiled_game(game):
         kind, words = FIELDS, len(compiled.game_layout(game).state_sizes)
     elif traits.is_compiled_continuous_game(game):
         kind, words = FLOATS, 2 * continuous.game_layout(game).state_size
     else:
-        kind, words = OBJECT, FIRST_TURN_WORD + 2 * len(counts) if traits.has_turns(game) else 1
+        kind, words = OBJECT, 1
+    state_words = words
+    words += (1 + 2 * len(counts)) * traits.has_turns(game)
+    has_floats = kind == PACKED and comparing.has_floats(jitted_game(game).observation_layout)
     remembers = options.remembers and traits.tells_intervals(game)
     return World(
         lanes=np.zeros(lanes, LANE),
@@ -275,12 +321,13 @@ def _new_world(
         noise_models=np.array(options.noise_models, float),
         stream=np.zeros(1, np.uint64),
         generator=np.zeros(0, np.uint64),
-        routines=np.zeros(LIST_LEGAL + 1, ROUTINE_FIELDS),
+        routines=np.zeros(NOTE_TERMS + 1, ROUTINE_FIELDS),
         objects=np.zeros(EXCEPTION + 1, np.intp),
         result=np.zeros(1),
         memo=new_memo(remembers, words, codes.width, len(counts), counts.max() if remembers else 1),
         agent=options.agent,
         kind=kind,
+        state_words=state_words,
         spare_codes=codes.spare,
         is_continuous=traits.has_continuous_actions(game),
         is_weighed=traits.has_likelihood(game),
@@ -288,6 +335,12 @@ def _new_world(
         is_plain=not (copies or traits.has_turns(game) or traits.has_likelihood(game)),
         is_batched=lanes > 1 and traits.has_batched_step(game),
         has_turns=traits.has_turns(game),
+        is_rounded=has_floats and not traits.has_likelihood(game),
         may_wait=lanes > 1 and any(gains_from_batches(each.policy) for each in policies),
-        samples=any(is_sampled(each.policy) for each in policies),
+        samples=any(_is_sampled(game, each.policy) for each in policies),
     )
+
+
+def _is_sampled(game: Game, policy: Policy) -> bool:
+    """A jitted function cannot draw, but a jitted family's agent draws its parameters."""
+    return isinstance(policy, Bot) if runs_jitted(game, policy) else is_sampled(policy)

@@ -15,11 +15,12 @@ from coplayer.native.random import DRAWN, uniform
 from coplayer.native.references import by_reference
 from coplayer.native.table import EMPTY, FIRST_KEY, copy, with_values
 
-# What a game's state is: int32 fields, float64 numbers, or an object in an intern table.
-FIELDS, FLOATS, OBJECT = range(3)
-# The game's routines. A compiled game has at most the first three.
-INITIAL, STEP, WEIGH, READ_RESULT, STEP_QUEUE, KEEP_STATE, KEEP_OBSERVATION, COMPARE, LIST_LEGAL = range(9)
-# With turns, a state's number is followed by the steps made, then whether each agent acts, then its latest action.
+# What a game's state is: int32 fields, float64 numbers, an object in an intern table, or a jitted game's bytes.
+FIELDS, FLOATS, OBJECT, PACKED = range(4)
+# The game's routines. A game of hand-written kernels has at most the first three, and only a jitted one the last.
+INITIAL, STEP, WEIGH, READ_RESULT, STEP_QUEUE, KEEP_STATE, KEEP_OBSERVATION, COMPARE, LIST_LEGAL, NOTE_TERMS = range(10)
+# With turns, a state is followed by the steps made, then whether each agent acts, then its latest action.
+# These are the places after a state of one word.
 CLOCK, FIRST_TURN_WORD = 1, 2
 ACTING, QUEUED, STEPPED = range(3)
 LANE = np.dtype(
@@ -69,6 +70,7 @@ class World(NamedTuple):
     memo: Memo
     agent: int  # The planning one, or NONE.
     kind: int
+    state_words: int  # Without those of the turns.
     spare_codes: int  # Observations whose code is lower last only until the lane's next step.
     is_continuous: bool  # Whether actions are.
     is_weighed: bool  # Whether observations have a likelihood, and are not expected to repeat.
@@ -76,20 +78,21 @@ class World(NamedTuple):
     is_plain: bool  # Whether `step_python` can make a step.
     is_batched: bool  # Whether lanes queue for a step.
     has_turns: bool
+    is_rounded: bool  # Whether observations that must match have floats, which compiled code may round otherwise.
     may_wait: bool  # Whether lanes wait for any policy's batch.
     samples: bool  # Whether any policy can only be sampled.
 
 
 @helper
 def has_turn(world: World, lane: int, agent: int) -> bool:
-    return not rarely(world.has_turns) or world.states[lane, FIRST_TURN_WORD + agent] != 0
+    return not rarely(world.has_turns) or world.states[lane, world.state_words + 1 + agent] != 0
 
 
 @helper
 def latest_action(world: World, lane: int, agent: int) -> int:
     """The action that the agent took at its own latest turn."""
     if rarely(world.has_turns):
-        return as_int(world.states[lane, FIRST_TURN_WORD + world.actions.shape[1] + agent])
+        return as_int(world.states[lane, world.state_words + 1 + world.actions.shape[1] + agent])
     return as_int(world.actions[lane, agent])
 
 
@@ -98,8 +101,8 @@ def pretend_turn(world: World, lane: int, agent: int, action: int) -> None:
     """Set the lane as if the agent had taken this action, and had its next turn now."""
     world.actions[lane, agent] = action
     if world.has_turns:
-        world.states[lane, FIRST_TURN_WORD + agent] = True
-        world.states[lane, FIRST_TURN_WORD + world.actions.shape[1] + agent] = action
+        world.states[lane, world.state_words + 1 + agent] = True
+        world.states[lane, world.state_words + 1 + world.actions.shape[1] + agent] = action
 
 
 @helper
@@ -117,7 +120,7 @@ def draw_initial(world: World, lane: int, stream: Array) -> None:
     state[:] = 0
     world.actions[lane][:] = NO_ACTION
     world.numbers[lane][:] = nan
-    if world.kind == FIELDS:
+    if world.kind == FIELDS or world.kind == PACKED:
         call_kernel(world.routines[INITIAL], (state, stream, observations))
     elif world.kind == FLOATS:
         call_kernel(world.routines[INITIAL], (state.view(np.float64), stream, observations.view(np.float64)))
@@ -194,6 +197,8 @@ def step_game(world: World, lane: int, stream: Array) -> None:
     if not rarely(world.kind != FIELDS):
         _blank_results(world, lane)
         call_kernel(world.routines[STEP], (state, actions, stream, observations, rewards, done))
+    elif world.kind == PACKED:
+        call_kernel(world.routines[STEP], (state, actions, world.numbers[lane], stream, observations, rewards, done))
     elif world.kind == FLOATS:
         _blank_results(world, lane)
         floats = state.view(np.float64)
@@ -219,15 +224,27 @@ def weigh(world: World, lane: int) -> float:
         state = world.states[lane].view(np.float64)
         seen = world.observations[lane, world.agent].view(np.float64)
         call_kernel(world.routines[WEIGH], (state, world.numbers[lane], world.agent, seen, world.result))
+    elif world.kind == PACKED:
+        inputs = world.states[lane], world.actions[lane], world.numbers[lane], world.observations[lane, world.agent]
+        call_kernel(world.routines[WEIGH], (*inputs, world.result))
+        if world.routines[NOTE_TERMS].code:
+            call_python(world.routines[NOTE_TERMS].code, (lane,))
     else:
         call_python(world.routines[WEIGH].code, (lane,))
     return float(world.result[0])
 
 
 @helper
-def is_near(world: World, lane: int, code: int) -> bool:
-    """Whether the planning agent's interned observation differs from this one by rounding at most."""
-    call_python(world.routines[COMPARE].code, (lane, code))
+def is_near(world: World, lane: int, real: Array, is_rough: bool) -> bool:
+    """Whether the planning agent's observation differs from this one by rounding at most.
+
+    If it `is_rough`, steps may have made much of that.
+    """
+    if world.kind == PACKED:
+        seen = world.observations[lane, world.agent]
+        call_kernel(world.routines[COMPARE], (seen, real, as_int(is_rough), world.result))
+    else:
+        call_python(world.routines[COMPARE].code, (lane, as_int(real[0])))
     return bool(world.result[0])
 
 
@@ -266,5 +283,9 @@ def _list_legal(world: World, lane: int, agent: int) -> None:
 
 @helper
 def refresh_legal(world: World, lane: int, agent: int) -> None:
-    if rarely(world.is_restricted):
+    if not rarely(world.is_restricted):
+        return
+    if world.kind == PACKED:
+        call_kernel(world.routines[LIST_LEGAL], (world.states[lane], as_int(agent), world.legal[lane, agent]))
+    else:
         _list_legal(world, lane, agent)

@@ -30,6 +30,7 @@ from coplayer.support.partial_files import partial_beside
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from (coplayer[\w.]+) import (.*)", re.MULTILINE)
+_WITHOUT_KERNELS = "coplayer.native.translator", "coplayer.contracts.jit"  # No kernel of Numba's has code of theirs.
 _CHECKSUM_BYTES = 32  # Of SHA-256.
 _LONGEST_WAIT = 60  # Seconds. The other process may have stalled.
 
@@ -67,16 +68,13 @@ class KernelCache(NullCache):  # type: ignore[misc]
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         try:
-            data = self._path(signature, context.codegen()).read_bytes()
-            if data[:_CHECKSUM_BYTES] != hashlib.sha256(data[_CHECKSUM_BYTES:]).digest():
-                return None
-            saved_signature, callees, parts = pickle.loads(data[_CHECKSUM_BYTES:])
+            saved_signature, callees, parts = pickle.loads(read_checked(self._path(signature, context.codegen())))
             if saved_signature != signature:
                 return None
             for callee in callees:
                 link(callee)
             return CompileResult._rebuild(context, *parts)
-        except Exception:  # Also if a class in the signature has been renamed since, or one of Numba's own members.
+        except Exception:  # There is no file, or a class in the signature or one of Numba's members has been renamed.
             return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -85,20 +83,34 @@ class KernelCache(NullCache):  # type: ignore[misc]
                 return
             parts = result._reduce()
             data = serialize.dumps((signature, callees_in(serialize.dumps(parts)), parts))
-            path = self._path(signature, result.codegen)
-            path.parent.mkdir(parents=True, exist_ok=True)
-            partial = partial_beside(path)
-            try:
-                partial.write_bytes(hashlib.sha256(data).digest() + data)
-                partial.replace(path)
-            finally:
-                partial.unlink(missing_ok=True)
+            write_checked(self._path(signature, result.codegen), data)
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         if self._folder is None:
             raise FileNotFoundError
         key = short_hash(f"{signature} {codegen.magic_tuple()}".encode())
         return self._folder / f"{self._name}-{key}"
+
+
+def read_checked(path: Path) -> bytes:
+    """What `write_checked` wrote. It is empty if the file is missing or damaged."""
+    try:
+        data = path.read_bytes()
+    except OSError:
+        return b""
+    return data[_CHECKSUM_BYTES:] if data[:_CHECKSUM_BYTES] == hashlib.sha256(data[_CHECKSUM_BYTES:]).digest() else b""
+
+
+def write_checked(path: Path, data: bytes) -> None:
+    """Write a file of the cache atomically, with a checksum. Nothing happens if that fails."""
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = partial_beside(path)
+        try:
+            partial.write_bytes(hashlib.sha256(data).digest() + data)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
 
 
 @functools.cache
@@ -133,4 +145,4 @@ def _source_and_imports(module: str) -> tuple[bytes, set[str]]:
     for origin, names in _IMPORT.findall(source.decode()):
         is_package = _PACKAGE.parent.joinpath(*origin.split(".")).is_dir()
         imported |= {f"{origin}.{name.split()[0]}" for name in names.split(",")} if is_package else {origin}
-    return source, imported
+    return source, {name for name in imported if not name.startswith(_WITHOUT_KERNELS)}

@@ -28,6 +28,11 @@ def compiled_routine(function: Callable[..., None], constants: Array, *arguments
     except (NumbaError, TypeError, RuntimeError) as error:
         kinds = tuple(map(numba.typeof, (constants, *arguments)))
         raise InputError(f"{function.__name__} must compile for {kinds} and return nothing: {error}") from error
+    return routine_at(address, constants)
+
+
+def routine_at(address: int, constants: Array) -> Routine:
+    """A routine for the kernel at this address. The caller must keep `constants` alive."""
     return address, constants.ctypes.data, constants.size, constants.itemsize
 
 

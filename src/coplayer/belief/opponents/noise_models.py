@@ -8,7 +8,6 @@ from coplayer.belief.particles import joined, normalised, rows_of, thinned
 from coplayer.model.histories import NONE, unborn
 from coplayer.model.interface import Particles, reseat
 from coplayer.model.simulator import Simulator
-from coplayer.model.world import FIRST_TURN_WORD
 from coplayer.native.compiler import Array
 
 UNKNOWN_PRIOR = 0.05  # That the others are out of the model: small enough to cost little beside a known type.
@@ -114,7 +113,8 @@ class Changes:
         simulator, policies = self._simulator, self._type_policies[particle.types]
         waits = particle.seats < NONE
         if simulator.world.has_turns:
-            waits = (particle.states[:, FIRST_TURN_WORD:][:, : len(policies[0])] == 0) & (particle.seats != NONE)
+            turns = particle.states[:, simulator.world.state_words + 1 :]
+            waits = (turns[:, : len(policies[0])] == 0) & (particle.seats != NONE)
         particle.seats[waits] = NONE
         simulator.cache.make_room(particle.seats.size)
         reseat(simulator.cache.histories, particle.seats, policies)

@@ -133,7 +133,7 @@ class Rejuvenator:
         promise = self._lags.last_step_rate
         misses = near_misses(replayer, distances, failed.generation.word_count, choice_count, promise)
         is_real_start = evidence.action == NO_ACTION and misses.are_varied and distances.is_fraction.any()
-        if is_real_start and world.spare_codes > 0 and not world.is_weighed:  # It can be met only to within rounding.
+        if is_real_start and (world.spare_codes > 0 or world.is_rounded) and not world.is_weighed:  # Rounding remains.
             evidence = evidence._replace(is_rough=True)
         ancestry = before.ancestry.extended(evidence, misses.generation).with_noise(noise)
         candidates = ancestry.traces(np.arange(len(misses.numbers)))

@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.contracts.game import Game
-from coplayer.contracts.inspection.game_calls import checked_initial
-from coplayer.contracts.inspection.game_traits import has_turns, is_compiled_game, is_slow
+from coplayer.contracts.inspection.actions import random_action
+from coplayer.contracts.inspection.game_calls import checked_initial, checked_step
+from coplayer.contracts.inspection.game_traits import has_continuous_actions, has_turns, is_compiled_game, is_slow
 from coplayer.contracts.inspection.horizon import episode_length
 from coplayer.contracts.inspection.moments import Moment, random_episode, random_moments
+from coplayer.contracts.jit.mark import is_jitted
+from coplayer.objects.values import frozen
 
 _STEPS = 300  # Of random play. They must take little of a planner's start.
 _SLOW_STEPS = 30  # Of a library's environment.
@@ -70,12 +73,18 @@ def first_turn_observations(game: Game, rng: np.random.Generator) -> dict[int, A
     return found
 
 
+def _random_joint_action(game: Game, state: Any, rng: np.random.Generator) -> Sequence[int]:
+    if is_compiled_game(game):
+        return rng.integers(game.action_counts).tolist()  # type: ignore[no-any-return]
+    return tuple(random_action(game, state, agent, rng) for agent in range(len(game.action_counts)))
+
+
 def is_nearly_deterministic(game: Game) -> bool:
     """Whether a step of random play, made twice, nearly always has the same result.
 
     A plain Python game is not tried, because its steps may be slow. It counts as random.
     """
-    if not is_compiled_game(game):
+    if not (is_compiled_game(game) or is_jitted(game)) or has_turns(game) or has_continuous_actions(game):
         return False
     rng = np.random.default_rng(0)
     differing = 0
@@ -84,9 +93,9 @@ def is_nearly_deterministic(game: Game) -> bool:
         if steps_left == 0:
             state = game.initial(rng)[0]
             steps_left = episode_length(game)
-        actions = rng.integers(game.action_counts).tolist()
-        result = game.step(state, actions, rng)
-        differing += result != game.step(state, actions, rng)
+        actions = _random_joint_action(game, state, rng)
+        result = checked_step(game, state, actions, rng)
+        differing += frozen(result) != frozen(checked_step(game, state, actions, rng))
         state = result[0]
         steps_left = 0 if any(result[3]) else steps_left - 1
     return differing <= _NEGLIGIBLE_SHARE * _STEPS

@@ -7,6 +7,7 @@ from typing import Any, TypeGuard
 from coplayer.contracts.compiled_game import CompiledGame
 from coplayer.contracts.continuous_game import CompiledContinuousGame, ContinuousGame
 from coplayer.contracts.game import Game, identity
+from coplayer.contracts.jit.mark import is_jitted
 from coplayer.errors import InputError
 from coplayer.objects.overriding import overrides
 
@@ -35,7 +36,7 @@ def is_compiled_continuous_game(game: Game) -> TypeGuard[CompiledContinuousGame]
 
 
 def has_batched_step(game: Game) -> bool:
-    return overrides(game, Game, "batched_step")
+    return overrides(game, Game, "batched_step") and not is_jitted(game)
 
 
 def has_initial_given(game: Game) -> bool:

@@ -14,6 +14,7 @@ from coplayer.contracts.inspection.game_traits import (
     is_compiled_continuous_game,
     is_compiled_game,
 )
+from coplayer.contracts.jit.mark import is_jitted
 from coplayer.contracts.policy import Policy
 from coplayer.errors import InputError
 from coplayer.native.compiler import Array
@@ -32,16 +33,29 @@ def is_compiled_continuous_policy(policy: Policy) -> TypeGuard[CompiledContinuou
     return isinstance(policy, CompiledContinuousPolicy) and not overrides(policy, CompiledContinuousPolicy, *methods)
 
 
+@singledispatch
+def is_jitted_policy(policy: Policy) -> bool:
+    """Whether `cp.jit` has marked it, or its function."""
+    return is_jitted(policy)
+
+
+def runs_jitted(game: Game, policy: Policy) -> bool:
+    """Whether the policy is marked, and the game's observations are rows of numbers that its kernels can read."""
+    is_readable = is_jitted(game) or game.observation_sizes is not None or is_compiled_continuous_game(game)
+    return is_readable and is_jitted_policy(policy)
+
+
 def runs_compiled(game: Game, policy: Policy) -> bool:
     """Whether the policy runs as compiled code here.
 
     A continuous one's kernels can read only a compiled game's observations.
     """
-    return is_compiled_policy(policy) or (is_compiled_continuous_policy(policy) and is_compiled_continuous_game(game))
+    reads_floats = is_compiled_continuous_policy(policy) and is_compiled_continuous_game(game)
+    return is_compiled_policy(policy) or reads_floats or runs_jitted(game, policy)
 
 
 def all_compiled(game: Game, policies: Iterable[Policy]) -> bool:
-    is_compiled = is_compiled_game(game) or is_compiled_continuous_game(game)
+    is_compiled = is_compiled_game(game) or is_compiled_continuous_game(game) or is_jitted(game)
     return is_compiled and all(runs_compiled(game, policy) for policy in policies)
 
 
@@ -73,6 +87,8 @@ def _compiled_has_value(policy: CompiledPolicy) -> bool:
 @singledispatch
 def gains_from_batches(policy: Policy) -> bool:
     """Whether many steps in one call cost less than one at a time."""
+    if is_jitted(policy):
+        return False
     if is_compiled_policy(policy):
         return policy_layout(policy).batch_kernel is not None
     return overrides(policy, Policy, "batched_advance")

@@ -1,11 +1,14 @@
 """A type with real-valued parameters."""
 
+import copy
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from coplayer.contracts.inspection.policy_traits import is_jitted_policy
+from coplayer.contracts.jit.mark import JittedFunction, is_jitted
 from coplayer.contracts.policy import Policy
 from coplayer.contracts.wrappers.bot import Bot, FixedAgent, maker_of
 from coplayer.errors import InputError
@@ -47,6 +50,10 @@ class Members:
         self._values = {name: _values_at_scores(name, given) for name, given in prior.items()}
         self.size = len(prior)
 
+    @property
+    def names(self) -> list[str]:
+        return list(self._values)
+
     def __call__(self) -> "Member":
         """Draw a member from the global generator, which simulations and real episodes seed."""
         return self.at(np.random.standard_normal((1, self.size)))[0]
@@ -68,11 +75,27 @@ class Member(FixedAgent):
     def act(self, observation: Any) -> Any:
         return self._function(observation, **self.parameters)
 
+    def as_function(self) -> Callable[[Any], Any]:
+        """`act`, in a form that is compiled if the family is."""
+        return self._function.given(self.parameters) if isinstance(self._function, JittedFunction) else self.act
+
 
 def members_of(policy: Policy) -> Members | None:
     """What makes a family's agents, in whatever form a game has given it. None for any other policy."""
     maker = maker_of(policy) if isinstance(policy, Bot) else None
     return maker if isinstance(maker, Members) else None
+
+
+def with_members(family: Bot, members: Members) -> Bot:
+    """A copy of the family, whose agents these make."""
+    twin = copy.copy(family)
+    Bot.__init__(twin, members, agents=family.agents)
+    return twin
+
+
+@is_jitted_policy.register
+def _is_jitted(policy: Bot) -> bool:
+    return is_jitted(getattr(members_of(policy), "function", None))
 
 
 def _values_at_scores(name: str, prior: Any) -> Array:

@@ -11,7 +11,8 @@ from coplayer.contracts.continuous_policy import ContinuousPolicy
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.game_traits import has_continuous_actions
 from coplayer.contracts.inspection.policy_calls import probabilities_for
-from coplayer.contracts.inspection.policy_traits import for_game, is_sampled
+from coplayer.contracts.inspection.policy_traits import for_game, is_jitted_policy, is_sampled
+from coplayer.contracts.jit.mark import is_jitted
 from coplayer.contracts.policy import Policy
 from coplayer.objects.randomness import DrawWatch
 from coplayer.support.checks import whole_number
@@ -52,6 +53,10 @@ class ContinuousFunction(ContinuousPolicy):
         return memory
 
 
+def function_of(policy: FunctionPolicy | ContinuousFunction) -> Callable[[Any], Any]:
+    return policy._function  # noqa: SLF001
+
+
 _WATCHES: weakref.WeakKeyDictionary[Policy, DrawWatch] = weakref.WeakKeyDictionary()
 
 
@@ -78,6 +83,7 @@ def probabilities_of(answer: Any, source: str, action_count: int) -> Sequence[fl
 
 
 is_sampled.register(FunctionPolicy | ContinuousFunction, lambda _: True)
+is_jitted_policy.register(FunctionPolicy | ContinuousFunction, lambda policy: is_jitted(function_of(policy)))
 
 
 @for_game.register

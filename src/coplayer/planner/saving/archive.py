@@ -18,7 +18,7 @@ from coplayer.contracts.policy import Policy
 from coplayer.errors import FileError, InputError
 from coplayer.model.histories import NONE, unborn
 from coplayer.model.interface import Particles
-from coplayer.model.world import FIELDS, FIRST_TURN_WORD, OBJECT
+from coplayer.model.world import FIELDS, OBJECT
 from coplayer.native.compiler import Array
 from coplayer.objects.plain_data import Reader, UnfitError
 from coplayer.planner.engine import Engine
@@ -123,8 +123,8 @@ class Archive:
             require_within(held.states, 0, game_layout(self._game).state_sizes)
         elif world.kind == OBJECT:
             require_within(held.states[:, 0], 0, len(written))
-            if world.has_turns and not world.is_continuous:
-                require_within(held.states[:, FIRST_TURN_WORD + len(world.action_sizes) :], NONE, world.action_sizes)
+        if world.has_turns:
+            require_within(held.states[:, -len(world.action_sizes) :], NONE, world.action_sizes)
         held = Particles(
             held.states.astype(np.int32), held.types.astype(np.int32), held.seats, held.weights.astype(float)
         )
