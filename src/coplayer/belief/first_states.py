@@ -10,16 +10,18 @@ import numpy as np
 from coplayer.belief.evidence import Evidence
 from coplayer.contracts.compiled_policy import NO_ACTION
 from coplayer.contracts.game import Game
-from coplayer.contracts.inspection.game_calls import checked_initial_given
+from coplayer.contracts.inspection.game_calls import checked_initial_given, checked_legal
 from coplayer.contracts.inspection.game_traits import has_initial_given
-from coplayer.contracts.inspection.moments import first_moment
+from coplayer.contracts.inspection.moments import Moment, acting_agents, first_moment, next_moment, random_actions
 from coplayer.model.simulator import Simulator
 from coplayer.model.world import OBJECT, PACKED
 from coplayer.native.compiler import Array
 from coplayer.native.step_traces import TraceGenerator
 from coplayer.objects.overriding import overrides
+from coplayer.objects.values import frozen
 
 _MOST_LISTED_STARTS = 4096  # About the particles of a Python game.
+_PROBES, _TRIES = 12, 50  # Episodes in which `initial_given` is tried on a later turn, and its draws in each.
 
 
 class FirstStates:
@@ -30,8 +32,9 @@ class FirstStates:
         self._simulator = simulator
         world = simulator.world
         self._is_guided = world.kind in (OBJECT, PACKED) and has_initial_given(game)
-        if self._is_guided and world.has_turns:  # If others move first, the observation is not the start's.
-            self._is_guided = world.agent in first_moment(game, np.random.default_rng(0)).acting
+        if self._is_guided and world.agent not in first_moment(game, np.random.default_rng(0)).acting:
+            # The observation comes after the others' moves, and is matched then. A likelihood would count twice.
+            self._is_guided = not world.is_weighed and _sees_past_moves(game, world.agent)
         if self._is_guided and simulator.packed:
             simulator.packed.prepare_initial_given()
         self._starts: list[Any] = []
@@ -59,6 +62,35 @@ class FirstStates:
 
     def _listed_start(self, rng: TraceGenerator) -> Any:
         return self._starts[rng.outcome_of(self._options)]
+
+
+def _sees_past_moves(game: Game, agent: int) -> bool:
+    """Whether `initial_given` gives starts from which the others' first moves can lead to the agent's observation."""
+    rng = np.random.default_rng(0)
+
+    def leads_there(way: list[Moment], seed: int) -> bool:
+        observation = way[-1].observations[agent]
+        state, _ = checked_initial_given(game, agent, observation, rng)
+        moment, chance = way[0]._replace(state=state), np.random.default_rng(seed)
+        for before, after in itertools.pairwise(way):
+            assert after.actions is not None
+            if acting_agents(game, moment.state, moment.playing) != before.acting or any(
+                after.actions[other] not in checked_legal(game, moment.state, other) for other in before.acting
+            ):
+                return False
+            moment = next_moment(game, moment, after.actions, chance)
+        return frozen(moment.observations[agent]) == frozen(observation)
+
+    for seed in range(_PROBES):
+        way, chance = [first_moment(game, rng)], np.random.default_rng(seed)
+        while not (agent in way[-1].acting or way[-1].is_last):
+            way.append(next_moment(game, way[-1], random_actions(game, way[-1], rng), chance))
+        try:
+            if agent in way[-1].acting and not any(leads_there(way, seed) for _ in range(_TRIES)):
+                return False
+        except Exception:  # It may have been written for the agent that moves first.
+            return False
+    return True
 
 
 def _listed_starts(game: Game) -> list[tuple[float, Any]]:

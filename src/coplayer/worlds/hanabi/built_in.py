@@ -7,6 +7,7 @@ from coplayer.contracts.game import Game, identity
 from coplayer.contracts.inspection.actions import action_names
 from coplayer.contracts.inspection.game_traits import rule_settings
 from coplayer.contracts.inspection.policy_traits import for_game, policy_fingerprint
+from coplayer.contracts.jit.mark import is_jitted, marked
 from coplayer.contracts.policy import Policy
 from coplayer.errors import InputError
 from coplayer.worlds.hanabi.actions import action_name
@@ -23,7 +24,7 @@ def make_hanabi(
     if players is not None and agent_count is not None:
         raise InputError("players and agent_count are the same setting. Give one of them.")
     count = next(each for each in (players, agent_count, 2) if each is not None)
-    return Hanabi(players=count, max_steps=max_steps)
+    return marked(Hanabi(players=count, max_steps=max_steps))  # As `jit` does, but compiled only once it is needed.
 
 
 @identity.register
@@ -50,9 +51,8 @@ def _fingerprint(policy: Partner) -> str | None:
 def _for_these_players(policy: Partner, game: Game) -> Policy:
     if not isinstance(game, Hanabi):
         raise InputError("it is scripted for Hanabi")
-    if policy.action_count == game.action_counts[0]:
+    if is_jitted(policy) and policy.action_count == game.action_counts[0]:
         return policy
-    rebuilt = Partner(game, policy.style)
-    rebuilt.greedy = policy.greedy
-    rebuilt.agents = policy.agents
-    return rebuilt
+    fitted = marked(policy)
+    fitted.action_count = game.action_counts[0]
+    return fitted
