@@ -24,8 +24,8 @@ from coplayer.contracts.inspection.factors import checked_factor_count
 from coplayer.contracts.inspection.game_calls import checked_initial, checked_log_likelihood_terms
 from coplayer.contracts.inspection.game_traits import has_likelihood
 from coplayer.native.compiler import Array
+from coplayer.native.outcomes import MOST_WORDS
 from coplayer.native.random import DRAWN
-from coplayer.native.step_traces import MOST_WORDS
 from coplayer.support.pacing import even_slices, slices
 
 _BLIND_DRAWS, _BLIND_SECONDS = 1500, 3.0  # Without `initial_given`, only a few of the starts fit each factor.

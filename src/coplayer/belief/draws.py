@@ -15,7 +15,7 @@ from coplayer.belief.particles import TINY, Hypotheses, empty_like
 from coplayer.belief.stepping import Lanes
 from coplayer.model import interface
 from coplayer.model.interface import Model
-from coplayer.model.world import OBJECT
+from coplayer.model.world import OBJECT, PACKED
 from coplayer.native.compiler import Array, as_int, helper, kernel
 from coplayer.native.random import DRAWN, WRITTEN, next_word, uniform
 from coplayer.native.references import by_reference
@@ -74,7 +74,7 @@ def new_draws(model: Model, lanes: Lanes, held: Hypotheses, capacity: int, bread
     world = model.world
     successors = capacity + breadth
     links = _LINKS_PER_SUCCESSOR * capacity + breadth
-    has_few_choices = world.kind != OBJECT
+    has_few_choices = world.kind not in (OBJECT, PACKED)
     return Draws(
         tries=np.zeros(len(held.weights), np.intp),
         is_random=np.zeros(len(held.weights), bool),

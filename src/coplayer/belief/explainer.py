@@ -94,7 +94,8 @@ class Explainer:
         """Start the clock. The window of the filter's step leaves time for what is likely to follow it."""
         may_move = self._is_traced and self._rejuvenator.may_be_due(before, self._schedule.count)
         leaves_time = may_move or (before.is_sample and self._can_propose(evidence))
-        return self._schedule.begin(started, leaves_time=leaves_time, has_missed=self._has_missed)
+        is_brief = may_move and self._rejuvenator.anneals(before, evidence)
+        return self._schedule.begin(started, leaves_time=leaves_time, has_missed=self._has_missed, is_brief=is_brief)
 
     def step(self, before: Stage, evidence: Evidence, window: Window, **options: Any) -> Outcome:
         """Make the filter's step, and keep its outcome."""
@@ -162,7 +163,8 @@ class Explainer:
         if not is_exact and (has_floor or not self.has_been_surprised):
             is_first = evidence.action == NO_ACTION
             can_draw = self._schedule.for_search(_DRAWS_BEFORE_SEARCH).affordable >= _MANY_DRAWS
-            draws_first = self._schedule.is_timed and can_draw and not (is_first or self._has_search_paid)
+            prefers_search = is_first or self._has_search_paid or self._rejuvenator.anneals(before, evidence)
+            draws_first = self._schedule.is_timed and can_draw and not prefers_search
             stage = self._drawn_longer(before, evidence, failed, _DRAWS_BEFORE_SEARCH) if draws_first else None
             if stage is None and (stage := self._searched(before, evidence, failed, _FLOOR * has_floor, _SEARCH_SHARE)):
                 self._has_search_paid |= not is_first

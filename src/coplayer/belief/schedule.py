@@ -56,10 +56,13 @@ class Schedule:
         self._shares = _ALONE if is_alone else _BESIDE_SEARCH
         self.is_timed = self._seconds < math.inf
 
-    def begin(self, started: float, *, leaves_time: bool = False, has_missed: bool = False) -> Window:
+    def begin(
+        self, started: float, *, leaves_time: bool = False, has_missed: bool = False, is_brief: bool = False
+    ) -> Window:
         """Start the clock, and return the window for the filter's step. It may leave time for rejuvenation.
 
-        If the last step's draws have all missed, this one's give way to a search the sooner.
+        If the last step's draws have all missed, this one's give way to a search the sooner. It `is_brief` where
+        moves and searches are compiled, and so gain more in the same time than draws do.
         """
         self._started = started
         self._deadline = started + (_MOST_SHARE * self._seconds if self._patience is None else self._patience)
@@ -68,6 +71,8 @@ class Schedule:
         soft, firm, before_moves = (started + share * self._seconds for share in self._shares[:3])
         grace = _LEAST_SHARE * self._seconds
         futile = soft if has_missed else before_moves
+        if is_brief:
+            return Window(soft, soft, soft, 0.0, self._shares.gain, soft)
         if leaves_time or has_missed:
             return Window(soft, before_moves, before_moves, grace, self._shares.gain, futile)
         return Window(soft, firm, self._deadline, grace, self._shares.gain, futile)

@@ -18,11 +18,11 @@ from coplayer.model import acting, interface
 from coplayer.model.histories import BOT, FUNCTION, NONE, find_or_add
 from coplayer.model.interface import Model
 from coplayer.model.simulator import Simulator
-from coplayer.model.world import ACTING, QUEUED, has_turn, refresh_legal, step_game
+from coplayer.model.world import ACTING, PACKED, QUEUED, has_turn, refresh_legal, step_game
 from coplayer.native.compiler import Array, as_int, helper, shared_helper
 from coplayer.native.random import DRAWN, next_word
 from coplayer.native.references import by_reference
-from coplayer.native.step_traces import StepTraces, choose, hand_to_python
+from coplayer.native.step_traces import StepTraces, choose, hand_to_python, offer_outcomes, take_outcomes
 from coplayer.native.table import copy, differences
 
 # When a function that has always given one answer to an observation is asked again.
@@ -103,6 +103,15 @@ def _flatten(array: Array, lane: int, target: Array) -> None:
             target[outer * array.shape[2] + inner] = array[lane, outer, inner]
 
 
+@helper
+def _before_draws(model: Model, lanes: Lanes, lane: int) -> None:
+    """Let the game's next draws come from the lane's trace."""
+    if model.world.kind == PACKED:
+        offer_outcomes(lanes.step_traces, lane)
+    else:
+        hand_to_python(lanes.step_traces, lane)
+
+
 @shared_helper
 def begin(model: Model, lanes: Lanes, lane: int, held: Hypotheses, row: int, steps: Steps) -> bool:
     """Load a hypothesis, and rewind the lane's trace. Returns whether the evidence's action is legal for it."""
@@ -128,8 +137,9 @@ def begin(model: Model, lanes: Lanes, lane: int, held: Hypotheses, row: int, ste
     run.noisy_actions, run.has_room = 0, True
     run.has_asked = run.has_varied = False
     if facts.action == NO_ACTION:
-        hand_to_python(lanes.step_traces, lane)
+        _before_draws(model, lanes, lane)
         interface.restart(model, lane, words)
+        take_outcomes(lanes.step_traces, lane)
         return True
     world.actions[lane, world.agent] = facts.action
     copy(steps.numbers[run.step], world.numbers[lane, world.agent])
@@ -280,12 +290,13 @@ def play(model: Model, lanes: Lanes, lane: int, steps: Steps) -> bool:
             _choose_actions(model, lanes, lane, steps)
             if head.log_weight == -inf or not run.has_room:
                 break
-            hand_to_python(lanes.step_traces, lane)
+            _before_draws(model, lanes, lane)
             if world.is_batched and run.may_queue:
                 head.has_sampled = True
                 world.lanes[lane].stage = QUEUED
                 return False
             step_game(world, lane, lanes.step_traces.words[lane])
+            take_outcomes(lanes.step_traces, lane)
         if interface.has_arrived(model, lane):
             break
         _follow(model, lanes, lane)
@@ -304,6 +315,16 @@ def is_possible(lanes: Lanes, lane: int, steps: Steps) -> bool:
 
 
 @helper
+def _wrong_digits(seen: Array, real: Array) -> int:
+    """Count the hexadecimal digits that differ. A word of a jitted game may hold many facts."""
+    count = 0
+    for index in range(len(seen)):
+        bits = as_int(seen[index] ^ real[index])
+        count += ((bits | bits >> 1 | bits >> 2 | bits >> 3) & 0x11111111) % 15  # 16 is 1 modulo 15.
+    return count
+
+
+@helper
 def _observation_fit(model: Model, lane: int, steps: Steps, step: int) -> float:
     facts, observation = steps.facts[step], steps.observations[step]
     if facts.is_missing:
@@ -312,6 +333,8 @@ def _observation_fit(model: Model, lane: int, steps: Steps, step: int) -> float:
         mismatches = differences(model.world.observations[lane, model.world.agent], observation)
         if mismatches and interface.sees_nearly(model, lane, observation, facts.is_rough):
             return 0.0
+        if mismatches and facts.mismatch > -inf and model.world.kind == PACKED and not model.world.is_rounded:
+            mismatches = _wrong_digits(model.world.observations[lane, model.world.agent], observation)
         return float(mismatches * facts.mismatch) if mismatches else 0.0
     fit = interface.log_likelihood(model, lane, observation)
     if not fit < inf:

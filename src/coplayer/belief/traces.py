@@ -7,9 +7,10 @@ import numpy as np
 from coplayer.belief.evidence import Evidence
 from coplayer.belief.particles import Hypotheses
 from coplayer.native.compiler import Array
+from coplayer.native.outcomes import MOST_WORDS
 from coplayer.native.random import words_of
 from coplayer.native.references import by_reference
-from coplayer.native.step_traces import ANYONE, CHOICE, MOST_WORDS, OPEN
+from coplayer.native.step_traces import ANYONE, CHOICE, OPEN
 
 WORD_RANGE = 2.0**64
 _LARGEST_FRACTION = 1 - 2.0**-53  # The last float below 1, whose word does not overflow.

@@ -17,11 +17,21 @@ import numpy as np
 from coplayer.native.calls import entry_point, words_at
 from coplayer.native.compiler import Array, as_int, c_function, helper, kernel
 from coplayer.native.fast_generator import FastGenerator
+from coplayer.native.outcomes import (
+    CHANCE_SCALE,
+    CHANCES,
+    MADE,
+    MOST_OUTCOMES,
+    MOST_WORDS,
+    OFFERED,
+    SAMPLER,
+    TRACE_SIZE,
+    VALUES,
+)
 from coplayer.native.random import FIRST_WORD, fraction_of, next_word, uniform
 from coplayer.native.references import by_reference
 from coplayer.objects.dealing import Dealer
 
-MOST_WORDS = 2048  # Of one step: far more than a deal needs. Further ones follow from the step's seed.
 _CHOICES, _CHOICES_PER_AGENT = 256, 4  # Room for a deal and a few turns each. Further ones are drawn anew each time.
 OPEN = -1  # The value of a choice that is not held.
 CHANCE, ANYONE = -1, -2  # The owners of choices that are no agent's. A held value of ANYONE serves whoever chooses.
@@ -63,7 +73,7 @@ class StepTraces(NamedTuple):
 
 
 def new_step_traces(lanes: int, agent_count: int) -> StepTraces:
-    words = np.zeros((lanes, FIRST_WORD + MOST_WORDS), np.uint64)
+    words = np.zeros((lanes, TRACE_SIZE), np.uint64)
     return StepTraces(
         words=words,
         choices=np.zeros((lanes, _CHOICES + _CHOICES_PER_AGENT * agent_count), CHOICE),
@@ -151,6 +161,46 @@ def choose(head: Any, choices: Array, stream: Array, owner: int, options: Array)
     choice.log_chance = log(options[index, 1])
     head.log_weight += choice.log_chance
     return as_int(choice.value)
+
+
+@helper
+def _held_outcome(traces: StepTraces, lane: int, place: int) -> int:
+    choice = traces.choices[lane, place]
+    is_held = place < traces.heads[lane].held and (choice.owner == CHANCE or choice.owner == ANYONE)
+    return as_int(choice.value if is_held else OPEN)
+
+
+@helper
+def offer_outcomes(traces: StepTraces, lane: int) -> None:
+    """Before a jitted game's step, put the outcomes that are held into its stream."""
+    head, words = traces.heads[lane], traces.words[lane]
+    count = max(0, min(head.held - head.made, MOST_OUTCOMES))
+    for place in range(count):
+        words[VALUES + place] = _held_outcome(traces, lane, head.made + place) + 1
+    words[SAMPLER] = next_word(traces.stream)
+    words[OFFERED] = count
+    words[MADE] = 0
+
+
+@helper
+def take_outcomes(traces: StepTraces, lane: int) -> None:
+    """After that step, record the outcomes that it has had, as `choose` does."""
+    head, words = traces.heads[lane], traces.words[lane]
+    for made in range(as_int(words[MADE])):
+        place = min(head.made, traces.choices.shape[1] - 1)
+        head.made += 1
+        choice, value = traces.choices[lane, place], as_int(words[VALUES + made]) - 1
+        held = _held_outcome(traces, lane, place)
+        choice.was_held = held == value
+        choice.log_chance = log(words[CHANCES + made] / CHANCE_SCALE)
+        if choice.was_held:
+            head.log_weight += choice.log_chance
+        elif held != OPEN and not head.is_searching:
+            head.log_weight = -inf
+        elif choice.log_chance < 0:
+            head.has_sampled = True
+            head.breadth = 1
+        choice.value, choice.owner, choice.aim, choice.next_value = value, CHANCE, 0.0, OPEN
 
 
 @helper

@@ -42,7 +42,7 @@ class Visited(NamedTuple):
     tries: float  # Infinite if there is nothing to change.
 
 
-class _Moved(NamedTuple):
+class Moved(NamedTuple):
     """The moves of some sweeps that have led to another hypothesis."""
 
     held: Hypotheses
@@ -87,9 +87,18 @@ class Chains:
         self._merits = merits
         self._rows = np.arange(len(played.firsts))
         self._simulator = replayer.filter.simulator
-        self._steps = 0  # That the moves have played.
+        self._sweeps = self._steps = 0  # That have been made and played.
         self._is_allowed = sites.allows(_MOVES)
         self._at_start = 1.0 * (sites.can_change & (sites.steps == 0))
+
+    @property
+    def can_move(self) -> bool:
+        return bool(self._is_allowed.any())
+
+    @property
+    def traces(self) -> Traces:
+        """Where the chains are now."""
+        return self._played.traces
 
     def visited(self, wanted: float, most: int) -> Visited:
         """Move on until the limit, or until they are worth the `wanted` draws, or have found `most` hypotheses."""
@@ -98,10 +107,10 @@ class Chains:
         stall = _STALL + _STALL_PER_SITE * self._sites.can_change[REDRAW].sum()
         sweeps = quiet_moves = found = 0
         changes = draws = 0.0
-        while self._is_allowed.any() and limit.affordable >= len(rows) and found < most and quiet_moves < stall:
+        while self.can_move and limit.affordable >= len(rows) and found < most and quiet_moves < stall:
             if (draws >= wanted and sweeps * len(rows) >= 2 * stall) or self._simulator.cache.is_crowded:
                 break
-            moved = self._moved(self._round_size(sweeps))
+            moved = self.moved()
             ends.append(moved.held)
             traces.append(moved.traces)
             owners.append(moved.places % len(rows))
@@ -117,21 +126,21 @@ class Chains:
         weights = _stays(np.concatenate(owners), np.concatenate(births), sweeps + 1)
         kept = np.flatnonzero(weights)
         held = rows_of(joined(ends), kept)._replace(weights=weights[kept] / weights.sum())
-        tries = sweeps * len(rows) if self._is_allowed.any() else math.inf
+        tries = sweeps * len(rows) if self.can_move else math.inf
         return Visited(held, joined_traces(traces).at(kept), draws, tries)
 
-    def _round_size(self, made: int) -> int:
-        """How many sweeps to make before learning from them, when so many have been `made`."""
+    def _round_size(self) -> int:
+        """How many sweeps to make before learning from them."""
         if self._simulator.calls_python:
             return 1
         count = len(self._rows)
-        steps_each = self._steps / made if made else count * self._replayer.step_count / 2
+        steps_each = self._steps / self._sweeps if self._sweeps else count * self._replayer.step_count / 2
         return int(max(1, min(_ROUND_MOVES / count, self._replayer.limit.affordable / steps_each / 2)))
 
-    def _moved(self, sweep_count: int) -> _Moved:
-        """Make up to so many sweeps, and learn from them."""
+    def moved(self) -> Moved:
+        """Make a round of sweeps, and learn from them."""
         sites, step_count = self._sites, self._replayer.step_count
-        picks = self._merits.pick(self._is_allowed, sweep_count * len(self._rows), self._replayer.filter.rng)
+        picks = self._merits.pick(self._is_allowed, self._round_size() * len(self._rows), self._replayer.filter.rng)
         firsts = self._by_merit()
         if self._turns_to_start():
             picks[:], firsts = _SINGLE_REDRAW, self._at_start
@@ -148,9 +157,10 @@ class Chains:
         sites.learn(changed, is_accepted, is_new)
         sites.note_failures(changed, reached, step_count)
         self._merits.learn(picks[:made], yields, steps / step_count)
+        self._sweeps += made // len(self._rows)
         self._steps += int(steps.sum())
         held, traces = rows_of(sweeps.after, accepted[differ]), sweeps.traces.at(accepted[differ])
-        return _Moved(held, traces, np.flatnonzero(is_new), made // len(self._rows), float(effects.sum()))
+        return Moved(held, traces, np.flatnonzero(is_new), made // len(self._rows), float(effects.sum()))
 
     def _turns_to_start(self) -> bool:
         """Whether this round redraws one of the start's sites in each chain.

@@ -12,6 +12,7 @@ from coplayer.belief.evidence import Evidence
 from coplayer.belief.filter import ParticleFilter
 from coplayer.belief.outcome import Outcome
 from coplayer.belief.particles import TINY, effective_size, joined, merged, normalised, rows_of, spread, thinning
+from coplayer.belief.rejuvenation.annealing import CHAINS, Annealing, tempered
 from coplayer.belief.rejuvenation.chains import Chains, Merits, started
 from coplayer.belief.rejuvenation.descent import Descent
 from coplayer.belief.rejuvenation.distance import distances_to
@@ -22,8 +23,9 @@ from coplayer.belief.rejuvenation.near_misses import near_misses
 from coplayer.belief.rejuvenation.promise import Lags
 from coplayer.belief.rejuvenation.replay import Played
 from coplayer.belief.rejuvenation.replayer import Replayer, prepare_replay
-from coplayer.belief.traces import Ancestry, Stage, joined_traces, new_generation, traces_of
+from coplayer.belief.traces import Ancestry, Generation, Stage, joined_traces, new_generation, traces_of
 from coplayer.contracts.compiled_policy import NO_ACTION
+from coplayer.model.world import PACKED
 from coplayer.native.compiler import Array
 from coplayer.native.step_traces import OPEN
 
@@ -35,6 +37,7 @@ _MOST_VISITED = 8  # Times the particles. More would only be thinned away.
 _PARTICLES_PER_CHAIN = 8  # At least, so that each chain adds several.
 _PYTHON_BATCH, _COMPILED_BATCH = 24, 128  # So many steps cost about as much as setting up their batch.
 _THOROUGH, _THOROUGH_MOVES = 100, 500  # So many hypotheses, or moves, may rule something out.
+_FIRST_TRIES = 300  # Last steps, from the closest of which an annealing begins.
 _SPARE_CHOICES = 2  # For each agent, since a trace that fits may have more turns than those that were tried.
 
 
@@ -51,7 +54,7 @@ class Search(NamedTuple):
 
     before: Stage
     ancestry: Ancestry  # With the evidence of that step.
-    descent: Descent
+    descent: Descent | Annealing
     shows_choices: bool  # Whether the observation shows every choice of that step.
 
 
@@ -64,6 +67,10 @@ class Rejuvenator:
         self._solves = GAUSS_NEWTON in moves and not particle_filter.simulator.world.is_weighed
         self.can_move = len(self._kinds) > 0
         self.can_search = self.can_move or self._solves
+        simulator, world = particle_filter.simulator, particle_filter.simulator.world
+        self._is_compiled = world.kind == PACKED and not (
+            world.is_weighed or world.is_rounded or simulator.calls_python
+        )
         self.can_propose = GAME_SAMPLER in moves
         prepare_replay(particle_filter)
         prepare_moves()
@@ -75,6 +82,11 @@ class Rejuvenator:
         self._sites: Sites | None = None
         self._origin: object = None  # Of those sites.
         self._backoff = Backoff()
+
+    def anneals(self, before: Stage, evidence: Evidence) -> bool:
+        """Whether a search for this step's fit would run in compiled code. It is then cheaper than many more draws."""
+        is_plain = evidence.action != NO_ACTION and not (len(evidence.state) or evidence.given.size)
+        return self._is_compiled and self.can_move and is_plain and before.is_sample and bool(before.ancestry.evidence)
 
     def may_be_due(self, before: Stage, count: int) -> bool:
         """Whether the next step is likely to leave too few hypotheses, so that it should also leave time."""
@@ -128,10 +140,17 @@ class Rejuvenator:
     def search(self, before: Stage, evidence: Evidence, failed: Outcome, noise: float, limit: Limit) -> Search:
         """Set up a search from the hypotheses whose next step comes closest. Every step is read with this `noise`."""
         particle_filter, world = self._filter, self._filter.simulator.world
-        distances = distances_to(particle_filter.simulator.codes.decode, evidence.observation)
         evidence = evidence._replace(noise=max(noise, evidence.noise))
-        replayer = Replayer(particle_filter, Ancestry(before.held, (evidence,)), limit, is_searching=True)
+        last_step = Ancestry(before.held, (evidence,))
         choice_count = failed.generation.choice_count + _SPARE_CHOICES * world.seats.shape[1] * world.has_turns
+        if self.anneals(before, evidence):
+            replayer = Replayer(particle_filter, tempered(last_step), limit, is_searching=True)
+            closest = _closest_steps(replayer, failed.generation.word_count, choice_count)
+            strict = before.ancestry.extended(evidence, closest)
+            ancestry = strict.with_noise(noise)
+            return Search(before, ancestry, Annealing(strict.traces(np.arange(CHAINS)), strict, ancestry), False)
+        distances = distances_to(particle_filter.simulator.codes.decode, evidence.observation)
+        replayer = Replayer(particle_filter, last_step, limit, is_searching=True)
         promise = self._lags.last_step_rate
         misses = near_misses(replayer, distances, failed.generation.word_count, choice_count, promise)
         is_real_start = evidence.action == NO_ACTION and misses.are_varied and distances.is_fraction.any()
@@ -202,6 +221,14 @@ class Rejuvenator:
 
     def _earlier_sites(self, stage: Stage) -> Sites | None:
         return self._sites if self._origin is stage.ancestry.origin else None
+
+
+def _closest_steps(replayer: Replayer, word_count: int, choice_count: int) -> Generation:
+    """Make many last steps against tempered evidence, and keep one for each chain."""
+    rows = spread(replayer.origin.weights, _FIRST_TRIES, replayer.filter.rng)
+    played = replayer.whole(traces_of(rows, [new_generation(rows, word_count, choice_count, replayer.filter.rng)]))
+    best = played.traces.at(np.lexsort([-played.traces.fits[:, 0], ~played.fits])[:CHAINS])
+    return Generation(best.origins, best.seeds[:, 0], best.choices["value"], word_count, choice_count)
 
 
 def _support(stage: Stage) -> float:

@@ -13,6 +13,8 @@ Slot 0 is in the lowest bits.
 
 import numpy as np
 
+from coplayer.errors import InputError
+
 COLOURS = "RYGWB"
 COLOUR_NAMES = "red", "yellow", "green", "white", "blue"
 COLOUR_COUNT = RANK_COUNT = 5
@@ -136,18 +138,13 @@ def candidates(clue: int) -> int:
 def drawn(pile: int, rng: np.random.Generator) -> int:
     """One of a pile's cards, each copy as likely as any other.
 
-    One random number fixes an order of all the cards, and the first of those in the pile is drawn. So that number
-    mostly gives the same card from a slightly different pile, and the belief can change one hidden card without
-    changing those that were drawn after it.
+    The draw states its probabilities, so the belief keeps which card it gave. It can then change one hidden card, and
+    hold those that were drawn after it.
     """
     if pile == 0:
-        raise ValueError("No card is left to draw. The state or the observation is not one of Hanabi.")
-    number = int(rng.random() * 2**32)
-    while True:
-        place = number * CARD_COUNT * MOST_COPIES >> 32
-        if place % MOST_COPIES < copies(pile, place // MOST_COPIES):
-            return place // MOST_COPIES
-        number = number * 1664525 + 1013904223 & 2**32 - 1  # A linear congruential generator of full period.
+        raise InputError("No card is left to draw. The state or the observation is not one of Hanabi.")
+    share = 1 / size(pile)
+    return int(rng.choice(CARD_COUNT, p=[copies(pile, card) * share for card in range(CARD_COUNT)]))
 
 
 def card_name(card: int) -> str:

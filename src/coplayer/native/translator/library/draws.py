@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coplayer.native.compiler import Array
+from coplayer.native.outcomes import index_by_weight, outcome
 from coplayer.native.random import next_word, uniform
 
 _TAIL = 0.02425  # The probability below which the quantile has its own approximation.
@@ -123,16 +124,6 @@ def _geometric(stream: Array, chance: Any) -> Any:
     return 1 if chance >= 1 else 1 + int(math.log(1 - uniform(stream)) / math.log(1 - chance))
 
 
-def _weighted(stream: Array, weights: Any, total: Any) -> Any:
-    rest = uniform(stream) * total
-    chosen = 0
-    for index in range(len(weights)):
-        if weights[index] > 0 and rest >= 0:
-            chosen = index
-            rest -= weights[index]
-    return np.int64(chosen)
-
-
 def _drawn(draw: Any, stream: Array, size: Any, dtype: Any, first: Any, second: Any = 0) -> Any:
     """One number, or an array of them if there is a size or a parameter is an array."""
     if size is None and np.ndim(first) == 0 and np.ndim(second) == 0:
@@ -161,7 +152,7 @@ def _picks(stream: Array, total: Any, count: Any, replace: bool, weights: Any) -
     if weights is not None:
         left = np.array(weights, float)
         for index in range(count):
-            picks[index] = _weighted(stream, left, left.sum())
+            picks[index] = index_by_weight(left, uniform(stream) * left.sum())
             if not replace:
                 left[picks[index]] = 0
     elif replace:
@@ -259,10 +250,11 @@ class Draws(NamedTuple):
     def choice(self, a: Any, size: Any = None, replace: bool = True, p: Any = None) -> Any:
         is_count = isinstance(a, int | np.integer)
         total = a if is_count else len(a)
-        if p is not None and (len(p) != total or not abs(sum(p) - 1) < _SUM_TOLERANCE):
+        weight = 1.0 if p is None else sum(p)
+        if p is not None and (len(p) != total or not abs(weight - 1) < _SUM_TOLERANCE):
             raise ValueError("choice needs one probability for each item, and they must sum to 1")
         if size is None:
-            index = _integer(self.stream, 0, total) if p is None else _weighted(self.stream, p, sum(p))
+            index = _integer(self.stream, 0, total) if p is None else np.int64(outcome(self.stream, p, weight))
             if is_count:
                 return index
             return np.array(a[index]) if isinstance(a[index], tuple | list | np.ndarray) else a[index]
