@@ -67,6 +67,8 @@ class Strategy:
         caution: The lower bound lies so many spans over the root of the visits below the value.
         policy_margin: And so many standard errors lower for an action that the search policy does not favour.
         scenarios: How simulations draw: "independent", "quasi-random", or "common" to all actions of the root.
+        races: Whether the root's actions are raced against the search policy's, by their paired differences. It needs
+            common scenarios, and observations that are matched.
         batches: Whether simulations run side by side, if their steps or leaf values can be made in batches.
         panel_size: With more networks among the types, simulations meet so many at a time. 0 for all at once.
         opening_budgets: For how many steps' budgets each first observation is searched beforehand. 0 for none.
@@ -97,6 +99,7 @@ class Strategy:
     caution: float = 0.0
     policy_margin: float = 0.0
     scenarios: str = INDEPENDENT
+    races: bool = False
     batches: bool = False
     panel_size: int = 0
     opening_budgets: float = 0.0
@@ -145,7 +148,7 @@ class Strategy:
             real_number(name, getattr(self, name), 0)
         for name in ("exploration_mix", "forced_exploration", "root_forced_exploration"):
             real_number(name, getattr(self, name), 0, 1)
-        for name in ("best_response_if_cut", "trusts_prior", "batches", "uses_own_policies"):
+        for name in ("best_response_if_cut", "trusts_prior", "races", "batches", "uses_own_policies"):
             if getattr(self, name) not in (True, False):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r:.60}.")
 

@@ -73,6 +73,7 @@ def load_state(model: Model, lane: int, state: Array, kind: int) -> None:
     record.steps = 0
     record.rolls_out = False
     record.quantile = 0.0
+    record.draws = 0
 
 
 @shared_helper
@@ -192,7 +193,14 @@ def play(model: Model, lane: int, is_decided: bool) -> bool:
                 return False
             if rarely(world.kind == game.OBJECT):
                 _note_unread(model, lane)
+            is_paired = rarely(record.draws != 0)
+            for_policies = world.stream[0]
+            if is_paired:  # A move that draws nothing then leaves the same cards to come.
+                world.stream[0] = scramble(record.draws)
             game.step_game(world, lane, world.stream)
+            if is_paired:
+                record.draws += np.uint64(world.stream[0] != scramble(record.draws))
+                world.stream[0] = for_policies
         if has_arrived(model, lane):
             return True
         follow(model, lane)

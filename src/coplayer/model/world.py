@@ -29,6 +29,7 @@ LANE = np.dtype(
         ("noise", np.float64),  # The chance that another agent acts at random. At 0 they keep to their policies.
         ("softness", np.float64),  # Otherwise, if above 0, they draw by their probabilities to the power 1 / softness.
         ("seed", np.uint64),  # Unless it is 0, it fixes the random numbers of the next game step.
+        ("draws", np.uint64),  # Unless it is 0, it fixes the game's own numbers, and moves on only if they are used.
         ("quantile", np.float64),  # Unless it is 0, it fixes the first action of another agent.
         ("rolls_out", np.bool_),  # Whether only its seats' policies read its observations, and no step will come again.
         ("lasts", np.bool_),  # Whether its histories must outlive the simulation.

@@ -29,6 +29,7 @@ _LOOKAHEAD = 40
 _BACKUP_POWER = 3
 _CAUTION = 0.5
 _POLICY_MARGIN = 1.5  # Standard errors.
+_PAIRED_MARGIN = 1.0
 _MOST_SEARCH_NETWORKS = 4
 _LEAST_SIMULATIONS = 12
 _PANEL_SIZE = 21
@@ -139,6 +140,10 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
     reason = "With few simulations, visits follow the prior more than the values."
     choose(reason, final_choice=names.LOWER_BOUND, caution=_CAUTION)
     choose("The search policy is left only for a gain beyond the noise.", policy_margin=_POLICY_MARGIN)
+    has_own_rule = callable(choices["selection"])
+    if follows_policies and leaf_value == names.ROLLOUT and choices["lookahead"] > 1 and not has_own_rule:
+        reason = "With chance the tree stays shallow, and paired rollouts tell the actions apart soonest."
+        choose(reason, races=True, policy_margin=_PAIRED_MARGIN)
 
     # The simulations.
     choose("The actions' values then differ less by luck.", scenarios=names.COMMON)

@@ -76,16 +76,19 @@ def _settle(tree: Tree, index: int, rules: Rules) -> float:
 
 
 @helper
-def back_up(tree: Tree, path: Array, leaf: int, value: float, rules: Rules) -> None:
-    """Pass a leaf's value up the path: as the simulation's own return, or through each node's value."""
-    totals, below = tree.totals[0], value
+def back_up(tree: Tree, path: Array, leaf: int, value: float, rules: Rules) -> float:
+    """Pass a leaf's value up the path: as the simulation's own return, or through each node's value.
+
+    Returns what the root's action has taken in.
+    """
+    totals, below, taken_in = tree.totals[0], value, value
     if rules.backup != MEAN and leaf != EMPTY:
         tree.nodes[leaf].estimate = value
         value = _settle(tree, leaf, rules)
     for level in range(len(path) - 1, -1, -1):
         step = path[level]
         node, taken = tree.nodes[step.node], edge_of(tree, step.node, step.action)
-        value = step.reward + rules.discount * value
+        value = taken_in = step.reward + rules.discount * value
         taken.visits += 1
         taken.pending -= 1
         taken.total_reward += step.reward
@@ -100,3 +103,4 @@ def back_up(tree: Tree, path: Array, leaf: int, value: float, rules: Rules) -> N
             below = node.value
     totals.simulations += 1
     totals.deepest = max(totals.deepest, len(path))
+    return taken_in

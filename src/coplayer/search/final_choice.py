@@ -13,6 +13,8 @@ from coplayer.search.leaf_values.evaluator import Outlook
 from coplayer.search.noise import ROUNDING
 
 _LEAST_VISITS = 4  # For leaving the search policy's action. With fewer, the noise itself is unknown.
+# In a race the margin has a second term, as Bernstein's bound has. Of many actions, one is always lucky at first.
+_FEW_PAIRS = 4.0
 _SHRINKAGE_RATE = 0.05  # The weight of the latest decision in the averages, which so cover about twenty.
 _SHRINKAGE_MARGIN = 2.0  # The noise counts so many times, because it is itself estimated.
 
@@ -24,6 +26,7 @@ class ActionStatistics(NamedTuple):
     value: float
     preference: float = 0.0  # Its prior, as a share of the highest.
     reward: float = 0.0  # The mean of its first step alone.
+    deviation: float = math.nan  # In a race, of its difference from the search policy's action in one scenario.
     failure: float = 0.0  # The chance of failing, if the game can tell that.
     failure_at_once: float = 0.0  # In its first step.
 
@@ -114,6 +117,8 @@ def _lower_bounds(
             value += outlook.visits / visits * (outlook.advantages[action] - value)
         if visits and visits >= _LEAST_VISITS * doubt:
             margin = strategy.caution * uncertainty.span + strategy.policy_margin * doubt * uncertainty.noise
+            if not math.isnan(deviation := statistics[action].deviation):
+                margin = doubt * deviation * (strategy.policy_margin + _FEW_PAIRS / math.sqrt(visits))
             bounds[action] = value - margin / math.sqrt(visits)
     return bounds
 

@@ -21,6 +21,7 @@ from coplayer.search.backup import STEP, back_up, count_visit
 from coplayer.search.failures import NEVER_FAILED, back_up_failure
 from coplayer.search.given_rule import GivenRule, ask_rule
 from coplayer.search.leaf_values.potential import STANDING, Potential, evaluate_state, note_choice
+from coplayer.search.racing import Race, new_race, next_runner, note_return, restart
 from coplayer.search.rules import COMMON, MEAN, Rules
 from coplayer.search.scenarios import Roots, load_scenario
 from coplayer.search.selection import blend_prior, select_action
@@ -37,6 +38,7 @@ LANE = np.dtype(
         ("steps", np.intp),  # How many it has played, with the rollout.
         ("streak", np.intp),  # Simulations begun since the last batch.
         ("value_place", np.intp),  # From the leaf on: see `own_value_place`.
+        ("round", np.intp),  # Of the race, or EMPTY if it is in none.
         ("failed_at", np.intp),  # The first step after which the game has told of a failure.
         ("gained", np.float64),  # The rollout's discounted rewards.
         ("weight", np.float64),  # The discount of its next one.
@@ -49,6 +51,7 @@ LANE = np.dtype(
 # How many lanes are ready, and may be used. How many simulations have been started, and may be. The steps of all that
 # have ended, and of the longest.
 TALLY = np.dtype([(count, np.intp) for count in ("ready", "width", "started", "most", "steps", "longest")])
+_STARTING = EMPTY - 1  # A lane's round, until its first action is chosen.
 _LONGEST_STREAK = 4  # A lane that finds everything cached must not keep the others waiting.
 
 
@@ -60,6 +63,7 @@ class Lanes(NamedTuple):
     scenarios: Array  # [action]: how many it has met in this decision.
     tally: Array  # One TALLY.
     was_legal: Array  # [action]: at the root, for some particle of this decision.
+    race: Race
     potential: Potential
     rule: GivenRule
     value_code: int  # The id of the callback that gives every lane which is AWAITING_VALUE its estimate.
@@ -82,6 +86,7 @@ def new_lanes(
         scenarios=np.zeros(action_count, np.intp),
         tally=np.zeros(1, TALLY),
         was_legal=np.zeros(action_count, bool),
+        race=new_race(action_count, count),
         potential=potential,
         rule=rule,
         value_code=value_code,
@@ -95,6 +100,7 @@ def open_lanes(lanes: Lanes, width: int, most: int) -> None:
     lanes.records[:] = 0
     lanes.scenarios[:] = 0
     lanes.was_legal[:] = False
+    restart(lanes.race)
     lanes.ready[:] = range(len(lanes.ready))
 
 
@@ -116,6 +122,9 @@ def _choose(
         action = add_candidate(model, index, tree, widening, lane.node)
     elif rules.root_action >= 0 and lane.node == ROOT and legal[rules.root_action]:
         action = rules.root_action
+    elif rarely(rules.races) and lane.node == ROOT and lane.round == _STARTING:
+        action = next_runner(lanes.race, tree, legal, rules)
+        lane.round = lanes.race.progress[0].round
     if lane.node == ROOT and model.world.is_restricted:
         for each in range(len(lanes.was_legal)):
             lanes.was_legal[each] |= legal[each]
@@ -149,7 +158,7 @@ def _begin(
     is_first = tree.totals[0].nodes == 0
     lane.phase = IN_TREE
     lane.node = ROOT
-    lane.leaf = EMPTY
+    lane.leaf = lane.round = EMPTY
     lane.depth = lane.steps = 0
     lane.failed_at = NEVER_FAILED
     lane.gained = 0.0
@@ -161,8 +170,10 @@ def _begin(
     if rules.scenarios == COMMON and not is_first:
         if model.world.is_restricted or model.world.is_continuous:  # The choice needs some particle or search policy.
             load_scenario(model, index, roots, scenario, rules)
+        lane.round = _STARTING
         _choose(model, tree, widening, lanes, index, legal_actions(model, index), rules)
-        scenario = _next_scenario(tree, lanes, lanes.paths[index, 0].action)
+        scenario = as_int(lane.round) if lane.round >= 0 else _next_scenario(tree, lanes, lanes.paths[index, 0].action)
+        lane.round = max(lane.round, EMPTY)
     load_scenario(model, index, roots, scenario, rules)
     lane.potential = 0.0
     if rules.has_potential:
@@ -198,6 +209,7 @@ def _act_in_tree(model: Model, tree: Tree, widening: Widening | None, lanes: Lan
     if is_chosen and world.is_restricted and not legal[step.action]:
         count_visit(tree, lane.node, step.action, -1)
         lane.depth -= 1
+        lane.round = EMPTY
     if lane.depth == lane.steps:
         _choose(model, tree, widening, lanes, index, legal, rules)
     if not blends_first:
@@ -311,7 +323,9 @@ def _finish(tree: Tree, lanes: Lanes, index: int, rules: Rules) -> None:
     path = lanes.paths[index, : lane.depth]
     if rarely(lanes.failure_code != 0):
         back_up_failure(tree, path, as_int(lane.failed_at), rules.risk)
-    back_up(tree, path, lane.leaf, lane.estimate, rules)
+    value = back_up(tree, path, lane.leaf, lane.estimate, rules)
+    if rarely(lane.round != EMPTY):
+        note_return(lanes.race, as_int(lane.round), as_int(path[0].action), value)
 
 
 @shared_helper

@@ -7,6 +7,7 @@ from coplayer.contracts import strategy as names
 from coplayer.contracts.compiled_policy import NO_ACTION
 from coplayer.contracts.continuous_game import ContinuousGame
 from coplayer.contracts.game import Game
+from coplayer.contracts.inspection.game_traits import has_likelihood
 from coplayer.contracts.inspection.policy_traits import has_value
 from coplayer.contracts.policy import Policy
 from coplayer.contracts.strategy import Strategy
@@ -34,6 +35,7 @@ class Rules(NamedTuple):
     backup: int
     backup_power: int
     scenarios: int
+    races: bool
     uses_ucb: bool  # In place of PUCT.
     has_potential: bool  # Whether the leaf evaluator shapes the rewards.
     has_given_value: bool  # Whether leaves wait for the user's `leaf_value`.
@@ -64,6 +66,7 @@ def rules_of(strategy: Strategy, game: Game, own: Sequence[Policy]) -> Rules:
         backup=names.BACKUPS.index(strategy.backup),
         backup_power=int(strategy.backup_power),
         scenarios=names.SCENARIOS.index(strategy.scenarios),
+        races=bool(strategy.races) and not has_likelihood(game),
         uses_ucb=strategy.selection == names.UCB,
         has_potential=strategy.leaf_value in (names.HEURISTIC, *names.PREPARED_VALUES),
         has_given_value=callable(strategy.leaf_value),
@@ -80,6 +83,7 @@ def for_short_horizons(rules: Rules) -> Rules:
     return rules._replace(
         backup=MAX,
         trusts_prior=False,
+        races=False,
         forced_exploration=_SHORT_FORCED_SHARE,
         root_forced_exploration=_SHORT_ROOT_FORCED_SHARE,
         has_potential=False,

@@ -22,6 +22,7 @@ from coplayer.search.forecast import futures
 from coplayer.search.given_rule import is_python_rule, new_given_rule
 from coplayer.search.leaf_values.evaluator import LeafEvaluator
 from coplayer.search.loop import AWAITING_VALUE, VALUED, close_lanes, new_lanes, open_lanes, run_lanes
+from coplayer.search.racing import update_standings
 from coplayer.search.rules import Rules
 from coplayer.search.scenarios import Roots, new_roots, with_new_scenarios
 from coplayer.search.tree_records import TreeRecord, TreeRecords
@@ -89,6 +90,7 @@ class Runner:
         nodes = np.zeros(1, np.int32)
         self.simulator.cache.prepare(is_threaded=self._is_threaded)
         prepare(trees.keep_subtree, self.tree, self.tree, 0, nodes, nodes)
+        prepare(update_standings, self._lanes.race, self.tree)
         prepare(index_keys, self.tree.table, self.tree.keys, 0, 0)
 
     def prepare_loop(self) -> None:
@@ -139,11 +141,13 @@ class Runner:
         """Empty the tree."""
         self.tree = self._records.writable_twin(self.tree)
         trees.clear(self.tree)
+        self._lanes.race.pairs[:] = 0
         if self._widening:
             self._widening.size[0] = 0
 
     def keep_subtree(self, action: int, observation: Array) -> None:
         """Keep only what follows from this action and observation."""
+        self._lanes.race.pairs[:] = 0
         source, self.tree = self.tree, self._records.writable_twin(self.tree)
         trees.keep_subtree(source, self.tree, action, observation, np.empty(trees.node_count(source), np.int32))
 
@@ -181,7 +185,11 @@ class Runner:
         if self._widening and world.is_continuous:
             actions = map(tuple, self._widening.candidates[places, : world.action_sizes[world.agent]].tolist())
         rewards = edges["total_reward"] / np.maximum(edges["visits"], 1)
-        columns = [edges["visits"], edges["mean_return"], edges["prior"] * root["prior_scale"], rewards]
+        values, deviations = edges["mean_return"], np.full(len(edges), np.nan)
+        if (race := self._lanes.race).pairs["count"].any():
+            update_standings(race, self.tree)
+            values, deviations = race.values, race.deviations
+        columns = [edges["visits"], values, edges["prior"] * root["prior_scale"], rewards, deviations]
         if len(risks := self.tree.edge_risks[places]):
             at_once, later = (np.where(edges["visits"], risks[name], 0.0) for name in ("at_once", "later"))
             columns += failure_probability(at_once, later), at_once  # type: ignore[arg-type]

@@ -92,6 +92,8 @@ def load_scenario(model: Model, lane: int, roots: Roots, scenario: int, rules: R
     if len(roots.type_ends) > roots.panel_size:
         particle_place = _place_in_panel(roots, scenario, particle_place)
     load(model, lane, roots.particles, index_at(roots.cumulative_weights, particle_place))
+    if world.has_turns and rules.scenarios != INDEPENDENT:
+        world.lanes[lane].draws = scramble(~world.lanes[lane].seed)
     if rules.is_stratified:
         world.lanes[lane].quantile = 1 - (roots.policy_offset + scenario * _GOLDEN_STRIDE) % 1
     own_policy = index_at(roots.cumulative_meta_policy[world.lanes[lane].type], policy_place)

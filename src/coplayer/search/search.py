@@ -204,7 +204,7 @@ class Search:
         rules, is_outdated = self._horizon.limited(rules, roots, situation.steps_left, budget)
         if is_outdated:
             self.drop_trees()
-        if self._horizon.is_cut_by_budget and self._strategy.best_response_if_cut:
+        if rules.races or (self._horizon.is_cut_by_budget and self._strategy.best_response_if_cut):
             only_best = best_response(self._meta_policy, situation.particles)
             roots = roots._replace(cumulative_meta_policy=np.cumsum(only_best, axis=0).T.copy())
         return roots, rules, outlook
@@ -288,6 +288,6 @@ class Search:
         for other in others:
             for action, theirs in choice.levelled(other, own, potential).items():
                 ours = own.get(action, ActionStatistics(0, 0.0))
-                theirs = theirs._replace(reward=ours.reward, failure_at_once=ours.failure_at_once)
+                theirs = ours._replace(visits=theirs.visits, value=theirs.value, failure=theirs.failure)
                 own[action] = choice.pooled([ours, theirs])
         return own, potential

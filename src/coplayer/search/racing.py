@@ -1,0 +1,129 @@
+"""Racing the root's actions against the search policy's, by their paired differences on common scenarios.
+
+In each round, the search policy's action and every action that is still in the race play the same scenario. An action
+drops out while it is clearly behind the leader (Maron and Moore 1993), as in SPARTA (Lerer and others 2020).
+"""
+
+from math import inf, isnan, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from coplayer.native.compiler import Array, as_int, helper, kernel, shared_helper
+from coplayer.native.references import by_reference
+from coplayer.native.table import EMPTY
+from coplayer.search.rules import Rules
+from coplayer.search.tree import ROOT, Tree, edge_of
+
+# `reference` is the search policy's action, and `turn` counts the actions that this round has come to.
+_PROGRESS = np.dtype([("reference", np.intp), ("round", np.intp), ("turn", np.intp)])
+# Over the rounds that an action has finished with the reference: the sums of the latter's returns, of their
+# differences and of the squares of those.
+_PAIRS = np.dtype(
+    [("count", np.intp), ("luck", np.float64), ("sum", np.float64), ("squares", np.float64), ("is_in", np.bool_)],
+    align=True,
+)
+_DROPPING_ERRORS = 2.0  # Standard errors behind the leader.
+_POOLED_WEIGHT = 2  # The variance of all actions counts as so many rounds. A few equal differences prove nothing.
+
+
+@by_reference
+class Race(NamedTuple):
+    progress: Array  # One _PROGRESS.
+    pairs: Array  # [action] of _PAIRS
+    returns: Array  # [round, action] for the latest rounds, in a ring. NaN until it is known.
+    values: Array  # [action]: its value, without the luck of its scenarios.
+    deviations: Array  # [action]: of its difference from the reference in one round.
+
+
+def new_race(action_count: int, lane_count: int) -> Race:
+    """A race for so many lanes. No simulation lasts for more rounds than a few times that."""
+    returns = np.zeros((4 * lane_count, action_count))
+    return Race(np.zeros(1, _PROGRESS), np.zeros(action_count, _PAIRS), returns, *np.zeros((2, action_count)))
+
+
+def restart(race: Race) -> None:
+    race.progress[0] = EMPTY, -1, len(race.pairs) + 1
+    race.pairs[:] = 0
+
+
+@kernel
+def update_standings(race: Race, tree: Tree) -> None:
+    """Work out the `values` and the `deviations`.
+
+    The reference's returns are a control variate: they tell how lucky the scenarios were that an action has met.
+    """
+    scatter, freedom = 0.0, 0
+    for action in range(len(race.pairs)):
+        pairs = race.pairs[action]
+        race.deviations[action] = max(0.0, pairs.squares - pairs.sum**2 / max(1, pairs.count))
+        if action != race.progress[0].reference and pairs.count:
+            scatter += race.deviations[action]
+            freedom += pairs.count - 1
+    pooled = scatter / max(1, freedom)
+    overall = race.pairs[max(0, race.progress[0].reference)]
+    for action in range(len(race.pairs)):
+        pairs, edge = race.pairs[action], edge_of(tree, ROOT, action)
+        luck = pairs.luck - pairs.count * overall.luck / max(1, overall.count)
+        race.values[action] = edge.mean_return - luck / max(1, edge.visits)
+        variance = (race.deviations[action] + _POOLED_WEIGHT * pooled) / (max(0, pairs.count - 1) + _POOLED_WEIGHT)
+        race.deviations[action] = sqrt(variance)
+
+
+@helper
+def _begin_round(race: Race, tree: Tree, rules: Rules) -> None:
+    """Decide which actions play. One that has dropped out still gets its forced exploration, and can come back."""
+    progress, leading = race.progress[0], -inf
+    progress.round += 1
+    progress.turn = 1
+    race.returns[progress.round % len(race.returns)][:] = np.nan
+    update_standings(race, tree)
+    for action in range(len(race.pairs)):
+        if edge_of(tree, ROOT, action).visits and not edge_of(tree, ROOT, action).is_excluded:
+            leading = max(leading, race.values[action])
+    least_rounds = max(_POOLED_WEIGHT, rules.root_forced_exploration * progress.round)
+    for action in range(len(race.pairs)):
+        pairs, edge = race.pairs[action], edge_of(tree, ROOT, action)
+        error = race.deviations[action] / sqrt(max(1, edge.visits))
+        is_close = race.values[action] + _DROPPING_ERRORS * error >= leading and not edge.is_too_risky
+        pairs.is_in = is_close or pairs.count + edge.pending < least_rounds
+
+
+@shared_helper
+def next_runner(race: Race, tree: Tree, legal: Array, rules: Rules) -> int:
+    """The action whose turn it is. The reference comes first in each round."""
+    progress, action_count = race.progress[0], len(race.pairs)
+    if progress.reference == EMPTY:
+        highest = -inf
+        for action in range(action_count):
+            if legal[action] and edge_of(tree, ROOT, action).prior > highest:
+                progress.reference, highest = action, edge_of(tree, ROOT, action).prior
+    while progress.turn <= action_count:
+        action = as_int(progress.turn - 1)
+        progress.turn += 1
+        if action != progress.reference and legal[action] and race.pairs[action].is_in:
+            return action
+    _begin_round(race, tree, rules)
+    return as_int(progress.reference)
+
+
+@helper
+def _add_pair(race: Race, row: Array, action: int) -> None:
+    pairs, theirs = race.pairs[action], row[race.progress[0].reference]
+    if not (isnan(theirs) or isnan(row[action])):
+        pairs.count += 1
+        pairs.luck += theirs
+        pairs.sum += row[action] - theirs
+        pairs.squares += (row[action] - theirs) ** 2
+
+
+@shared_helper
+def note_return(race: Race, round_number: int, action: int, value: float) -> None:
+    """Take in what an action has earned in a round, and pair it as soon as the reference has finished too."""
+    if race.progress[0].round - round_number >= len(race.returns):
+        return
+    row = race.returns[round_number % len(race.returns)]
+    row[action] = value
+    for other in range(len(row)):
+        if other == action or action == race.progress[0].reference:
+            _add_pair(race, row, other)
