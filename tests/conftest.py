@@ -6,7 +6,7 @@ from coplayer.contracts.settings import Settings
 
 CORE = "games transitions network reference belief planner lanes deadline python_games model_files rollouts"
 CORE += " robust continuous features turns sampled_types batches_and_copies evidence preparation rejuvenation"
-CORE += " kitchens foraging depletion openings_and_panels own_parts few_simulations strategy risk forecast"
+CORE += " kitchens foraging depletion openings_and_panels own_parts few_simulations strategy risk forecast racing"
 
 
 @pytest.hookimpl(tryfirst=True)

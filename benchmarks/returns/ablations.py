@@ -31,12 +31,13 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "scenarios": {"scenarios": "independent"},
     "caution": {"caution": 0.0},
     "policy_margin": {"policy_margin": 0.0},
+    "races": {"races": False, "policy_margin": 1.5},
     "lookahead": {"lookahead": 1},
     "batches": {"batches": False},
     "most_search_policies": {"most_search_policies": None},
     "panel_size": {"panel_size": 0},
 }
-ON_THE_GAUNTLET = "forced_exploration", "backup", "scenarios", "caution", "policy_margin"
+ON_THE_GAUNTLET = "forced_exploration", "backup", "scenarios", "caution", "policy_margin", "races"
 ON_THE_TASKS = "backup", "scenarios", "caution", "policy_margin", "lookahead", "batches", "most_search_policies"
 _OPENING_BUDGETS = 8
 _SHORT_BUDGET = 300  # Simulations. About what 0.003 s affords in pursuit-evasion.
@@ -123,7 +124,7 @@ def print_speeds(options: argparse.Namespace) -> None:
     starts, simulations = 1 if options.quick else 8, 2000
     game, driving = TASKS["driving"].load(options.populations)
     cases = {
-        "batches": ("predator_prey_2", TASKS["predator_prey_2"].load(options.populations)[1], {}),
+        "batches": ("predator_prey_4", TASKS["predator_prey_4"].load(options.populations)[1], {}),
         "most_search_policies": ("driving_20_types", ALL_TASKS["driving_20_types"].load(options.populations)[1], {}),
         "panel_size": (
             f"driving, {_MANY_NETWORKS} types",

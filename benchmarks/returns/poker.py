@@ -79,11 +79,11 @@ def planning(planner: cp.Planner) -> Choose:
     return choose
 
 
-def ismcts(seconds: float, seed: int) -> Choose:
+def ismcts(seconds: float, seed: int) -> pyspiel.Bot:
     """It knows nothing of the types, and so searches as if the other player searched too."""
     most_visited = pyspiel.ISMCTSFinalPolicyType.MAX_VISIT_COUNT
     rollouts = pyspiel.RandomRolloutEvaluator(1, seed)
-    return pyspiel.ISMCTSBot(seed, rollouts, 4.0, 10**9, -1, most_visited, max_wall_clock_time=seconds).step
+    return pyspiel.ISMCTSBot(seed, rollouts, 4.0, 10**9, -1, most_visited, max_wall_clock_time=seconds)
 
 
 def main() -> None:
@@ -103,7 +103,7 @@ def main() -> None:
                 types = five_types(spiel, seed)
                 population, settings = cp.Population(game, types), {"seconds": arguments.seconds, "seed": seed}
                 usual = planning(cp.Planner(game, population, seat, **settings))
-                players = usual, ismcts(arguments.seconds, seed)
+                players = usual, ismcts(arguments.seconds, seed).step
                 regrets.append([regret(spiel, types, seat, choose) for choose in players])
             columns = np.transpose(regrets)
             print_row(name, seat, *map(interval, columns), difference(columns[1] - columns[0]))

@@ -61,10 +61,10 @@ def update_standings(race: Race, tree: Tree) -> None:
             scatter += race.deviations[action]
             freedom += pairs.count - 1
     pooled = scatter / max(1, freedom)
-    overall = race.pairs[max(0, race.progress[0].reference)]
+    usual = edge_of(tree, ROOT, max(0, race.progress[0].reference)).mean_return
     for action in range(len(race.pairs)):
         pairs, edge = race.pairs[action], edge_of(tree, ROOT, action)
-        luck = pairs.luck - pairs.count * overall.luck / max(1, overall.count)
+        luck = (action != race.progress[0].reference) * (pairs.luck - pairs.count * usual)
         race.values[action] = edge.mean_return - luck / max(1, edge.visits)
         variance = (race.deviations[action] + _POOLED_WEIGHT * pooled) / (max(0, pairs.count - 1) + _POOLED_WEIGHT)
         race.deviations[action] = sqrt(variance)

@@ -92,7 +92,7 @@ def load_scenario(model: Model, lane: int, roots: Roots, scenario: int, rules: R
     if len(roots.type_ends) > roots.panel_size:
         particle_place = _place_in_panel(roots, scenario, particle_place)
     load(model, lane, roots.particles, index_at(roots.cumulative_weights, particle_place))
-    if world.has_turns and rules.scenarios != INDEPENDENT:
+    if rules.races and rules.scenarios != INDEPENDENT:  # What the policies draw must not shift the game's numbers.
         world.lanes[lane].draws = scramble(~world.lanes[lane].seed)
     if rules.is_stratified:
         world.lanes[lane].quantile = 1 - (roots.policy_offset + scenario * _GOLDEN_STRIDE) % 1
