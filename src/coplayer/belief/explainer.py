@@ -87,6 +87,17 @@ class Explainer:
         """The stage that an unfinished search began from, and the evidence since. None if there is no such search."""
         return self._backlog and (self._backlog.search.before, self._backlog.evidence)
 
+    def is_irreplaceable(self, stage: Stage) -> bool:
+        """Whether it is a sample of hidden facts that only its moves can keep up, and action noise can explain anything.
+
+        A track without traces would soon be lost there, so this one must not give up.
+        """
+        is_summed = isinstance(self._filter.types, SummedTypes)
+        return stage.is_sample and self._is_traced and self._rejuvenator.is_compiled and is_summed
+
+    def _gives_up(self, before: Stage, evidence: Evidence) -> bool:
+        return self._may_give_up and evidence.action != NO_ACTION and not self.is_irreplaceable(before)
+
     def end_search(self) -> None:
         self._backlog = None
 
@@ -94,7 +105,7 @@ class Explainer:
         """Start the clock. The window of the filter's step leaves time for what is likely to follow it."""
         may_move = self._is_traced and self._rejuvenator.may_be_due(before, self._schedule.count)
         leaves_time = may_move or (before.is_sample and self._can_propose(evidence))
-        is_brief = may_move and self._rejuvenator.anneals(before, evidence)
+        is_brief = self._rejuvenator.anneals(before, evidence) and self._rejuvenator.may_be_due(before, math.inf)
         return self._schedule.begin(started, leaves_time=leaves_time, has_missed=self._has_missed, is_brief=is_brief)
 
     def step(self, before: Stage, evidence: Evidence, window: Window, **options: Any) -> Outcome:
@@ -153,7 +164,7 @@ class Explainer:
 
     def _recovered(self, before: Stage, evidence: Evidence, failed: Outcome) -> Result | None:
         """Find hypotheses when no draw fits: from the game's sampler, by a search, or with action noise."""
-        if self._may_give_up and evidence.action != NO_ACTION:
+        if self._gives_up(before, evidence):
             self._schedule.hurry()  # An unforeseen move is when the search needs its time the most.
         is_exact = before.variance == 0 and failed.is_listed
         if not is_exact and (stage := self._proposed(before, [evidence])):
@@ -175,7 +186,7 @@ class Explainer:
                 )
             if stage:
                 return Result(stage)
-        if self._may_give_up and evidence.action != NO_ACTION:
+        if self._gives_up(before, evidence):
             return None
         if result := self._with_action_noise(before, evidence):
             return result
@@ -298,7 +309,7 @@ class Explainer:
         """The hypotheses that come closest. A weighed observation may already have given a `guess`."""
         if guess and (result := self._with_action_noise(before, evidence)):
             return result
-        if guess is None and not (self._may_give_up and evidence.action != NO_ACTION):
+        if guess is None and not self._gives_up(before, evidence):
             loose = evidence._replace(noise=max(evidence.noise, _GUESS_NOISE), mismatch=_LOOSE, state_mismatch=_LOOSE)
             for each in (loose, loose._replace(given=evidence.given[:0, :0]))[: 1 + bool(evidence.given.size)]:
                 if (outcome := self.step(before, each, self._schedule.window(_LAST_RESORT_SHARE))).held is not None:

@@ -20,7 +20,7 @@ from coplayer.belief.type_forms import SummedTypes, Types
 from coplayer.contracts.compiled_policy import NO_ACTION
 from coplayer.model.histories import NONE
 from coplayer.model.simulator import Simulator
-from coplayer.model.world import ACTING
+from coplayer.model.world import ACTING, PACKED
 from coplayer.native.compiler import Array, prepare
 from coplayer.native.random import new_stream
 from coplayer.objects.randomness import global_marks
@@ -127,6 +127,9 @@ class ParticleFilter:
         held = sampling.contiguous(before.held)
         capacity = room or count + len(self._world.noise_models) + RARE_FITS
         breadth = self._breadth(len(held.weights), evidence, count, window) if script is None else 1
+        is_guided = evidence.action == NO_ACTION and self.first_states.is_guided
+        if self._world.kind == PACKED and (before.is_sample or is_guided):
+            breadth = min(breadth, _LEAST_BREADTH)  # The room that more would need leaves a call only a few draws.
         draws = new_draws(self.simulator.model, self.lanes, held, capacity, breadth)._replace(evenness=self._evenness)
         draws = draws if script is None else draws._replace(script=script)
         futile = window.futile if before.is_sample else math.inf

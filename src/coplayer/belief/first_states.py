@@ -31,14 +31,14 @@ class FirstStates:
         self._game = game = simulator.game
         self._simulator = simulator
         world = simulator.world
-        self._is_guided = world.kind in (OBJECT, PACKED) and has_initial_given(game)
-        if self._is_guided and world.agent not in first_moment(game, np.random.default_rng(0)).acting:
+        self.is_guided = world.kind in (OBJECT, PACKED) and has_initial_given(game)
+        if self.is_guided and world.agent not in first_moment(game, np.random.default_rng(0)).acting:
             # The observation comes after the others' moves, and is matched then. A likelihood would count twice.
-            self._is_guided = not world.is_weighed and _sees_past_moves(game, world.agent)
-        if self._is_guided and simulator.packed:
+            self.is_guided = not world.is_weighed and _sees_past_moves(game, world.agent)
+        if self.is_guided and simulator.packed:
             simulator.packed.prepare_initial_given()
         self._starts: list[Any] = []
-        if world.kind == OBJECT and not self._is_guided:
+        if world.kind == OBJECT and not self.is_guided:
             listed = _listed_starts(game)
             self._starts = [start for _, start in listed]
             self._options = np.array([(index, chance) for index, (chance, _) in enumerate(listed)], float).ravel()
@@ -46,16 +46,16 @@ class FirstStates:
 
     def as_read(self, evidence: Evidence) -> Evidence:
         """The first evidence, as the filter reads it. What a start was drawn by must not be weighed again."""
-        is_spent = self._is_guided and self._simulator.world.is_weighed and not len(evidence.state)
+        is_spent = self.is_guided and self._simulator.world.is_weighed and not len(evidence.state)
         return evidence._replace(is_missing=True) if is_spent else evidence
 
     def sampler(self, evidence: Evidence) -> Callable[[TraceGenerator], Any] | Array | None:
         """What takes the place of the game's `initial` in a step with this evidence, if anything does."""
         if evidence.action != NO_ACTION:
             return None
-        if self._is_guided and self._simulator.packed:
+        if self.is_guided and self._simulator.packed:
             return evidence.observation
-        if self._is_guided:
+        if self.is_guided:
             observation = self._simulator.codes.decode(evidence.observation.tolist())
             return functools.partial(checked_initial_given, self._game, self._simulator.world.agent, observation)
         return self._listed_start if self._starts else None

@@ -66,9 +66,10 @@ class Posterior:
     def particles(self) -> Particles:
         """The particles that a search draws from. They are made when first needed, and alike whenever that is."""
         if self._particles is None:
-            rng, unknown = np.random.default_rng(self._particle_seed), self.unknown_probability
-            parts = [self._particles_of(track, rng) for track in self._tracks]
-            shares = [1 - unknown if track is self._known else unknown for track in self._tracks]
+            rng, unknown = np.random.default_rng(self._particle_seed), self.search_doubt
+            tracks = [self._known] if self._known.is_irreplaceable else self._tracks
+            parts = [self._particles_of(track, rng) for track in tracks]
+            shares = [1 - unknown if track is self._known else unknown for track in tracks]
             weighted = [part._replace(weights=share * part.weights) for part, share in zip(parts, shares, strict=True)]
             self._particles = joined(weighted) if self._out_of_model else parts[0]
         return self._particles
@@ -78,6 +79,14 @@ class Posterior:
         if self._out_of_model and self.has_begun:
             return self._out_of_model.probability
         return 1.0 if self.surprises else self.prior.unknown
+
+    @property
+    def search_doubt(self) -> float:
+        """The `unknown_probability`, as far as the search should act on it.
+
+        Where only the known types' track can follow the state, the search takes the others for the nearest of those.
+        """
+        return 0.0 if self._known.is_irreplaceable else self.unknown_probability
 
     @property
     def model_mismatch(self) -> ModelMismatch:
@@ -154,19 +163,21 @@ class Posterior:
     def update(self, evidence: Evidence, may_have_ended: bool, started: float) -> bool:
         """Take in one step. Returns False, with nothing changed, if the action was not legal."""
         leader, out_of_model = self.leader, self._out_of_model
-        unknown, earlier = self.unknown_probability, leader.held
+        unknown, earlier, surprises = self.search_doubt, leader.held, leader.surprises
         if out_of_model:
             out_of_model.share_time(is_likelier=unknown > 1 / 2)
         if not leader.update(evidence, may_have_ended, started):
             return False
-        if out_of_model and leader is self._known:
+        if out_of_model and self._known.is_irreplaceable:
+            out_of_model.mirror(is_surprise=leader.surprises > surprises)
+        elif out_of_model and leader is self._known:
             if leader.stage:
                 out_of_model.follow()
             else:
                 out_of_model.take_over(earlier, unknown)
                 out_of_model.track.update(evidence, may_have_ended, leader.filter.clock(), is_legal=True)
         self.learning.take(self._all[-1].outcome)
-        if out_of_model:
+        if out_of_model and not self._known.is_irreplaceable:
             known = self._by_type(self.leader.masses)
             out_of_model.allow_for_a_change(self._particles_of(out_of_model.track, self._rng), known)
         for track in self._tracks if self._families.need_renewal else ():

@@ -30,6 +30,7 @@ NEVER, NOW_AND_THEN, ALWAYS = range(3)
 _LEAST_LOOSE_FIT = -1e9  # A best guess gives even an impossible reading this log-likelihood, so that some survive.
 _REWARD_ROUNDING = 1e-6  # A reward may have been through float32.
 _ZERO_ROUNDING = 1e-12  # Rewards that should add up to 0 may miss it by this much.
+_DIGITS_PER_WRONG_WORD = 3  # Otherwise a wrong action that changes little would beat the right one on wrong facts.
 _NOISE_MARGIN = 1.5  # An action counts as noise if its probability is below this many times what noise alone gives it.
 _BAD_KERNEL = f"{NOT_A_LIKELIHOOD} The likelihood kernel gave NaN or inf. Mend it."
 
@@ -316,11 +317,12 @@ def is_possible(lanes: Lanes, lane: int, steps: Steps) -> bool:
 
 @helper
 def _wrong_digits(seen: Array, real: Array) -> int:
-    """Count the hexadecimal digits that differ. A word of a jitted game may hold many facts."""
+    """Count the hexadecimal digits that differ, and some more for each word. One may hold many facts."""
     count = 0
     for index in range(len(seen)):
         bits = as_int(seen[index] ^ real[index])
         count += ((bits | bits >> 1 | bits >> 2 | bits >> 3) & 0x11111111) % 15  # 16 is 1 modulo 15.
+        count += _DIGITS_PER_WRONG_WORD * (bits != 0)
     return count
 
 

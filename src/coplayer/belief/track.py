@@ -77,6 +77,11 @@ class Track:
         return self._masses_when_lost is not None
 
     @property
+    def is_irreplaceable(self) -> bool:
+        """Whether it goes on after a surprise, with action noise, since no other track could follow the state."""
+        return self.stage is not None and self._explainer.is_irreplaceable(self.stage)
+
+    @property
     def is_searching(self) -> bool:
         """Whether a search for a fit has run out of time, and will go on in the next step."""
         return self._explainer.unexplained is not None
@@ -205,7 +210,7 @@ class Track:
         """Make the result the present belief. `masses` are those of the types before the step."""
         stage = result.stage
         self.step_count += 1
-        if result.is_surprise and self._may_give_up and may_give_up:
+        if result.is_surprise and self._may_give_up and may_give_up and not self._explainer.is_irreplaceable(stage):
             self.give_up()
             return
         self.surprises += bool(result.is_surprise)

@@ -161,9 +161,7 @@ class Engine(Updater):
     @property
     def keeps_tree(self) -> bool:
         """Whether the next step can use what is searched now."""
-        return not (
-            self.simulator.world.is_weighed or self.search.has_short_horizon(self.posterior.unknown_probability)
-        )
+        return not (self.simulator.world.is_weighed or self.search.has_short_horizon(self.posterior.search_doubt))
 
     def ponder(self, steps: int, steps_left: int | None, budget: Budget, action: int) -> None:
         """Search below an action that has been taken."""
@@ -172,7 +170,7 @@ class Engine(Updater):
             self.search.ponder(situation, budget, action)
 
     def _situation(self, steps: int, steps_left: int | None) -> Situation:
-        return Situation(self.posterior.particles, steps, steps_left, self.posterior.unknown_probability)
+        return Situation(self.posterior.particles, steps, steps_left, self.posterior.search_doubt)
 
     def set_belief(self, types: Mapping[TypeKey, float] | None, states: Iterable[tuple[float, Any]] | None) -> None:
         super().set_belief(types, states)

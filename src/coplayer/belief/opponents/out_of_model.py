@@ -73,6 +73,10 @@ class OutOfModel:
         if known and known.is_sample:
             held = self._with_noise(known.held, track.schedule.kept)
             leader = Stage(held, Ancestry(held), known.log_likelihood, 1.0, is_sample=True)
+        if leader and self._known.is_irreplaceable:
+            track.begin(leader, 0)
+            self.gained_odds = -math.log(_LEAST_SHARE) * self._known.surprises
+            return
         track.start(evidence, self._kinds.prior(prior.types, prior.noise_shares)[None], track.filter.clock(), leader)
         track.surprises = 0  # The known types have had the same one.
         track.is_rough |= self._known.is_rough
@@ -91,6 +95,19 @@ class OutOfModel:
         """Take in the step that the known types have explained. If that fails, go on from their hypotheses."""
         if not self.track.follow(self._known, again=again):
             self.track.replace(self._with_noise(self._known.held, self.track.schedule.kept))
+
+    def mirror(self, *, is_surprise: bool) -> None:
+        """Take the known types' hypotheses in place of a step, where these few could not follow the state.
+
+        The odds then rest only on whether the known types have explained the step without noise.
+        """
+        known, track = self._known.stage, self.track
+        assert known is not None
+        odds = self._log_odds() + self._known.latest_log_likelihood  # As before the step.
+        held = self._with_noise(known.held, track.schedule.kept)
+        track.begin(Stage(held, Ancestry(held), known.log_likelihood, 1.0, is_sample=True), self._known.step_count)
+        noise = float(track.masses[0] @ self._kinds.noises[:, 0])
+        self.gained_odds = odds - self._prior_odds + (-math.log(_LEAST_SHARE) if is_surprise else math.log1p(-noise))
 
     def take_over(self, known: Hypotheses, unknown: float) -> None:
         """Take the time and the hypotheses of known types that have just failed. The partner may have been one."""

@@ -6,7 +6,7 @@ It makes the moves of a descent, but in compiled code, where it tries some twent
 import numpy as np
 
 from coplayer.belief.particles import spread
-from coplayer.belief.rejuvenation.chains import Chains, Merits
+from coplayer.belief.rejuvenation.chains import Chains, SmallMoves
 from coplayer.belief.rejuvenation.moves import Sites
 from coplayer.belief.rejuvenation.promise import Lags
 from coplayer.belief.rejuvenation.replay import Played
@@ -16,7 +16,8 @@ from coplayer.native.compiler import Array
 
 WRONG_DIGIT = -4.0  # Its log-likelihood. A right fact must outweigh a rare draw, and two an action that is noise.
 CHAINS = 4  # They go on from the best of them after each round, so more would only repeat each other's tries.
-_STRICT_TRIES = 2000  # Until then only the last step may have noise, so that most moves fail at once, and cheaply.
+_ROUND_MOVES = 250
+_STRICT_TRIES = 1500  # Until then only the last step may have noise, so that most moves fail at once, and cheaply.
 _POLISH_TRIES, _POLISH_SHARE = 3000, 0.5  # For ridding a fit of noisy actions: of the rest of the limit, at most.
 _MOST_TRIES = 100_000
 
@@ -32,7 +33,7 @@ class Annealing:
     def __init__(self, traces: Traces, strict: Ancestry, noisy: Ancestry) -> None:
         self._traces = traces
         self._ancestries = tempered(strict), tempered(noisy)
-        self._merits = Merits()
+        self._merits = SmallMoves()
         self._sites: Sites | None = None
         self._tries = 0
         self._best: Traces | None = None  # The fit with the fewest noisy actions.
@@ -70,7 +71,7 @@ class Annealing:
         if not chains.can_move:
             self.has_stalled = True
             return
-        moved = chains.moved()
+        moved = chains.moved(_ROUND_MOVES)
         self._traces = chains.traces
         self._tries += moved.sweeps * len(self._traces.origins)
         self._note_fits(moved.traces)

@@ -22,10 +22,18 @@ _SHAPES = [*((kind, size, False) for kind in _SIZES for size in _SIZES[kind]), (
 _MOVES = np.array([(*shape, releases) for shape in _SHAPES for releases in (False, True)], MOVE)
 _BLIND_SHARE = 0.15  # Of the moves, and of their sites: those that are picked regardless of how others have fared.
 _SINGLE_REDRAW = _MOVES.tolist().index((REDRAW, 1, False, False))
+_SMALL_MOVES = {
+    (REDRAW, 1, False, False): 14.0,
+    (REDRAW, 1, False, True): 1.0,
+    (REDRAW, 2, False, False): 2.0,
+    (SWAP, 2, False, False): 2.0,
+    (FLIP, 1, False, False): 1.0,
+}
 _START_SHARE = 0.75  # Of the sweeps, while most chains do not explain the observation.
 _SWEEPS = 40  # That a chain should get. Few long chains part from their starts, and many short ones do not.
 _LEAST_CHAINS, _LEAST_SWEEPS = 6, 6  # Under a short limit, so that not all rests on one start.
 _ROUND_MOVES = 500  # Learning from a round costs Python about as much as a hundred compiled moves.
+_AMPLE_SUCCESS = 0.1  # Outcomes of chance whose moves succeed more often than this are all tried equally often.
 _JOINT_EFFECT = 0.3  # Of a site that can change only together with another, like one of two dice whose sum is seen.
 _BURN_IN = 0.25  # Of the sweeps. A start that a search has found is no draw from the posterior.
 _LEAST_REPLAYABLE = 0.75  # If fewer traces fit again, something is random that is in no trace.
@@ -73,6 +81,14 @@ class Merits:
     def learn(self, picks: Array, yields: Array, costs: Array) -> None:
         self._yields += np.bincount(picks, yields, len(_MOVES))
         self._costs += np.bincount(picks, costs, len(_MOVES))
+
+
+class SmallMoves(Merits):
+    """Picks the smallest moves in fixed shares. What a search needs is not what is accepted most."""
+
+    def pick(self, is_allowed: Array, count: int, rng: np.random.Generator) -> Array:
+        shares = is_allowed * np.array([_SMALL_MOVES.get(move, 0.0) for move in _MOVES.tolist()])
+        return spread(shares if shares.any() else 1.0 * is_allowed, count, rng)
 
 
 class Chains:
@@ -129,18 +145,20 @@ class Chains:
         tries = sweeps * len(rows) if self.can_move else math.inf
         return Visited(held, joined_traces(traces).at(kept), draws, tries)
 
-    def _round_size(self) -> int:
+    def _round_size(self, most_moves: int) -> int:
         """How many sweeps to make before learning from them."""
         if self._simulator.calls_python:
             return 1
         count = len(self._rows)
         steps_each = self._steps / self._sweeps if self._sweeps else count * self._replayer.step_count / 2
-        return int(max(1, min(_ROUND_MOVES / count, self._replayer.limit.affordable / steps_each / 2)))
+        return int(max(1, min(most_moves / count, self._replayer.limit.affordable / steps_each / 2)))
 
-    def moved(self) -> Moved:
+    def moved(self, most_moves: int = _ROUND_MOVES) -> Moved:
         """Make a round of sweeps, and learn from them."""
         sites, step_count = self._sites, self._replayer.step_count
-        picks = self._merits.pick(self._is_allowed, self._round_size() * len(self._rows), self._replayer.filter.rng)
+        picks = self._merits.pick(
+            self._is_allowed, self._round_size(most_moves) * len(self._rows), self._replayer.filter.rng
+        )
         firsts = self._by_merit()
         if self._turns_to_start():
             picks[:], firsts = _SINGLE_REDRAW, self._at_start
@@ -174,7 +192,10 @@ class Chains:
     def _by_merit(self) -> Array:
         """The weights [kind, site] of a move's first site."""
         sites = self._sites
-        merits = sites.can_change * np.square(sites.freedom) * sites.effect
+        merits = np.square(sites.freedom) * sites.effect
+        # A card that the evidence narrows down is seldom free to change, and is the one that matters.
+        evened = np.minimum(sites.freedom * sites.effect, _AMPLE_SUCCESS) / _AMPLE_SUCCESS
+        merits = sites.can_change * np.where(sites.outcome_counts > 0, evened, merits)
         groups = sites.can_change, self._at_start  # The start has what lasts, and so what is depleted.
         blind = sum(each / np.maximum(each.sum(axis=1, keepdims=True), 1) for each in groups)
         return np.asarray(merits + _BLIND_SHARE * merits.sum(axis=1, keepdims=True) * blind)

@@ -68,9 +68,7 @@ class Rejuvenator:
         self.can_move = len(self._kinds) > 0
         self.can_search = self.can_move or self._solves
         simulator, world = particle_filter.simulator, particle_filter.simulator.world
-        self._is_compiled = world.kind == PACKED and not (
-            world.is_weighed or world.is_rounded or simulator.calls_python
-        )
+        self.is_compiled = world.kind == PACKED and not (world.is_weighed or world.is_rounded or simulator.calls_python)
         self.can_propose = GAME_SAMPLER in moves
         prepare_replay(particle_filter)
         prepare_moves()
@@ -86,9 +84,9 @@ class Rejuvenator:
     def anneals(self, before: Stage, evidence: Evidence) -> bool:
         """Whether a search for this step's fit would run in compiled code. It is then cheaper than many more draws."""
         is_plain = evidence.action != NO_ACTION and not (len(evidence.state) or evidence.given.size)
-        return self._is_compiled and self.can_move and is_plain and before.is_sample and bool(before.ancestry.evidence)
+        return self.is_compiled and self.can_move and is_plain and before.is_sample and bool(before.ancestry.evidence)
 
-    def may_be_due(self, before: Stage, count: int) -> bool:
+    def may_be_due(self, before: Stage, count: float) -> bool:
         """Whether the next step is likely to leave too few hypotheses, so that it should also leave time."""
         return self.can_move and before.is_sample and not self._backoff.is_resting and _support(before) < count
 
