@@ -160,6 +160,10 @@ class Kind(NamedTuple):
 
 
 def new_kind(name, folder):
+    if name.startswith("jitted"):
+        kind = new_kind(name.removeprefix("jitted "), folder)
+        policies = {name: cp.jit(policy) for name, policy in kind.policies.items()}
+        return kind._replace(game=cp.jit(kind.game), policies=policies, is_compiled=True)
     compiled = {name: Stationary(leaning) for name, leaning in LEANINGS.items()}
     plain = {name: Fixed(*leaning) for name, leaning in LEANINGS.items()}
     if name == "compiled":
@@ -305,6 +309,7 @@ def saving(kind):
 
 
 KINDS = "compiled", "plain", "tabular", "in place", "batched", "turns", "weighed", "continuous", "compiled continuous"
+KINDS += "jitted in place", "jitted turns", "jitted weighed", "jitted continuous"
 
 
 @pytest.mark.parametrize("name", KINDS)

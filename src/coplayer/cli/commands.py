@@ -13,13 +13,16 @@ from coplayer.adapters import paper
 from coplayer.adapters.model_files.reader import MODEL_FILE
 from coplayer.adapters.sources import find_game, find_object, find_population, is_reference
 from coplayer.cli import cooking, playing, studies, views
+from coplayer.cli.given import given_game, given_population
 from coplayer.cli.terminal import compile_notice, json_output, output, printable
 from coplayer.cli.training import run_training
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.actions import action_names
+from coplayer.contracts.inspection.policy_traits import all_compiled
+from coplayer.contracts.jit.api import jit
 from coplayer.contracts.settings import MOST_EPISODES, Settings, TrialSettings
 from coplayer.errors import CoplayerError, InputError
-from coplayer.evaluation.conformance import check_game, check_member
+from coplayer.evaluation.conformance import check_game, check_member, refusal_of_jit
 from coplayer.evaluation.episode import Referee
 from coplayer.evaluation.exact.solver import solve
 from coplayer.evaluation.pace import pace_of
@@ -63,14 +66,10 @@ def _settings(options: SimpleNamespace) -> dict[str, Any]:
     return given
 
 
-def _game(options: SimpleNamespace) -> Game:
-    return find_game(options.game, options.map_file, options.agent_count, options.max_steps)
-
-
 def _referee(options: SimpleNamespace) -> Referee:
-    game = _game(options)
-    population = find_population(options.population, game)
-    others = None if options.others is None else find_population(options.others, game)
+    game = given_game(options)
+    population = given_population(options, options.population, game)
+    others = None if options.others is None else given_population(options, options.others, game)
     settings = _settings(options)
     if is_reference(options.method) and options.method not in population.policies:
         settings["method"] = find_object(options.method)
@@ -107,7 +106,7 @@ def _evaluate(options: SimpleNamespace) -> dict[str, Any]:
 
 def _payoffs(options: SimpleNamespace) -> dict[str, Any]:
     settings = Settings.checked(_settings(options))
-    population = find_population(options.population, _game(options))
+    population = given_population(options, options.population, given_game(options))
     with progress_bar("Payoffs") as progress:
         payoffs = population.payoffs(
             options.agent, episodes=options.episodes, seed=options.seed, workers=options.workers, progress=progress
@@ -159,15 +158,31 @@ def _check(options: SimpleNamespace) -> dict[str, Any]:
             attempt(f"Policy {name!r}", partial(check_member, population(), name, options.episodes, options.seed))
 
     game = find_game(options.game, None, None, None)
-    population = cache(partial(find_population, options.population, game))
+    game = jit(game) if options.jit else game
+    population = cache(partial(given_population, options, options.population, game))
     attempt("The game", partial(check_game, game, episodes=options.episodes, seed=options.seed))
     if options.population is not None and not problems:
         attempt("The prior", check_population)
     result = {"game": options.game, "ok": not problems, "passed": passed, "problems": problems}
+    if not problems and (advice := _jit_advice(game, population, options)):
+        result["jit"] = advice
     if problems or not options.pace:
         return result
     pace = _pace(game, population, options)
     return result | {"strategy": pace.pop("strategy") if pace else None, "pace": pace}
+
+
+def _jit_advice(game: Game, population: Callable[[], Population], options: SimpleNamespace) -> dict[str, Any] | None:
+    """Whether `cp.jit` would take a user's plain game and its types. None for any other game."""
+    if all_compiled(game, ()) or type(game).step.__module__.startswith("coplayer."):
+        return None
+    refusal = refusal_of_jit(game, population() if options.population else None, options.seed)
+    if not options.as_json:
+        takes = (
+            "cp.jit compiles this game. Add --jit, or call cp.jit on the game and its types, for many more simulations."
+        )
+        output.print(printable(f"\nIt runs as plain Python. {refusal}" if refusal else f"\n{takes}"), soft_wrap=True)
+    return {"compiles": refusal is None, "refusal": refusal}
 
 
 def _pace(game: Game, population: Callable[[], Population], options: SimpleNamespace) -> dict[str, Any] | None:

@@ -83,6 +83,7 @@ def _episode_options(
     map_file: shared.MapFile = None,
     agent_count: shared.AgentCount = None,
     max_steps: shared.MaxSteps = None,
+    jit: shared.Jit = False,
 ) -> None:
     """The options that `play` and `evaluate` share. Typer reads them from this signature."""
 
@@ -103,6 +104,7 @@ def _training_options(
     map_file: shared.MapFile = None,
     agent_count: shared.AgentCount = None,
     max_steps: shared.MaxSteps = None,
+    jit: shared.Jit = False,
 ) -> None:
     """The options that `train` and `imitate` share."""
 
@@ -200,6 +202,7 @@ def payoffs(
     map_file: shared.MapFile = None,
     agent_count: shared.AgentCount = None,
     max_steps: shared.MaxSteps = None,
+    jit: shared.Jit = False,
 ) -> None:
     """Estimate the empirical game and its meta-policy."""
     _run("payoffs", locals())
@@ -226,6 +229,7 @@ def check(
     seed: Annotated[int, typer.Option(help="Fixes the episodes.")] = 0,
     as_json: shared.AsJson = False,
     pace: Annotated[bool, typer.Option(help="Also plan ten steps, and say where their time goes.")] = True,
+    jit: shared.Jit = False,
 ) -> None:
     """Test a game and its population against their contracts. The exit code is 1 if they fail."""
     _run("check", locals())

@@ -65,6 +65,8 @@ MapFile = Annotated[
 AgentCount = Annotated[int | None, Option(help="Another number of agents than the game's own.", rich_help_panel=_GAME)]
 MaxSteps = Annotated[int | None, Option(help="Another step limit than the game's own.", rich_help_panel=_GAME)]
 
+Jit = Annotated[bool, Option("--jit", help="Compile your game and its types, as cp.jit does.", rich_help_panel=_GAME)]
+
 Method = Annotated[
     str,
     Option(

@@ -12,8 +12,8 @@ import numpy as np
 from rich import box
 from rich.table import Table
 
-from coplayer.adapters.sources import find_game, find_population
 from coplayer.cli import views
+from coplayer.cli.given import given_game, given_population
 from coplayer.cli.terminal import output, printable, resumable
 from coplayer.errors import InputError
 from coplayer.population.population import roster_of
@@ -28,14 +28,14 @@ _PROGRESS_LINES = 10  # Over a whole run.
 
 
 def run_training(options: SimpleNamespace, *, imitates: bool) -> dict[str, Any]:
-    game = find_game(options.game, options.map_file, options.agent_count, options.max_steps)
+    game = given_game(options)
     names = ["agent", "preset", "seed", "workers", "device", *(each.name for each in settings_of(imitates=imitates))]
     names += ["logs", "episodes", "styles"] if imitates else ["scheme", "count"]
     arguments = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     if options.layers is not None:
         arguments["layers"] = _widths(options.layers)
     if options.population is not None:
-        arguments["population"] = find_population(options.population, game)
+        arguments["population"] = given_population(options, options.population, game)
     with resumable(), _report() as report:
         command = shlex.join(["coplayer", *sys.argv[1:]])
         training = (imitate if imitates else train)(game, options.out, progress=report, command=command, **arguments)

@@ -35,7 +35,10 @@ from coplayer.contracts.inspection.game_calls import (
 from coplayer.contracts.inspection.game_traits import has_batched_step, has_initial_given, has_likelihood
 from coplayer.contracts.inspection.moments import Moment, first_moment, next_moment, random_actions, random_episode
 from coplayer.contracts.inspection.policy_calls import checked_act, checked_probabilities, checked_value
-from coplayer.contracts.inspection.policy_traits import has_value, is_sampled, memory_key
+from coplayer.contracts.inspection.policy_traits import has_value, is_sampled, memory_key, runs_jitted
+from coplayer.contracts.jit.api import jit
+from coplayer.contracts.jit.checking import compare_game, compare_policy
+from coplayer.contracts.jit.mark import is_jitted
 from coplayer.contracts.policy import Policy
 from coplayer.contracts.wrappers.bot import Bot, FollowedBot, Turn, agent_snapshots
 from coplayer.errors import InputError
@@ -43,11 +46,12 @@ from coplayer.model.observations import ObservationCodes
 from coplayer.objects.overriding import overrides
 from coplayer.objects.randomness import global_marks
 from coplayer.objects.values import frozen
-from coplayer.population.population import Population, roster_of
+from coplayer.population.population import Population, jitted_population, roster_of
 from coplayer.support.checks import whole_number
 from coplayer.support.warning import warn_caller
 
 _MOST_STEPS = 60  # Of an episode, so that a long game is checked quickly too.
+_JIT_EPISODES = 3  # For telling a user of a plain game whether it compiles.
 _OTHER_STEPS = 1  # Of a second episode. One is enough to overwrite what a game keeps.
 _ROUNDING = 1e-6  # Between two answers that should be equal.
 _BATCH_ROUNDING = 1e-5  # A batch adds its numbers up in another order.
@@ -61,6 +65,8 @@ _SHALLOW_COPY = "{}.copy_of_state shares something with the original that step c
 def check_game(game: Game, *, episodes: int = 20, seed: int = 0) -> None:
     """Raise InputError for the first breach of the `Game` contract that turns up.
 
+    A game from `jit` is also compared with its plain methods.
+
     Args:
         game: The game.
         episodes: How many random ones to play.
@@ -70,6 +76,8 @@ def check_game(game: Game, *, episodes: int = 20, seed: int = 0) -> None:
     name = identity(game)
     codes = ObservationCodes(game)
     rng = _generator(seed, episodes)
+    if is_jitted(game):
+        compare_game(game, episodes, _MOST_STEPS, _generator(seed, episodes))
     lists_outcomes = overrides(game, Game, "outcomes")
     if lists_outcomes != overrides(game, Game, "initial_outcomes"):
         raise InputError(f"{name} has only one of initial_outcomes and outcomes. Define both, or neither.")
@@ -140,6 +148,10 @@ def check_member(population: Population, name: str, episodes: int, seed: int) ->
     policy = population.policies[name]
     agents = roster_of(population).agents_of(name)
 
+    if runs_jitted(game, policy):
+        counts = tuple(sorted({int(game.action_counts[agent]) for agent in agents}, reverse=True))
+        compare_policy(game, policy, counts, agents, episodes, _MOST_STEPS, _generator(seed, episodes))
+
     def outputs(agent: int, memory: Any) -> list[float]:
         value = [checked_value(policy, memory)] if has_value(policy) else []
         if isinstance(policy, ContinuousPolicy) and isinstance(game, ContinuousGame):
@@ -173,6 +185,21 @@ def check_member(population: Population, name: str, episodes: int, seed: int) ->
                     f"remembers in its memory, or make it a coplayer.Bot.{batched}"
                 )
             memories[agent] = memory
+
+
+def refusal_of_jit(game: Game, population: Population | None, seed: int) -> str | None:
+    """Why `jit` would not take this plain game or one of its types, or would give other results. None if it would."""
+    try:
+        fast = jit(game)
+        compare_game(fast, _JIT_EPISODES, _MOST_STEPS, _generator(seed, 1))
+        if population is not None:
+            population = jitted_population(population, fast)
+            for name, policy in population.policies.items():
+                if runs_jitted(fast, policy):
+                    check_member(population, name, _JIT_EPISODES, seed)
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def _advanced_twins(name: str, policy: Policy, old: Any, action: Any, observation: Any) -> list[Any]:

@@ -13,7 +13,6 @@ from coplayer.contracts.continuous_game import checked_observation, game_layout
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.game_traits import has_lasting_observations, is_compiled_continuous_game
 from coplayer.contracts.jit.games import jitted_game
-from coplayer.contracts.jit.layouts import words_in
 from coplayer.contracts.jit.mark import is_jitted
 from coplayer.model.histories import NONE
 from coplayer.native.compiler import Array
@@ -39,7 +38,7 @@ class _Lent(NamedTuple):
 class ObservationCodes:
     """Encodes observations.
 
-    A code is an observation's fields, or its floats' bits, or a jitted game's bytes, or else its number in an intern table.
+    A code is an observation's fields, its floats' bits, a jitted game's bytes, or its number in an intern table.
     """
 
     def __init__(self, game: Game, spare: int = 0, byte_limit: float = math.inf, *, is_weighed: bool = False) -> None:
@@ -53,7 +52,7 @@ class ObservationCodes:
         self.is_interned = self.sizes is None and self._float_game is None and self._jitted is None
         self.spare = spare if self.is_interned else 0
         self.width = 2 * game_layout(self._float_game).observation_size if self._float_game else len(self.sizes or [0])
-        self.width = words_in(self._jitted.observation_layout) if self._jitted else self.width
+        self.width = self._jitted.observation_words if self._jitted else self.width
         # Each agent has its own index, because equal observations of two agents may differ in form.
         self._intern_table = InternTable(self.spare, len(game.action_counts))
         self.known = self._intern_table.indices

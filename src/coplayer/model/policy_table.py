@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -17,11 +17,11 @@ from coplayer.contracts.inspection.policy_traits import (
     runs_compiled,
     runs_jitted,
 )
-from coplayer.contracts.jit.mark import JittedFunction
-from coplayer.contracts.jit.policies import JittedPolicy, jitted_function, jitted_policy
+from coplayer.contracts.jit.mark import is_jitted
+from coplayer.contracts.jit.policies import jitted_policy, parameters_of
 from coplayer.contracts.wrappers.bot import Bot
 from coplayer.contracts.wrappers.family import members_of
-from coplayer.contracts.wrappers.function import ContinuousFunction, FunctionPolicy, draw_watch_of, function_of
+from coplayer.contracts.wrappers.function import ContinuousFunction, FunctionPolicy, draw_watch_of
 from coplayer.contracts.wrappers.stationary import Stationary
 from coplayer.model import learned
 from coplayer.model.acting import POOL
@@ -64,12 +64,17 @@ class PolicyTable:
         self.python = python
         self._pointed_to: list[object] = []
         self._members = members
-        self._jitted = {n: _jitted(game, each) for n, each in enumerate(policies) if runs_jitted(game, each.policy)}
+        self._jitted = {
+            index: jitted_policy(each.policy, game, (each.action_count, *each.fewer_actions))
+            for index, each in enumerate(policies)
+            if runs_jitted(game, each.policy)
+        }
         self._families = {n: family for n in self._jitted if (family := members_of(policies[n].policy))}
         python.snapshots = AgentCodes(list(self._families.values()), members)
         self.count = len(policies) + 1
         self.has_followers = any(isinstance(each.policy, learned.Learned) and each.policy.bot for each in policies)
         self.calls_python = self.has_followers or not all(runs_compiled(game, each.policy) for each in policies)
+        self.calls_python |= any(_needs_feed(each.policy) for each in policies)
         self.output_count = 1 + max([0, *(each.action_count for each in policies)])
         memory_cells, work_cells = zip((1, 0), *map(self._cells, range(len(policies))), strict=True)
         self.memory_cells = -(-max(memory_cells) // LINE) * LINE
@@ -118,8 +123,8 @@ class PolicyTable:
         batch_kernel = layout.batch_kernel[0] if layout.batch_kernel else None
         constants, rounding = rounded(policy) if self._rounds else (layout.constants, 0.0)
         fields = _kernel_fields(type(policy).advance_kernel, batch_kernel, constants, histories)
-        if isinstance(policy, TracedNetwork) and not policy.reads_fields:
-            feed = input_feed.InputFeed(policy, self.python.decode, fields)
+        if _needs_feed(policy):
+            feed = input_feed.InputFeed(policy, self.python.decode, self._world.observations.shape[2], fields)
             fields = _kernel_fields(input_feed.advance, input_feed.advance_batch, feed.constants, histories)
             self._pointed_to.append(feed)
         if isinstance(policy, learned.Learned):
@@ -138,7 +143,7 @@ class PolicyTable:
             table = self._members
             fields |= {"kind": BOT, "first_member": POOL * list(self._families).index(index)}
         elif isinstance(policy, FunctionPolicy | ContinuousFunction):
-            table.write(0, list(cast(JittedFunction, function_of(policy)).parameters.values()))
+            table.write(0, parameters_of(policy))
             fields["is_reactive"] = True
         self._pointed_to.append(table)
         fields |= zip(_ROUTINE_NAMES, routine_at(kernels.advance.address, table.constants), strict=True)
@@ -158,7 +163,7 @@ class PolicyTable:
             high, low = tag(decode([code]))
             counts.constants[learned.TAG] = high << 31 | low
 
-        reader = learned.FIELDS if self._game.observation_sizes else id(read)
+        reader = learned.FIELDS if self._game.observation_sizes or is_jitted(self._game) else id(read)
         counts.constants[learned.READER] = learned.NOTHING if self._world.is_weighed else reader
         self._pointed_to.append(read)
 
@@ -191,15 +196,8 @@ class PolicyTable:
         return traits | {name: id(callback) for name, callback in callbacks.items()}
 
 
-def _jitted(game: Game, simulated: SimulatedPolicy) -> JittedPolicy:
-    policy: Any = simulated.policy
-    counts = simulated.action_count, *simulated.fewer_actions
-    if family := members_of(policy):
-        return jitted_function(cast(JittedFunction, family.function), family.names, game, counts)
-    if isinstance(policy, FunctionPolicy | ContinuousFunction):
-        function = cast(JittedFunction, function_of(policy))
-        return jitted_function(function, list(function.parameters), game, counts)
-    return jitted_policy(policy, game, counts)
+def _needs_feed(policy: Any) -> TypeGuard[TracedNetwork]:
+    return isinstance(policy, TracedNetwork) and not policy.reads_fields
 
 
 def _kernel_fields(

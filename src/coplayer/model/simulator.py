@@ -244,7 +244,7 @@ class Simulator:
         return words.tobytes() if self.packed else words[0]
 
     def recombined(self, states: Array, rows: Array, picks: Array) -> Array:
-        """The words of states like those at `rows`, in which each factor is that of the state at `picks` [row, factor]."""
+        """States like those at `rows`, in which each factor is that of the state at `picks` [row, factor]."""
         if self.packed:
             return self.packed.recombined(states, rows, picks)
         objects = [self.decode_state([code]) for code in states[:, 0].tolist()]

@@ -12,6 +12,7 @@ import numpy as np
 from coplayer.contracts.game import Game, identity
 from coplayer.contracts.inspection.attributes import check_attributes
 from coplayer.contracts.inspection.policy_traits import for_game, library_policy
+from coplayer.contracts.jit.api import is_users_own, jit
 from coplayer.contracts.policy import Policy
 from coplayer.contracts.settings import DEFAULT_PAYOFF_EPISODES, MOST_EPISODES
 from coplayer.contracts.wrappers.bot import FollowedBot
@@ -311,6 +312,14 @@ def population_for_game(population: Population, game: Game) -> Population:
     set_scripted(moved, roster.scripted and population_for_game(roster.scripted, game))
     set_has_search_policies(moved, roster.has_search_policies)
     moved._payoff_cache = roster.payoff_cache  # noqa: SLF001
+    return moved
+
+
+def jitted_population(population: Population, game: Game) -> Population:
+    """`population` in `game`, with `jit` applied to each policy that the user has written in Python."""
+    moved = copy.copy(population_for_game(population, game))
+    policies = roster_of(moved).policies
+    moved._policies = {name: jit(each) if is_users_own(each) else each for name, each in policies.items()}  # noqa: SLF001
     return moved
 
 

@@ -228,9 +228,9 @@ class Recorder:
         legal = record.legal[taken][:, :action_count]
         outputs = record.outputs[taken]
         if self._features.vocabulary is not None:
-            codes, places = np.unique(fields[:, 0], return_inverse=True)
-            encoded = [self._features.encode(self._simulator.codes.decode([code])) for code in codes.tolist()]
-            fields = np.array(encoded, np.int32)[places]
+            codes, places = np.unique(fields, axis=0, return_inverse=True)
+            encoded = [self._features.encode(self._simulator.codes.decode(code)) for code in codes.tolist()]
+            fields = np.array(encoded, np.int32)[places.ravel()]
         weights = legal * np.maximum(outputs[:, :action_count], np.float32(1e-30))
         return Steps(
             lengths=record.lengths[lived],

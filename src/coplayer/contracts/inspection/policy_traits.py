@@ -39,6 +39,11 @@ def is_jitted_policy(policy: Policy) -> bool:
     return is_jitted(policy)
 
 
+@singledispatch
+def reads_observations(policy: Policy) -> bool:
+    return True
+
+
 def runs_jitted(game: Game, policy: Policy) -> bool:
     """Whether the policy is marked, and the game's observations are rows of numbers that its kernels can read."""
     is_readable = is_jitted(game) or game.observation_sizes is not None or is_compiled_continuous_game(game)
@@ -50,8 +55,11 @@ def runs_compiled(game: Game, policy: Policy) -> bool:
 
     A continuous one's kernels can read only a compiled game's observations.
     """
-    reads_floats = is_compiled_continuous_policy(policy) and is_compiled_continuous_game(game)
-    return is_compiled_policy(policy) or reads_floats or runs_jitted(game, policy)
+    can_read = is_compiled_continuous_game(game) or (is_jitted(game) and not reads_observations(policy))
+    can_read &= game.observation_sizes is None
+    return (
+        is_compiled_policy(policy) or (can_read and is_compiled_continuous_policy(policy)) or runs_jitted(game, policy)
+    )
 
 
 def all_compiled(game: Game, policies: Iterable[Policy]) -> bool:

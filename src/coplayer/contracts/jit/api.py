@@ -7,7 +7,7 @@ from coplayer.contracts.compiled_game import CompiledGame
 from coplayer.contracts.compiled_policy import CompiledPolicy
 from coplayer.contracts.continuous_game import CompiledContinuousGame
 from coplayer.contracts.continuous_policy import CompiledContinuousPolicy
-from coplayer.contracts.game import Game
+from coplayer.contracts.game import Game, identity
 from coplayer.contracts.inspection.attributes import check_attributes
 from coplayer.contracts.jit.games import jitted_game
 from coplayer.contracts.jit.mark import JittedFunction, marked
@@ -34,11 +34,21 @@ def jit(thing: Thing) -> Thing:
     return _jitted(thing)  # type: ignore[no-any-return]
 
 
+def is_users_own(policy: Policy) -> bool:
+    """Whether it is written in Python by the user, in a form that `jit` takes."""
+    if members_of(policy) or isinstance(policy, FunctionPolicy | ContinuousFunction):
+        return True
+    return not (isinstance(policy, (Bot, *_KERNELS)) or type(policy).advance.__module__.startswith("coplayer."))
+
+
 def _jitted(thing: Any) -> Any:
     if isinstance(thing, (*_KERNELS, JittedFunction)):
         return thing
     if isinstance(thing, Game):
         check_attributes(thing)
+        if type(thing).step.__module__.startswith("coplayer.adapters"):
+            cause = f"cp.jit cannot compile {identity(thing)}, which is stepped by another library"
+            raise InputError(f"{cause}. Write its rules as a coplayer.Game.")
         game = marked(thing)
         jitted_game(game)
         return game

@@ -34,8 +34,9 @@ from coplayer.native.translator.kernels import Kernel, Parameter, translated
 from coplayer.native.translator.library.draws import Draws
 from coplayer.native.translator.merging import known_length
 from coplayer.native.translator.reads import Reads
-from coplayer.native.translator.values import BOOL, FLOAT, Tensor, described, is_array, is_sequence
+from coplayer.native.translator.values import BOOL, FLOAT, Tensor, described, is_array, is_sequence, present
 from coplayer.objects.overriding import overrides
+from coplayer.support.checks import fields_in_range
 
 WORDS, STREAM, FLOATS, FLAGS = (np.int32, 1), (np.uint64, 1), (np.float64, 1), (np.bool_, 1)
 _WORD_ROWS, _FLOAT_ROWS = (np.int32, 2), (np.float64, 2)
@@ -90,6 +91,10 @@ class JittedGame:
         settled(self._translate)
         for slot in (self._state, *self._seen):
             slot.is_settled = True
+        self.observation_layout = self._observation_layout()
+        """That of any agent's observation. If theirs differ, a tag tells them apart."""
+        self._tags = list(map(self._tag, range(len(self._counts))))
+        self.observation_words = self._observation_words()
 
     def _translate(self) -> None:
         self._likelihoods: dict[int, Kernel] = {}
@@ -135,16 +140,16 @@ class JittedGame:
     def _distinct(self) -> list[Layout]:
         return list(dict.fromkeys(slot.layout or Group(tuple, ()) for slot in self._seen))
 
-    @functools.cached_property
-    def observation_layout(self) -> Layout:
-        """That of any agent's observation. If theirs differ, a tag tells them apart."""
-        return self._observation_layout()
-
     def _observation_layout(self) -> Layout:
         if self._sizes:
             return Scalar(TAG) if len(self._sizes) == 1 else fields_layout(len(self._sizes), TAG)
         distinct = self._distinct
         return distinct[0] if len(distinct) == 1 else Variants(tuple(distinct))
+
+    def _observation_words(self) -> int:
+        """With continuous actions the count is even, since hand-written policies are given the row as floats."""
+        words = layouts.words_in(self._observation_layout())
+        return words + words % 2 * (traits.has_continuous_actions(self.game) and not self._sizes)
 
     def _tag(self, agent: int) -> int | None:
         distinct = self._distinct
@@ -157,9 +162,11 @@ class JittedGame:
         return layouts.unpacked(self.state_layout, np.array(words, np.int32).tobytes())
 
     def encode_observation(self, agent: int, observation: Any) -> list[int]:
-        tag = self._tag(agent)
+        if self._sizes:
+            return list(fields_in_range("The observation", observation, self._sizes))
+        tag = self._tags[agent]
         head = b"" if tag is None else TAG.type(tag).tobytes()
-        return _words(head + self._packed(self._seen[agent], observation), layouts.words_in(self.observation_layout))
+        return _words(head + self._packed(self._seen[agent], observation), self.observation_words)
 
     def decode_observation(self, words: Sequence[int]) -> Any:
         return layouts.unpacked(self.observation_layout, np.array(words, np.int32).tobytes())
@@ -221,7 +228,7 @@ class JittedGame:
         arguments = load(self.state_layout, old, is_frozen=False), self._joint_action(actions, numbers), Draws(stream)  # type: ignore[arg-type]
         new, seen, paid, ended = _parts("step", call(self._read("step"), *arguments), 4)
         for given, what in ((paid, "rewards"), (ended, "done flags")):
-            self._require_one_each(given, what)
+            for_each_option(given, functools.partial(self._require_one_each, what), is_strict=True)
         self._write_state(new, state)
         call(results.write_outcome, paid, ended, sized(rewards, count), sized(done, count))
         goes_on = True
@@ -230,7 +237,7 @@ class JittedGame:
             goes_on = call(results.count_step, self._turns(state), joint, sized(done, count), self._read("max_steps"))
         self._write_observations(new, seen, state, observations, sized(done, count), goes_on=goes_on)
 
-    def _require_one_each(self, given: Any, what: str) -> None:
+    def _require_one_each(self, what: str, given: Any) -> None:
         is_row = is_sequence(given) or is_array(given)
         if not is_row or known_length(given) not in (None, len(self._counts)):
             code.refuse(f"the {what} must be a list with one entry for each of {len(self._counts)} agents")
@@ -242,7 +249,7 @@ class JittedGame:
     def _write_observations(self, new: Any, seen: Any, state: Tensor, rows: Tensor, done: Any, goes_on: Any) -> None:
         """Write the observations. With turns, first who acts, and only what they and those that are done see."""
         count, place = len(self._counts), code.place
-        self._require_one_each(seen, "observations")
+        for_each_option(seen, functools.partial(self._require_one_each, "observations"), is_strict=True)
         flags = self._turns(state)
         flags = arrays.at_address(arrays.address_of(flags, [1]), TAG, (count,))
         if self._has_turns:
@@ -250,9 +257,9 @@ class JittedGame:
                 goes_on, lambda: call(results.write_actors, call(self._read("agents_to_act"), new), flags), lambda: None
             )
             code.place = place
-        items = unpacked(seen, count)
+        items = for_each_option(seen, lambda each: tuple(unpacked(each, count)))
         self._admit(items)
-        rows = sized(rows, count, layouts.words_in(self._observation_layout()))
+        rows = sized(rows, count, self._observation_words())
         for agent, observation in enumerate(items):
             sees = scalars.cast(arrays.element(flags, [agent]), BOOL) if self._has_turns else True
             if self._has_turns and done is not None:
@@ -310,6 +317,7 @@ class JittedGame:
 
 
 def _parts(method: str, result: Any, count: int) -> Sequence[Any]:
+    result = present(result)
     if not isinstance(result, tuple | list) or len(result) != count:
         code.refuse(f"{method} must return {_FORMS[count]} on every path, and this is {described(result)}")
     return result

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Protocol, TypeVar
 
 from coplayer.native.translator.reads import Reads
+from coplayer.native.translator.sources import remember_texts, texts_without_files
 
 _ATTRIBUTE = "_jit_mark"
 
@@ -20,7 +21,10 @@ Compiled = TypeVar("Compiled", bound=_Compiled)
 class Mark:
     """Keeps what has been compiled for its owner. A copy of it starts with nothing."""
 
-    def __init__(self) -> None:
+    def __init__(self, texts: list[tuple[str, str]]) -> None:
+        """`texts` has the owner's source that lies in no file, such as a notebook's cells. Workers need it too."""
+        self._texts = texts
+        remember_texts(texts)
         self._kept: dict[Hashable, tuple[tuple[Any, ...], Any]] = {}
 
     def kept(self, key: Hashable, owners: tuple[Any, ...], make: Callable[[], Compiled]) -> Compiled:
@@ -33,7 +37,7 @@ class Mark:
         return compiled  # type: ignore[no-any-return]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Mark, ()
+        return Mark, (self._texts,)
 
     def __repr__(self) -> str:
         return "compiled"
@@ -42,13 +46,7 @@ class Mark:
 def marked(thing: Thing) -> Thing:
     """A shallow copy with a mark of its own."""
     twin = copy.copy(thing)
-    vars(twin)[_ATTRIBUTE] = Mark()
-    return twin
-
-
-def unmarked(thing: Thing) -> Thing:
-    twin = copy.copy(thing)
-    vars(twin).pop(_ATTRIBUTE, None)
+    vars(twin)[_ATTRIBUTE] = Mark(texts_without_files(thing))
     return twin
 
 
@@ -67,7 +65,7 @@ class JittedFunction:
         self.function = function
         self.parameters: Mapping[str, float] = {}
         self.__name__ = getattr(function, "__name__", "the function")
-        vars(self)[_ATTRIBUTE] = Mark()
+        vars(self)[_ATTRIBUTE] = Mark(texts_without_files(function))
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         return self.function(*arguments, **self.parameters, **named)

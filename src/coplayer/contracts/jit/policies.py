@@ -3,8 +3,8 @@
     advance(parameters, previous, action, observation, memory, outputs)
     act(parameters, memory, stream, numbers)
 
-With continuous actions, `advance` takes the action's numbers last. A function has no history. Its `action` is a row of a
-table of parameters, whose address and width are in `parameters`.
+With continuous actions, `advance` takes the action's numbers last. A function has no history. Its `action` is a row of
+a table of parameters, whose address and width are in `parameters`.
 """
 
 import contextlib
@@ -31,9 +31,11 @@ from coplayer.contracts.jit.games import (
     sized,
 )
 from coplayer.contracts.jit.layouts import TAG, Layout, Scalar
-from coplayer.contracts.jit.mark import JittedFunction, is_jitted, mark_of
+from coplayer.contracts.jit.mark import is_jitted, mark_of
 from coplayer.contracts.jit.slots import Slot, load
 from coplayer.contracts.policy import Policy
+from coplayer.contracts.wrappers.family import members_of
+from coplayer.contracts.wrappers.function import ContinuousFunction, FunctionPolicy, function_of
 from coplayer.native.translator import arrays, scalars
 from coplayer.native.translator.calling import call
 from coplayer.native.translator.emitter import code
@@ -74,6 +76,7 @@ class JittedPolicy:
         self.reads = Reads()
         self.observation_layout = _observation_layout(game)
         self._counts = counts
+        self.action_count = counts[0]
         self._is_continuous = traits.has_continuous_actions(game)
         self.memory_size = 0
 
@@ -183,12 +186,23 @@ class _Function(JittedPolicy):
 
 
 def jitted_policy(policy: Policy, game: Game, counts: tuple[int, ...]) -> JittedPolicy:
-    """The kernels of a marked policy, as it is now."""
+    """The kernels of a marked policy, family or function, as it is now."""
+    if family := members_of(policy):
+        return _jitted_function(family.function, family.names, game, counts)
+    if isinstance(policy, FunctionPolicy | ContinuousFunction):
+        function: Any = function_of(policy)
+        return _jitted_function(function, list(function.parameters), game, counts)
     key = counts, _observation_layout(game), traits.has_continuous_actions(game)
     return mark_of(policy).kept(key, (policy,), lambda: _Methods(policy, game, counts))
 
 
-def jitted_function(marked: JittedFunction, names: Sequence[str], game: Game, counts: tuple[int, ...]) -> JittedPolicy:
+def parameters_of(policy: Policy) -> list[float]:
+    """The values that a marked function has been given. Any other policy has none."""
+    function: Any = function_of(policy) if isinstance(policy, FunctionPolicy | ContinuousFunction) else None
+    return list(function.parameters.values()) if function else []
+
+
+def _jitted_function(marked: Any, names: Sequence[str], game: Game, counts: tuple[int, ...]) -> JittedPolicy:
     """The kernels of a marked function that has parameters of these names."""
     key = counts, _observation_layout(game), traits.has_continuous_actions(game), tuple(names)
     return mark_of(marked).kept(key, (marked.function,), lambda: _Function(marked.function, names, game, counts))

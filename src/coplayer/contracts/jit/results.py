@@ -23,7 +23,7 @@ def write_outcome(rewards: Any, done: Any, reward_row: Any, done_row: Any) -> No
 
 
 def count_step(turns: Any, actions: Any, done_row: Any, max_steps: Any) -> Any:
-    """Note a step in `turns`: the clock, then who acts, then each agent's latest action. Returns whether play goes on."""
+    """Note a step in `turns`: the clock, who acts, and each agent's latest action. Returns whether play goes on."""
     count = len(actions)
     if max_steps is not None:
         turns[0] += 1

@@ -3,7 +3,7 @@
 from typing import Any
 
 from coplayer.contracts.continuous_policy import CompiledContinuousPolicy
-from coplayer.contracts.inspection.policy_traits import for_continuous_game, for_game
+from coplayer.contracts.inspection.policy_traits import for_continuous_game, for_game, reads_observations
 from coplayer.native.compiler import Array, kernel
 from coplayer.native.random import uniform
 
@@ -33,3 +33,4 @@ class Uniform(CompiledContinuousPolicy):
 
 
 for_game.register(Uniform, for_continuous_game)  # It reads no observation, so any size fits.
+reads_observations.register(Uniform, lambda _: False)

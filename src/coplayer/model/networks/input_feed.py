@@ -1,8 +1,9 @@
-"""Stepping a traced network in a game whose observations are Python objects, which compiled code knows by number.
+"""Stepping a traced network in a game whose observations are not fields, so that only Python can read them.
 
 These kernels ask Python only for an observation's numbers. Then they call the network's own, so memories stay in slots.
 """
 
+import ctypes
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,14 +29,21 @@ class _Routine(NamedTuple):
 class InputFeed:
     """Gives a traced network its inputs. `constants` hold its addresses, so it must be kept while they are used."""
 
-    def __init__(self, network: TracedNetwork, decode: Callable[[list[int]], Any], fields: dict[str, Any]) -> None:
-        """Wrap the network's own kernels, whose `fields` are as in a row of the policy table."""
+    def __init__(
+        self, network: TracedNetwork, decode: Callable[[list[int]], Any], width: int, fields: dict[str, Any]
+    ) -> None:
+        """Wrap the network's own kernels, whose `fields` are as in a row of the policy table.
+
+        An observation's code has `width` words.
+        """
         program = network.design.program
         self.constants = np.zeros(INPUTS + -(-program.input_size // 2), np.int64)
         inputs = self.constants[INPUTS:].view(np.float32)[: program.input_size]
 
-        def read(code: int) -> None:
-            inputs[:] = network.inputs_of(decode([code]))
+        row = ctypes.c_int32 * width
+
+        def read(word: int, address: int) -> None:
+            inputs[:] = network.inputs_of(decode([word] if width == 1 else row.from_address(address)[:]))
 
         self._read = read
         self.constants[READER] = id(read)
@@ -50,8 +58,8 @@ class InputFeed:
 
 
 @helper
-def _fetch(constants: Array, code: int, cells: Array) -> None:
-    call_python(constants[READER], (as_int(code),))
+def _fetch(constants: Array, code: Array, cells: Array) -> None:
+    call_python(constants[READER], (as_int(code[0]), as_int(code.ctypes.data)))
     copy(constants[INPUTS:].view(np.float32)[: constants[INPUT_SIZE]], cells[constants[STATE_SIZE] :])
 
 
@@ -62,7 +70,7 @@ def _network(constants: Array) -> _Routine:
 
 @kernel
 def advance(constants: Array, previous: Array, action: int, observation: Array, memory: Array, outputs: Array) -> None:
-    _fetch(constants, observation[0], memory)
+    _fetch(constants, observation, memory)
     call_kernel(_network(constants), (previous, action, observation, memory, outputs))
 
 
@@ -71,5 +79,5 @@ def advance_batch(
     constants: Array, steps: Array, observations: Array, memories: Array, outputs: Array, work: Array
 ) -> None:
     for row in range(len(steps)):
-        _fetch(constants, observations[steps[row].node, 0], work[row * constants[CELL_COUNT] :])
+        _fetch(constants, observations[steps[row].node], work[row * constants[CELL_COUNT] :])
     call_other_kernel(constants[BATCH_CODE], _network(constants), (steps, observations, memories, outputs, work))

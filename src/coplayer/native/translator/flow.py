@@ -124,7 +124,8 @@ def fork(condition: Any, then: Callable[[], Any], otherwise: Callable[[], Any], 
     frame, place = calls.frame, code.place
     variables = frame.variables
     edges: list[Edge] = []
-    for code.block, path in zip(code.branch(condition.register), (then, otherwise), strict=True):
+    for block, path in zip(code.branch(condition.register), (then, otherwise), strict=True):
+        code.block = block
         frame.variables = dict(variables)
         follow(edges, path)
         code.place = place

@@ -315,7 +315,10 @@ def _while(node: ast.While) -> None:
 
 @_execute.register
 def _for(node: ast.For) -> None:
-    items = iterable(_value(node.iter))
+    flow.for_each_option(_value(node.iter), lambda items: _loop_over(node, iterable(items)), is_strict=True)
+
+
+def _loop_over(node: ast.For, items: Any) -> None:
     length = known_length(items)
 
     def body(index: Any) -> None:
@@ -561,7 +564,11 @@ def _nested(node: ast.Lambda | ast.FunctionDef) -> Closure:
 
 @_value.register
 def _comprehension(node: ast.ListComp | ast.GeneratorExp) -> Any:
-    first = iterable(_value(node.generators[0].iter))
+    collect = functools.partial(_collected, node)
+    return flow.for_each_option(_value(node.generators[0].iter), lambda each: collect(iterable(each)), is_strict=True)
+
+
+def _collected(node: comprehensions.Comprehension, first: Any) -> Any:
     is_simple = len(node.generators) == 1 and not node.generators[0].ifs
     length = length_of(first) if is_simple else None
     if isinstance(length, int) and length <= _MOST_UNROLLED_ITEMS and (items := _unrolled(node, first)) is not None:
@@ -601,7 +608,7 @@ def _call(node: ast.Call) -> Any:
     if node.args and isinstance(node.args[0], ast.GeneratorExp) and any(function is f for f in (any, all, sum, next)):
         rest = _values([*node.args[1:], *(each.value for each in node.keywords)])
         rest = rest or {sum: [0], next: [Blank.UNSET]}.get(function, [])
-        first = iterable(_value(node.args[0].generators[0].iter))
+        first = _value(node.args[0].generators[0].iter)
         return _at(node, _nested(comprehensions.as_function(node.args[0], function.__name__)), first, *rest)
     arguments = _values(node.args)
     named: dict[str, Any] = {}

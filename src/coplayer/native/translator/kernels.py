@@ -71,7 +71,7 @@ def _deep_recursion() -> Iterator[None]:
 
 
 def _argument(parameter: Parameter, declared: list[str]) -> Any:
-    """Declare an argument as Numba passes it. An array is two owners, two sizes, its data, its shape and its strides."""
+    """Declare an argument as Numba passes it. An array is two owners, two sizes, data, a shape and strides."""
     name = code.name()
     if parameter is None:
         declared.append(f"i64 {name}")

@@ -3,8 +3,11 @@
 import ast
 import functools
 import linecache
+import itertools
+import os
 import sys
 import tokenize
+import traceback
 import types
 import warnings
 from collections.abc import Iterable, Iterator
@@ -15,8 +18,8 @@ from coplayer.native.translator.emitter import Place, code
 
 Definition = ast.FunctionDef | ast.Lambda
 Names = frozenset[str]
-known_texts: dict[str, list[str]] = {}
-"""By file, the texts that functions were found in. Another process may be sent them, with the functions."""
+_known_texts: dict[str, list[str]] = {}
+"""By file, the texts that functions were found in, or that another process has sent."""
 
 
 class Source(NamedTuple):
@@ -38,28 +41,75 @@ def source_of(function: types.FunctionType) -> Source:
     file = compiled.co_filename
     if (compiled, file) in _FOUND:
         return _FOUND[compiled, file]
-    has_text = False
     for text in _texts(function):
-        has_text = True
         if node := _definition_in(text, compiled):
-            known_texts.setdefault(file, []).extend([] if text in known_texts[file] else [text])
+            remember_texts([(file, text)])
             return _FOUND.setdefault((compiled, file), Source(node, file, text, text.split("\n")))
     if not code.place.line:
         code.place = Place(file, compiled.co_firstlineno, "")
-    if has_text:
+    if os.path.isfile(file):
         code.refuse(f"{file} has changed since {compiled.co_name} was defined. Import it again")
     code.refuse(f"the source of {compiled.co_name} cannot be found. Define it in a file or a notebook")
 
 
+def remember_texts(texts: Iterable[tuple[str, str]]) -> None:
+    for file, text in texts:
+        if text not in _known_texts.setdefault(file, []):
+            _known_texts[file].append(text)
+
+
+def texts_without_files(thing: Any) -> list[tuple[str, str]]:
+    """The (name, text) of the source that an object may call in `__main__`, where that lies in no file."""
+    texts: set[tuple[str, str]] = set()
+    pending = [thing]
+    met: dict[int, Any] = {}
+    while pending:
+        each = pending.pop()
+        if id(each) in met:
+            continue
+        met[id(each)] = each
+        if isinstance(each, types.FunctionType):
+            if each.__module__ == "__main__":
+                pending += _named_by(each)
+                candidates = () if os.path.isfile(file := each.__code__.co_filename) else _texts(each)
+                texts.update(itertools.islice(((file, text) for text in candidates if _definition_in(text, each.__code__)), 1))
+        elif isinstance(each, tuple | list | dict):
+            parts = each.values() if isinstance(each, dict) else each
+            pending += [type(each), *(part for part in parts if callable(part))]
+        elif isinstance(each, staticmethod | classmethod | property | functools.partial):
+            pending += [getattr(each, name, None) for name in ("__func__", "fget", "func")]
+        elif isinstance(each, type):
+            pending += [*each.__bases__, *vars(each).values()] if each.__module__ == "__main__" else []
+        elif each is thing or type(each).__module__ == "__main__":
+            pending += [type(each), *getattr(each, "__dict__", {}).values()]
+    return sorted(texts)
+
+
+def _named_by(function: types.FunctionType) -> list[Any]:
+    codes = [function.__code__]
+    for each in codes:
+        codes += [constant for constant in each.co_consts if isinstance(constant, types.CodeType)]
+    found = [function.__globals__.get(name) for each in codes for name in each.co_names]
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # It is empty.
+            found.append(cell.cell_contents)
+    return found
+
+
 def _texts(function: types.FunctionType) -> Iterator[str]:
     file = function.__code__.co_filename
-    yield from known_texts.get(file, ())
+    yield from _known_texts.get(file, [])[::-1]
     with suppress(OSError, SyntaxError, UnicodeError), tokenize.open(file) as opened:
         yield opened.read()
     if lines := linecache.getlines(file, function.__globals__):
         yield "".join(lines)
-    if file == "<string>" and "-c" in sys.orig_argv[:-1]:
-        yield sys.orig_argv[sys.orig_argv.index("-c") + 1]
+    if file == "<stdin>":
+        with suppress(OSError, UnicodeError, AttributeError):  # Only a file that it was given can be read again.
+            yield os.pread(0, os.fstat(0).st_size, 0).decode()
+    if file.startswith("<"):  # It came from `python -c`, or from `exec`, whose caller may still hold the text.
+        held = (value for frame, _ in traceback.walk_stack(None) for value in list(frame.f_locals.values()))
+        heading = "lambda" if function.__name__ == "<lambda>" else f"def {function.__code__.co_name}"
+        yield from (text for text in itertools.chain(sys.orig_argv, held) if type(text) is str and heading in text)
 
 
 @functools.lru_cache(maxsize=64)
@@ -79,7 +129,7 @@ def _definition_in(text: str, compiled: types.CodeType) -> Definition | None:
     nodes, codes = _parsed(text)
     # A notebook compiles each statement by itself, and pytest rewrites asserts. Both change the instructions.
     is_rewritten = "@pytest_ar" in compiled.co_names or "ipykernel" in compiled.co_filename
-    is_rewritten |= compiled.co_filename.startswith("<") and compiled.co_filename != "<string>"
+    is_rewritten |= compiled.co_filename.startswith(("<ipython-input", "<python-input"))
     if not (
         is_rewritten or _essence(compiled) in (_essence(each) for each in codes if each.co_name == compiled.co_name)
     ):

@@ -280,7 +280,7 @@ replaces(max)(lambda *given, key=None, default=Blank.NOTHING: _best(operator.gt,
 
 
 def order_of(keys: Any, is_before: Any) -> Any:
-    """The indices that sort the keys, with equal ones in their order. Short runs are sorted by insertion, and merged."""
+    """The indices that sort the keys, with ties in their order. Short runs are sorted by insertion, and merged."""
     count = len(keys)
     order = np.empty(count, np.int64)
     for index in range(count):
