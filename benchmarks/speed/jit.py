@@ -37,13 +37,17 @@ class Pair(NamedTuple):
 
 
 def pairs() -> dict[str, Pair]:
-    rocks, tag, tricks = (runpy.run_path(str(EXAMPLES / f"{name}.py")) for name in ("rock_sample", "compiled_tag", "tricks"))
+    rocks, tag, tricks = (
+        runpy.run_path(str(EXAMPLES / f"{name}.py")) for name in ("rock_sample", "compiled_tag", "tricks")
+    )
 
     def with_types(game: cp.Game, population: Callable[..., cp.Population], *more: object) -> Problem:
         return game, population(game, *more)
 
     return {
-        "RockSample(7, 8)": Pair(lambda: (rocks["OrdinaryRockSample"](), None), lambda: (rocks["RockSample"](), None), 0.7),
+        "RockSample(7, 8)": Pair(
+            lambda: (rocks["OrdinaryRockSample"](), None), lambda: (rocks["RockSample"](), None), 0.7
+        ),
         "RockSample(11, 11)": Pair(
             lambda: (rocks["OrdinaryRockSample"](11, 11), None), lambda: (rocks["RockSample"](11, 11), None), 0.7
         ),
@@ -54,7 +58,9 @@ def pairs() -> dict[str, Pair]:
         ),
         "tricks": Pair(lambda: with_types(tricks["Tricks"](), tricks["population"]), None, 30),
         "crowd": Pair(lambda: (crowd_goals.GuidedCrowd(8), None), None, 30),
-        "crowd of agents": Pair(lambda: with_types(crowd_goals.CrowdOfAgents(8), crowd_goals.CrowdOfAgents.population), None, 30),
+        "crowd of agents": Pair(
+            lambda: with_types(crowd_goals.CrowdOfAgents(8), crowd_goals.CrowdOfAgents.population), None, 30
+        ),
     }
 
 
@@ -105,7 +111,9 @@ def main() -> None:
     for name in arguments.only:
         pair = every[name]
         fast, compiling = compiled(pair.ordinary())
-        ours, theirs = rates([fast, (pair.other or pair.ordinary)()], arguments.steps, arguments.seconds, arguments.seed)
+        ours, theirs = rates(
+            [fast, (pair.other or pair.ordinary)()], arguments.steps, arguments.seconds, arguments.seed
+        )
         are_met.append(ours >= pair.target * theirs and compiling <= MOST_COMPILING_SECONDS)
         other = "kernels" if pair.other else "plain Python"
         verdict = f"{pair.target}, {'met' if are_met[-1] else 'missed'}"

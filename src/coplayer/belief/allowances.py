@@ -32,6 +32,7 @@ def allowances_for(
     """Share out the budget. The known types' hypotheses each have so many candidates. `is_alone` means no search."""
     game = simulator.game
     is_python = simulator.calls_python if simulator.world.is_weighed else simulator.world.kind == OBJECT
+    is_python |= simulator.world.is_weighed and bool(game.factored_fields)  # Factors need few, and NumPy joins them.
     count = settings.particle_count(is_python, is_slow(game))
     summed = count
     if settings.particles is None:

@@ -3,7 +3,10 @@
 Each factor has its own weights and is resampled by itself, so the particles that it needs do not multiply.
 """
 
+import functools
 import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -23,6 +26,7 @@ from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.factors import checked_factor_count
 from coplayer.contracts.inspection.game_calls import checked_initial, checked_log_likelihood_terms
 from coplayer.contracts.inspection.game_traits import has_likelihood
+from coplayer.model.packed_game import Noted
 from coplayer.native.compiler import Array
 from coplayer.native.random import DRAWN
 from coplayer.native.step_traces import MOST_WORDS
@@ -69,23 +73,21 @@ class BlockFilter(ParticleFilter):
         if is_blind_start:  # Like any hard start, it may overrun the step.
             box, draws = self._box(source, evidence), _BLIND_DRAWS if window.soft < math.inf else _BLIND_GAIN * count
             window = Window(math.inf, math.inf, max(window.last, self.clock() + _BLIND_SECONDS))
-        with self.simulator.noting_terms() as noted:
+        with self._noting_terms(draws) as read:
             played, rows = self._predicted(source, evidence, draws, window, box)
+        noted = read()
         kept = np.flatnonzero(played.fits)
         held = played.ends(kept)
-        factor_count = (
-            checked_factor_count(game, self.simulator.decode_state(held.states[0].tolist())) if len(kept) else 0
-        )
-        is_factored = all(np.ndim(terms[-1]) == 1 or terms[-1] == 0 for terms in noted.values())
-        if not (len(kept) and is_factored):
+        if not (len(kept) and noted.is_factored):
             return super().step(before, evidence, count, window, **options)
-        terms = self._terms_of(played, noted, factor_count)[kept]
+        terms = self._terms_of(played, noted)[kept]
         agents = list(game.factor_agents)
         given_fits = played.given_fits[kept]
         terms[:, : len(agents)] += given_fits[:, agents]
-        own = [np.broadcast_to(each[0], factor_count) for each in noted.values() if len(each) > 1]
+        _, firsts, counts = np.unique(noted.keys, return_index=True, return_counts=True)
+        own = noted.terms[firsts[counts > 1]]
         highest = terms.max(axis=0)
-        margins = highest - (np.min(own, axis=0) - SURPRISE_MARGIN if own else -np.inf)
+        margins = highest - (np.min(own, axis=0) - SURPRISE_MARGIN if len(own) else -np.inf)
         prior = np.ones(terms.shape) if weights is None else weights[rows[kept]]
         best = np.where(highest > -np.inf, highest, 0.0)
         posterior = np.maximum(prior * np.exp(terms - best), SMALLEST_WEIGHT)
@@ -138,17 +140,15 @@ class BlockFilter(ParticleFilter):
     def _box(self, source: Hypotheses, evidence: Evidence) -> Box:
         """The random numbers of the starts that come near the first reading."""
         replayer = Replayer(self, Ancestry(source, (evidence,)), no_limit(self), is_predicting=True)
-        with self.simulator.noting_terms():
+        with self._noting_terms(1):
             first = self._played(replayer, np.zeros(1, np.intp), np.zeros((1, 0), np.uint64))
         if not first.fits[0]:
             return Box(np.zeros(0), np.zeros(0))
-        state = self.simulator.decode_state(first.path.states[0].tolist())
-        factor_count = checked_factor_count(self.simulator.game, state)
 
         def terms_of(words: Array) -> Array:
-            with self.simulator.noting_terms() as noted:
+            with self._noting_terms(len(words)) as read:
                 played = self._played(replayer, np.zeros(len(words), np.intp), words)
-            return self._terms_of(played, noted, factor_count)
+            return self._terms_of(played, read())
 
         return narrowed(terms_of, min(int(self.lanes.step_traces.words[0, DRAWN]), MOST_WORDS), self.rng)
 
@@ -176,9 +176,20 @@ class BlockFilter(ParticleFilter):
         gains = np.take_along_axis(weights / shares, picks, axis=0)
         return Blocks(joined([new]), gains / gains.sum(axis=0))
 
-    def _terms_of(self, played: Played, noted: dict[Any, list[Any]], factor_count: int) -> Array:
+    @functools.cached_property
+    def _factor_count(self) -> int:
+        game = self.simulator.game
+        return checked_factor_count(game, checked_initial(game, np.random.default_rng(0))[0])
+
+    def _noting_terms(self, steps: int) -> AbstractContextManager[Callable[[], Noted]]:
+        """A step may weigh its own reading, and then the real one."""
+        return self.simulator.noting_terms(2 * steps, self._factor_count)
+
+    def _terms_of(self, played: Played, noted: Noted) -> Array:
         """The log-likelihood [row, factor] of one-step traces. It is 0 if the reading is missing."""
-        terms = np.full((len(played.firsts), factor_count), -np.inf)
-        for row in np.flatnonzero(played.fits).tolist():
-            terms[row] = noted[self.simulator.key_of(played.path.states[row])][-1] if noted else 0.0
+        terms = np.full((len(played.firsts), self._factor_count), -np.inf)
+        rows = np.flatnonzero(played.fits)
+        order = np.argsort(noted.keys, kind="stable")
+        latest = np.searchsorted(noted.keys[order], self.simulator.noted_keys(played.path.states[rows]), "right") - 1
+        terms[rows] = noted.terms[order[latest]] if len(order) else 0.0
         return terms

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,65 +12,75 @@ from coplayer.contracts.inspection.game_calls import checked_actors
 from coplayer.contracts.jit import comparing
 from coplayer.contracts.jit.games import jitted_game
 from coplayer.contracts.jit.layouts import Unfit, factor_bytes
+from coplayer.contracts.jit.results import ENTRIES, ENTRY_HEAD, KEY_SHIFT, LOG_HEAD, UNFACTORED, WIDTH, key_factors
 from coplayer.errors import InputError
 from coplayer.model.given_start import given_starts
 from coplayer.model.histories import NONE
 from coplayer.model.observations import ObservationCodes
-from coplayer.model.world import COMPARE, INITIAL, LIST_LEGAL, NOTE_TERMS, STEP, WEIGH, World
-from coplayer.native.calls import python_routine, routine_at
+from coplayer.model.world import COMPARE, INITIAL, LIST_LEGAL, STEP, WEIGH, World
+from coplayer.native.calls import routine_at
 from coplayer.native.compiler import Array
 
 _NO_CONSTANTS = np.zeros(0, np.int32)
 
 
+class Noted(NamedTuple):
+    """The log-likelihoods that a game has given. For one state they are in the order in which they came."""
+
+    keys: Array  # [entry]: of its state.
+    terms: Array  # [entry, factor]
+    is_factored: bool  # Whether each had a term for each factor, or was 0.
+
+
 class PackedGame:
+    """A jitted game in one world."""
+
     def __init__(self, game: Game, world: World) -> None:
         self._game = game
         self._world = world
         self.kernels = kernels = jitted_game(game)
-        self._terms: dict[Any, list[Any]] | None = None
-        self._latest_terms = np.zeros(2 + 4 * kernels.state_words * bool(game.factored_fields))
-        """Their count, or -1 for one number, and then the terms of the latest log-likelihood."""
-        self._note = self._note_terms
         linked = {INITIAL: kernels.initial, STEP: kernels.step, LIST_LEGAL: kernels.legal}
         linked[COMPARE] = comparing.nearness(kernels.observation_layout) if world.is_rounded else None
         for routine, kernel in linked.items():
             world.routines[routine] = routine_at(kernel.address if kernel else 0, _NO_CONSTANTS)
         if world.is_weighed and world.agent != NONE:
-            world.routines[WEIGH] = routine_at(kernels.likelihood(world.agent).address, self._latest_terms)
+            world.routines[WEIGH] = routine_at(kernels.likelihood(world.agent).address, _NO_CONSTANTS)
 
-    @property
-    def terms(self) -> dict[Any, list[Any]] | None:
+    @contextlib.contextmanager
+    def noting_terms(self, most: int, factor_count: int) -> Iterator[Callable[[], Noted]]:
         """See `Simulator.noting_terms`."""
-        return self._terms
+        log = np.zeros(LOG_HEAD + most * (ENTRY_HEAD + factor_count))
+        log[WIDTH] = factor_count
 
-    @terms.setter
-    def terms(self, terms: dict[Any, list[Any]] | None) -> None:
-        self._terms = terms
-        self._world.routines[NOTE_TERMS] = (0, 0, 0, 0) if terms is None else python_routine(self._note)
+        def read() -> Noted:
+            entries = log[LOG_HEAD:].reshape(most, -1)[: int(log[ENTRIES])]
+            return Noted(entries[:, 0], entries[:, ENTRY_HEAD:], not log[UNFACTORED])
 
-    def _note_terms(self, lane: int) -> None:
-        assert self._terms is not None
-        count = int(self._latest_terms[0])
-        terms = float(self._latest_terms[1]) if count < 0 else self._latest_terms[1 : 1 + count].copy()
-        self._terms.setdefault(self._world.states[lane].tobytes(), []).append(terms)
-        self._world.result[0] = 0.0
+        with self._linked(WEIGH, self.kernels.likelihood(self._world.agent).address, log):
+            yield read
+
+    def keys_of(self, states: Array) -> Array:
+        """The keys by which the likelihood kernel notes these states."""
+        words = states[:, : self.kernels.state_words].astype(np.int64)
+        return np.asarray(words @ key_factors(words.shape[1]) >> KEY_SHIFT, float)
+
+    @contextlib.contextmanager
+    def _linked(self, routine: int, address: int, constants: Array) -> Iterator[None]:
+        routines = self._world.routines
+        usual = routines[routine].copy()
+        routines[routine] = routine_at(address, constants)
+        try:
+            yield
+        finally:
+            routines[routine] = usual
 
     def prepare_initial_given(self) -> int:
         """Compile the planning agent's `initial_given`, and return its address."""
         return self.kernels.initial_given(self._world.agent).address
 
-    @contextlib.contextmanager
-    def starting_from(self, observation: Array) -> Iterator[None]:
+    def starting_from(self, observation: Array) -> contextlib.AbstractContextManager[None]:
         """Within the block, first states are drawn given the planning agent's observation that has this code."""
-        routines = self._world.routines
-        usual = routines[INITIAL].copy()
-        constants = np.array(observation, np.int32)
-        routines[INITIAL] = routine_at(self.prepare_initial_given(), constants)
-        try:
-            yield
-        finally:
-            routines[INITIAL] = usual
+        return self._linked(INITIAL, self.prepare_initial_given(), np.array(observation, np.int32))
 
     def given_starts(self, state: Any, observe: Callable[[], Sequence[Any]], codes: ObservationCodes) -> Array:
         """The constants of `start_as_given`, for episodes that begin in this state."""

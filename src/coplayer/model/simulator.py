@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -30,11 +31,11 @@ from coplayer.model.interface import Model
 from coplayer.model.members import MemberTable
 from coplayer.model.memo import new_memo
 from coplayer.model.observations import ObservationCodes
-from coplayer.model.packed_game import PackedGame
+from coplayer.model.packed_game import Noted, PackedGame
 from coplayer.model.policy_table import PolicyTable
 from coplayer.model.python_game import KnownState, PythonGame
 from coplayer.model.python_policies import AgentMaker, PythonPolicies, SimulatedPolicy
-from coplayer.model.world import FIELDS, FLOATS, INITIAL, LANE, NOTE_TERMS, OBJECT, PACKED, STEP, WEIGH, World
+from coplayer.model.world import FIELDS, FLOATS, INITIAL, LANE, LIST_LEGAL, OBJECT, PACKED, STEP, WEIGH, World
 from coplayer.native.calls import ROUTINE_FIELDS, compiled_routine, python_routine
 from coplayer.native.compiler import Array, prepare
 from coplayer.native.fast_generator import FastGenerator
@@ -228,20 +229,24 @@ class Simulator:
             self._python.draw_start = None
 
     @contextlib.contextmanager
-    def noting_terms(self) -> Iterator[dict[Any, list[Any]]]:
-        """List a game's log-likelihoods by `key_of` the state, as it gives them within the block.
+    def noting_terms(self, most: int, factor_count: int) -> Iterator[Callable[[], Noted]]:
+        """Note up to `most` of the log-likelihoods that the game gives within the block. They then count as 0.
 
-        They then count as 0.
+        It yields the function that reads them.
         """
-        game = self.packed or self._python
-        game.terms = terms = {}  # type: ignore[var-annotated]
+        if self.packed:
+            with self.packed.noting_terms(most, factor_count) as read:
+                yield read
+            return
+        self._python.terms = terms = {}  # type: ignore[var-annotated]
         try:
-            yield terms
+            yield functools.partial(_noted, terms, factor_count)
         finally:
-            game.terms = None
+            self._python.terms = None
 
-    def key_of(self, words: Array) -> Any:
-        return words.tobytes() if self.packed else words[0]
+    def noted_keys(self, states: Array) -> Array:
+        """The keys that `noting_terms` gives to these states."""
+        return self.packed.keys_of(states) if self.packed else states[:, 0]
 
     def recombined(self, states: Array, rows: Array, picks: Array) -> Array:
         """States like those at `rows`, in which each factor is that of the state at `picks` [row, factor]."""
@@ -274,12 +279,20 @@ class Simulator:
             world.routines[WEIGH] = compiled_routine(kernel, constants, state, actions, 0, seen[0], world.result)
         else:
             self._callbacks = self._python.callbacks()
-            world.routines[:NOTE_TERMS] = list(map(python_routine, self._callbacks))
+            world.routines[:] = list(map(python_routine, self._callbacks))
             return
         self._constants = constants
         results = (world.stream, seen, world.rewards[0], world.done[0])
         world.routines[INITIAL] = compiled_routine(type(game).initial_kernel, constants, state, *results[:2])
         world.routines[STEP] = compiled_routine(type(game).step_kernel, constants, state, actions, *results)
+
+
+def _noted(terms: dict[int, list[Any]], factor_count: int) -> Noted:
+    rows = np.zeros((sum(map(len, terms.values())), factor_count))
+    is_factored = all(np.ndim(given[-1]) == 1 or given[-1] == 0 for given in terms.values())
+    for row, given in enumerate(itertools.chain.from_iterable(terms.values())):
+        rows[row] = given
+    return Noted(np.repeat(list(terms), list(map(len, terms.values()))), rows, is_factored)
 
 
 def _new_world(
@@ -321,7 +334,7 @@ def _new_world(
         noise_models=np.array(options.noise_models, float),
         stream=np.zeros(1, np.uint64),
         generator=np.zeros(0, np.uint64),
-        routines=np.zeros(NOTE_TERMS + 1, ROUTINE_FIELDS),
+        routines=np.zeros(LIST_LEGAL + 1, ROUTINE_FIELDS),
         objects=np.zeros(EXCEPTION + 1, np.intp),
         result=np.zeros(1),
         memo=new_memo(remembers, words, codes.width, len(counts), counts.max() if remembers else 1),

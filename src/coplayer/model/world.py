@@ -17,8 +17,8 @@ from coplayer.native.table import EMPTY, FIRST_KEY, copy, with_values
 
 # What a game's state is: int32 fields, float64 numbers, an object in an intern table, or a jitted game's bytes.
 FIELDS, FLOATS, OBJECT, PACKED = range(4)
-# The game's routines. A game of hand-written kernels has at most the first three, and only a jitted one the last.
-INITIAL, STEP, WEIGH, READ_RESULT, STEP_QUEUE, KEEP_STATE, KEEP_OBSERVATION, COMPARE, LIST_LEGAL, NOTE_TERMS = range(10)
+# The game's routines. A game of hand-written kernels has at most the first three.
+INITIAL, STEP, WEIGH, READ_RESULT, STEP_QUEUE, KEEP_STATE, KEEP_OBSERVATION, COMPARE, LIST_LEGAL = range(9)
 # With turns, a state is followed by the steps made, then whether each agent acts, then its latest action.
 # These are the places after a state of one word.
 CLOCK, FIRST_TURN_WORD = 1, 2
@@ -227,8 +227,6 @@ def weigh(world: World, lane: int) -> float:
     elif world.kind == PACKED:
         inputs = world.states[lane], world.actions[lane], world.numbers[lane], world.observations[lane, world.agent]
         call_kernel(world.routines[WEIGH], (*inputs, world.result))
-        if world.routines[NOTE_TERMS].code:
-            call_python(world.routines[NOTE_TERMS].code, (lane,))
     else:
         call_python(world.routines[WEIGH].code, (lane,))
     return float(world.result[0])

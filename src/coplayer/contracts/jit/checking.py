@@ -29,9 +29,7 @@ from coplayer.support.checks import real_numbers
 
 _ROUNDING = 1e-5  # It allows for float32.
 _NOTHING = np.zeros(0, np.int32)
-_CAUSES = (
-    "Look for an integer that passes 64 bits, a comparison of two nearly equal floats, or a property that changes"
-)
+_CAUSES = "Look for an integer that passes 64 bits, a comparison of two nearly equal floats, or a property that changes"
 
 
 def _run(kernel: Kernel, *arguments: Any) -> None:
@@ -133,7 +131,9 @@ class _GameComparison:
             plain = game_calls.checked_step(self._game, state, actions, draws)
         is_at_limit = traits.has_turns(self._game) and steps_made + 1 == self._game.max_steps
         _require_same(f"In what {self._name}.step returns, the rewards", rewards, plain[2])
-        _require_same(f"In what {self._name}.step returns, the done flags", done, [bool(each) or is_at_limit for each in plain[3]])
+        _require_same(
+            f"In what {self._name}.step returns, the done flags", done, [bool(each) or is_at_limit for each in plain[3]]
+        )
         self._compare_results("step", words, *plain[:2], done.tolist())
 
 

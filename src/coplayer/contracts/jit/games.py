@@ -3,7 +3,7 @@
     initial(constants, state, stream, observations)
     step(constants, state, actions, numbers, stream, observations, rewards, done)
     legal(constants, state, agent, flags)
-    likelihood(terms, state, actions, numbers, observation, result)
+    likelihood(log, state, actions, numbers, observation, result)
 
 A state is a row of int32s: its bytes, and then, with turns, the clock, who acts, and each agent's latest action.
 """
@@ -299,7 +299,7 @@ class JittedGame:
         row = sized(flags, max(self._counts))
         for_each_option(actions, lambda each: call(results.write_legal, each, count, row), is_strict=True)
 
-    def _write_likelihood(self, agent: int, terms: Tensor, state: Tensor, *rest: Tensor) -> None:
+    def _write_likelihood(self, agent: int, log: Tensor, state: Tensor, *rest: Tensor) -> None:
         actions, numbers, row, result = rest
         if traits.has_continuous_actions(self.game):
             number = scalars.read(FLOAT, numbers.address)
@@ -307,11 +307,12 @@ class JittedGame:
         else:
             is_first = scalars.compare("lt", scalars.read(TAG, actions.address), 0)
         joint = fork(is_first, lambda: None, lambda: self._joint_action(actions, numbers))
+        key = sized(state, self.state_words), results.key_factors(self.state_words)
 
         def weigh(observation: Any) -> None:
             method = self._read("observation_log_likelihood")
             given = call(method, load(self.state_layout, state.address), joint, agent, observation)
-            for_each_option(given, lambda each: call(results.write_likelihood, each, terms, result), is_strict=True)
+            for_each_option(given, lambda each: call(results.write_likelihood, each, log, *key, result), is_strict=True)
 
         for_each_option(self._loaded_observation(agent, row), weigh)
 

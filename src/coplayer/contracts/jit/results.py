@@ -1,4 +1,4 @@
-"""Checking what a game or a policy returns, and writing it into the model's arrays. This code is itself translated."""
+"""Checking what a game or a policy returns, and writing it into the model's arrays. The writers are translated."""
 
 import math
 from typing import Any
@@ -8,6 +8,10 @@ import numpy as np
 from coplayer.errors import InputError
 
 _SUM_TOLERANCE = 1e-3
+# A log of likelihoods begins with these. Each entry is then a state's key, and a term for each factor.
+WIDTH, ENTRIES, UNFACTORED, LOG_HEAD = range(4)
+ENTRY_HEAD = 1
+KEY_SHIFT = 11
 
 
 def write_outcome(rewards: Any, done: Any, reward_row: Any, done_row: Any) -> None:
@@ -65,15 +69,29 @@ def write_fields(observation: Any, sizes: Any, row: Any) -> None:
         row[index] = fields[index]
 
 
-def write_likelihood(given: Any, terms: Any, result: Any) -> None:
-    """Write the sum into `result`. If `terms` has room, it gets their count, or -1 for one number, and then them."""
+def key_factors(count: int) -> Any:
+    """A state's key is the product of its words with these, shifted so that a float holds it."""
+    return np.random.default_rng(0).integers(-(2**63), 2**63, count) | 1
+
+
+def write_likelihood(given: Any, log: Any, words: Any, factors: Any, result: Any) -> None:
+    """Write the sum into `result`, or if there is a log, add an entry to it."""
     result[0] = np.sum(given)
     if not result[0] < math.inf:
         raise InputError("observation_log_likelihood must return a number, or -inf for an impossible observation")
-    parts = np.ravel(given)
-    if len(terms) > len(parts):
-        terms[0] = len(parts) if np.ndim(given) else -1
-        terms[1 : 1 + len(parts)] = parts
+    if len(log) == 0:
+        return
+    terms = np.ravel(given)
+    width = int(log[WIDTH])
+    start = LOG_HEAD + int(log[ENTRIES]) * (ENTRY_HEAD + width)
+    if start < len(log):
+        log[ENTRIES] += 1
+        log[start] = np.dot(words, factors) >> KEY_SHIFT
+        if np.ndim(given) and len(terms) == width:
+            log[start + ENTRY_HEAD : start + ENTRY_HEAD + width] = terms
+        elif result[0]:
+            log[UNFACTORED] = 1
+    result[0] = 0
 
 
 def write_probabilities(given: Any, counts: Any, outputs: Any) -> None:

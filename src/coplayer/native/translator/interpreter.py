@@ -72,6 +72,7 @@ _UNCOMPILED = {
     ast.Yield: "`yield` has no compiled form. Return a list",
     ast.YieldFrom: "`yield from` has no compiled form. Return a list",
     ast.Delete: "`del` has no compiled form. Use pop",
+    ast.Set: "a set can hold only constants in compiled code. Use a tuple, or an array of bools",
     ast.SetComp: "a set cannot be built in compiled code. Use a list, or an array of bools",
     ast.DictComp: "a dict cannot be built in compiled code. Use a list or an array, or build it in __init__",
 }
@@ -486,7 +487,10 @@ def _list(node: ast.List) -> Any:
 
 @_value.register
 def _set(node: ast.Set) -> Any:
-    return _at(node, frozenset, tuple(_values(node.elts)))
+    items = tuple(_values(node.elts))
+    if not is_constant(items):
+        _refuse_node(node)
+    return frozenset(items)
 
 
 @_value.register
@@ -538,7 +542,9 @@ def _comparison(node: ast.Compare) -> Any:
     operands = [_value(node.left)]
 
     def compare(index: int) -> Any:
-        operands[index + 1 :] = [_value(node.comparators[index])]
+        other = node.comparators[index]
+        is_searched = isinstance(other, ast.Set) and isinstance(node.ops[index], ast.In | ast.NotIn)
+        operands[index + 1 :] = [tuple(_values(other.elts)) if is_searched else _value(other)]  # type: ignore[attr-defined]
         kind, (left, right) = type(node.ops[index]), operands[index:]
         if kind in (ast.In, ast.NotIn):
             result = _at(node, operator.contains, right, left)

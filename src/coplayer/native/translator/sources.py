@@ -2,8 +2,8 @@
 
 import ast
 import functools
-import linecache
 import itertools
+import linecache
 import os
 import sys
 import tokenize
@@ -72,7 +72,9 @@ def texts_without_files(thing: Any) -> list[tuple[str, str]]:
             if each.__module__ == "__main__":
                 pending += _named_by(each)
                 candidates = () if os.path.isfile(file := each.__code__.co_filename) else _texts(each)
-                texts.update(itertools.islice(((file, text) for text in candidates if _definition_in(text, each.__code__)), 1))
+                texts.update(
+                    itertools.islice(((file, text) for text in candidates if _definition_in(text, each.__code__)), 1)
+                )
         elif isinstance(each, tuple | list | dict):
             parts = each.values() if isinstance(each, dict) else each
             pending += [type(each), *(part for part in parts if callable(part))]

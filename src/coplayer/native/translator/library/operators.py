@@ -15,6 +15,7 @@ from coplayer.native.translator.calling import Method, Parent, call
 from coplayer.native.translator.emitter import code
 from coplayer.native.translator.flow import calls, for_each_option
 from coplayer.native.translator.interpreter import iterable, unpacked
+from coplayer.native.translator.library.draws import Draws
 from coplayer.native.translator.merging import item_at, known_length, length_of
 from coplayer.native.translator.registry import primitive, replaces, takes_options
 from coplayer.native.translator.values import (
@@ -250,6 +251,9 @@ def _attribute(owner: Any, name: str, *default: Any) -> Any:
     if isinstance(getattr(kind, name, None), types.MethodDescriptorType) and "random" not in kind.__module__:
         return Method(getattr(kind, name), owner)
     if not is_constant(owner):
+        if kind is Draws and not hasattr(kind, name):
+            methods = "random, integers, normal, uniform, choice, permutation or shuffle"
+            code.refuse(f"rng.{name} has no compiled form. Build it from {methods}")
         is_field = name in getattr(owner, "_fields", ()) or name in getattr(owner, "__dataclass_fields__", ())
         return getattr(owner, name) if is_field else _member(owner, kind, name)
     if default and not hasattr(owner, name):
