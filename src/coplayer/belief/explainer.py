@@ -94,7 +94,8 @@ class Explainer:
         """Start the clock. The window of the filter's step leaves time for what is likely to follow it."""
         may_move = self._is_traced and self._rejuvenator.may_be_due(before, self._schedule.count)
         leaves_time = may_move or (before.is_sample and self._can_propose(evidence))
-        return self._schedule.begin(started, leaves_time=leaves_time, has_missed=self._has_missed)
+        is_brief = may_move and self._rejuvenator.anneals(before, evidence)
+        return self._schedule.begin(started, leaves_time=leaves_time, has_missed=self._has_missed, is_brief=is_brief)
 
     def step(self, before: Stage, evidence: Evidence, window: Window, **options: Any) -> Outcome:
         """Make the filter's step, and keep its outcome."""
@@ -120,7 +121,7 @@ class Explainer:
             blocks=outcome.blocks,
         )
 
-    def _renewed(self, stage: Stage, *, is_urgent: bool) -> Renewed:
+    def _renewed(self, stage: Stage, *, is_urgent: bool, least_fit: float = -math.inf) -> Renewed:
         count = self._schedule.kept
         is_start = stage.ancestry.evidence[-1].action == NO_ACTION
         is_due = self._rejuvenator.is_due(stage, count) and (self._is_traced or is_start)
@@ -128,7 +129,8 @@ class Explainer:
         is_wanted = is_due or (is_urgent and stage.is_sample)
         if stage.blocks or has_given_state or not (is_wanted and self._rejuvenator.can_move):
             return Renewed(stage)
-        return self._rejuvenator.renewed(stage, count, self._schedule.for_moves(is_urgent=is_urgent, is_start=is_start))
+        limit = self._schedule.for_moves(is_urgent=is_urgent, is_start=is_start)
+        return self._rejuvenator.renewed(stage, count, limit, least_fit)
 
     def explained(self, before: Stage, evidence: Evidence, outcome: Outcome) -> Result:
         """The belief after a step: by the types if it can be, or else by action noise, or else a best guess."""
@@ -138,7 +140,8 @@ class Explainer:
         guess = None
         if outcome.held is not None:
             is_doubtful = not outcome.explains or outcome.needs_noise
-            renewed = self._renewed(self.advanced(before, evidence, outcome), is_urgent=is_doubtful)
+            stage = self.advanced(before, evidence, outcome)
+            renewed = self._renewed(stage, is_urgent=is_doubtful, least_fit=outcome.least_fit)
             if outcome.explains or renewed.best_fit >= outcome.least_fit:
                 is_unexplained = outcome.needs_noise and (renewed.needs_noise or not renewed.stage.is_sample)
                 return Result(renewed.stage, is_surprise=is_unexplained)
@@ -160,7 +163,8 @@ class Explainer:
         if not is_exact and (has_floor or not self.has_been_surprised):
             is_first = evidence.action == NO_ACTION
             can_draw = self._schedule.for_search(_DRAWS_BEFORE_SEARCH).affordable >= _MANY_DRAWS
-            draws_first = self._schedule.is_timed and can_draw and not (is_first or self._has_search_paid)
+            prefers_search = is_first or self._has_search_paid or self._rejuvenator.anneals(before, evidence)
+            draws_first = self._schedule.is_timed and can_draw and not prefers_search
             stage = self._drawn_longer(before, evidence, failed, _DRAWS_BEFORE_SEARCH) if draws_first else None
             if stage is None and (stage := self._searched(before, evidence, failed, _FLOOR * has_floor, _SEARCH_SHARE)):
                 self._has_search_paid |= not is_first

@@ -7,9 +7,10 @@ import numpy as np
 from coplayer.belief.evidence import Evidence
 from coplayer.belief.particles import Hypotheses
 from coplayer.native.compiler import Array
+from coplayer.native.outcomes import MOST_WORDS
 from coplayer.native.random import words_of
 from coplayer.native.references import by_reference
-from coplayer.native.step_traces import ANYONE, CHOICE, MOST_WORDS, OPEN
+from coplayer.native.step_traces import ANYONE, CHOICE, OPEN
 
 WORD_RANGE = 2.0**64
 _LARGEST_FRACTION = 1 - 2.0**-53  # The last float below 1, whose word does not overflow.
@@ -52,10 +53,10 @@ class Traces(NamedTuple):
     def at(self, rows: Array) -> "Traces":
         return Traces(*(array.take(rows, axis=0) for array in self[:_PER_TRACE]), *self[_PER_TRACE:])
 
-    def put(self, rows: Array, source: "Traces") -> None:
-        """Copy these rows of `source` into the same rows."""
-        for own, other in zip(self[:_PER_TRACE], source, strict=False):
-            own[rows] = other[rows]
+    def empty(self, count: int) -> "Traces":
+        """Room for so many traces like these."""
+        arrays = (np.empty((count, *array.shape[1:]), array.dtype) for array in self[:_PER_TRACE])
+        return Traces(*arrays, *self[_PER_TRACE:])
 
     @property
     def cells(self) -> int:
