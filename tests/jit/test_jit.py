@@ -16,10 +16,11 @@ import pytest
 import tricks
 from factored_toys import Drifters
 from rock_sample import OrdinaryRockSample, RockSample
-from toys import Copycat, Fixed, Guessing
+from toys import Copycat, Fixed
 
 import coplayer as cp
 from coplayer.cli.main import main
+from coplayer.contracts.inspection.policy_traits import all_compiled
 from coplayer.contracts.jit.comparing import state_coder
 from coplayer.contracts.jit.games import jitted_game
 from coplayer.model.networks.vocabulary import Vocabulary
@@ -76,18 +77,30 @@ def test_the_two_forms_of_rock_sample_give_one_belief():
     assert chances == pytest.approx([(1 + 2 ** (-6 / 20)) / 2] * 2, abs=0.025)
 
 
+class Echo(cp.Game):
+    """Each agent sees the other's action, and agent 0 sometimes wrongly."""
+
+    action_counts, observation_sizes, max_steps = (2, 2), (2,), 5
+
+    def initial(self, rng):
+        return 0, [0, 0]
+
+    def step(self, state, actions, rng):
+        return 0, [actions[1] ^ (rng.random() < 0.1), actions[0]], [0.0, 0.0], [False, False]
+
+
 @pytest.mark.parametrize("wrap_game", [cp.jit, lambda game: game], ids=["jitted game", "plain game"])
 def test_the_posterior_over_jitted_types_is_that_over_plain_ones(wrap_game):
     def stubborn(observation):
         return [0.7, 0.3] if observation else 0
 
     posteriors = []
-    for game, wrap in ((wrap_game(Guessing()), cp.jit), (Guessing(), lambda policy: policy)):
+    for game, wrap in ((wrap_game(Echo()), cp.jit), (Echo(), lambda policy: policy)):
         types = {"copycat": wrap(Copycat()), "fixed": wrap(Fixed(0.3, 0.7)), "function": wrap(stubborn)}
         tracker = cp.Tracker(game, cp.Population(game, types), particles=2000)
         tracker.reset(0)
         for action, seen in ((1, 0), (1, 1), (0, 1)):
-            tracker.update(action, seen, other_actions=[(1, seen)])
+            tracker.update(action, seen)
         posteriors.append(tracker.belief.type_probabilities())
     assert posteriors[0] == pytest.approx(posteriors[1], abs=0.03) and max(posteriors[0].values()) < 0.9
 
@@ -247,7 +260,7 @@ def test_machine_code_comes_from_the_disk_unless_its_file_is_damaged(tmp_path, m
 def test_a_pickled_game_and_its_types_stay_compiled():
     game = cp.jit(tricks.Tricks())
     population = pickle.loads(pickle.dumps(tricks.population(game, cp.jit)))
-    assert not cp.Tracker(population.game, population)._simulator.calls_python
+    assert all_compiled(population.game, population.policies.values())
 
 
 class Faulty(cp.Game):

@@ -9,6 +9,7 @@ import numpy as np
 
 from coplayer.contracts.game import Game, identity
 from coplayer.contracts.inspection.game_calls import checked_actors
+from coplayer.contracts.inspection.game_traits import tells_failures
 from coplayer.contracts.jit import comparing
 from coplayer.contracts.jit.games import jitted_game
 from coplayer.contracts.jit.layouts import Unfit, factor_bytes
@@ -17,7 +18,7 @@ from coplayer.errors import InputError
 from coplayer.model.given_start import given_starts
 from coplayer.model.histories import NONE
 from coplayer.model.observations import ObservationCodes
-from coplayer.model.world import COMPARE, INITIAL, LIST_LEGAL, STEP, WEIGH, World
+from coplayer.model.world import COMPARE, INITIAL, LIST_LEGAL, STEP, TELL_FAILURE, WEIGH, World
 from coplayer.native.calls import routine_at
 from coplayer.native.compiler import Array
 
@@ -43,6 +44,8 @@ class PackedGame:
         linked[COMPARE] = comparing.nearness(kernels.observation_layout) if world.is_rounded else None
         for routine, kernel in linked.items():
             world.routines[routine] = routine_at(kernel.address if kernel else 0, _NO_CONSTANTS)
+        if tells_failures(game) and world.agent != NONE:
+            world.routines[TELL_FAILURE] = routine_at(kernels.failure(world.agent).address, _NO_CONSTANTS)
         if world.is_weighed and world.agent != NONE:
             world.routines[WEIGH] = routine_at(kernels.likelihood(world.agent).address, _NO_CONSTANTS)
 
@@ -104,4 +107,4 @@ class PackedGame:
         source, target = np.ascontiguousarray(states).view(np.uint8), result.view(np.uint8)
         for factor, offsets in enumerate(self._factors):
             target[:, offsets] = source[:, offsets][picks[:, factor]]
-        return result  # type: ignore[no-any-return]
+        return result

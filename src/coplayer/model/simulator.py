@@ -35,7 +35,7 @@ from coplayer.model.packed_game import Noted, PackedGame
 from coplayer.model.policy_table import PolicyTable
 from coplayer.model.python_game import KnownState, PythonGame
 from coplayer.model.python_policies import AgentMaker, PythonPolicies, SimulatedPolicy
-from coplayer.model.world import FIELDS, FLOATS, INITIAL, LANE, LIST_LEGAL, OBJECT, PACKED, STEP, WEIGH, World
+from coplayer.model.world import FIELDS, FLOATS, INITIAL, LANE, OBJECT, PACKED, STEP, TELL_FAILURE, WEIGH, World
 from coplayer.native.calls import ROUTINE_FIELDS, compiled_routine, python_routine
 from coplayer.native.compiler import Array, prepare
 from coplayer.native.fast_generator import FastGenerator
@@ -255,7 +255,7 @@ class Simulator:
         objects = [self.decode_state([code]) for code in states[:, 0].tolist()]
         words = states[rows]
         words[:, 0] = list(map(self.states.add, recombined(self.game, objects, rows, picks)))
-        return words  # type: ignore[no-any-return]
+        return words
 
     def _link_start(self, kernel: Callable[..., None], constants: Array) -> None:
         world = self.world
@@ -279,7 +279,7 @@ class Simulator:
             world.routines[WEIGH] = compiled_routine(kernel, constants, state, actions, 0, seen[0], world.result)
         else:
             self._callbacks = self._python.callbacks()
-            world.routines[:] = list(map(python_routine, self._callbacks))
+            world.routines[:TELL_FAILURE] = list(map(python_routine, self._callbacks))
             return
         self._constants = constants
         results = (world.stream, seen, world.rewards[0], world.done[0])
@@ -334,7 +334,7 @@ def _new_world(
         noise_models=np.array(options.noise_models, float),
         stream=np.zeros(1, np.uint64),
         generator=np.zeros(0, np.uint64),
-        routines=np.zeros(LIST_LEGAL + 1, ROUTINE_FIELDS),
+        routines=np.zeros(TELL_FAILURE + 1, ROUTINE_FIELDS),
         objects=np.zeros(EXCEPTION + 1, np.intp),
         result=np.zeros(1),
         memo=new_memo(remembers, words, codes.width, len(counts), counts.max() if remembers else 1),

@@ -19,6 +19,7 @@ from coplayer.native.table import EMPTY, FIRST_KEY, copy, with_values
 FIELDS, FLOATS, OBJECT, PACKED = range(4)
 # The game's routines. A game of hand-written kernels has at most the first three.
 INITIAL, STEP, WEIGH, READ_RESULT, STEP_QUEUE, KEEP_STATE, KEEP_OBSERVATION, COMPARE, LIST_LEGAL = range(9)
+TELL_FAILURE = LIST_LEGAL + 1  # Only a jitted game has it.
 # With turns, a state is followed by the steps made, then whether each agent acts, then its latest action.
 # These are the places after a state of one word.
 CLOCK, FIRST_TURN_WORD = 1, 2
@@ -243,6 +244,16 @@ def is_near(world: World, lane: int, real: Array, is_rough: bool) -> bool:
         call_kernel(world.routines[COMPARE], (seen, real, as_int(is_rough), world.result))
     else:
         call_python(world.routines[COMPARE].code, (lane, as_int(real[0])))
+    return bool(world.result[0])
+
+
+@helper
+def has_failed(world: World, lane: int, python_code: int) -> bool:
+    """Whether the planning agent has failed in the lane's state. Unless the game is jitted, that callback tells."""
+    if world.kind == PACKED:
+        call_kernel(world.routines[TELL_FAILURE], (world.states[lane], world.result))
+    else:
+        call_python(python_code, (lane,))
     return bool(world.result[0])
 
 

@@ -109,9 +109,12 @@ class _GameComparison:
             self._compare_results("initial_given", words, *plain, [False] * self._count)
 
     def questions(self, moment: Moment) -> None:
-        """Compare the legal actions and the likelihoods."""
+        """Compare the failures, the legal actions and the likelihoods."""
         words = self._words(moment.state)
-        for agent in moment.acting if self._kernels.legal else ():
+        if traits.tells_failures(self._game):
+            _run(self._kernels.failure(0), _NOTHING, words, told := np.zeros(1))
+            _require_same(f"{self._name}.has_failed", told[0], game_calls.checked_failure(self._game, moment.state, 0))
+        for agent in moment.acting if self._kernels.legal and not moment.is_last else ():
             _run(self._kernels.legal, _NOTHING, words, agent, flags := np.zeros(max(self._game.action_counts), bool))  # type: ignore[arg-type]
             plain = sorted(set(game_calls.checked_legal(self._game, moment.state, agent)))
             _require_same(f"{self._name}.legal_actions", np.flatnonzero(flags), plain)
@@ -146,11 +149,12 @@ def compare_game(game: Game, episodes: int, most_steps: int, rng: np.random.Gene
         if traits.has_initial_given(game) and 0 in moment.acting:
             comparison.start_given(moment.observations[0])
         length = moment.steps_left
+        comparison.questions(moment)
         while not moment.is_last:
-            comparison.questions(moment)
             actions = random_actions(game, moment, rng)
             comparison.step(moment.state, actions, length - moment.steps_left)
             moment = next_moment(game, moment, actions, rng)
+            comparison.questions(moment)
 
 
 def compare_policy(

@@ -45,7 +45,7 @@ def _are_near(layout: Layout, first: str, second: str, is_rough: Any) -> Any:
             return call(np.array_equal, *pair)
         tolerance = scalars.select(is_rough, _ROUGH_ROUNDING, _ROUNDING[layout.dtype.itemsize])
         return call(np.allclose, *pair, tolerance, tolerance)
-    tests = []
+    tests: list[Any] = []
     if isinstance(layout, Group):
         for part, offset in layout.placed():
             tests.append(_are_near(part, code.offset(first, offset), code.offset(second, offset), is_rough))
@@ -56,10 +56,10 @@ def _are_near(layout: Layout, first: str, second: str, is_rough: Any) -> Any:
         for index, option in enumerate(layout.options):
             compare = functools.partial(_are_near, option, *inner, is_rough)
             tests.append(fork(scalars.compare("eq", tag, index), compare, lambda: True))
-    return functools.reduce(functools.partial(scalars.arithmetic, "and_"), tests, True)
+    return functools.reduce(functools.partial(scalars.arithmetic, "and_"), [True, *tests])
 
 
-def state_coder(layout: Layout, fields: Mapping[str, Sequence[float | str]]) -> Kernel:
+def state_coder(layout: Layout, fields: Mapping[str, Sequence[Any]]) -> Kernel:
     """`encode(constants, state, codes)` does what `Vocabulary.encode` does, for a vocabulary with these fields."""
     places = {place: index for index, place in enumerate(fields)}
     numbers = [[each for each in values if not isinstance(each, str)] for values in fields.values()]

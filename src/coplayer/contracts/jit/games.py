@@ -4,6 +4,7 @@
     step(constants, state, actions, numbers, stream, observations, rewards, done)
     legal(constants, state, agent, flags)
     likelihood(log, state, actions, numbers, observation, result)
+    failure(constants, state, result)
 
 A state is a row of int32s: its bytes, and then, with turns, the clock, who acts, and each agent's latest action.
 """
@@ -78,7 +79,7 @@ class JittedGame:
         self.reads = Reads()
         self._counts = tuple(map(int, self._read("action_counts")))
         self._sizes = self._read("observation_sizes") and tuple(map(int, game.observation_sizes or ()))
-        for name in ("agents_to_act", "legal_actions", "observation_log_likelihood", "initial_given"):
+        for name in ("agents_to_act", "legal_actions", "observation_log_likelihood", "initial_given", "has_failed"):
             self._read(name)
         self._has_turns = traits.has_turns(game)
         self._state = Slot("the state")
@@ -99,6 +100,7 @@ class JittedGame:
     def _translate(self) -> None:
         self._likelihoods: dict[int, Kernel] = {}
         self._starts: dict[int, Kernel] = {}
+        self._failures: dict[int, Kernel] = {}
         self.initial = self._kernel("initial", self._write_initial, [WORDS, WORDS, STREAM, _WORD_ROWS])
         if self._state.layout is None:
             self.game.initial(np.random.default_rng(0))  # It always raises.
@@ -111,6 +113,8 @@ class JittedGame:
             self.initial_given(0)
         if traits.has_likelihood(self.game):
             self.likelihood(0)
+        if traits.tells_failures(self.game):
+            self.failure(0)
 
     def likelihood(self, agent: int) -> Kernel:
         if agent not in self._likelihoods:
@@ -118,6 +122,15 @@ class JittedGame:
             parameters = [FLOATS, WORDS, WORDS, _FLOAT_ROWS, WORDS, FLOATS]
             self._likelihoods[agent] = self._kernel("observation_log_likelihood", body, parameters)
         return self._likelihoods[agent]
+
+    def failure(self, agent: int) -> Kernel:
+        def write(_: Tensor, state: Tensor, result: Tensor) -> None:
+            has_failed = call(self._read("has_failed"), load(self.state_layout, state.address), agent)
+            scalars.write(call(bool, has_failed), FLOAT, result.address)
+
+        if agent not in self._failures:
+            self._failures[agent] = self._kernel("has_failed", write, [WORDS, WORDS, FLOATS])
+        return self._failures[agent]
 
     def initial_given(self, agent: int) -> Kernel:
         """A kernel like `initial`, whose constants are the agent's observation."""

@@ -188,7 +188,7 @@ def _widened_option(known: Any, new: Any) -> Layout:
     if isinstance(known, Block):
         return replace(known, dtype=np.promote_types(known.dtype, new.dtype))
     if isinstance(known, Group) and getattr(new, "item", True) is not None:
-        parts = [new.item] * len(known.parts) if isinstance(new, Run) else new.parts
+        parts: Sequence[Any] = [new.item] * len(known.parts) if isinstance(new, Run) else new.parts
         kind = (
             new.kind if known.kind in (tuple, list) and hasattr(getattr(new, "kind", None), "_fields") else known.kind
         )

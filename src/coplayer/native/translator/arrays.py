@@ -4,7 +4,7 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -20,7 +20,7 @@ FROZEN = "this changes an attribute, a global, or an argument that must stay as 
 
 
 def size_of(shape: Sequence[Size]) -> Size:
-    return functools.reduce(times, shape, 1)
+    return functools.reduce(times, [1, *shape])
 
 
 def _dense_strides(shape: Shape) -> Shape:
@@ -64,7 +64,7 @@ def is_dense(array: Tensor) -> bool:
 
 
 def address_of(array: Tensor, indices: Sequence[Size]) -> str:
-    offset = functools.reduce(plus, map(times, indices, array.strides), 0)
+    offset = functools.reduce(plus, [0, *map(times, indices, array.strides)])
     return code.offset(array.address, str(times(offset, array.dtype.itemsize)))
 
 
@@ -182,7 +182,7 @@ def bounds(part: slice, length: Size) -> tuple[Size, Size, int]:
         code.refuse("the step of a slice must be a constant other than 0. Use a loop over a range")
     ends = [None if end is None else as_size(end) for end in (part.start, part.stop)]
     if isinstance(length, int) and not any(isinstance(end, Number) for end in ends):
-        indices = range(length)[slice(*ends, step)]
+        indices = range(length)[slice(ends[0], ends[1], step)]
         return indices.start, len(indices), step
     low, high = (0, length) if step > 0 else (-1, plus(length, -1))
 
@@ -236,7 +236,7 @@ def _expanded(array: Tensor, key: Sequence[Any]) -> list[Any]:
     return parts
 
 
-def _is_mask(part: Any) -> bool:
+def _is_mask(part: Any) -> TypeGuard[Tensor]:
     return isinstance(part, Tensor) and part.dtype.kind == "b"
 
 

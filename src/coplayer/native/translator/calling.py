@@ -138,7 +138,7 @@ def _constructed(kind: Any, arguments: tuple[Any, ...], named: dict[str, Any]) -
         bound.apply_defaults()
         return tuple.__new__(kind, bound.args)
     if dataclasses.is_dataclass(kind) and not hasattr(kind, "__post_init__"):
-        given = _bound(inspect.signature(kind), arguments, named).arguments
+        given = _bound(inspect.signature(kind), arguments, named).arguments  # type: ignore[arg-type]
         parts = [given[each.name] if each.name in given else _default(each) for each in dataclasses.fields(kind)]
         return with_parts(object.__new__(kind), parts)  # type: ignore[arg-type]
     if issubclass(kind, enum.Enum) and len(arguments) == 1:
@@ -178,7 +178,7 @@ def _variables(closure: Closure, arguments: tuple[Any, ...], named: dict[str, An
     if not (named or given.posonlyargs or given.vararg or given.kwarg) and len(arguments) == len(given.args):
         return closure.defaults | {each.arg: value for each, value in zip(given.args, arguments, strict=True)}
     bound = _bound(_signature(given, tuple(closure.defaults)), arguments, named)
-    empty = {each.arg: value for each, value in ((given.vararg, ()), (given.kwarg, {})) if each}
+    empty: dict[str, Any] = {each.arg: value for each, value in ((given.vararg, ()), (given.kwarg, {})) if each}
     return empty | closure.defaults | dict(bound.arguments)
 
 

@@ -3,7 +3,7 @@
 import itertools
 import operator
 import types
-from collections.abc import Iterator, KeysView, MappingView
+from collections.abc import ItemsView, Iterator, ValuesView
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,7 @@ def folded(function: Any, arguments: tuple[Any, ...], named: dict[str, Any]) -> 
     try:
         with np.errstate(all="ignore"):
             result = function(*arguments, **named)
-            if isinstance(result, Iterator | MappingView) and not isinstance(result, KeysView):
+            if isinstance(result, Iterator | ItemsView | ValuesView):
                 result = tuple(itertools.islice(result, _MOST_ITEMS))
     except (ArithmeticError, LookupError, ValueError) as error:  # The path that comes here may never be taken.
         code.fail(next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins"), str(error))

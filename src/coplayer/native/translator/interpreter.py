@@ -613,7 +613,7 @@ def _call(node: ast.Call) -> Any:
         return Parent(_lookup("__class__"), _lookup(calls.frame.source.node.args.args[0].arg))
     if node.args and isinstance(node.args[0], ast.GeneratorExp) and any(function is f for f in (any, all, sum, next)):
         rest = _values([*node.args[1:], *(each.value for each in node.keywords)])
-        rest = rest or {sum: [0], next: [Blank.UNSET]}.get(function, [])
+        rest = rest or ([0] if function is sum else [Blank.UNSET] if function is next else [])
         first = _value(node.args[0].generators[0].iter)
         return _at(node, _nested(comprehensions.as_function(node.args[0], function.__name__)), first, *rest)
     arguments = _values(node.args)

@@ -17,6 +17,7 @@ from coplayer.native.translator.library import numerics  # noqa: F401  (it fills
 from coplayer.native.translator.lists import Retry
 from coplayer.native.translator.machine import FUNCTION, address_of_text
 from coplayer.native.translator.reads import Reads
+from coplayer.native.translator.sources import file_of
 from coplayer.native.translator.values import integer
 
 Parameter = tuple[Any, int] | None
@@ -56,8 +57,10 @@ def translated(body: Callable[..., None], parameters: Sequence[Parameter], reads
 
 
 def _place_of(function: Any) -> Place:
-    compiled = getattr(inspect.unwrap(function), "__code__", None)
-    return Place(compiled.co_filename, compiled.co_firstlineno, "") if compiled else Place(repr(function), 0, "")
+    function = inspect.unwrap(function)
+    if not hasattr(function, "__code__"):
+        return Place(repr(function), 0, "")
+    return Place(file_of(function), function.__code__.co_firstlineno, "")
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ primitives: set[Hashable] = set()
 takers_of_options: set[Hashable] = set()
 
 
-def replaces(*originals: Hashable) -> Callable[[Function], Function]:
+def replaces(*originals: Any) -> Callable[[Function], Function]:
     """Compile the decorated function where one of these is called with values that are not constant."""
 
     def register(function: Function) -> Function:

@@ -137,9 +137,9 @@ def are_equal(first: Size, second: Size) -> str:
     return code.value(f"icmp eq i64 {first}, {second}")
 
 
-def position(index: Any, length: Size, *, is_checked: bool = True) -> Size:
+def position(given: Any, length: Size, *, is_checked: bool = True) -> Size:
     """An index as a count from the start."""
-    index = as_size(index)
+    index = as_size(given)
     if isinstance(index, int):
         index = plus(index, length) if index < 0 else index
     elif is_checked:

@@ -221,7 +221,7 @@ def holds_memory(value: Any) -> bool:
 def class_of(value: Any) -> type:
     """The class that the value would have in plain Python."""
     if isinstance(value, Number):
-        return type(value.dtype.type(0).item()) if value.is_weak else value.dtype.type  # type: ignore[no-any-return]
+        return type(value.dtype.type(0).item()) if value.is_weak else value.dtype.type
     if isinstance(value, Vector):
         return value.kind
     return {Tensor: np.ndarray, Display: list, Span: range, Lazy: zip}.get(type(value), type(value))

@@ -385,7 +385,7 @@ def _key_table(keys: Any, key: Any) -> tuple[Any, Any] | None:
     numbers = np.array(rows, np.int64)
     lows = numbers.min(axis=0)
     shape = (numbers.max(axis=0) - lows + 1).tolist()
-    if math.prod(shape) > _MOST_TABLE_CELLS:
+    if math.prod(map(int, shape)) > _MOST_TABLE_CELLS:
         return None
     table = np.full(shape, -1, np.int32)
     table[tuple((numbers - lows)[::-1].T)] = np.arange(len(rows))[::-1]

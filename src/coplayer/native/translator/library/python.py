@@ -274,7 +274,11 @@ def _indexable(items: Any) -> Any:
     return call(list, sequence) if isinstance(sequence, Lazy) else sequence
 
 
-_is_missing = primitive(lambda value: value is Blank.NOTHING)
+@primitive
+def _is_missing(value: Any) -> bool:
+    return value is Blank.NOTHING
+
+
 replaces(min)(lambda *given, key=None, default=Blank.NOTHING: _best(operator.lt, given, key, default))
 replaces(max)(lambda *given, key=None, default=Blank.NOTHING: _best(operator.gt, given, key, default))
 
