@@ -313,7 +313,7 @@ def catches(game, state, rng):
 
 
 def calls_a_library(game, state, rng):
-    return int(np.linalg.det(np.eye(2) * state))
+    return int(np.linalg.matrix_rank(np.eye(2) * state))
 
 
 def recurses(game, state, rng):
@@ -331,7 +331,7 @@ def recurses(game, state, rng):
         (builds_a_set, "array of bools"),
         (builds_text, "Use numbers"),
         (catches, "with `if`"),
-        (calls_a_library, "det has no compiled form"),
+        (calls_a_library, "matrix_rank has no compiled form"),
         (recurses, "as a loop"),
     ],
 )
@@ -434,6 +434,7 @@ def test_states_of_several_forms_are_described_as_their_vocabulary_does():
         lambda rng: rng.geometric(0.3),
         lambda rng: rng.laplace(1, 2),
         lambda rng: rng.gumbel(),
+        lambda rng: rng.standard_t(3),
         lambda rng: rng.logistic(),
         lambda rng: rng.triangular(0, 1, 4),
         lambda rng: rng.multivariate_normal([0, 1], [[2, -1], [-1, 2]]).sum(),

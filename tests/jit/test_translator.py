@@ -1,10 +1,12 @@
 """Each function here runs in plain Python and compiled, on the same random arguments, and must give the same."""
 
 import bisect
+import collections
 import copy
 import dataclasses
 import enum
 import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -284,8 +286,8 @@ def arrays_outlive_their_round(g, rng):
 @case
 def memory_is_reused_in_long_loops(g, rng):
     total = 0
-    for step in range(20_000 + g.j):
-        total += np.ones(step % 50 + 1).sum()
+    for step in range(2000 + g.j):
+        total += np.ones(step % 50 + 200).sum()
     return total
 
 
@@ -366,6 +368,46 @@ def generators(g, rng):
         tuple(map(int, g.small)),
         [*rest, 0],
     )
+
+
+@case
+def linear_algebra(g, rng):
+    matrix = g.grid[:, :3] + np.diag(g.row[:3]) + 0.5
+    square = matrix @ matrix.T + np.eye(3)
+    solved = np.linalg.solve(square, g.row[:3]), np.linalg.inv(square), np.linalg.det(matrix) / 100
+    return solved, np.linalg.cholesky(square), np.trace(matrix), np.cross(matrix[0], matrix[1]), np.triu(g.grid, 1)
+
+
+@case
+def composites(g, rng):
+    counts = np.zeros((5, 2))
+    np.add.at(counts, (g.small, g.small % 2), 1)
+    moved = np.pad(g.grid, ((1, 0), (2, 1))), np.insert(g.row, g.j, 0), g.grid.swapaxes(0, 1), np.split(g.row, 3)[1]
+    picked = np.take_along_axis(g.grid, g.grid.argmax(1)[:, None], 1), np.setdiff1d(np.arange(5), g.small).sum()
+    summed = (
+        np.average(g.points, 0, np.abs(g.row[:5])),
+        np.cumprod(g.row),
+        np.maximum.reduce(g.row),
+        np.fmod(g.row, 0.5),
+    )
+    pairs = sum(a * b for a, b in itertools.combinations(g.row, 2)), len(list(itertools.product(range(g.j), repeat=3)))
+    return counts, moved, picked, summed, pairs, np.ravel_multi_index((1, g.j), (3, 4)), NAMES[g.flag][g.j] == "o"
+
+
+@case
+def breadth_first_search(g, rng):
+    queue = collections.deque([(0, 0)])
+    steps = np.full((3, 4), -1)
+    steps[0, 0] = 0
+    while queue:
+        y, x = queue.popleft()
+        for dy, dx in ((0, 1), (1, 0), (0, -1), (-1, 0)):
+            if 0 <= y + dy < 3 and 0 <= x + dx < 4 and steps[y + dy, x + dx] < 0 and g.grid[y + dy, x + dx] > -3:
+                steps[y + dy, x + dx] = steps[y, x] + 1
+                queue.append((y + dy, x + dx))
+    rest = [1, 2, 3]
+    del rest[g.j % 3]
+    return steps, rest
 
 
 class Point(NamedTuple):

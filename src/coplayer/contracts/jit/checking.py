@@ -29,7 +29,7 @@ from coplayer.support.checks import real_numbers
 
 _ROUNDING = 1e-5  # It allows for float32.
 _NOTHING = np.zeros(0, np.int32)
-_CAUSES = "Look for an integer that passes 64 bits, a comparison of two nearly equal floats, or a property that changes"
+_CAUSES = "Look for an integer that passes 64 bits, a comparison of nearly equal floats, or ties in an unstable argsort"
 
 
 def _run(kernel: Kernel, *arguments: Any) -> None:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from coplayer.native.translator import registry
-from coplayer.native.translator.emitter import Ended, code
+from coplayer.native.translator.emitter import FAULTS, Ended, code
 from coplayer.native.translator.flow import Frame, calls, checkpoint, follow, for_each_option, within
 from coplayer.native.translator.folding import can_fold, folded, module_of
 from coplayer.native.translator.lists import Retry
@@ -73,7 +73,7 @@ def call(function: Any, /, *arguments: Any, **named: Any) -> Any:
         return call(function.__wrapped__, *arguments, **named)
     if isinstance(function, Hashable):
         if function in registry.primitives:
-            return function(*_checked(function, arguments, named), **named)  # type: ignore[operator]
+            return _primitive_result(function, arguments, named)
         if "out" not in named and can_fold(function, [*arguments, *named.values()]):
             return folded(function, arguments, named)
         if function in registry.replacements:
@@ -111,10 +111,13 @@ def closure_of(function: types.FunctionType, run: Callable[[Definition], Any]) -
     return Closure(source.node, frame, False, defaults, run)
 
 
-def _checked(function: Any, arguments: tuple[Any, ...], named: dict[str, Any]) -> tuple[Any, ...]:
+def _primitive_result(function: Any, arguments: tuple[Any, ...], named: dict[str, Any]) -> Any:
     if named or len(arguments) != function.__code__.co_argcount:
         _bound(inspect.signature(function), arguments, named)
-    return arguments
+    try:
+        return function(*arguments, **named)
+    except FAULTS as error:
+        code.refuse_for(error)
 
 
 def _bound(signature: inspect.Signature, arguments: tuple[Any, ...], named: dict[str, Any]) -> inspect.BoundArguments:

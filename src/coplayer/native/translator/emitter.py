@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, NoReturn
 from coplayer.errors import InputError
 
 MOST_BYTES = 2 << 20  # Of arrays and lists in one call. A thread's stack has several times that.
+FAULTS = AttributeError, LookupError, RecursionError, TypeError, ValueError
+"""What translating may raise when a function is given values that its compiled form was not written for."""
 _MOST_LINES = 400_000  # LLVM would need minutes for more.
 _TOO_MUCH = f"its arrays and lists take over {MOST_BYTES >> 20} MB. Make them smaller, or reuse one in the loop"
 _EXCEPTION = "{i8*, i32, i8*, i8*, i32}"  # Numba's: a pickle, its size, its hash, and two fields that stay empty.
@@ -72,6 +74,12 @@ class Emitter:
     def refuse(self, cause: str) -> NoReturn:
         place = self.place
         raise CompileError(f"cp.jit cannot compile {place}: {cause}.\n    {place.text:.120}".rstrip())
+
+    def refuse_for(self, error: Exception) -> NoReturn:
+        """Report one of the `FAULTS` at the user's line."""
+        if isinstance(error, InputError):
+            raise error
+        self.refuse(f"this has no compiled form ({type(error).__name__}: {error!s:.100}). Write it in simpler steps")
 
     def name(self) -> str:
         self._count += 1

@@ -17,7 +17,19 @@ _PURE_MODULES = {"_bisect", "_operator", "itertools", "math", "numpy", "statisti
 _PURE_BUILTINS = {abs, all, any, bin, bool, callable, chr, dict, divmod, enumerate, float, format, frozenset, hasattr}
 _PURE_BUILTINS |= {int, isinstance, issubclass, len, list, max, min, ord, pow, range, repr, reversed, round, set, slice}
 _PURE_BUILTINS |= {sorted, str, sum, tuple, type, zip}
-_CHANGING_METHODS = {"add", "append", "clear", "discard", "extend", "fill", "insert", "partition", "pop", "popitem"}
+_CHANGING_METHODS = {
+    "add",
+    "append",
+    "at",
+    "clear",
+    "discard",
+    "extend",
+    "fill",
+    "insert",
+    "partition",
+    "pop",
+    "popitem",
+}
 _CHANGING_METHODS |= {"put", "remove", "resize", "reverse", "setdefault", "sort", "tofile", "update"}
 _NEVER = {operator.setitem, np.copyto, np.empty, np.empty_like, np.fill_diagonal, np.put, np.save, np.savetxt, np.zeros}
 _NEVER |= {np.load, np.loadtxt}

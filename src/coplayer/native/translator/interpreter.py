@@ -71,7 +71,6 @@ _UNCOMPILED = {
     ast.Nonlocal: "`nonlocal` has no compiled form. Return the new value",
     ast.Yield: "`yield` has no compiled form. Return a list",
     ast.YieldFrom: "`yield from` has no compiled form. Return a list",
-    ast.Delete: "`del` has no compiled form. Use pop",
     ast.Set: "a set can hold only constants in compiled code. Use a tuple, or an array of bools",
     ast.SetComp: "a set cannot be built in compiled code. Use a list, or an array of bools",
     ast.DictComp: "a dict cannot be built in compiled code. Use a list or an array, or build it in __init__",
@@ -192,6 +191,13 @@ def _return(node: ast.Return) -> None:
     value = node.value and _value(node.value)
     _note_place(node)
     flow.leave(calls.frame.returns, value)
+
+
+@_execute.register
+def _delete(node: ast.Delete) -> None:
+    for target in node.targets:
+        if isinstance(target, ast.Subscript):
+            _at(target, list.pop, present(_value(target.value)), _value(target.slice))
 
 
 @_execute.register

@@ -11,9 +11,9 @@ import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
 from coplayer.native.translator import arrays
-from coplayer.native.translator.emitter import Ended, Place, code
+from coplayer.native.translator.emitter import FAULTS, Ended, Place, code
 from coplayer.native.translator.flow import calls
-from coplayer.native.translator.library import numerics  # noqa: F401  (it fills the registry)
+from coplayer.native.translator.library import composites, matrices, numerics  # noqa: F401  (they fill the registry)
 from coplayer.native.translator.lists import Retry
 from coplayer.native.translator.machine import FUNCTION, address_of_text
 from coplayer.native.translator.reads import Reads
@@ -53,6 +53,8 @@ def translated(body: Callable[..., None], parameters: Sequence[Parameter], reads
                 return Kernel(code.module(FUNCTION, declared))
             except Retry:
                 code.rewind(mark)
+            except FAULTS as error:
+                code.refuse_for(error)
         code.refuse("a list or a result takes ever new forms. Give it one form")
 
 

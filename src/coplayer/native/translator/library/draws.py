@@ -217,6 +217,12 @@ class Draws(NamedTuple):
     def beta(self, a: Any, b: Any, size: Any = None) -> Any:
         return _drawn(_beta, self.stream, size, float, a, b)
 
+    def chisquare(self, df: Any, size: Any = None) -> Any:
+        return self.gamma(df / 2, 2.0, size)
+
+    def standard_t(self, df: Any, size: Any = None) -> Any:
+        return self.standard_normal(size) / np.sqrt(self.chisquare(df, size) / df)
+
     def dirichlet(self, alpha: Any) -> Any:
         shares = self.gamma(np.asarray(alpha, float))
         return shares / shares.sum()
@@ -267,6 +273,9 @@ class Draws(NamedTuple):
         if isinstance(x, int | np.integer):
             return np.argsort(self.random(x), kind="stable")
         return np.asarray(x)[self.permutation(len(x))]
+
+    def permuted(self, x: Any) -> Any:
+        return self.permutation(np.ravel(x)).reshape(np.shape(x))
 
     def shuffle(self, x: Any) -> None:
         order = self.permutation(len(x))

@@ -246,6 +246,8 @@ def _attribute(owner: Any, name: str, *default: Any) -> Any:
     if isinstance(owner, Tensor | Number):
         return _array_attribute(owner, name)
     kind = class_of(owner)
+    if kind is list and name == "popleft":  # A deque is compiled as a list.
+        return functools.partial(list.pop, owner, 0)
     if isinstance(owner, tuple) and name in ("_replace", "_asdict"):
         return Method(replaced if name == "_replace" else _as_dict, owner)
     if isinstance(getattr(kind, name, None), types.MethodDescriptorType) and "random" not in kind.__module__:
@@ -279,6 +281,8 @@ def _array_attribute(owner: Any, name: str) -> Any:
     shape = getattr(owner, "shape", ())
     if name == "T":
         return call(np.transpose, owner)
+    if name == "flat":
+        return call(np.ravel, owner)
     if name == "size":
         return arrays.size_of(shape)
     known = {"shape": shape, "ndim": len(shape), "dtype": owner.dtype, "value": owner}  # An IntEnum has a value.
@@ -316,6 +320,7 @@ def _get(owner: Any, key: Any) -> Any:
         return arrays.get(arrays.lifted(owner), _key(key), is_checked=is_checked)
     if isinstance(owner, dict):
         return _looked_up(owner, key) if is_constant(key) else call(_value_for, owner, key)
+    owner = tuple(owner) if isinstance(owner, str) and not isinstance(key, slice) else owner
     if not (is_sequence(owner) or isinstance(owner, np.ndarray)):
         code.refuse(f"{described(owner)} cannot be indexed in compiled code. Use an array, a list or a tuple")
     if not isinstance(key, slice):

@@ -4,7 +4,6 @@ import bisect
 import copy
 import dataclasses
 import functools
-import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -213,7 +212,6 @@ def _tuple(items: Any) -> Any:
 replaces(dict)(primitive(lambda **parts: parts))
 replaces(map)(lambda function, *items: [function(*each) for each in zip(*items, strict=False)])
 replaces(filter)(lambda test, items: [each for each in items if (each if test is None else test(each))])
-replaces(itertools.product)(lambda first, second: [(left, right) for left in first for right in second])
 replaces(any)(lambda items: any(each for each in items))
 replaces(all)(lambda items: all(each for each in items))
 replaces(sum)(lambda items, start=0: sum((each for each in items), start))
