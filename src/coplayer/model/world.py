@@ -17,8 +17,9 @@ from coplayer.native.table import EMPTY, FIRST_KEY, copy, with_values
 
 # What a game's state is: int32 fields, float64 numbers, an object in an intern table, or a jitted game's bytes.
 FIELDS, FLOATS, OBJECT, PACKED = range(4)
-# The game's routines. A game of hand-written kernels has at most the first three, and only a jitted one the last.
-INITIAL, STEP, WEIGH, READ_RESULT, STEP_QUEUE, KEEP_STATE, KEEP_OBSERVATION, COMPARE, LIST_LEGAL, NOTE_TERMS = range(10)
+# The game's routines. A game of hand-written kernels has at most the first three.
+INITIAL, STEP, WEIGH, READ_RESULT, STEP_QUEUE, KEEP_STATE, KEEP_OBSERVATION, COMPARE, LIST_LEGAL = range(9)
+TELL_FAILURE = LIST_LEGAL + 1  # Only a jitted game has it.
 # With turns, a state is followed by the steps made, then whether each agent acts, then its latest action.
 # These are the places after a state of one word.
 CLOCK, FIRST_TURN_WORD = 1, 2
@@ -228,8 +229,6 @@ def weigh(world: World, lane: int) -> float:
     elif world.kind == PACKED:
         inputs = world.states[lane], world.actions[lane], world.numbers[lane], world.observations[lane, world.agent]
         call_kernel(world.routines[WEIGH], (*inputs, world.result))
-        if world.routines[NOTE_TERMS].code:
-            call_python(world.routines[NOTE_TERMS].code, (lane,))
     else:
         call_python(world.routines[WEIGH].code, (lane,))
     return float(world.result[0])
@@ -246,6 +245,16 @@ def is_near(world: World, lane: int, real: Array, is_rough: bool) -> bool:
         call_kernel(world.routines[COMPARE], (seen, real, as_int(is_rough), world.result))
     else:
         call_python(world.routines[COMPARE].code, (lane, as_int(real[0])))
+    return bool(world.result[0])
+
+
+@helper
+def has_failed(world: World, lane: int, python_code: int) -> bool:
+    """Whether the planning agent has failed in the lane's state. Unless the game is jitted, that callback tells."""
+    if world.kind == PACKED:
+        call_kernel(world.routines[TELL_FAILURE], (world.states[lane], world.result))
+    else:
+        call_python(python_code, (lane,))
     return bool(world.result[0])
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from coplayer.native.translator import registry
-from coplayer.native.translator.emitter import Ended, code
+from coplayer.native.translator.emitter import FAULTS, Ended, code
 from coplayer.native.translator.flow import Frame, calls, checkpoint, follow, for_each_option, within
 from coplayer.native.translator.folding import can_fold, folded, module_of
 from coplayer.native.translator.lists import Retry
@@ -73,7 +73,7 @@ def call(function: Any, /, *arguments: Any, **named: Any) -> Any:
         return call(function.__wrapped__, *arguments, **named)
     if isinstance(function, Hashable):
         if function in registry.primitives:
-            return function(*_checked(function, arguments, named), **named)  # type: ignore[operator]
+            return _primitive_result(function, arguments, named)
         if "out" not in named and can_fold(function, [*arguments, *named.values()]):
             return folded(function, arguments, named)
         if function in registry.replacements:
@@ -111,10 +111,13 @@ def closure_of(function: types.FunctionType, run: Callable[[Definition], Any]) -
     return Closure(source.node, frame, False, defaults, run)
 
 
-def _checked(function: Any, arguments: tuple[Any, ...], named: dict[str, Any]) -> tuple[Any, ...]:
+def _primitive_result(function: Any, arguments: tuple[Any, ...], named: dict[str, Any]) -> Any:
     if named or len(arguments) != function.__code__.co_argcount:
         _bound(inspect.signature(function), arguments, named)
-    return arguments
+    try:
+        return function(*arguments, **named)
+    except FAULTS as error:
+        code.refuse_for(error)
 
 
 def _bound(signature: inspect.Signature, arguments: tuple[Any, ...], named: dict[str, Any]) -> inspect.BoundArguments:
@@ -138,7 +141,7 @@ def _constructed(kind: Any, arguments: tuple[Any, ...], named: dict[str, Any]) -
         bound.apply_defaults()
         return tuple.__new__(kind, bound.args)
     if dataclasses.is_dataclass(kind) and not hasattr(kind, "__post_init__"):
-        given = _bound(inspect.signature(kind), arguments, named).arguments
+        given = _bound(inspect.signature(kind), arguments, named).arguments  # type: ignore[arg-type]
         parts = [given[each.name] if each.name in given else _default(each) for each in dataclasses.fields(kind)]
         return with_parts(object.__new__(kind), parts)  # type: ignore[arg-type]
     if issubclass(kind, enum.Enum) and len(arguments) == 1:
@@ -178,7 +181,7 @@ def _variables(closure: Closure, arguments: tuple[Any, ...], named: dict[str, An
     if not (named or given.posonlyargs or given.vararg or given.kwarg) and len(arguments) == len(given.args):
         return closure.defaults | {each.arg: value for each, value in zip(given.args, arguments, strict=True)}
     bound = _bound(_signature(given, tuple(closure.defaults)), arguments, named)
-    empty = {each.arg: value for each, value in ((given.vararg, ()), (given.kwarg, {})) if each}
+    empty: dict[str, Any] = {each.arg: value for each, value in ((given.vararg, ()), (given.kwarg, {})) if each}
     return empty | closure.defaults | dict(bound.arguments)
 
 

@@ -3,7 +3,7 @@
 import itertools
 import operator
 import types
-from collections.abc import Iterator, KeysView, MappingView
+from collections.abc import ItemsView, Iterator, ValuesView
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,19 @@ _PURE_MODULES = {"_bisect", "_operator", "itertools", "math", "numpy", "statisti
 _PURE_BUILTINS = {abs, all, any, bin, bool, callable, chr, dict, divmod, enumerate, float, format, frozenset, hasattr}
 _PURE_BUILTINS |= {int, isinstance, issubclass, len, list, max, min, ord, pow, range, repr, reversed, round, set, slice}
 _PURE_BUILTINS |= {sorted, str, sum, tuple, type, zip}
-_CHANGING_METHODS = {"add", "append", "clear", "discard", "extend", "fill", "insert", "partition", "pop", "popitem"}
+_CHANGING_METHODS = {
+    "add",
+    "append",
+    "at",
+    "clear",
+    "discard",
+    "extend",
+    "fill",
+    "insert",
+    "partition",
+    "pop",
+    "popitem",
+}
 _CHANGING_METHODS |= {"put", "remove", "resize", "reverse", "setdefault", "sort", "tofile", "update"}
 _NEVER = {operator.setitem, np.copyto, np.empty, np.empty_like, np.fill_diagonal, np.put, np.save, np.savetxt, np.zeros}
 _NEVER |= {np.load, np.loadtxt}
@@ -46,7 +58,7 @@ def folded(function: Any, arguments: tuple[Any, ...], named: dict[str, Any]) -> 
     try:
         with np.errstate(all="ignore"):
             result = function(*arguments, **named)
-            if isinstance(result, Iterator | MappingView) and not isinstance(result, KeysView):
+            if isinstance(result, Iterator | ItemsView | ValuesView):
                 result = tuple(itertools.islice(result, _MOST_ITEMS))
     except (ArithmeticError, LookupError, ValueError) as error:  # The path that comes here may never be taken.
         code.fail(next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins"), str(error))

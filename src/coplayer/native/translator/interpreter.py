@@ -71,7 +71,7 @@ _UNCOMPILED = {
     ast.Nonlocal: "`nonlocal` has no compiled form. Return the new value",
     ast.Yield: "`yield` has no compiled form. Return a list",
     ast.YieldFrom: "`yield from` has no compiled form. Return a list",
-    ast.Delete: "`del` has no compiled form. Use pop",
+    ast.Set: "a set can hold only constants in compiled code. Use a tuple, or an array of bools",
     ast.SetComp: "a set cannot be built in compiled code. Use a list, or an array of bools",
     ast.DictComp: "a dict cannot be built in compiled code. Use a list or an array, or build it in __init__",
 }
@@ -191,6 +191,13 @@ def _return(node: ast.Return) -> None:
     value = node.value and _value(node.value)
     _note_place(node)
     flow.leave(calls.frame.returns, value)
+
+
+@_execute.register
+def _delete(node: ast.Delete) -> None:
+    for target in node.targets:
+        if isinstance(target, ast.Subscript):
+            _at(target, list.pop, present(_value(target.value)), _value(target.slice))
 
 
 @_execute.register
@@ -486,7 +493,10 @@ def _list(node: ast.List) -> Any:
 
 @_value.register
 def _set(node: ast.Set) -> Any:
-    return _at(node, frozenset, tuple(_values(node.elts)))
+    items = tuple(_values(node.elts))
+    if not is_constant(items):
+        _refuse_node(node)
+    return frozenset(items)
 
 
 @_value.register
@@ -538,7 +548,9 @@ def _comparison(node: ast.Compare) -> Any:
     operands = [_value(node.left)]
 
     def compare(index: int) -> Any:
-        operands[index + 1 :] = [_value(node.comparators[index])]
+        other = node.comparators[index]
+        is_searched = isinstance(other, ast.Set) and isinstance(node.ops[index], ast.In | ast.NotIn)
+        operands[index + 1 :] = [tuple(_values(other.elts)) if is_searched else _value(other)]  # type: ignore[attr-defined]
         kind, (left, right) = type(node.ops[index]), operands[index:]
         if kind in (ast.In, ast.NotIn):
             result = _at(node, operator.contains, right, left)
@@ -607,7 +619,7 @@ def _call(node: ast.Call) -> Any:
         return Parent(_lookup("__class__"), _lookup(calls.frame.source.node.args.args[0].arg))
     if node.args and isinstance(node.args[0], ast.GeneratorExp) and any(function is f for f in (any, all, sum, next)):
         rest = _values([*node.args[1:], *(each.value for each in node.keywords)])
-        rest = rest or {sum: [0], next: [Blank.UNSET]}.get(function, [])
+        rest = rest or ([0] if function is sum else [Blank.UNSET] if function is next else [])
         first = _value(node.args[0].generators[0].iter)
         return _at(node, _nested(comprehensions.as_function(node.args[0], function.__name__)), first, *rest)
     arguments = _values(node.args)

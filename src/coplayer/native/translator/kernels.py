@@ -11,12 +11,13 @@ import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
 from coplayer.native.translator import arrays
-from coplayer.native.translator.emitter import Ended, Place, code
+from coplayer.native.translator.emitter import FAULTS, Ended, Place, code
 from coplayer.native.translator.flow import calls
-from coplayer.native.translator.library import numerics  # noqa: F401  (it fills the registry)
+from coplayer.native.translator.library import composites, matrices, numerics  # noqa: F401  (they fill the registry)
 from coplayer.native.translator.lists import Retry
 from coplayer.native.translator.machine import FUNCTION, address_of_text
 from coplayer.native.translator.reads import Reads
+from coplayer.native.translator.sources import file_of
 from coplayer.native.translator.values import integer
 
 Parameter = tuple[Any, int] | None
@@ -52,12 +53,16 @@ def translated(body: Callable[..., None], parameters: Sequence[Parameter], reads
                 return Kernel(code.module(FUNCTION, declared))
             except Retry:
                 code.rewind(mark)
+            except FAULTS as error:
+                code.refuse_for(error)
         code.refuse("a list or a result takes ever new forms. Give it one form")
 
 
 def _place_of(function: Any) -> Place:
-    compiled = getattr(inspect.unwrap(function), "__code__", None)
-    return Place(compiled.co_filename, compiled.co_firstlineno, "") if compiled else Place(repr(function), 0, "")
+    function = inspect.unwrap(function)
+    if not hasattr(function, "__code__"):
+        return Place(repr(function), 0, "")
+    return Place(file_of(function), function.__code__.co_firstlineno, "")
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ from coplayer.native.translator.calling import Method, Parent, call
 from coplayer.native.translator.emitter import code
 from coplayer.native.translator.flow import calls, for_each_option
 from coplayer.native.translator.interpreter import iterable, unpacked
+from coplayer.native.translator.library.draws import Draws
 from coplayer.native.translator.merging import item_at, known_length, length_of
 from coplayer.native.translator.registry import primitive, replaces, takes_options
 from coplayer.native.translator.values import (
@@ -245,11 +246,16 @@ def _attribute(owner: Any, name: str, *default: Any) -> Any:
     if isinstance(owner, Tensor | Number):
         return _array_attribute(owner, name)
     kind = class_of(owner)
+    if kind is list and name == "popleft":  # A deque is compiled as a list.
+        return functools.partial(list.pop, owner, 0)
     if isinstance(owner, tuple) and name in ("_replace", "_asdict"):
         return Method(replaced if name == "_replace" else _as_dict, owner)
     if isinstance(getattr(kind, name, None), types.MethodDescriptorType) and "random" not in kind.__module__:
         return Method(getattr(kind, name), owner)
     if not is_constant(owner):
+        if kind is Draws and not hasattr(kind, name):
+            methods = "random, integers, normal, uniform, choice, permutation or shuffle"
+            code.refuse(f"rng.{name} has no compiled form. Build it from {methods}")
         is_field = name in getattr(owner, "_fields", ()) or name in getattr(owner, "__dataclass_fields__", ())
         return getattr(owner, name) if is_field else _member(owner, kind, name)
     if default and not hasattr(owner, name):
@@ -275,6 +281,8 @@ def _array_attribute(owner: Any, name: str) -> Any:
     shape = getattr(owner, "shape", ())
     if name == "T":
         return call(np.transpose, owner)
+    if name == "flat":
+        return call(np.ravel, owner)
     if name == "size":
         return arrays.size_of(shape)
     known = {"shape": shape, "ndim": len(shape), "dtype": owner.dtype, "value": owner}  # An IntEnum has a value.
@@ -312,6 +320,7 @@ def _get(owner: Any, key: Any) -> Any:
         return arrays.get(arrays.lifted(owner), _key(key), is_checked=is_checked)
     if isinstance(owner, dict):
         return _looked_up(owner, key) if is_constant(key) else call(_value_for, owner, key)
+    owner = tuple(owner) if isinstance(owner, str) and not isinstance(key, slice) else owner
     if not (is_sequence(owner) or isinstance(owner, np.ndarray)):
         code.refuse(f"{described(owner)} cannot be indexed in compiled code. Use an array, a list or a tuple")
     if not isinstance(key, slice):
@@ -381,7 +390,7 @@ def _key_table(keys: Any, key: Any) -> tuple[Any, Any] | None:
     numbers = np.array(rows, np.int64)
     lows = numbers.min(axis=0)
     shape = (numbers.max(axis=0) - lows + 1).tolist()
-    if math.prod(shape) > _MOST_TABLE_CELLS:
+    if math.prod(map(int, shape)) > _MOST_TABLE_CELLS:
         return None
     table = np.full(shape, -1, np.int32)
     table[tuple((numbers - lows)[::-1].T)] = np.arange(len(rows))[::-1]

@@ -4,7 +4,6 @@ import bisect
 import copy
 import dataclasses
 import functools
-import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -213,7 +212,6 @@ def _tuple(items: Any) -> Any:
 replaces(dict)(primitive(lambda **parts: parts))
 replaces(map)(lambda function, *items: [function(*each) for each in zip(*items, strict=False)])
 replaces(filter)(lambda test, items: [each for each in items if (each if test is None else test(each))])
-replaces(itertools.product)(lambda first, second: [(left, right) for left in first for right in second])
 replaces(any)(lambda items: any(each for each in items))
 replaces(all)(lambda items: all(each for each in items))
 replaces(sum)(lambda items, start=0: sum((each for each in items), start))
@@ -274,7 +272,11 @@ def _indexable(items: Any) -> Any:
     return call(list, sequence) if isinstance(sequence, Lazy) else sequence
 
 
-_is_missing = primitive(lambda value: value is Blank.NOTHING)
+@primitive
+def _is_missing(value: Any) -> bool:
+    return value is Blank.NOTHING
+
+
 replaces(min)(lambda *given, key=None, default=Blank.NOTHING: _best(operator.lt, given, key, default))
 replaces(max)(lambda *given, key=None, default=Blank.NOTHING: _best(operator.gt, given, key, default))
 
