@@ -81,9 +81,9 @@ def final_choice(
     bounds = _lower_bounds(strategy, allowed, statistics, outlook, uncertainty)
     best, highest = max(allowed, key=lambda action: statistics[action].preference), -math.inf
     rounding = ROUNDING * uncertainty.noise
-    for action, bound in bounds.items():
-        if bound > highest + rounding:
-            best, highest = action, bound
+    for action in sorted(bounds, key=lambda action: -statistics[action].preference):  # The policy settles a tie.
+        if bounds[action] > highest + rounding:
+            best, highest = action, bounds[action]
     if outlook.advantages is not None:  # Its bounds rest on more than the values.
         return best
     # Of two equal values, the one that is paid at once does not rest on the luck of rollouts.

@@ -12,7 +12,7 @@ import numpy as np
 from coplayer.model import interface
 from coplayer.model.histories import NONE
 from coplayer.model.interface import Model, legal_actions, must_wait, own_outputs
-from coplayer.model.world import latest_action
+from coplayer.model.world import has_failed, latest_action
 from coplayer.native.calls import call_python
 from coplayer.native.compiler import Array, as_int, helper, kernel, rarely, shared_helper, view_helper
 from coplayer.native.references import by_reference
@@ -288,8 +288,7 @@ def _simulate(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes,
             return False
 
         if rarely(lanes.failure_code != 0) and lane.failed_at == NEVER_FAILED:
-            call_python(lanes.failure_code, (index,))
-            lane.failed_at = lane.steps if world.result[0] else NEVER_FAILED
+            lane.failed_at = lane.steps if has_failed(world, index, lanes.failure_code) else NEVER_FAILED
         was_in_tree, reward, before = lane.phase == IN_TREE, world.lanes[index].reward, lane.potential
         lane.steps += 1
         is_over = world.done[index, world.agent] or lane.steps == rules.horizon

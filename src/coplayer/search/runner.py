@@ -8,6 +8,7 @@ import numpy as np
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.game_calls import checked_failure
 from coplayer.contracts.inspection.game_traits import tells_failures
+from coplayer.contracts.jit.mark import is_jitted
 from coplayer.contracts.settings import Settings, Sizes
 from coplayer.contracts.strategy import HEURISTIC, Strategy
 from coplayer.model.interface import new_particles
@@ -37,7 +38,8 @@ _MOST_WIDENING_BYTES = 2e9  # A system may refuse a huge array, even if it is ne
 
 def calls_python(game: Game, selection: Any, leaf_value: Any) -> bool:
     """Whether a search with this selection rule and this leaf value calls Python, even if its model does not."""
-    return tells_failures(game) or is_python_rule(selection) or callable(leaf_value) or leaf_value == HEURISTIC
+    asks_failures = tells_failures(game) and not is_jitted(game)
+    return asks_failures or is_python_rule(selection) or callable(leaf_value) or leaf_value == HEURISTIC
 
 
 class Runner:
