@@ -124,7 +124,7 @@ def print_speeds(options: argparse.Namespace) -> None:
     starts, simulations = 1 if options.quick else 8, 2000
     game, driving = TASKS["driving"].load(options.populations)
     cases = {
-        "batches": ("predator_prey_4", TASKS["predator_prey_4"].load(options.populations)[1], {}),
+        "batches": ("predator_prey_2", TASKS["predator_prey_2"].load(options.populations)[1], {}),
         "most_search_policies": ("driving_20_types", ALL_TASKS["driving_20_types"].load(options.populations)[1], {}),
         "panel_size": (
             f"driving, {_MANY_NETWORKS} types",
