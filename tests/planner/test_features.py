@@ -286,11 +286,16 @@ def memory_limit(kind):
 
 
 def pondering(kind):
+    """Continuous actions share about five scenarios, whose mean has a deviation of 0.4. So it takes six seeds."""
     planner = kind.planner()
-    planner.ponder(kind.action, seconds=1e6)
-    planner.update(kind.action, kind.sight_of(1))
-    decision = planner.plan()
-    assert np.average(decision.values, weights=decision.visits) == pytest.approx(3 / 2, abs=0.5)
+    values = []
+    for seed in range(6):
+        planner.reset(kind.first, seed=seed)
+        planner.ponder(kind.action, seconds=1e6)
+        planner.update(kind.action, kind.sight_of(1))
+        decision = planner.plan()
+        values.append(np.average(decision.values, weights=decision.visits))
+    assert np.mean(values) == pytest.approx(3 / 2, abs=0.5)
 
 
 def saving(kind):
