@@ -44,8 +44,12 @@ class Tricks(cp.Game):
         return self._dealt(deck[:HAND], deck[HAND : 2 * HAND])
 
     def initial_given(self, agent, observation, rng):
-        others = rng.permutation(np.flatnonzero(~observation.hand))[:HAND]
-        return self._dealt(np.flatnonzero(observation.hand), others)  # Only the first player sees the start.
+        own = np.flatnonzero(observation.hand)
+        others = rng.permutation(np.flatnonzero(~observation.hand & (np.arange(CARDS) != observation.led)))[:HAND]
+        if agent == 0:
+            return self._dealt(own, others)
+        others[0] = observation.led  # The second player has seen the first one lead.
+        return self._dealt(others, own)
 
     def agents_to_act(self, table):
         return [table.mover]

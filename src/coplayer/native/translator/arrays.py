@@ -180,7 +180,7 @@ def bounds(part: slice, length: Size) -> tuple[Size, Size, int]:
     step = 1 if part.step is None else as_size(part.step)
     if not isinstance(step, int) or step == 0:
         code.refuse("the step of a slice must be a constant other than 0. Use a loop over a range")
-    ends = [None if end is None else as_size(end) for end in (part.start, part.stop)]
+    ends: list[Any] = [None if end is None else as_size(end) for end in (part.start, part.stop)]
     if isinstance(length, int) and not any(isinstance(end, Number) for end in ends):
         indices = range(length)[slice(ends[0], ends[1], step)]
         return indices.start, len(indices), step

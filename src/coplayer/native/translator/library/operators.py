@@ -385,7 +385,7 @@ def _key_table(keys: Any, key: Any) -> tuple[Any, Any] | None:
     rows = [each if width else (each,) for each in keys]
     if len(rows) < 4 or not all(isinstance(each, tuple) and len(each) == (width or 1) for each in rows):
         return None
-    if not all(isinstance(part, int | np.integer) and abs(part) < 2**31 for each in rows for part in each):
+    if not all(isinstance(part, int | np.integer) and abs(int(part)) < 2**31 for each in rows for part in each):
         return None
     numbers = np.array(rows, np.int64)
     lows = numbers.min(axis=0)
