@@ -178,9 +178,7 @@ def _jit_advice(game: Game, population: Callable[[], Population], options: Simpl
         return None
     refusal = refusal_of_jit(game, population() if options.population else None, options.seed)
     if not options.as_json:
-        takes = (
-            "cp.jit compiles this game. Add --jit, or call cp.jit on the game and its types, for many more simulations."
-        )
+        takes = "cp.jit compiles this game. Add --jit, or call cp.jit on the game and its types, to plan far faster."
         output.print(printable(f"\nIt runs as plain Python. {refusal}" if refusal else f"\n{takes}"), soft_wrap=True)
     return {"compiles": refusal is None, "refusal": refusal}
 
