@@ -1,6 +1,6 @@
-"""Returns in OpenSpiel's Oh Hell and Hearts beside scripted types, against the best script and ISMCTS on the same deals.
+"""Returns in OpenSpiel's Oh Hell and Hearts beside scripted types, against the best script and ISMCTS.
 
-The player is in seat 0, and all the others share one type. The types take turns to be the true one.
+All play the same deals in seat 0, and all the others share one type. The types take turns to be the true one.
 """
 
 import argparse

@@ -140,8 +140,9 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
     reason = "With few simulations, visits follow the prior more than the values."
     choose(reason, final_choice=names.LOWER_BOUND, caution=_CAUTION)
     choose("The search policy is left only for a gain beyond the noise.", policy_margin=_POLICY_MARGIN)
-    has_own_rule = callable(choices["selection"])
-    if follows_policies and leaf_value == names.ROLLOUT and choices["lookahead"] > 1 and not has_own_rule:
+    # A race has its own rule at the root and one search policy, so it would overrule these settings.
+    is_given = settings.selection or settings.meta_policy != "softmax" or settings.chosen_temperature != names.AUTO
+    if follows_policies and leaf_value == names.ROLLOUT and choices["lookahead"] > 1 and not is_given:
         reason = "With chance the tree stays shallow, and paired rollouts tell the actions apart soonest."
         choose(reason, races=True, policy_margin=_PAIRED_MARGIN)
 
