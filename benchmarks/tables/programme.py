@@ -17,6 +17,7 @@ ALONE = {
     "batches": Job("speed.batches --episodes 6", "--episodes 1"),
     "peer": Job("returns.peer --episodes 8", "--episodes 2"),
     "twins": Job("speed.twins"),
+    "jit": Job("speed.jit", "--only tag tricks --steps 5"),
     "networks": Job("speed.network_steps POPULATIONS", "--quick"),
     "scale": Job("speed.scale POPULATIONS", "--quick"),
     "profile": Job("speed.time_in_kernels POPULATIONS --tasks pursuer predator_prey_4", "--quick"),
