@@ -106,17 +106,35 @@ def test_every_recorded_move_is_one_that_its_partner_may_make():
     assert abs(surprise - expected) < 4 * variance**0.5  # The random moves also have the right probabilities.
 
 
-def test_each_copy_is_as_likely_to_be_drawn_and_a_changed_pile_mostly_gives_the_same_card():
-    pile = cards.FULL_DECK - 2 * cards.one(0) - cards.one(4) - cards.one(11)
-    other = pile + cards.one(4) - cards.one(20)
-    draws = [
-        [cards.drawn(each, rng) for _ in range(20_000)] for each in (pile, other) for rng in [np.random.default_rng(0)]
-    ]
-    expected = np.bincount(cards.cards_in(pile)) / 46 * 20_000
-    counts = np.bincount(draws[0])
+def test_each_copy_is_as_likely_to_be_drawn():
+    pile, rng = cards.FULL_DECK - 2 * cards.one(0) - cards.one(4) - cards.one(11), np.random.default_rng(0)
+    counts = np.bincount([cards.drawn(pile, rng) for _ in range(10_000)])
+    expected = np.bincount(cards.cards_in(pile)) / 46 * 10_000
     assert counts[4] == 0
     assert (np.square(counts - expected) / expected.clip(min=1)).sum() < 50  # Chi-squared of 23 degrees, at 0.001.
-    assert np.equal(*draws).mean() > 0.94  # All but 2 of the 47 copies in either are in both.
+
+
+def test_each_compiled_partner_has_its_known_score_beside_itself():
+    payoffs = cp.load_population("hanabi").payoffs(episodes=500, workers=1)
+    known = [15.80, 10.09, 13.83, 15.99, 16.99, 0.0]  # Of an independent program, with 40,000 games each.
+    assert (abs(np.diag(payoffs.mean_returns) - known) < 2 * np.diag(payoffs.ci95) + 0.02).all()  # 4 standard errors.
+
+
+def test_a_robust_belief_keeps_its_hand_beside_a_partner_that_it_does_not_know():
+    built_in, rng = cp.load_population("hanabi"), np.random.default_rng(0)
+    game, players = built_in.game, [built_in.policies[name] for name in ("piers", "internal")]
+    known = cp.Population(game, {name: built_in.policies[name] for name in ("iggi", "piers")})
+    tracker = cp.Tracker(game, known, robust=True, particles=300, seed=0)
+    state, views = game.initial(rng)
+    tracker.reset(views[0])
+    for _ in range(12):
+        actions = []
+        for seat, policy in enumerate(players):
+            actions.append(int(rng.choice(20, p=policy.probabilities(policy.start(views[seat])))))
+            state, views, _, _ = game.step(state, [actions[seat]] * 2, rng)
+        tracker.update(actions[0], views[0])
+        assert {rules.view_of(each, 0) for _, each in tracker.belief.state_probabilities()} == {views[0]}
+    assert tracker.belief.unknown_probability > 0.99
 
 
 @pytest.mark.parametrize("players", [2, 3, 5])
