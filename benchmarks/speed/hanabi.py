@@ -3,6 +3,7 @@
 import argparse
 import time
 
+import numba
 import numpy as np
 import pyspiel
 
@@ -10,7 +11,7 @@ import coplayer as cp
 from benchmarks.harness.printing import print_heading, print_row, shown
 from coplayer.model.simulator import Options, Simulator
 from coplayer.model.world import World, draw_initial, has_turn, refresh_legal, step_game
-from coplayer.native.compiler import Array, kernel
+from coplayer.native.compiler import Array
 from coplayer.native.random import below
 
 _REAL_GAMES, _COMPILED_STEPS, _ROUNDS = 40, 300_000, 3
@@ -18,7 +19,7 @@ _REAL_GAMES, _COMPILED_STEPS, _ROUNDS = 40, 300_000, 3
 BESIDE_ITSELF = {"iggi": 15.80, "internal": 10.09, "outer": 13.83, "van-den-bergh": 15.99, "piers": 16.99, "flawed": 0}
 
 
-@kernel
+@numba.njit(_nrt=False)  # As the package's kernels are compiled.
 def _play(world: World, choices: Array, count: int) -> None:
     """Make so many steps, each with a random legal one of these actions."""
     for made in range(count):

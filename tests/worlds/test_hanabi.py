@@ -124,7 +124,7 @@ def test_a_robust_belief_keeps_its_hand_beside_a_partner_that_it_does_not_know()
     built_in, rng = cp.load_population("hanabi"), np.random.default_rng(0)
     game, players = built_in.game, [built_in.policies[name] for name in ("piers", "internal")]
     known = cp.Population(game, {name: built_in.policies[name] for name in ("iggi", "piers")})
-    tracker = cp.Tracker(game, known, robust=True, particles=300, seed=0)
+    tracker = cp.Tracker(game, known, robust=True, simulations=300, seed=0)
     state, views = game.initial(rng)
     tracker.reset(views[0])
     for _ in range(12):
