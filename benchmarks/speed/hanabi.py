@@ -20,25 +20,28 @@ BESIDE_ITSELF = {"iggi": 15.80, "internal": 10.09, "outer": 13.83, "van-den-berg
 
 
 @numba.njit(_nrt=False)  # As the package's kernels are compiled.
-def _play(world: World, choices: Array, count: int) -> None:
-    """Make so many steps, each with a random legal one of these actions."""
-    for made in range(count):
+def _play(world: World, actions: Array, choices: Array, stream: Array) -> None:
+    """Play the same decks with these actions. Given `choices`, it first draws each from the legal ones of those."""
+    world.stream[0] = 0
+    for made in range(len(actions)):
         if made == 0 or world.done[0, 0]:
             draw_initial(world, 0, world.stream)
         for agent in range(world.done.shape[1]):
-            if has_turn(world, 0, agent):
+            if len(choices) and has_turn(world, 0, agent):
                 refresh_legal(world, 0, agent)
-                world.actions[0, agent] = choices[below(world.stream, len(choices))]
-                while not world.legal[0, agent, world.actions[0, agent]]:
-                    world.actions[0, agent] = choices[below(world.stream, len(choices))]
+                actions[made] = choices[below(stream, len(choices))]
+                while not world.legal[0, agent, actions[made]]:
+                    actions[made] = choices[below(stream, len(choices))]
+            world.actions[0, agent] = actions[made]
         step_game(world, 0, world.stream)
 
 
 def compiled_seconds(simulator: Simulator, choices: Array) -> float:
-    """With every player's observation. The deal and the choice of a legal action count too."""
-    _play(simulator.world, choices, 1)
+    """With every player's observation, and the draws of the cards. The moves are chosen beforehand."""
+    actions, stream = np.zeros(_COMPILED_STEPS, np.int64), np.ones(1, np.uint64)
+    _play(simulator.world, actions, choices, stream)
     started = time.process_time()
-    _play(simulator.world, choices, _COMPILED_STEPS)
+    _play(simulator.world, actions, choices[:0], stream)
     return (time.process_time() - started) / _COMPILED_STEPS
 
 

@@ -88,7 +88,7 @@ class Explainer:
         return self._backlog and (self._backlog.search.before, self._backlog.evidence)
 
     def is_irreplaceable(self, stage: Stage) -> bool:
-        """Whether it is a sample of hidden facts that only its moves can keep up, and action noise can explain anything.
+        """Whether it is a sample of hidden facts that only moves can keep up, and noise can explain any action.
 
         A track without traces would soon be lost there, so this one must not give up.
         """

@@ -1,11 +1,10 @@
 """The six partners. Each takes the first of its rules that applies, and if none does, any legal action."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from coplayer.native.compiler import Array
 from coplayer.worlds.hanabi.actions import ACTION_BITS, legal_bits
 from coplayer.worlds.hanabi.conventions import (
     discard_known,
@@ -112,7 +111,7 @@ class Partner(Scripted):
     def advance(self, memory: Choice, action: int, observation: View) -> Choice:
         return self.start(observation)
 
-    def probabilities(self, memory: Choice) -> Array:
+    def probabilities(self, memory: Choice) -> Sequence[float]:
         options, legal = memory
         weights = np.zeros(self.action_count)
         total = 0
@@ -125,4 +124,4 @@ class Partner(Scripted):
             total += legal >> action & 1
         if total > 1:
             weights /= total
-        return weights
+        return weights  # type: ignore[return-value]
