@@ -23,14 +23,14 @@ CHANCE_SCALE = 2.0**62
 
 def index_by_weight(weights: Any, position: float) -> int:
     """The index whose weight covers a position from 0 to their sum."""
-    chosen = 0
     for index in range(len(weights)):
-        if weights[index] > 0:
-            chosen = index
-            position -= weights[index]
-            if position < 0:
-                break
-    return chosen
+        position -= weights[index]
+        if position < 0:
+            return index
+    last = len(weights) - 1  # Rounding has left a little over.
+    while last > 0 and not weights[last] > 0:
+        last -= 1
+    return last
 
 
 def outcome(stream: Array, weights: Any, total: float) -> int:

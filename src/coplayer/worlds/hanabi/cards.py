@@ -37,6 +37,7 @@ _REDS = sum(1 << 2 * card for card in range(RANK_COUNT))
 # The set of the cards that have one of some colours, or ranks, by the five bits of those.
 _OF_COLOURS = np.array([sum(_REDS << 2 * RANK_COUNT * n for n in range(5) if bits >> n & 1) for bits in range(32)])
 _OF_RANKS = np.array([sum(_ONES << 2 * n for n in range(5) if bits >> n & 1) for bits in range(32)])
+_TOUCHING = np.array([1 << card // RANK_COUNT | 1 << COLOUR_COUNT + card % RANK_COUNT for card in range(32)])
 
 
 def one(card: int) -> int:
@@ -109,7 +110,7 @@ def rank_hint(card: int) -> int:
 
 def touching_hints(card: int) -> int:
     """The bits of the two hints that touch a card."""
-    return 1 << colour_hint(card) | 1 << rank_hint(card)
+    return int(_TOUCHING[card])
 
 
 def possible_hints(hand: int, clues: int) -> int:
@@ -144,7 +145,10 @@ def drawn(pile: int, rng: np.random.Generator) -> int:
     if pile == 0:
         raise InputError("No card is left to draw. The state or the observation is not one of Hanabi.")
     share = 1 / size(pile)
-    return int(rng.choice(CARD_COUNT, p=[copies(pile, card) * share for card in range(CARD_COUNT)]))
+    chances = np.empty(CARD_COUNT)
+    for card in range(CARD_COUNT):
+        chances[card] = copies(pile, card) * share
+    return int(rng.choice(CARD_COUNT, p=chances))
 
 
 def card_name(card: int) -> str:
