@@ -20,6 +20,7 @@ from coplayer.native.compiler import Array
 
 # The traces begin anew after so many steps, which a move would have to play again, or so many cells of 8 bytes.
 _LONGEST_TRACE, _MOST_CELLS = 200, 4_000_000
+_NOISE_PER_SURPRISE, _MOST_NOISE = 2.0, 0.6  # About as many random actions again are explained away by hidden facts.
 _ENDING_SHARE = 0.5  # Of the time that is left, for trying whether the episode has ended.
 
 
@@ -154,6 +155,10 @@ class Track:
         """Take in one step. Returns False, with nothing changed, if the action was not legal."""
         before = self.stage
         assert before is not None
+        if self._may_give_up and self.surprises and self.is_irreplaceable:
+            # Otherwise a stranger's every move would be read as telling as much as a known type's.
+            rate = _NOISE_PER_SURPRISE * self.surprises / (self.step_count + 1)
+            before = before._replace(noise=max(before.noise, min(rate, _MOST_NOISE)))
         evidence = evidence._replace(is_rough=self.is_rough, noise=before.noise)
         outcome = self._explainer.step(before, evidence, self._explainer.begin(before, evidence, started))
         if not (is_legal or outcome.action_may_be_legal or self.surprises):  # After a surprise, it may be wrong itself.
