@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from coplayer.adapters.catalogue import make, to_pettingzoo
     from coplayer.adapters.foraging import ForagingAgent
     from coplayer.adapters.gymnasium import from_gymnasium
+    from coplayer.adapters.jax.game import from_jax
+    from coplayer.adapters.jax.policy import JaxPolicy
     from coplayer.adapters.openspiel.bot import openspiel_bot
     from coplayer.adapters.openspiel.game import from_openspiel
     from coplayer.adapters.overcooked import overcooked_agent
@@ -77,6 +79,7 @@ __all__ = [
     "ForagingAgent",
     "Game",
     "InputError",
+    "JaxPolicy",
     "Network",
     "OnnxPolicy",
     "Payoffs",
@@ -96,6 +99,7 @@ __all__ = [
     "check_policy",
     "evaluate",
     "from_gymnasium",
+    "from_jax",
     "from_openspiel",
     "from_pettingzoo",
     "imitate",
@@ -126,6 +130,7 @@ _MODULES = {
     "Experiment": "evaluation.studies.running",
     "ForagingAgent": "adapters.foraging",
     "Game": "contracts.game",
+    "JaxPolicy": "adapters.jax.policy",
     "MISSING": "belief.reports",
     "Network": "model.networks.network",
     "OnnxPolicy": "model.networks.onnx_policy",
@@ -143,6 +148,7 @@ _MODULES = {
     "check_policy": "evaluation.conformance",
     "evaluate": "evaluation.summary",
     "from_gymnasium": "adapters.gymnasium",
+    "from_jax": "adapters.jax.game",
     "from_openspiel": "adapters.openspiel.game",
     "from_pettingzoo": "adapters.pettingzoo_import",
     "imitate": "training.api",

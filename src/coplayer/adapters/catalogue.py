@@ -1,11 +1,13 @@
 """Games from every source, and games for other libraries."""
 
+import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from coplayer.adapters import gymnasium, posggym
+from coplayer.adapters.jax import game as jax
 from coplayer.adapters.model_files.reader import MODEL_FILE, read_model
 from coplayer.adapters.openspiel import game as openspiel
 from coplayer.contracts.game import Game
@@ -17,13 +19,15 @@ LIBRARIES: dict[str, Any] = {
     gymnasium.PREFIX: gymnasium.make_gymnasium,
     openspiel.PREFIX: openspiel.from_openspiel,
     posggym.PREFIX: posggym.PosggymGame,
+    **{f"{library}:": functools.partial(jax.make_jax, library) for library in jax.LIBRARIES},
 }
 """What makes a library's games, by the prefix of their names."""
 
 
 def make(name: str | os.PathLike[str], /, **settings: Any) -> Any:
-    """Make a built-in game, or one from a model file, gymnasium:ID, openspiel:NAME(PARAMETERS) or posggym:ID.
+    """Make a built-in game, or one from a model file or from another library.
 
+    A library's is gymnasium:ID, openspiel:NAME(PARAMETERS), posggym:ID, jaxmarl:ID, jumanji:ID, pgx:ID or gymnax:ID.
     Built in are driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, rock-paper-scissors, foraging
     and overcooked-KITCHEN. docs/games.md lists their settings, such as `map` and `agent_count`. All games take
     `max_steps`. Files and libraries' games take `discount`, and a library's own settings.
@@ -43,7 +47,8 @@ def make(name: str | os.PathLike[str], /, **settings: Any) -> Any:
     try:
         one_of("game", source, GAMES)
     except InputError as error:
-        others = "a .pomdp or .dpomdp file, gymnasium:ID, openspiel:NAME, posggym:ID or file.py:name"
+        libraries = ", ".join(f"{prefix}{'NAME' if prefix == openspiel.PREFIX else 'ID'}" for prefix in LIBRARIES)
+        others = f"a .pomdp or .dpomdp file, {libraries} or file.py:name"
         raise InputError(f"{error} Or give {others}.") from None
     return built_in_game(source, **settings)
 

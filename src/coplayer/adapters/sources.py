@@ -17,6 +17,7 @@ import numba.cloudpickle
 
 from coplayer.adapters.catalogue import LIBRARIES, make
 from coplayer.adapters.gymnasium import from_gymnasium
+from coplayer.adapters.jax import game as jax
 from coplayer.adapters.openspiel.game import from_openspiel
 from coplayer.adapters.pettingzoo_import import from_pettingzoo
 from coplayer.contracts.game import Game
@@ -51,9 +52,12 @@ def find_game(source: str, map_file: Path | None, agent_count: int | None, max_s
 
 def _adapted(found: Any) -> Any:
     """Another library's environment as a game, and anything else as it is."""
-    libraries = {kind.__module__.partition(".")[0] for kind in type(found).__mro__}
+    env = found[0] if type(found) is tuple and found else found  # gymnax makes a pair.
+    libraries = {kind.__module__.partition(".")[0] for kind in type(env).__mro__}
     if isinstance(found, Game):
         return found
+    if libraries.intersection(jax.LIBRARIES) and "gymnasium" not in libraries:
+        return jax.from_jax(found)
     if "pettingzoo" in libraries or hasattr(found, "possible_agents"):
         return from_pettingzoo(found)
     if "gymnasium" in libraries:

@@ -1,5 +1,6 @@
 """The callbacks through which compiled code steps a plain Python game, whose states wait here in an intern table."""
 
+import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +10,8 @@ import numpy as np
 from coplayer.contracts.compiled_policy import NO_ACTION
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection import game_calls
-from coplayer.contracts.inspection.game_traits import interval_of_step
+from coplayer.contracts.inspection.game_traits import has_lasting_observations, interval_of_step
+from coplayer.contracts.inspection.shown_states import InState, shows_states
 from coplayer.model import memo
 from coplayer.model.histories import NONE
 from coplayer.model.observations import ObservationCodes
@@ -42,6 +44,8 @@ class PythonGame:
         self._world = world
         self._codes = codes
         self._copies = copies
+        self._are_lasting = has_lasting_observations(game)
+        self._shows_states = shows_states(game)
         self._agents = range(len(game.action_counts))
         self._action_sizes = list(game.action_counts)
         self.batch_rng = np.random.default_rng(0)
@@ -148,7 +152,7 @@ class PythonGame:
             self._game, given, actions, self.batch_rng
         )
         states = states.copy() if isinstance(states, np.ndarray) else states  # The game may refill its array.
-        if world.has_turns or (codes := self._codes.encode_known(observations)) is None:
+        if world.has_turns or self._shows_states or (codes := self._encoded(lanes, observations)) is None:
             for row in zip(lanes, states, observations, rewards.tolist(), done.tolist(), strict=True):
                 self._write(*row)
             return
@@ -158,6 +162,15 @@ class PythonGame:
         world.observations[queue] = codes
         world.rewards[queue] = rewards
         world.done[queue] = done
+
+    def _encoded(self, lanes: list[int], table: Any) -> Array | None:
+        """[row, agent, word] for a batch's observations. None if each must be written by itself."""
+        if not self._are_lasting:
+            return self._codes.encode_known(table)
+        encode, count = self._codes.encode, len(self._agents)  # It knows a lasting one at once, by its `id`.
+        rows = zip(lanes, table, strict=True)
+        codes = [encode(agent, row[agent], lane * count + agent) for lane, row in rows for agent in self._agents]
+        return np.fromiter(itertools.chain.from_iterable(codes), np.int32).reshape(len(lanes), count, -1)
 
     def _write(
         self, lane: int, state: Any, seen: Sequence[Any], rewards: Sequence[float], done: Any, lasts: bool = False
@@ -175,7 +188,9 @@ class PythonGame:
             if self._is_unread[lane, agent]:
                 continue
             spare = NONE if lasts else lane * len(self._agents) + agent
-            for word, value in enumerate(self._codes.encode(agent, seen[agent], spare)):
+            is_shown = self._shows_states and agent != self._world.agent
+            observation = InState(seen[agent], state, agent) if is_shown else seen[agent]
+            for word, value in enumerate(self._codes.encode(agent, observation, spare)):
                 self._observations[lane, agent, word] = value
 
     def _pass_turn(self, lane: int, state: Any) -> list[int]:

@@ -8,8 +8,9 @@ import numpy as np
 from coplayer.contracts.compiled_policy import NO_ACTION
 from coplayer.contracts.continuous_policy import ContinuousPolicy
 from coplayer.contracts.game import Game
-from coplayer.contracts.inspection.game_calls import simulated_observation
+from coplayer.contracts.inspection.game_calls import observation_in, simulated_observation
 from coplayer.contracts.inspection.policy_calls import checked_probabilities, checked_rows, checked_value
+from coplayer.contracts.inspection.shown_states import InState, shows_states
 from coplayer.contracts.policy import Policy
 from coplayer.contracts.wrappers.bot import Bot, FixedAgent, FollowedBot, agent_snapshots, new_agent, next_turn
 from coplayer.contracts.wrappers.function import FunctionPolicy
@@ -45,7 +46,8 @@ class PythonPolicies:
         make_agent: AgentMaker | None,
     ) -> None:
         self._world = world
-        self.decode = codes.decode
+        self._codes = codes
+        self.decode = self._without_state if shows_states(game) else codes.decode
         self._rng = rng
         self._make_agent = make_agent
         self._numbers: Any = world.numbers.data  # Quicker to write to than the array.
@@ -133,15 +135,23 @@ class PythonPolicies:
         )
 
     def _observation(self, node: int, code: list[int]) -> Any:
-        observation = self.decode(code)
+        observation = self._codes.decode(code)
         if not self._carries_states:
             return observation
+        if type(observation) is InState:
+            return observation_in(self._game, *observation)
         return self._simulated(self._game, observation, self._world.agent, self._asking_states(node), self._states)
+
+    def _without_state(self, code: list[int]) -> Any:
+        observation = self._codes.decode(code)
+        return observation.observation if type(observation) is InState else observation
 
     def _asking_states(self, node: int) -> Iterator[Any]:
         """The states of the lanes that have this node in a seat."""
-        for handle, seats in zip(self._world.states[:, 0].tolist(), self._world.seats.tolist(), strict=True):
-            if handle < len(self._states) and (node in seats or len(self._world.lanes) == 1):
+        world = self._world
+        lanes = (world.seats == node).nonzero()[0] if len(world.lanes) > 1 else [0]
+        for handle in world.states[lanes, 0].tolist():
+            if handle < len(self._states):
                 yield self._states[handle]
 
     def _agent_of(self, bot: Any, seat: int, code: int) -> Any:

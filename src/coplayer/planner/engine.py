@@ -19,9 +19,10 @@ from coplayer.contracts.compiled_policy import NO_ACTION
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.game_traits import has_likelihood, is_compiled_continuous_game, is_compiled_game
 from coplayer.contracts.inspection.policy_traits import all_compiled
+from coplayer.contracts.inspection.rollouts import Rollouts, Seating, batched_rollouts
 from coplayer.contracts.policy import Policy
 from coplayer.contracts.settings import Settings
-from coplayer.contracts.strategy import NEVER, Strategy
+from coplayer.contracts.strategy import NEVER, ROLLOUT, VALUE_HEAD, Strategy
 from coplayer.contracts.wrappers.bot import FollowedBot
 from coplayer.contracts.wrappers.stationary import Stationary
 from coplayer.contracts.wrappers.uniform import Uniform
@@ -40,6 +41,7 @@ from coplayer.search.leaf_values.deriving import Derived
 from coplayer.search.leaf_values.evaluator import LeafEvaluator, tables_of
 from coplayer.search.leaf_values.given import TypeNames
 from coplayer.search.leaf_values.preparing import Players, prepared
+from coplayer.search.leaf_values.rollouts import RolloutValues, with_room_for
 from coplayer.search.openings import Opening, first_observations
 from coplayer.search.rules import Rules, rules_of
 from coplayer.search.runner import Runner, calls_python
@@ -74,9 +76,12 @@ class Engine(Updater):
         self.strategy = strategy = choose_strategy(game, settings, findings)
         if strategy.short_horizons != NEVER and has_likelihood(game):
             raise InputError('short_horizons is for games whose observations are matched. Set it to "never".')
+        rollouts = _own_rollouts(blueprint, len(meta_policy), dataclasses.replace(settings, strategy=strategy))
+        if rollouts and settings.strategy is None:
+            self.strategy = strategy = with_room_for(rollouts, strategy)
         settings = dataclasses.replace(settings, strategy=strategy)
         rules = rules_of(strategy, game, own)
-        runners = _runners(blueprint, derived, strategy, rules, settings)
+        runners = _runners(blueprint, derived, strategy, rules, settings, rollouts)
         simulator = runners[0].simulator
         self.has_search_policy = not all(map(_is_uniform, own))
         by_kind = np.column_stack([meta_policy, meta_policy @ prior])[:, blueprint.kinds.bases]
@@ -195,8 +200,21 @@ def _is_uniform(policy: Policy) -> bool:
     return isinstance(policy, Uniform)
 
 
+def _own_rollouts(blueprint: Blueprint, own_count: int, settings: Settings) -> Rollouts | None:
+    """The rollouts that the game makes by itself, if the strategy has a use for them, and it can with these types."""
+    strategy, agent = settings.strategy, blueprint.options.agent
+    if not (strategy and strategy.batches and strategy.leaf_value in (ROLLOUT, VALUE_HEAD)) or settings.robust:
+        return None
+    by_agent = [np.unique(column).tolist() for column in blueprint.type_policies.T]
+    by_agent[agent] = list(range(own_count))
+    policies, _, are_greedy, _ = zip(*blueprint.policies, strict=True)
+    lanes = sized_options(blueprint, settings)[1].lanes
+    seating = Seating(policies, are_greedy, by_agent, agent, lanes, settings.deadline_seconds)
+    return batched_rollouts(blueprint.roster.game, seating)
+
+
 def _runners(
-    blueprint: Blueprint, derived: Derived, strategy: Strategy, rules: Rules, settings: Settings
+    blueprint: Blueprint, derived: Derived, strategy: Strategy, rules: Rules, settings: Settings, rollouts: Rollouts | None
 ) -> list[Runner]:
     """One for each thread, with a simulator of its own."""
     options, sizes = sized_options(blueprint, settings)
@@ -205,7 +223,8 @@ def _runners(
     for _ in range(sizes.threads):
         simulator = Simulator(blueprint.roster.game, blueprint.policies, options._replace(rounds=True))
         evaluator = LeafEvaluator(simulator, strategy, names, len(blueprint.types), derived, tables)
-        runners.append(Runner(simulator, evaluator, strategy, rules, settings, sizes))
+        values = RolloutValues(rollouts, simulator) if rollouts else None
+        runners.append(Runner(simulator, evaluator, strategy, rules, settings, sizes, values))
     return runners
 
 

@@ -16,6 +16,7 @@ from coplayer.search import tree as trees
 from coplayer.search.final_choice import ActionStatistics
 from coplayer.search.given_rule import is_python_rule, new_given_rule
 from coplayer.search.leaf_values.evaluator import LeafEvaluator
+from coplayer.search.leaf_values.rollouts import RolloutValues
 from coplayer.search.loop import AWAITING_VALUE, VALUED, close_lanes, new_lanes, open_lanes, run_lanes
 from coplayer.search.rules import Rules
 from coplayer.search.scenarios import Roots, new_roots
@@ -25,6 +26,8 @@ from coplayer.support.pacing import Budget
 
 _FIRST_NODES = 1 << 14  # The tree doubles from there.
 _SIMULATIONS_PER_LANE = 4  # With fewer, too many would choose blindly, or not finish.
+_FIRST_WAVE_DEPTH = 2  # Of the tree. Each further wave may go one step deeper.
+_WORK_IN_A_WAVE = 4096  # Between two looks at the arrays' room.
 _TREE_SHARE, _WIDENING_TREE_SHARE = 0.1, 0.3  # Of a thread's memory.
 _MOST_WIDENING_BYTES = 2e9  # A system may refuse a huge array, even if it is never touched.
 
@@ -45,6 +48,7 @@ class Runner:
         rules: Rules,
         settings: Settings,
         sizes: Sizes,
+        rollouts: RolloutValues | None = None,
     ) -> None:
         self.simulator = simulator
         self.evaluator = evaluator
@@ -65,7 +69,8 @@ class Runner:
             self._widening = new_widening(game, simulator.model, settings.grid, noise, self._node_limit)
 
         rule, self._rule_owner = new_given_rule(strategy.selection, action_count)
-        self._value_callback = self._value_leaves if rules.has_given_value else None
+        self._rollouts = rollouts
+        self._value_callback = self._value_leaves if rules.has_given_value or rollouts else None
         value_code = id(self._value_callback) if self._value_callback else 0
         self._lanes = new_lanes(sizes.lanes, rules.horizon, action_count, evaluator.potential, rule, value_code)
         self._calls_python = simulator.calls_python or calls_python(strategy.selection, strategy.leaf_value)
@@ -134,6 +139,10 @@ class Runner:
         self._lanes.rule.stream[0] = roots.seed
         totals["simulations"] = totals["deepest"] = totals["begun"] = totals["potentials"] = 0
         open_lanes(self._lanes, self._width, budget.simulations)
+        if self._rollouts:
+            self._run_in_waves(self._rollouts, roots, rules, budget)
+            totals = self.tree.totals[0]
+            return int(totals["simulations"]), int(totals["deepest"])
         started, tally = budget.clock() if self._is_paced else 0.0, self._lanes.tally[0]
         each = _SIMULATIONS_PER_LANE if self._width > 1 else 2  # One lane's pace is the slowest that there can be.
         for size in budget.slices(are_slow=self.simulator.calls_python or rules.has_given_value):
@@ -163,11 +172,37 @@ class Runner:
         columns = edges["visits"], edges["mean_return"], edges["prior"] * root["prior_scale"], rewards
         return zip(actions, map(ActionStatistics, *(column.tolist() for column in columns)), strict=True)
 
+    def _run_in_waves(self, rollouts: RolloutValues, roots: Roots, rules: Rules, budget: Budget) -> None:
+        """Take a wave of simulations to their leaves, and roll those out in one call, while another wave fits."""
+        tally = self._lanes.tally[0]
+        now = budget.clock() if budget.is_timed else 0.0
+        self._rollout_rules = rollouts.limited(rules, budget.deadline - now)
+        to_leaves = rules._replace(has_given_value=True, reads_value_heads=False, lookahead=1, is_cut=True)
+        tally["width"], tally["most"] = rollouts.width, 0
+        while True:
+            tally["most"] = min(tally["most"] + rollouts.width, budget.simulations)
+            # Lanes that choose alike would push each other ever deeper, and each level costs a round of calls.
+            visits = int(self.tree.nodes[trees.ROOT]["visits"]) if trees.node_count(self.tree) else 0
+            self._wave_depth = min(_FIRST_WAVE_DEPTH + visits // rollouts.width, rules.horizon)
+            while self.tree.totals[0]["simulations"] < tally["most"]:
+                self._work(roots, to_leaves._replace(horizon=self._wave_depth), _WORK_IN_A_WAVE)
+            before, now = now, budget.clock() if budget.is_timed else 0.0
+            rollouts.note_pace(now - before)
+            if tally["most"] == budget.simulations or budget.stop.is_set() or 2 * now - before > budget.deadline:
+                return
+
     def _value_leaves(self) -> None:
-        """Give each lane that waits for it the user's value of its leaf."""
-        records = self._lanes.records
+        """Give each lane that waits for it the value of its leaf: by the game's own rollouts, or the user's."""
+        records, tally = self._lanes.records, self._lanes.tally[0]
         lanes = np.flatnonzero(records["phase"] == AWAITING_VALUE)
-        records["estimate"][lanes] = records["gained"][lanes] + records["weight"][lanes] * self.evaluator.given(lanes)
+        if self._rollouts:
+            made = records["steps"][lanes]
+            values, steps, longest = self._rollouts.values(lanes, made, self._wave_depth, self._rollout_rules)
+            tally["steps"] += steps
+            tally["longest"] = max(tally["longest"], longest)
+        else:
+            values = self.evaluator.given(lanes)
+        records["estimate"][lanes] = records["gained"][lanes] + records["weight"][lanes] * values
         records["phase"][lanes] = VALUED
 
     def _work(self, roots: Roots, rules: Rules, size: int) -> None:

@@ -1,0 +1,1 @@
+"""Environments and networks that are written in JAX. Only `game`, `policy` and `values` can be imported without it."""
