@@ -10,7 +10,7 @@ BEFORE_TESTS ?= warm-up
 # pip installs no bytecode here, so Python must keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-core test-rest test-libraries test-lowest install-test lint bench paper soak fuzz browser warm-up
+.PHONY: demo docs test test-core test-rest test-libraries test-jax test-lowest install-test lint bench paper soak fuzz browser warm-up
 
 demo: .venv/installed
 	$(BIN)/coplayer play pursuit-evasion --agent 1 --seed 4 --seconds 0.05 --pause 0.1
@@ -30,6 +30,11 @@ test-rest: .venv/installed-dev browser $(BEFORE_TESTS)
 # Other libraries' own environments and trained agents, and the guide to each.
 test-libraries: .venv/installed-libraries
 	$(BIN)/pytest -q -n 2 tests/libraries/*.py
+	$(MAKE) --no-print-directory test-jax
+
+# JaxMARL, Jumanji, Pgx, gymnax, Flax and Equinox, in build/jax.
+test-jax: build/jax/installed
+	build/jax/bin/pytest -q tests/libraries/in_jax/*.py
 
 # The same tests in build/lowest, with each dependency at its lower bound. That PyTorch takes several GB.
 test-lowest:
@@ -68,7 +73,7 @@ docs: .venv/installed-docs
 	@echo "Open build/site/index.html."
 
 # Every table of the manual, in under 90 minutes. A stopped run goes on. QUICK=1 only tries each benchmark.
-bench: .venv/installed-libraries | $(if $(NETWORKS),$(POPULATIONS))
+bench: .venv/installed-libraries build/jax/installed | $(if $(NETWORKS),$(POPULATIONS))
 	$(BIN)/python -m benchmarks.tables.bench $(if $(QUICK),--quick) $(if $(MODELS),--models $(MODELS)) $(if $(PEOPLE),--people $(PEOPLE)) \
 		$(if $(NETWORKS)$(wildcard $(POPULATIONS)),--populations $(POPULATIONS))
 
@@ -98,4 +103,9 @@ $(BIN)/python:
 
 .venv/installed-libraries: .venv/installed-dev
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev-libraries]"
+	touch $@
+
+build/jax/installed: pyproject.toml
+	$(PYTHON) -m venv build/jax
+	build/jax/bin/pip install --quiet --no-compile --editable ".[dev-jax]"
 	touch $@

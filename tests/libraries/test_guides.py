@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 from pages import run_blocks
 
-GUIDES = sorted((Path(__file__).parents[2] / "docs/libraries").glob("*.md"))
+FOLDER = Path(__file__).parents[2] / "docs/libraries"
+GUIDES = sorted(set(FOLDER.glob("*.md")) - {FOLDER / "jax.md"})  # That one runs in JAX's own environment.
 
 
 @pytest.mark.parametrize("guide", GUIDES, ids=lambda guide: guide.name)

@@ -78,7 +78,7 @@ class Engine(Updater):
             raise InputError('short_horizons is for games whose observations are matched. Set it to "never".')
         rollouts = _own_rollouts(blueprint, len(meta_policy), dataclasses.replace(settings, strategy=strategy))
         if rollouts and settings.strategy is None:
-            self.strategy = strategy = with_room_for(rollouts, strategy)
+            self.strategy = strategy = with_room_for(rollouts, strategy, settings.deadline_seconds)
         settings = dataclasses.replace(settings, strategy=strategy)
         rules = rules_of(strategy, game, own)
         runners = _runners(blueprint, derived, strategy, rules, settings, rollouts)

@@ -1,5 +1,6 @@
 """One thread's tree, and running the compiled loop on it within a budget."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -175,20 +176,21 @@ class Runner:
     def _run_in_waves(self, rollouts: RolloutValues, roots: Roots, rules: Rules, budget: Budget) -> None:
         """Take a wave of simulations to their leaves, and roll those out in one call, while another wave fits."""
         tally = self._lanes.tally[0]
-        now = budget.clock() if budget.is_timed else 0.0
-        self._rollout_rules = rollouts.limited(rules, budget.deadline - now)
         to_leaves = rules._replace(has_given_value=True, reads_value_heads=False, lookahead=1, is_cut=True)
         tally["width"], tally["most"] = rollouts.width, 0
+        now = budget.clock() if budget.is_timed else 0.0
         while True:
             tally["most"] = min(tally["most"] + rollouts.width, budget.simulations)
             # Lanes that choose alike would push each other ever deeper, and each level costs a round of calls.
             visits = int(self.tree.nodes[trees.ROOT]["visits"]) if trees.node_count(self.tree) else 0
-            self._wave_depth = min(_FIRST_WAVE_DEPTH + visits // rollouts.width, rules.horizon)
+            depth = min(_FIRST_WAVE_DEPTH + visits // rollouts.width, rules.horizon)
+            self._roll_out = functools.partial(rollouts.values, depth=depth, rules=rules, budget=budget)
+            self._rollout_seconds = 0.0
             while self.tree.totals[0]["simulations"] < tally["most"]:
-                self._work(roots, to_leaves._replace(horizon=self._wave_depth), _WORK_IN_A_WAVE)
+                self._work(roots, to_leaves._replace(horizon=depth), _WORK_IN_A_WAVE)
             before, now = now, budget.clock() if budget.is_timed else 0.0
-            rollouts.note_pace(now - before)
-            if tally["most"] == budget.simulations or budget.stop.is_set() or 2 * now - before > budget.deadline:
+            needed = now - before - self._rollout_seconds + rollouts.least_seconds(rules, self._rollout_seconds)
+            if tally["most"] == budget.simulations or budget.stop.is_set() or now + needed >= budget.deadline:
                 return
 
     def _value_leaves(self) -> None:
@@ -196,8 +198,8 @@ class Runner:
         records, tally = self._lanes.records, self._lanes.tally[0]
         lanes = np.flatnonzero(records["phase"] == AWAITING_VALUE)
         if self._rollouts:
-            made = records["steps"][lanes]
-            values, steps, longest = self._rollouts.values(lanes, made, self._wave_depth, self._rollout_rules)
+            values, steps, longest, seconds = self._roll_out(lanes, records["steps"][lanes])
+            self._rollout_seconds += seconds
             tally["steps"] += steps
             tally["longest"] = max(tally["longest"], longest)
         else:

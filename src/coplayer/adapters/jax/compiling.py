@@ -1,5 +1,6 @@
 """Compiling ahead of time, for a few sizes of batch, with a progress bar and JAX's persistent cache."""
 
+import bisect
 import functools
 import multiprocessing
 from collections.abc import Callable, Sequence
@@ -12,7 +13,6 @@ from coplayer.native.cache import cache_folder
 from coplayer.native.compiler import Array
 from coplayer.support.progress import progress_bar
 
-BATCH_SIZES = 4, 64  # A call of a few rows costs as much as one of a single row, and each size takes seconds to compile.
 _LEAST_CACHED_SECONDS = 0.1  # JAX's own limit of a second would leave out most networks.
 
 
@@ -38,19 +38,19 @@ def compile_all(title: str, jobs: Sequence[Job]) -> list[Any]:
     return programs
 
 
-def batch_jobs(function: Callable[..., Any], row: bytes, *shared: Any) -> list[Job]:
-    """A job for each of `BATCH_SIZES`. `function` takes a row like this one, and then the shared arguments."""
+def batch_jobs(function: Callable[..., Any], sizes: Sequence[int], row: bytes, *shared: Any) -> list[Job]:
+    """A job for each size of batch. `function` takes a row like this one, and then the shared arguments."""
     batched = jax.vmap(function, (0, *(None for _ in shared)))
-    return [Job(batched, (np.tile(np.frombuffer(row, np.uint8), (size, 1)), *shared)) for size in BATCH_SIZES]
+    return [Job(batched, (np.tile(np.frombuffer(row, np.uint8), (size, 1)), *shared)) for size in sizes]
 
 
-def run_batches(programs: Sequence[Any], rows: Array, *shared: Any) -> Array:
+def run_batches(programs: Sequence[Any], sizes: Sequence[int], rows: Array, *shared: Any) -> Array:
     """The results [row, byte] for any number of rows, from the programs of `batch_jobs`."""
     results = []
-    for first in range(0, len(rows), BATCH_SIZES[-1]):
-        part = rows[first : first + BATCH_SIZES[-1]]
-        choice = int(len(part) > BATCH_SIZES[0])
-        padded = np.empty((BATCH_SIZES[choice], rows.shape[1]), np.uint8)
+    for first in range(0, len(rows), sizes[-1]):
+        part = rows[first : first + sizes[-1]]
+        choice = bisect.bisect_left(sizes, len(part))
+        padded = np.empty((sizes[choice], rows.shape[1]), np.uint8)
         padded[: len(part)] = part
         padded[len(part) :] = part[0]  # A row of zeros may be no state, and might never leave a loop.
         results.append(np.asarray(programs[choice](padded, *shared))[: len(part)])

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from coplayer.adapters.jax.compiling import BATCH_SIZES, Job, batch_jobs, compile_all, run_batches
+from coplayer.adapters.jax.compiling import Job, batch_jobs, compile_all, run_batches
 from coplayer.adapters.jax.draws import draws_anything
 from coplayer.adapters.jax.layouts import Layout, block_of, rows_in
 from coplayer.adapters.jax.libraries import Driver, Step
@@ -20,6 +20,7 @@ from coplayer.errors import InputError
 from coplayer.native.compiler import Array
 
 KEY = np.zeros(2, np.uint32)
+BATCH_SIZES = 4, 64  # A call of a few rows costs as much as one of a single row, and each size takes seconds to compile.
 _KEY_NAME = re.compile(r"(key|rng)s?\W*$", re.IGNORECASE)
 
 
@@ -138,7 +139,7 @@ class Programs:
         jobs = [Job(lambda key: dynamics.packed(dynamics.reset(key)), [KEY]), *more]
         if self.observes or self._can_look(observes=False):
             jobs.append(Job(functools.partial(self._look_at, observes=self.observes), [blank]))
-        steps = batch_jobs(self._step_row, bytes(dynamics.state.size + self._inputs.size))
+        steps = batch_jobs(self._step_row, BATCH_SIZES, bytes(dynamics.state.size + self._inputs.size))
         programs = compile_all(dynamics.driver.name, [*steps, *jobs])
         self._steps, (self._reset, *rest) = programs[: len(BATCH_SIZES)], programs[len(BATCH_SIZES) :]
         self.extra, self._look = rest[: len(more)], rest[len(more) :]
@@ -153,7 +154,7 @@ class Programs:
         inputs[:, : len(KEY)] = 0 if keys is None else keys
         inputs[:, len(KEY) :] = actions
         rows = np.concatenate([block_of([state.row for state in states]), inputs.view(np.uint8)], axis=1)
-        results = run_batches(self._steps, rows)
+        results = run_batches(self._steps, BATCH_SIZES, rows)
         rewards = results[:, -1 - 4 * self._dynamics.agent_count : -1].copy().view(np.float32)
         return self._dynamics.states_in(results), rewards, results[:, -1] != 0
 

@@ -17,6 +17,7 @@ from coplayer.contracts.inspection.attributes import check_attributes
 from coplayer.contracts.inspection.evidence import as_state
 from coplayer.contracts.inspection.game_calls import observation_in, rebuilt, simulated_observation
 from coplayer.contracts.inspection.game_traits import has_lasting_observations, is_slow
+from coplayer.contracts.inspection.observations import as_observation
 from coplayer.contracts.inspection.shown_states import shows_states
 from coplayer.errors import CoplayerError, InputError
 from coplayer.objects.decomposition import defining_parts
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 LIBRARIES = "jaxmarl", "jumanji", "pgx", "gymnax"
 _KEPT_BYTES = 8e6  # Of the observations that are handed out again, and likewise of the masks and the steps.
 _OBJECT_BYTES = 600  # What each of those takes beside its numbers.
+_KEPT_STARTS = 16  # First observations, of which a fixed map has few.
 _MOST_CHECKED_LIMIT = 1000  # Steps.
 
 _Result = tuple[JaxState, list[float], bool]  # Of a step: the state, the rewards, and whether the episode is over.
@@ -199,19 +201,16 @@ class SimultaneousJaxGame(JaxGame):
 
     @functools.cached_property
     def _starts(self) -> dict[tuple[int, bytes], tuple[list[JaxState], bool]]:
-        """The starts for the latest observation of each agent."""
+        """The starts for the latest observations."""
         return {}
 
     def initial_given(self, agent: int, observation: Any, rng: np.random.Generator) -> tuple[JaxState, Sequence[Any]]:
-        dynamics, _, starts = self.machine
+        starts = self.machine.starts
         assert starts is not None
-        if (row := row_of(self, observation, agent)) is None:
-            shapes = [leaf.shape for leaf in dynamics.observations[agent].leaves]
-            cause = f"An observation of agent {agent} has arrays of the shapes {shapes}, unlike {observation!r:.60}."
-            raise InputError(f"{cause} Pass the agent's own: game.observation_for(observation, {agent}).")
+        row = _checked_row(self, observation, agent)
         if (agent, row) not in self._starts:
-            if len(self._starts) >= len(self.action_counts):
-                self._starts.clear()
+            if len(self._starts) >= _KEPT_STARTS:
+                del self._starts[next(iter(self._starts))]
             self._starts[agent, row] = starts.given(agent, row)
         states, fit = self._starts[agent, row]
         state = states[int(rng.random() * len(states))]
@@ -248,7 +247,7 @@ class JaxGameWithTurns(_WithMasks):
         return list(itertools.compress(range(len(self.action_counts)), _as_state(self, state).flags))
 
 
-def row_of(game: JaxGame, observation: Any, agent: int) -> bytes | None:
+def _row_of(game: JaxGame, observation: Any, agent: int) -> bytes | None:
     """The row of an observation, whoever made it. None if it is not of this agent's form."""
     layout = game.machine.dynamics.observations[agent]
     if (carried := contents_of(observation)) and carried[0] == layout:
@@ -256,6 +255,14 @@ def row_of(game: JaxGame, observation: Any, agent: int) -> bytes | None:
     if len(layout.leaves) == 1 and isinstance(observation, list | tuple) and not hasattr(observation, "_fields"):
         observation = np.array(observation)
     return layout.row_of(observation) if layout.fits(observation) else None
+
+
+def _checked_row(game: JaxGame, observation: Any, agent: int) -> bytes:
+    if (row := _row_of(game, observation, agent)) is None:
+        shapes = [leaf.shape for leaf in game.machine.dynamics.observations[agent].leaves]
+        cause = f"An observation of agent {agent} has arrays of the shapes {shapes}, unlike {observation!r:.60}."
+        raise InputError(f"{cause} Pass the agent's own: game.observation_for(observation, {agent}).")
+    return row
 
 
 def _keys(rng: np.random.Generator, count: int) -> Any:
@@ -294,6 +301,12 @@ def _as_state(game: JaxGame, given: Any) -> JaxState:
     return state
 
 
+@as_observation.register
+def _as_observation(game: JaxGame, given: Any, agent: int) -> Any:
+    """One that is off the device, since copying an array there would compile, and that carries no state."""
+    return observation_of(game.machine.dynamics.observations[agent], _checked_row(game, given, agent), agent)
+
+
 @identity.register
 def _identity(game: JaxGame) -> str:
     return game.driver.name
@@ -328,7 +341,7 @@ def _check_beside_library(game: JaxGame, episodes: int, rng: np.random.Generator
 
 @observation_in.register
 def _observation_in(game: JaxGame, observation: Any, state: JaxState, agent: int) -> Any:
-    row = row_of(game, observation, agent)
+    row = _row_of(game, observation, agent)
     return observation if row is None else observation_of(game.machine.dynamics.observations[agent], row, agent, state)
 
 
@@ -339,7 +352,7 @@ def _simulated_observation(
     """The planning agent's observation with a simulated state that shows it, or failing that with any simulated one."""
     if not game.shows_states:
         return observation
-    row, first = row_of(game, observation, planning_agent), None
+    row, first = _row_of(game, observation, planning_agent), None
     for state in filter(None, itertools.chain(current, kept)):
         first = first or state
         if state.seen is None or state.seen[planning_agent] == row:

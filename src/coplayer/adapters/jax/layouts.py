@@ -64,7 +64,8 @@ class Layout:
         given = jax.tree.leaves(tree)
         if len(given) != len(self.leaves):
             return False
-        return all(leaf.is_key or np.shape(each) == leaf.shape for each, leaf in zip(given, self.leaves, strict=True))
+        pairs = zip(given, self.leaves, strict=True)
+        return all(leaf.is_key or (np.shape(each) == leaf.shape and not isinstance(each, str)) for each, leaf in pairs)
 
     def row_of(self, tree: Any) -> bytes:
         """The row of a tree that `fits`. Its keys are never read."""

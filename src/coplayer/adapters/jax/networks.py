@@ -13,6 +13,7 @@ from coplayer.adapters.jax.layouts import Layout, block_of, rows_in
 from coplayer.errors import InputError
 from coplayer.native.compiler import Array
 
+_BATCH_SIZES = 4, 16, 64  # The lanes are shared out among the policies, so most batches are small.
 _KEPT_NETWORKS = 256
 
 
@@ -57,7 +58,7 @@ class Network:
         self.action_count = logits.size
         self.has_value = bool(value)
         row = bytes(self.memory.size + sum(layout.size for layout in self._inputs))
-        self._programs = compile_all("a policy", batch_jobs(self._advance_row, row, arrays))
+        self._programs = compile_all("a policy", batch_jobs(self._advance_row, _BATCH_SIZES, row, arrays))
 
     def apply(self, arrays: Sequence[Any], memory: Any, *inputs: Any) -> tuple[Any, Any, Any]:
         """While tracing: the logits, the next memory and the value. `inputs` is what the function reads."""
@@ -66,7 +67,7 @@ class Network:
 
     def advance(self, arrays: Sequence[Any], rows: Sequence[bytes]) -> tuple[list[bytes], Array]:
         """The next memories, and [row, action and then value]. Each row is a memory and then the function's inputs."""
-        results = run_batches(self._programs, block_of(rows), arrays)
+        results = run_batches(self._programs, _BATCH_SIZES, block_of(rows), arrays)
         return rows_in(results[:, : self.memory.size]), results[:, self.memory.size :].copy().view(np.float32)
 
     def _answer(self, arrays: Sequence[Any], memory: Any, *inputs: Any) -> tuple[Any, ...]:

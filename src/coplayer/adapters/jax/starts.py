@@ -56,7 +56,10 @@ class Starts:
             numbers = self._dynamics.observations[agent].numbers_of(self._dynamics.seen_in(positions, agent))
             return positions, sum(map(_distances, numbers, target), np.zeros(len(words)))
 
-        rounds = [(words, *tried(words)) for words in (self._random_words(rng) for _ in range(_BLIND_ROUNDS))]
+        rounds: list[tuple[Array, Array, Array]] = []
+        while len(rounds) < _BLIND_ROUNDS and sum((each[-1] == 0).sum() for each in rounds) < self._shape[0]:
+            words = self._random_words(rng)
+            rounds.append((words, *tried(words)))
         words, positions, distances = map(np.concatenate, zip(*rounds, strict=True))
         fits = np.flatnonzero(distances == 0)
         if len(fits) >= self._shape[0]:

@@ -1,8 +1,9 @@
 """Valuing leaves by the rollouts that a game and its policies make by themselves, many in one call."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +16,22 @@ from coplayer.model.simulator import Simulator
 from coplayer.model.world import CLOCK, FIRST_TURN_WORD
 from coplayer.native.compiler import Array, as_int, kernel, prepare
 from coplayer.search.rules import Rules
+from coplayer.support.pacing import Budget
 
-_CALLS = 2  # That a decision should have time for. The second can follow up what the first has found.
-_CLOCK_RATE = 0.25  # The weight of the latest call in the time of a step.
+_TELLING_STEPS = 48  # Unless two calls of so many fit, a decision makes one longer call.
+_PLANNED_SHARE = 0.9  # Of the time that is left, since a call cannot be stopped.
+_LEAST_LOOKAHEAD_SHARE = 0.5  # A call that could not go so far is not made, unless it is a decision's first.
+_PACE_RATE = 0.25  # The weight of the latest call in the time of a step.
 _MOST_STEPS = 100_000  # Of a rollout with turns and no step limit, in case the agent never gets one.
+
+
+class Valued(NamedTuple):
+    """The result of one call."""
+
+    values: Array
+    steps: int = 0  # Of all its rollouts.
+    longest: int = 0  # The steps of the longest simulation.
+    seconds: float = 0.0
 
 
 @kernel
@@ -29,11 +42,13 @@ def _slot_of(histories: Histories, node: int) -> int:
     return as_int(histories.nodes[node].slot)
 
 
-def with_room_for(rollouts: Rollouts, strategy: Strategy) -> Strategy:
-    """The strategy, with a horizon that a deadline cuts so that a few calls fit."""
-    least = _CALLS * rollouts.rows
-    reason = Reason.of(least, f"The game makes {rollouts.rows} rollouts in one call, and {_CALLS} calls should fit.")
-    return dataclasses.replace(strategy, least_simulations=least, reasons={**strategy.reasons, "least_simulations": reason})
+def with_room_for(rollouts: Rollouts, strategy: Strategy, step_seconds: float) -> Strategy:
+    """The strategy, with a horizon that a deadline cuts so that one or two calls fit."""
+    calls = 2 if 2 * _TELLING_STEPS * rollouts.step_seconds <= step_seconds else 1
+    least = math.ceil(calls * rollouts.rows / _PLANNED_SHARE)
+    reason = Reason.of(least, f"The game makes {rollouts.rows} rollouts in one call, and there is time for {calls}.")
+    reasons = {**strategy.reasons, "least_simulations": reason}
+    return dataclasses.replace(strategy, least_simulations=least, reasons=reasons)
 
 
 class RolloutValues:
@@ -44,34 +59,32 @@ class RolloutValues:
         self._simulator = simulator
         self._step_seconds = rollouts.step_seconds
         self.width = rollouts.width
-        self._loop_steps = 0
         prepare(_slot_of, simulator.cache.histories, 0)
 
-    def limited(self, rules: Rules, seconds: float) -> Rules:
-        """The rules with a lookahead that leaves time for a few calls. The horizon rule sees to rollouts without one."""
-        if not rules.has_critic or seconds == np.inf:
-            return rules
-        affordable = int(seconds / _CALLS / self._step_seconds)
-        return rules._replace(lookahead=max(1, min(rules.lookahead, affordable)))
+    def least_seconds(self, rules: Rules, latest: float) -> float:
+        """The time that a further call needs, if the `latest` took so long. Value heads let it be shorter."""
+        return min(latest, _LEAST_LOOKAHEAD_SHARE * rules.lookahead * self._step_seconds) if rules.has_critic else latest
 
-    def note_pace(self, seconds: float) -> None:
-        """Take in how long the latest call took, together with the simulations that led to its leaves."""
-        if self._loop_steps:
-            self._step_seconds += _CLOCK_RATE * (seconds / self._loop_steps - self._step_seconds)
-        self._loop_steps = 0
+    def values(self, lanes: Array, made: Array, depth: int, rules: Rules, budget: Budget) -> Valued:
+        """The values of these lanes, which have `made` so many steps.
 
-    def values(self, lanes: Array, made: Array, depth: int, rules: Rules) -> tuple[Array, int, int]:
-        """The values of these lanes, which have `made` so many steps. Also the steps in all, and of the longest.
-
-        Those that were stopped at `depth` have not followed their last step in their histories.
+        Those that were stopped at `depth` have not followed their last step in their histories. Value heads are read
+        early if the deadline needs that. The horizon rule sees to rollouts without them.
         """
         values = np.zeros(len(lanes))
         is_open = made < rules.horizon
         if not is_open.any():
-            return values, 0, 0
+            return Valued(values)
+        started = budget.clock() if budget.is_timed else 0.0
+        if budget.is_timed and rules.has_critic:
+            affordable = _PLANNED_SHARE * (budget.deadline - started) / self._step_seconds
+            rules = rules._replace(lookahead=int(max(1, min(rules.lookahead, affordable))))
         leaves = self._leaves(lanes[is_open], made[is_open], depth, rules)
-        values[is_open], turns, self._loop_steps = self._rollouts(leaves)
-        return values, turns, int((made[is_open] + np.minimum(leaves.turns, self._loop_steps)).max())
+        values[is_open], turns, loop_steps = self._rollouts(leaves)
+        seconds = budget.clock() - started if budget.is_timed else 0.0
+        if seconds > 0:
+            self._step_seconds += _PACE_RATE * (seconds / loop_steps - self._step_seconds)
+        return Valued(values, turns, int((made[is_open] + np.minimum(leaves.turns, loop_steps)).max()), seconds)
 
     def _leaves(self, lanes: Array, made: Array, depth: int, rules: Rules) -> Leaves:
         simulator = self._simulator
