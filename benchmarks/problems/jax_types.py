@@ -14,10 +14,10 @@ SHARPNESS = 4.0  # The logits by which a forager prefers a step towards its food
 # How much a forager likes food that is near it, near its partner, or in a low row or column.
 TASTES = {
     "nearest": (1, 0, 0, 0),
-    "farthest": (-1, 0, 0, 0),
     "follower": (0, 1, 0, 0),
     "north": (0, 0, 1, 0.1),
     "south": (0, 0, -1, -0.1),
+    "west": (0, 0, 0.1, 1),
 }
 
 

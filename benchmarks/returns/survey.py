@@ -1,9 +1,10 @@
 """Which of PettingZoo's, Gymnasium's and OpenSpiel's environments the planner can plan in, and how fast.
 
-Each runs in a new process, and the planner is its first agent.
+With --jax, those of JaxMARL, Jumanji, Pgx and gymnax. Each runs in a new process, and the planner is its first agent.
 """
 
 import argparse
+import functools
 import importlib
 import json
 import pkgutil
@@ -22,6 +23,7 @@ from benchmarks.harness.printing import print_heading, print_row
 
 DECISIONS = 10
 MOST_SECONDS = 120
+MOST_JAX_SECONDS = 600  # Most of them go into compiling.
 PETTINGZOO_FAMILIES = "pettingzoo.classic", "mpe2", "pettingzoo.sisl"
 GYMNASIUM_FAMILIES = "gymnasium.envs.toy_text", "gymnasium.envs.classic_control"
 # They differ in chance, information, turns, players and size.
@@ -30,6 +32,12 @@ OPENSPIEL_GAMES = """
     coop_box_pushing dark_hex euchre gin_rummy go goofspiel hanabi hearts kuhn_poker laser_tag leduc_poker liars_dice
     markov_soccer matrix_rps negotiation oh_hell othello phantom_ttt tic_tac_toe
 """
+JAX_GAMES = {
+    "jaxmarl": "overcooked overcooked_v2 hanabi coin_game switch_riddle MPE_simple_spread_v3",
+    "jumanji": "LevelBasedForaging-v0 Cleaner-v0 Connector-v3 Game2048-v1 Minesweeper-v0 Snake-v1",
+    "pgx": "connect_four kuhn_poker leduc_holdem othello tic_tac_toe",
+    "gymnax": "Breakout-MinAtar CartPole-v1 Catch-bsuite Pendulum-v1",
+}
 
 
 Turns = Iterator[tuple[Any, Any]]
@@ -89,9 +97,62 @@ def _openspiel_turns(spiel: Any, seed: int, rng: np.random.Generator) -> Turns:
         state.apply_actions(actions) if state.is_simultaneous_node() else state.apply_action(actions[0])
 
 
+def _random_key(rng: np.random.Generator) -> Any:
+    return rng.integers(2**32, size=2, dtype=np.uint32)
+
+
+def _jaxmarl_turns(game: Any, env: Any, seed: int, rng: np.random.Generator) -> Turns:
+    observations, state = env.reset(_random_key(rng))
+    done = {"__all__": False}
+    while not done["__all__"]:
+        masks = env.get_legal_moves(state) if hasattr(env, "get_legal_moves") else None
+        legal = [np.flatnonzero(masks[each]) for each in env.agents] if masks else list(map(range, game.action_counts))
+        actions = [rng.choice(each) for each in legal]
+        actions[0] = yield game.observation_for(observations), legal[0]
+        joint = dict(zip(env.agents, np.int32(actions), strict=True))
+        observations, state, _, done, _ = env.step(_random_key(rng), state, joint)
+
+
+def _jumanji_turns(game: Any, env: Any, seed: int, rng: np.random.Generator) -> Turns:
+    jit = importlib.import_module("jax").jit
+    state, timestep = jit(env.reset)(_random_key(rng))
+    while not timestep.last():
+        masks = np.reshape(timestep.observation.action_mask, (len(game.action_counts), -1))
+        legal = [np.flatnonzero(mask | ~mask.any()) for mask in masks]
+        numbers = [rng.choice(each) for each in legal]
+        numbers[0] = yield game.observation_for(timestep.observation), legal[0]
+        actions = [game.env_action(number, agent) for agent, number in enumerate(numbers)]
+        state, timestep = jit(env.step)(state, np.int32(actions).reshape(env.action_spec.shape))
+
+
+def _pgx_turns(game: Any, env: Any, seed: int, rng: np.random.Generator) -> Turns:
+    jit = importlib.import_module("jax").jit
+    state = jit(env.init)(_random_key(rng))
+    while not state.terminated:
+        legal = np.flatnonzero(state.legal_action_mask)
+        action = (yield state.observation, legal) if state.current_player == 0 else rng.choice(legal)
+        state = jit(env.step)(state, np.int32(action), _random_key(rng))
+
+
+def _gymnax_turns(game: Any, made: Any, seed: int, rng: np.random.Generator) -> Turns:
+    env, parameters = made
+    observation, state = env.reset(_random_key(rng), parameters)
+    terminated = truncated = False
+    while not (terminated or truncated):
+        action = yield observation, None
+        observation, state, _, terminated, truncated, _ = env.step(_random_key(rng), state, action, parameters)
+
+
+JAX_LOOPS = {"jaxmarl": _jaxmarl_turns, "jumanji": _jumanji_turns, "pgx": _pgx_turns, "gymnax": _gymnax_turns}
+
+
 def _made(name: str) -> tuple[cp.Game, Any, Any]:
     """The game, the real environment, and its loop."""
     library, _, source = name.partition(":")
+    if library in JAX_LOOPS:
+        env = importlib.import_module(library).make(source)
+        game = cp.from_jax(env)
+        return game, env, functools.partial(JAX_LOOPS[library], game)
     if library == "gymnasium":
         env = importlib.import_module("gymnasium").make(source)
         return cp.from_gymnasium(env), env, _gymnasium_turns
@@ -128,8 +189,9 @@ def measure(name: str, seed: int) -> list[str]:
 
 def in_new_process(name: str, seed: int) -> list[str]:
     command = [sys.executable, "-m", __spec__.name, "--here", name, "--seed", str(seed)]
+    limit = MOST_JAX_SECONDS if name.partition(":")[0] in JAX_GAMES else MOST_SECONDS
     try:
-        done = subprocess.run(command, capture_output=True, text=True, timeout=MOST_SECONDS)
+        done = subprocess.run(command, capture_output=True, text=True, timeout=limit)
     except subprocess.TimeoutExpired:
         return ["HANGS", "", "", ""]
     if done.returncode:
@@ -140,6 +202,7 @@ def in_new_process(name: str, seed: int) -> list[str]:
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--only", nargs="+", default=[""], help="those whose names contain one of these")
+    arguments.add_argument("--jax", action="store_true", help="the libraries that are written in JAX")
     arguments.add_argument("--seed", type=int, default=1)
     arguments.add_argument("--here", help=argparse.SUPPRESS)
     options = arguments.parse_args()
@@ -151,7 +214,8 @@ def main() -> None:
             print(json.dumps([f"refused: {str(error).split('. ')[0]}", "", "", ""]))
         return
     columns = "Environment", "Result", "Simulations a second", "First decision, s", f"Surprises in {DECISIONS} steps"
-    chosen = [name for name in names() if any(part in name for part in options.only)]
+    in_jax = [f"{library}:{name}" for library, listed in JAX_GAMES.items() for name in listed.split()]
+    chosen = [name for name in (in_jax if options.jax else names()) if any(part in name for part in options.only)]
     rows = {name: in_new_process(name, options.seed) for name in chosen}
     results = [cells[0] for cells in rows.values()]
     print_heading(f"{results.count('plans')} of {len(results)} plan", *columns)

@@ -99,7 +99,9 @@ def measure(task: str, seconds: float, decisions: int, seed: int) -> list[str]:
             searching = time.process_time() - started
             legal = list(game.legal_actions(state, 1))
             chances = np.array(partner.probabilities(partner.start(seen[1])))[legal]
-            state, seen, _, done = game.step(state, (decision.action, rng.choice(legal, p=chances / chances.sum())), rng)
+            state, seen, _, done = game.step(
+                state, (decision.action, rng.choice(legal, p=chances / chances.sum())), rng
+            )
             started = time.process_time()
             planner.update(decision.action, seen[0], done=done[0])
             updating = time.process_time() - started

@@ -14,6 +14,7 @@ from coplayer.contracts.inspection.policy_traits import (
     gains_from_batches,
     has_value,
     is_sampled,
+    reads_actions,
     runs_compiled,
 )
 from coplayer.contracts.wrappers.bot import Bot
@@ -70,7 +71,7 @@ class PolicyTable:
                 fields = self._compiled_fields(policy, histories)
             else:
                 fields = self._continuous_fields(policy)
-            fields = {"action_count": simulated.action_count, "uses_actions": True} | fields
+            fields = {"action_count": simulated.action_count, "uses_actions": reads_actions(policy)} | fields
             fields["batch_owner"] = owners.setdefault((fields.get("batch_code", 0), fields.get("data", 0)), index)
             fields["exploration"] = 0.0 if simulated.greedy else exploration_of(policy)
             fields["is_greedy"] = simulated.greedy or fields["exploration"] > 0

@@ -214,7 +214,12 @@ def _own_rollouts(blueprint: Blueprint, own_count: int, settings: Settings) -> R
 
 
 def _runners(
-    blueprint: Blueprint, derived: Derived, strategy: Strategy, rules: Rules, settings: Settings, rollouts: Rollouts | None
+    blueprint: Blueprint,
+    derived: Derived,
+    strategy: Strategy,
+    rules: Rules,
+    settings: Settings,
+    rollouts: Rollouts | None,
 ) -> list[Runner]:
     """One for each thread, with a simulator of its own."""
     options, sizes = sized_options(blueprint, settings)

@@ -41,12 +41,17 @@ def test_jaxmarl_gives_its_own_observations_masks_rewards_and_length(name):
     while True:
         legal = [game.legal_actions(state, agent) for agent in range(2)]
         if name == "hanabi":
-            assert list(map(list, legal)) == [np.flatnonzero(mask).tolist() for mask in env.get_legal_moves(theirs).values()]
+            assert list(map(list, legal)) == [
+                np.flatnonzero(mask).tolist() for mask in env.get_legal_moves(theirs).values()
+            ]
         actions = [int(rng.choice(each)) for each in legal]
         state, seen, rewards, done = game.step(state, actions, rng)
         observations, theirs, paid, over, _ = env.step(KEY, theirs, dict(zip(env.agents, actions, strict=True)))
         steps += 1
-        assert rewards == pytest.approx([paid[agent] for agent in env.agents], rel=1e-4) and done == [over["__all__"]] * 2
+        assert (
+            rewards == pytest.approx([float(paid[agent]) for agent in env.agents], rel=1e-4)
+            and done == [over["__all__"]] * 2
+        )
         if done[0]:
             break
         same(list(seen), [observations[agent] for agent in env.agents])
@@ -55,7 +60,11 @@ def test_jaxmarl_gives_its_own_observations_masks_rewards_and_length(name):
 
 
 def test_jumanji_foraging_gives_each_agent_its_own_view_and_mask():
-    game, env, rng = made("jumanji:LevelBasedForaging-v0"), jumanji.make("LevelBasedForaging-v0"), np.random.default_rng(0)
+    game, env, rng = (
+        made("jumanji:LevelBasedForaging-v0"),
+        jumanji.make("LevelBasedForaging-v0"),
+        np.random.default_rng(0),
+    )
     theirs, timestep = jax.jit(env.reset)(KEY)
     step, state = jax.jit(env.step), as_state(game, theirs)
     while not timestep.last():
@@ -115,7 +124,9 @@ def test_gymnax_follows_its_parameters_and_ends_without_a_reset():
     assert done == [True] and game.max_steps == 12
 
 
-@pytest.mark.parametrize("name", ["jaxmarl:hanabi", "jumanji:LevelBasedForaging-v0", "pgx:kuhn_poker", "gymnax:Catch-bsuite"])
+@pytest.mark.parametrize(
+    "name", ["jaxmarl:hanabi", "jumanji:LevelBasedForaging-v0", "pgx:kuhn_poker", "gymnax:Catch-bsuite"]
+)
 def test_the_games_keep_the_contract(name):
     cp.check_game(made(name), episodes=2)
 

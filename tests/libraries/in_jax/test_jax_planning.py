@@ -84,8 +84,12 @@ def by_hand(game, state, seen, policies, turns, takes_value, rng):
         actions = [0, 0]
         for agent in game.agents_to_act(state):
             policy = policies[agent]
-            memories[agent] = policy.advance(memories[agent], 0, seen[agent]) if agent in memories else policy.start(seen[agent])
-            chances = action_probabilities(policy, memories[agent], game.action_counts[agent], game.legal_actions(state, agent))
+            memories[agent] = (
+                policy.advance(memories[agent], 0, seen[agent]) if agent in memories else policy.start(seen[agent])
+            )
+            chances = action_probabilities(
+                policy, memories[agent], game.action_counts[agent], game.legal_actions(state, agent)
+            )
             actions[agent] = rng.choice(list(chances), p=list(chances.values()))
         if 0 in game.agents_to_act(state):
             if made_turns == turns:
@@ -156,17 +160,25 @@ def test_a_rollout_goes_on_from_the_memories_of_its_leaf(has_turns, memory_mb, m
 def test_a_value_head_ends_a_rollout_at_the_lookahead():
     game = cp.from_jax(Doors(max_steps=300), discount=0.9)
     population = cp.Population(game, cyclers())
-    strategy = dataclasses.replace(cp.Planner(game, population, simulations=3, meta_policy="uniform").strategy, lookahead=5)
+    strategy = dataclasses.replace(
+        cp.Planner(game, population, simulations=3, meta_policy="uniform").strategy, lookahead=5
+    )
     planner = cp.Planner(game, population, simulations=3, strategy=strategy, meta_policy="uniform", seed=0)
     planner.reset(np.array([0, -1]))
     decision = planner.plan()
     after = 0.9**5 * 50  # The value at the sixth observation. The five rewards before it are 0 or 1.
-    assert all(after - 1e-3 <= value <= after + 4.1 for value, visits in zip(decision.values, decision.visits, strict=True) if visits)
+    assert all(
+        after - 1e-3 <= value <= after + 4.1
+        for value, visits in zip(decision.values, decision.visits, strict=True)
+        if visits
+    )
 
 
 def peekers():
     game = cp.from_jax(Doors(max_steps=3))
-    types = {name: cp.JaxPolicy(peek, np.float32(each), reads_state=True) for name, each in [("keen", 0.8), ("blind", 1 / 3)]}
+    types = {
+        name: cp.JaxPolicy(peek, np.float32(each), reads_state=True) for name, each in [("keen", 0.8), ("blind", 1 / 3)]
+    }
     return game, cp.Population(game, types)
 
 
@@ -234,7 +246,10 @@ def test_a_second_process_shows_progress_and_finds_everything_in_the_persistent_
     """
     paths = os.pathsep.join([str(Path(__file__).parent), *sys.path])
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": paths}
-    first, second = (subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True) for _ in range(2))
+    first, second = (
+        subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
+        for _ in range(2)
+    )
     assert "Compiling Doors" in first.stderr and any((tmp_path / "jax").iterdir())
     (first_hits, stored), (hits, _) = (map(int, each.stdout.split()[-2:]) for each in (first, second))
     assert first_hits == 0 and hits >= stored >= 3
@@ -263,7 +278,12 @@ def test_plain_functions_play_beside_networks_and_a_network_plays_in_any_game():
         planner.update(planner.plan().action, np.array([step, partner]))
     assert planner.belief.type_probabilities()["plain"] == 1
     game = cp.make("rock-paper-scissors")
-    assert cp.evaluate(game, cp.Population(game, {"cycles": cyclers(greedy=True)["stride-1"]}), method=lambda seen: 0, episodes=1).episodes == 1
+    assert (
+        cp.evaluate(
+            game, cp.Population(game, {"cycles": cyclers(greedy=True)["stride-1"]}), method=lambda seen: 0, episodes=1
+        ).episodes
+        == 1
+    )
 
 
 @pytest.mark.parametrize(

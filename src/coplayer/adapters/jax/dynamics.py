@@ -20,7 +20,10 @@ from coplayer.errors import InputError
 from coplayer.native.compiler import Array
 
 KEY = np.zeros(2, np.uint32)
-BATCH_SIZES = 4, 64  # A call of a few rows costs as much as one of a single row, and each size takes seconds to compile.
+BATCH_SIZES = (
+    4,
+    64,
+)  # A call of a few rows costs as much as one of a single row, and each size takes seconds to compile.
 _KEY_NAME = re.compile(r"(key|rng)s?\W*$", re.IGNORECASE)
 
 
@@ -99,7 +102,9 @@ class Dynamics:
         return self.driver.step(key, state, actions)
 
     def _position(self, step: Step) -> Position:
-        observations = [layout.conformed(seen) for layout, seen in zip(self.observations, step.observations, strict=True)]
+        observations = [
+            layout.conformed(seen) for layout, seen in zip(self.observations, step.observations, strict=True)
+        ]
         masks = self._masks(step.state, step.observations)
         return Position(self.state.conformed(step.state), self.driver.acting(step.state), masks, observations)
 
@@ -118,7 +123,10 @@ class Dynamics:
             cause = f"{self.driver.name} keeps a random key in its state that does not come from the key of its reset."
             raise InputError(f"{cause} Split that key, and keep a part.")
         may_be = [leaf.dtype == np.uint32 and leaf.shape[-1:] == KEY.shape for _, leaf in paths]
-        named = [bool(may and _KEY_NAME.search(jax.tree_util.keystr(path))) for may, (path, _) in zip(may_be, paths, strict=True)]
+        named = [
+            bool(may and _KEY_NAME.search(jax.tree_util.keystr(path)))
+            for may, (path, _) in zip(may_be, paths, strict=True)
+        ]
         if named != may_be:
             with contextlib.suppress(Exception):  # Not every environment takes typed keys.
                 typed = jax.eval_shape(lambda: self.driver.reset(jax.random.key(0)).state)
@@ -176,7 +184,9 @@ class Programs:
 
     def _can_look(self, *, observes: bool) -> bool:
         try:
-            jax.eval_shape(functools.partial(self._look_at, observes=observes), np.zeros(self._dynamics.state.size, np.uint8))
+            jax.eval_shape(
+                functools.partial(self._look_at, observes=observes), np.zeros(self._dynamics.state.size, np.uint8)
+            )
         except Exception:  # Each library fails in its own way.
             return False
         return True

@@ -65,7 +65,9 @@ def from_jax(env: Any, *, parameters: Any = None, max_steps: int | None = None, 
     return game
 
 
-def make_jax(library: str, env_id: str, *, max_steps: int | None = None, discount: float = 0.99, **settings: Any) -> Any:
+def make_jax(
+    library: str, env_id: str, *, max_steps: int | None = None, discount: float = 0.99, **settings: Any
+) -> Any:
     """The game of the environment that this library makes from an ID and its settings."""
     import_extra("jax", "jax")
     try:
@@ -73,11 +75,13 @@ def make_jax(library: str, env_id: str, *, max_steps: int | None = None, discoun
             module = __import__(library)
     except ImportError as error:
         packages = "jumanji dm-tree" if library == "jumanji" else library  # Jumanji does not name all that it imports.
-        raise CoplayerError(f"This needs {library}, which cannot be imported ({error}). Run: pip install {packages}") from error
+        raise CoplayerError(
+            f"This needs {library}, which cannot be imported ({error}). Run: pip install {packages}"
+        ) from error
     try:
         env = module.make(env_id, **settings)
     except (ImportError, OSError, TypeError, ValueError) as error:
-        raise InputError(f"{library} cannot make {env_id!r}: {str(error):.300} Check the ID and the settings.") from error
+        raise InputError(f"{library} cannot make {env_id!r}: {error!s:.300} Check the ID and the settings.") from error
     return from_jax(env, max_steps=max_steps, discount=discount)
 
 
@@ -200,7 +204,7 @@ class SimultaneousJaxGame(JaxGame):
     """One without turns."""
 
     @functools.cached_property
-    def _starts(self) -> dict[tuple[int, bytes], tuple[list[JaxState], bool]]:
+    def _starts(self) -> dict[tuple[int, bytes], list[JaxState]]:
         """The starts for the latest observations."""
         return {}
 
@@ -212,12 +216,9 @@ class SimultaneousJaxGame(JaxGame):
             if len(self._starts) >= _KEPT_STARTS:
                 del self._starts[next(iter(self._starts))]
             self._starts[agent, row] = starts.given(agent, row)
-        states, fit = self._starts[agent, row]
+        states = self._starts[agent, row]
         state = states[int(rng.random() * len(states))]
-        seen = self._seen_in(state)
-        if fit:  # Its real numbers may differ by rounding.
-            seen[agent] = self._observation(agent, row, state)
-        return state, seen
+        return state, self._seen_in(state)
 
 
 class _WithMasks(JaxGame):

@@ -89,7 +89,9 @@ class Layout:
         """While tracing: the tree with exactly this structure, these shapes and these dtypes."""
         pairs = zip(jax.tree.leaves(tree), self.leaves, strict=True)
         arrays = [
-            jnp.zeros(leaf.shape, leaf.dtype) if leaf.is_key else jnp.asarray(each).astype(leaf.dtype).reshape(leaf.shape)
+            jnp.zeros(leaf.shape, leaf.dtype)
+            if leaf.is_key
+            else jnp.asarray(each).astype(leaf.dtype).reshape(leaf.shape)
             for each, leaf in pairs
         ]
         return self.structure.unflatten(arrays)

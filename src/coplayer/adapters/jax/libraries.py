@@ -147,7 +147,11 @@ class Jumanji(Driver):
 
     def own_part(self, observation: Any, agent: int) -> Any:
         names = [name for name in _OWN_FIELDS if self._is_team and hasattr(observation, name)]
-        return observation._replace(**{name: getattr(observation, name)[agent] for name in names}) if names else observation
+        return (
+            observation._replace(**{name: getattr(observation, name)[agent] for name in names})
+            if names
+            else observation
+        )
 
     def _listed(self, observation: Any) -> list[Any]:
         return [self.own_part(observation, agent) for agent in range(len(self.action_spaces))]
@@ -197,7 +201,9 @@ class Gymnax(Driver):
     def step(self, key: Any, state: Any, actions: Sequence[Any]) -> Step:
         step = self.env.step if self._resets else self.env.step_env
         observation, state, reward, *endings, _ = step(key, state, actions[0], self._parameters)
-        if not self._resets and hasattr(self.env, "is_truncated"):  # Before release 1, `step_env` allowed for the limit.
+        if not self._resets and hasattr(
+            self.env, "is_truncated"
+        ):  # Before release 1, `step_env` allowed for the limit.
             endings.append(self.env.is_truncated(state, self._parameters))
         return Step(state, [observation], reward, jnp.any(jnp.asarray(endings)))
 
@@ -254,4 +260,6 @@ def _space(space: Any) -> Any:
 
 def _not_discrete(space: Any) -> InputError:
     kind = type(space).__name__
-    return InputError(f"The planner needs discrete actions, not a {kind}. Wrap the environment so that it offers a few.")
+    return InputError(
+        f"The planner needs discrete actions, not a {kind}. Wrap the environment so that it offers a few."
+    )

@@ -12,7 +12,7 @@ from coplayer.adapters.jax.values import contents_of
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.chance import first_turn_observations
 from coplayer.contracts.inspection.game_calls import as_policies_see
-from coplayer.contracts.inspection.policy_traits import for_game, has_value
+from coplayer.contracts.inspection.policy_traits import for_game, has_value, reads_actions
 from coplayer.contracts.inspection.rollouts import Rollouts, batched_rollouts
 from coplayer.contracts.policy import Policy
 from coplayer.errors import InputError
@@ -200,6 +200,11 @@ def _for_game(policy: JaxPolicy, game: Game) -> Policy:
 @has_value.register
 def _has_value(policy: JaxPolicy) -> bool:
     return any(network.has_value for network in _networks(policy))
+
+
+@reads_actions.register
+def _reads_actions(policy: JaxPolicy) -> bool:
+    return False
 
 
 @defining_parts.register

@@ -150,7 +150,10 @@ class JaxRollouts:
         zeros = jnp.zeros(self.rows, jnp.int32)
         first = _Rollout(jax.vmap(self._dynamics.unpacked)(positions), zeros, zeros, zeros + 0.0, zeros + 1.0)
         first_memories = [
-            [jax.vmap(stack.network.memory.unpacked)(given.memories) for stack, given in zip(role.stacks, each, strict=True)]
+            [
+                jax.vmap(stack.network.memory.unpacked)(given.memories)
+                for stack, given in zip(role.stacks, each, strict=True)
+            ]
             for role, each in zip(self._roles, assignments, strict=True)
         ]
         luck = _mixed(facts[:, _SEED].astype(jnp.uint32) ^ _mixed(facts[:, _REPLICA].astype(jnp.uint32)))
@@ -161,7 +164,9 @@ class JaxRollouts:
             actions, values, memories = self._act(arrays, assignments, facts, rollout.position, memories, keys)
             rollout, has_ended = self._advance(rollout, facts, keys, actions, values)
             counts = has_ended & (self._is_random | (totals.count == 0))
-            totals = where(counts, _Totals(totals.count + 1, totals.returns + rollout.gained, totals.turns + rollout.turns), totals)
+            totals = where(
+                counts, _Totals(totals.count + 1, totals.returns + rollout.gained, totals.turns + rollout.turns), totals
+            )
             memories = [
                 where(jnp.tile(has_ended, len(role.agents)), *pair)
                 for role, *pair in zip(self._roles, first_memories, memories, strict=True)
@@ -204,7 +209,9 @@ class JaxRollouts:
                 inputs = (seen, states, jnp.asarray(agents)) if stack.network.reads_state else (seen,)
                 answers, after = stack.ask(weights, assignment, before, inputs, answers)
                 later[-1].append(where(acting, after, before))
-            words = _mixed(jnp.tile(keys[:, 0] + _mixed(keys[:, 1]), len(role.agents)) ^ _mixed(agents.astype(np.uint32) + 1))
+            words = _mixed(
+                jnp.tile(keys[:, 0] + _mixed(keys[:, 1]), len(role.agents)) ^ _mixed(agents.astype(np.uint32) + 1)
+            )
             masks = pooled(position.masks) if position.masks else jnp.ones(answers.logits.shape, bool)
             chosen = _drawn(answers.logits, masks, jnp.asarray(self._are_greedy)[policies], words) * acting
             actions |= dict(zip(role.agents, chosen.reshape(-1, self.rows), strict=True))

@@ -103,9 +103,13 @@ class Stack:
             return jax.vmap(lambda *row: self.network.apply(weights, *row))(*given)
 
         def fill(block: Any, results: Any) -> Any:
-            return jax.tree.map(lambda whole, part: jax.lax.dynamic_update_index_in_dim(whole, part, block, 0), results, answer(block))
+            return jax.tree.map(
+                lambda whole, part: jax.lax.dynamic_update_index_in_dim(whole, part, block, 0), results, answer(block)
+            )
 
-        empty = jax.tree.map(lambda each: jnp.zeros((self._most_blocks, *each.shape), each.dtype), jax.eval_shape(answer, 0))
+        empty = jax.tree.map(
+            lambda each: jnp.zeros((self._most_blocks, *each.shape), each.dtype), jax.eval_shape(answer, 0)
+        )
         results = jax.lax.fori_loop(0, assignment.block_count, fill, empty)
         return jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:])[assignment.places], results)
 

@@ -23,7 +23,7 @@ _BATCH_BYTES = 1 << 20  # Of the words and the positions. Large environments get
 _BLIND_ROUNDS = 8  # Their fits are exact samples.
 _SEARCH_ROUNDS = 1500  # They are counted, not timed, so that one observation always gives the same starts.
 _STALLED_ROUNDS = 40  # Without a gain, after which the search begins anew.
-_MOVES_PER_DRAW, _MOST_MOVES = 4, 96
+_SPREADING_ROUNDS = 64  # They also vary real numbers within rounding, from which the belief knows to allow for that.
 _REDRAW, _SWAP, _SHIFT, _PROMOTE = range(4)
 _SYMMETRIC_MOVES = _REDRAW, _SWAP, _SHIFT
 _PROMOTED_RANKS = 4  # A promoted word lands among about so many of the highest or the lowest of its draw.
@@ -46,8 +46,8 @@ class Starts:
         self.program: Any = None
         """The compiled `job`."""
 
-    def given(self, agent: int, seen: bytes) -> tuple[list[JaxState], bool]:
-        """A sample of the starts that show this, and True. Or else the closest that was found, and False."""
+    def given(self, agent: int, seen: bytes) -> list[JaxState]:
+        """A sample of the starts that show this, to within rounding. If none is found, of the closest."""
         rng = np.random.default_rng(zlib.crc32(seen))
         target = self._dynamics.observations[agent].numbers_of(block_of([seen]))
 
@@ -63,20 +63,20 @@ class Starts:
         words, positions, distances = map(np.concatenate, zip(*rounds, strict=True))
         fits = np.flatnonzero(distances == 0)
         if len(fits) >= self._shape[0]:
-            return self._dynamics.states_in(positions[fits]), True
+            return self._dynamics.states_in(positions[fits])
         if len(fits):
             words, positions, least = words[fits], positions[fits], 0.0
         else:
             words, positions, least = self._closest(tried, rng, words[distances.argmin()])
         picks = np.arange(self._shape[0]) % len(words)
         words, positions = words[picks], positions[picks]
-        for _ in range(min(_MOVES_PER_DRAW * len(self._sizes), _MOST_MOVES)):
+        for _ in range(_SPREADING_ROUNDS):
             proposed = self._moved(words, rng, _SYMMETRIC_MOVES)
             reached, distances = tried(proposed)
             is_accepted = distances <= least  # Each move is symmetric, and the prior of the words is uniform.
             words[is_accepted] = proposed[is_accepted]
             positions[is_accepted] = reached[is_accepted]
-        return self._dynamics.states_in(positions), least == 0
+        return self._dynamics.states_in(positions)
 
     def _start(self, words: Any) -> Any:
         return run_with_words(self._reset, [words[: len(KEY)]], words[len(KEY) :])[0]

@@ -79,6 +79,12 @@ def gains_from_batches(policy: Policy) -> bool:
 
 
 @singledispatch
+def reads_actions(policy: Policy) -> bool:
+    """Whether its memory may depend on its own actions. If not, histories that differ only in those are one."""
+    return True
+
+
+@singledispatch
 def memory_key(policy: Policy, memory: Any) -> Hashable:
     """A key that is equal for memories that lead to the same behaviour."""
     return frozen(memory)

@@ -2,16 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from coplayer.contracts.inspection.rollouts import Leaves, Rollouts, Seating, batched_rollouts
-from coplayer.contracts.strategy import ROLLOUT, VALUE_HEAD, Reason, Strategy
-from coplayer.contracts.game import Game
+from coplayer.contracts.inspection.rollouts import Leaves, Rollouts
+from coplayer.contracts.strategy import Reason, Strategy
 from coplayer.model.histories import NONE, Histories, evaluate, unborn
-from coplayer.model.python_policies import SimulatedPolicy
 from coplayer.model.simulator import Simulator
 from coplayer.model.world import CLOCK, FIRST_TURN_WORD
 from coplayer.native.compiler import Array, as_int, kernel, prepare
@@ -63,7 +60,9 @@ class RolloutValues:
 
     def least_seconds(self, rules: Rules, latest: float) -> float:
         """The time that a further call needs, if the `latest` took so long. Value heads let it be shorter."""
-        return min(latest, _LEAST_LOOKAHEAD_SHARE * rules.lookahead * self._step_seconds) if rules.has_critic else latest
+        return (
+            min(latest, _LEAST_LOOKAHEAD_SHARE * rules.lookahead * self._step_seconds) if rules.has_critic else latest
+        )
 
     def values(self, lanes: Array, made: Array, depth: int, rules: Rules, budget: Budget) -> Valued:
         """The values of these lanes, which have `made` so many steps.
