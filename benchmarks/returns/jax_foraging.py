@@ -14,7 +14,7 @@ def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--episodes", type=int, default=100)
     arguments.add_argument("--seconds", type=float, default=0.1)
-    arguments.add_argument("--max-steps", type=int, default=100)
+    arguments.add_argument("--max-steps", type=int, default=20)
     arguments.add_argument("--seed", type=int, default=1)
     options = arguments.parse_args()
     game = cp.make("jumanji:LevelBasedForaging-v0", time_limit=options.max_steps)

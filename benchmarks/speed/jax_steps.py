@@ -22,7 +22,7 @@ ROWS, SCAN_STEPS = 256, 100
 
 
 def scan_of(reset: Callable[..., Any], step: Callable[..., Any]) -> Callable[[], float]:
-    """A function that runs the scan once, and returns its seconds. `step` maps a key and a carry to the next and a reward."""
+    """A function that times one run of the scan. `step` maps a key and a carry to the next carry and a reward."""
 
     @jax.jit
     def scan(key, carry):

@@ -79,10 +79,11 @@ class Bench:
 
     def _start(self, name: str, cores: set[int] | None) -> Started:
         script, *words = self.command(name).split()
+        python = ROOT / "build/jax/bin/python" if JOBS[name].needs_jax else sys.executable
         words = [re.sub("|".join(DATA), lambda word: str(self._data[word[0]]), each) for each in words]
         with (self.folder / f"{name}.out").open("wb") as out, (self.folder / f"{name}.log").open("wb") as log:
             process = subprocess.Popen(
-                [sys.executable, "-m", f"benchmarks.{script}", *words],
+                [python, "-m", f"benchmarks.{script}", *words],
                 cwd=ROOT,
                 stdout=out,
                 stderr=log,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 class Job(NamedTuple):
     command: str  # A module of `benchmarks`, and its arguments. POPULATIONS, MODELS and PEOPLE stand for folders.
     quick: str = ""  # More arguments, for a short run.
+    needs_jax: bool = False  # Then it runs in build/jax.
 
 
 # Speeds, which are measured with nothing else running.
@@ -15,6 +16,7 @@ ALONE = {
     "first-decision": Job("speed.first_decision", "--step-seconds 0"),
     "cores": Job("speed.cores --episodes 3", "--episodes 1"),
     "batches": Job("speed.batches --episodes 6", "--episodes 1"),
+    "jax-steps": Job("speed.jax_steps", "--decisions 3", needs_jax=True),
     "peer": Job("returns.peer --episodes 8", "--episodes 2"),
     "twins": Job("speed.twins"),
     "networks": Job("speed.network_steps POPULATIONS", "--quick"),
@@ -41,6 +43,8 @@ SIDE_BY_SIDE = {
     "many-types": Job("returns.paper_tasks POPULATIONS --many-types --episodes 50", "--episodes 2"),
     "libraries": Job("returns.libraries --episodes 50", "--episodes 2 --seconds 0.01"),
     "survey": Job("returns.survey", "--only tic"),
+    "jax-survey": Job("returns.survey --jax", "--only tic", needs_jax=True),
+    "jax-foraging": Job("returns.jax_foraging", "--episodes 2", needs_jax=True),
     "gauntlet": Job("returns.gauntlet --models MODELS --workers 1 --summary", "--games tiger"),
     "poker": Job("returns.poker", "--seeds 11 12 --seconds 0.005"),
     "methods": Job("returns.variations POPULATIONS --tables methods --episodes 100", "--episodes 2"),

@@ -16,6 +16,7 @@ from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.actions import checked_action
 from coplayer.contracts.inspection.evidence import ContinuityWatch, as_observed_state, as_state, rewards_repeat
 from coplayer.contracts.inspection.game_traits import has_turns, require_discrete_actions
+from coplayer.contracts.inspection.observations import as_observation
 from coplayer.errors import InputError
 from coplayer.model.simulator import Simulator
 from coplayer.objects.values import frozen
@@ -113,6 +114,7 @@ class ReportChecker:
 
     def _seen(self, observation: Any, state: Any) -> Report:
         if observation is not MISSING:
+            observation = as_observation(self._game, observation, self._agent)
             if isinstance(self._game, CompiledContinuousGame):
                 observation = tuple(checked_observation(self._game, observation).tolist())
             self._simulator.codes.encode(self._agent, observation)

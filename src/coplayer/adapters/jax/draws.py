@@ -1,6 +1,6 @@
 """Running a JAX function with its random bits given as words, so that one draw can be changed without the others.
 
-A key decides all of a function's draws at once. Here its jaxpr is run again, and each `random_bits` gets words of its own.
+A key decides all of a function's draws at once. Here its jaxpr is run again, and each draw gets words of its own.
 """
 
 import functools

@@ -23,7 +23,7 @@ KEY = np.zeros(2, np.uint32)
 BATCH_SIZES = (
     4,
     64,
-)  # A call of a few rows costs as much as one of a single row, and each size takes seconds to compile.
+)  # A call of a few rows costs as much as one of one, and each size takes seconds to compile.
 _KEY_NAME = re.compile(r"(key|rng)s?\W*$", re.IGNORECASE)
 
 

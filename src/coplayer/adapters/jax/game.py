@@ -56,7 +56,7 @@ def from_jax(env: Any, *, parameters: Any = None, max_steps: int | None = None, 
 
     game = JaxGame(driver_for(env, parameters), max_steps, discount)
     check_attributes(game)
-    if game.driver.has_turns:
+    if game.driver.has_turns:  # The planner reads off a game's class what it has, and only tracing shows the masks.
         game.__class__ = JaxGameWithTurns
     else:
         game.__class__ = MaskedJaxGame if game.machine.dynamics.has_masks else SimultaneousJaxGame

@@ -1,4 +1,4 @@
-"""A `JaxPolicy`'s function, compiled for one form of observation. Policies that differ only in their arrays share it."""
+"""A `JaxPolicy`'s function, compiled for one form of observation. Those that differ only in their arrays share it."""
 
 import functools
 from collections.abc import Callable, Hashable, Sequence

@@ -1,6 +1,6 @@
 """A JAX function, such as a Flax or Equinox network, as a policy."""
 
-import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Collection, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,10 +13,11 @@ from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.chance import first_turn_observations
 from coplayer.contracts.inspection.game_calls import as_policies_see
 from coplayer.contracts.inspection.policy_traits import for_game, has_value, reads_actions
-from coplayer.contracts.inspection.rollouts import Rollouts, batched_rollouts
+from coplayer.contracts.inspection.rollouts import Rollouts, Seating, batched_rollouts
 from coplayer.contracts.policy import Policy
 from coplayer.errors import InputError
 from coplayer.objects.decomposition import defining_parts
+from coplayer.population.conversion import with_attribute
 from coplayer.support.checks import import_extra
 
 if TYPE_CHECKING:
@@ -37,6 +38,59 @@ class Compiled(NamedTuple):
 
     network: "Network"
     first_memory: bytes
+
+
+@dataclasses.dataclass(eq=False)
+class Networks:
+    """A policy's function and parameters, and what is compiled of them for each form of observation."""
+
+    function: Callable[..., Any]
+    parameters: Any
+    memory: Any
+    reads_state: bool
+    game: Game | None = None  # With it, the networks for all its agents are compiled at once.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Leave out what another process compiles, or loads from the cache, for itself."""
+        return Networks, (self.function, self.parameters, self.memory, self.reads_state, self.game)
+
+    @functools.cached_property
+    def arrays(self) -> list[Any]:
+        """The arrays of the parameters, as the networks take them."""
+        from coplayer.adapters.jax.networks import arrays_of
+
+        return arrays_of(self.parameters)
+
+    @functools.cached_property
+    def by_layout(self) -> "dict[Layout, Compiled | Exception]":
+        """By the form of the observation: the network, or why there is none."""
+        if (game := self.game) is None:
+            return {}
+        firsts = first_turn_observations(game, np.random.default_rng(0)).values()
+        layouts = dict.fromkeys(_read(as_policies_see(game, seen), ())[0] for seen in firsts)
+        return {layout: self._compile(layout) for layout in layouts}
+
+    @property
+    def working(self) -> list["Network"]:
+        return [each.network for each in self.by_layout.values() if isinstance(each, Compiled)]
+
+    def compiled_for(self, observation: "Layout") -> Compiled:
+        """The network for observations of this form. If the function fails on them, that error is raised."""
+        if (found := self.by_layout.get(observation)) is None:
+            found = self.by_layout[observation] = self._compile(observation)
+        if isinstance(found, Exception):
+            raise found
+        return found
+
+    def _compile(self, observation: "Layout") -> Compiled | Exception:
+        from coplayer.adapters.jax.networks import network_for
+
+        state = self.game.machine.dynamics.state if self.reads_state and isinstance(self.game, JaxGame) else None
+        try:
+            network = network_for(self.function, self.parameters, self.memory, observation, state)
+        except Exception as error:  # It may be meant for another agent's observations.
+            return error
+        return Compiled(network, network.memory.row_of(self.memory))
 
 
 class JaxPolicy(Policy):
@@ -72,15 +126,7 @@ class JaxPolicy(Policy):
             raise InputError(f"The first argument of JaxPolicy must be a {form}, not {function!r:.60}.")
         self.greedy = greedy
         self.agents = agents
-        self._function = function
-        self._parameters = parameters
-        self._memory = memory
-        self._reads_state = reads_state
-        self._game: Game | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave out what another process compiles, or loads from the cache, for itself."""
-        return {name: value for name, value in vars(self).items() if name not in ("_arrays", "_compiled")}
+        self._networks = Networks(function, parameters, memory, reads_state)
 
     def start(self, observation: Any) -> Memory:
         return self._advanced([None], [observation])[0]
@@ -99,58 +145,22 @@ class JaxPolicy(Policy):
     def value(self, memory: Memory) -> float:
         return memory.value
 
-    @functools.cached_property
-    def _arrays(self) -> list[Any]:
-        from coplayer.adapters.jax.networks import arrays_of
-
-        return arrays_of(self._parameters)
-
-    @functools.cached_property
-    def _compiled(self) -> "dict[Layout, Compiled | Exception]":
-        """By the form of the observation: the network, or why there is none. All of the game's are compiled at once."""
-        found: dict[Layout, Compiled | Exception] = {}
-        if (game := self._game) is not None:
-            for agent, seen in first_turn_observations(game, np.random.default_rng(0)).items():
-                layout = _read(as_policies_see(game, seen), ())[0]
-                if layout not in found and (self.agents is None or agent in self.agents):
-                    found[layout] = self._compile(layout)
-        return found
-
-    def _compile(self, observation: "Layout") -> Compiled | Exception:
-        from coplayer.adapters.jax.networks import network_for
-
-        state = self._game.machine.dynamics.state if self._reads_state and isinstance(self._game, JaxGame) else None
-        try:
-            network = network_for(self._function, self._parameters, self._memory, observation, state)
-        except Exception as error:  # It may be meant for another agent's observations.
-            return error
-        return Compiled(network, network.memory.row_of(self._memory))
-
     def _advanced(self, memories: Sequence[Memory | None], observations: Sequence[Any]) -> list[Memory]:
-        read = [contents_of(seen) or _read(seen, self._compiled) for seen in observations]
+        networks = self._networks
+        read = [contents_of(seen) or _read(seen, networks.by_layout) for seen in observations]
         layout = read[0][0]
         if any(each[0] is not layout and each[0] != layout for each in read):
             return [self._advanced([memory], [seen])[0] for memory, seen in zip(memories, observations, strict=True)]
-        inputs = list(map(_with_state, read)) if self._reads_state else [each[1] for each in read]
-        network, first_memory = compiled_for(self, layout)
+        inputs = list(map(_with_state, read)) if networks.reads_state else [each[1] for each in read]
+        network, first_memory = networks.compiled_for(layout)
         before = [first_memory if memory is None else memory.row for memory in memories]
-        after, outputs = network.advance(self._arrays, list(map(bytes.__add__, before, inputs)))
+        after, outputs = network.advance(networks.arrays, list(map(bytes.__add__, before, inputs)))
         return list(map(Memory, after, outputs[:, :-1].tolist(), outputs[:, -1].tolist()))
 
 
-def compiled_for(policy: JaxPolicy, observation: "Layout") -> Compiled:
-    """The policy's network for observations of this form. If its function fails on them, that error is raised."""
-    known = policy._compiled  # noqa: SLF001
-    if (found := known.get(observation)) is None:
-        found = known[observation] = policy._compile(observation)  # noqa: SLF001
-    if isinstance(found, Exception):
-        raise found
-    return found
-
-
-def arrays_in(policy: JaxPolicy) -> list[Any]:
-    """The arrays of the policy's parameters, as its networks take them."""
-    return policy._arrays  # noqa: SLF001
+def networks_of(policy: JaxPolicy) -> Networks:
+    """A policy's networks, for the parts of this package that run them."""
+    return policy._networks  # noqa: SLF001
 
 
 def _read(observation: Any, known: "Collection[Layout]") -> tuple[Any, ...]:
@@ -176,30 +186,25 @@ def _with_state(read: tuple[Any, ...]) -> bytes:
     return row + state.row + np.int32(agent).tobytes()  # type: ignore[no-any-return]
 
 
-def _networks(policy: JaxPolicy) -> list["Network"]:
-    return [each.network for each in policy._compiled.values() if isinstance(each, Compiled)]  # noqa: SLF001
-
-
 @for_game.register
 def _for_game(policy: JaxPolicy, game: Game) -> Policy:
     """A copy that is compiled for the game's observations."""
-    if policy._reads_state:  # noqa: SLF001
+    networks = dataclasses.replace(networks_of(policy), game=game)
+    if networks.reads_state:
         if not isinstance(game, JaxGame):
             raise InputError("it reads the state, which only a game from from_jax shows")
         game.shows_states = True
-    ready = copy.copy(policy)
-    ready._game = game  # noqa: SLF001
-    failures = list(ready._compiled.values())  # noqa: SLF001
-    if failures and not _networks(ready):
-        failure: Any = failures[0]
-        cause = f"its function raised {type(failure).__name__}: {str(failure).partition(chr(10))[0].rstrip('.'):.300}"
-        raise InputError(str(failure) if isinstance(failure, InputError) else cause) from failure
-    return ready
+    failures = [each for each in networks.by_layout.values() if isinstance(each, Exception)]
+    if failures and not networks.working:
+        first_line = str(failures[0]).partition("\n")[0].rstrip(".")
+        cause = f"its function raised {type(failures[0]).__name__}: {first_line:.300}"
+        raise InputError(first_line if isinstance(failures[0], InputError) else cause) from failures[0]
+    return with_attribute(policy, "_networks", networks)
 
 
 @has_value.register
 def _has_value(policy: JaxPolicy) -> bool:
-    return any(network.has_value for network in _networks(policy))
+    return any(network.has_value for network in networks_of(policy).working)
 
 
 @reads_actions.register
@@ -208,12 +213,12 @@ def _reads_actions(policy: JaxPolicy) -> bool:
 
 
 @defining_parts.register
-def _defining_parts(policy: JaxPolicy) -> dict[str, Any]:
-    return {name: value for name, value in policy.__getstate__().items() if name != "_game"}
+def _defining_parts(networks: Networks) -> dict[str, Any]:
+    return {name: getattr(networks, name) for name in ("function", "parameters", "memory", "reads_state")}
 
 
 @batched_rollouts.register
-def _batched_rollouts(game: JaxGame, seating: Any) -> Rollouts | None:
+def _batched_rollouts(game: JaxGame, seating: Seating) -> Rollouts | None:
     from coplayer.adapters.jax.rollouts import rollouts_for
 
     return rollouts_for(game, seating)

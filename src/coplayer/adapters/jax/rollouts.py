@@ -17,7 +17,7 @@ from coplayer.adapters.jax.compiling import Job, compile_all
 from coplayer.adapters.jax.dynamics import KEY, Position
 from coplayer.adapters.jax.game import JaxGame
 from coplayer.adapters.jax.layouts import block_of
-from coplayer.adapters.jax.policy import JaxPolicy, arrays_in, compiled_for
+from coplayer.adapters.jax.policy import JaxPolicy, networks_of
 from coplayer.adapters.jax.seats import Answers, Assignment, Member, Stack, where
 from coplayer.contracts.inspection.rollouts import Leaves, Seating
 from coplayer.contracts.wrappers.stationary import Stationary
@@ -118,9 +118,8 @@ class JaxRollouts:
         for index in sorted({index for agent in agents for index in seating.by_agent[agent]}):
             policy = seating.policies[index]
             if isinstance(policy, JaxPolicy):
-                network, first_memory = compiled_for(policy, layout)
-                if network.action_count == count:  # An own policy's fellows may be for other agents.
-                    members[network].append(Member(index, arrays_in(policy), first_memory))
+                network, first_memory = networks_of(policy).compiled_for(layout)
+                members[network].append(Member(index, networks_of(policy).arrays, first_memory))
             else:
                 with np.errstate(divide="ignore"):
                     constant_logits[index] = np.log(policy.probabilities(policy.start(None)))
@@ -148,7 +147,8 @@ class JaxRollouts:
     def _roll_out(self, arrays: Any, assignments: list[list[Assignment]], positions: Any, facts: Any) -> Any:
         """While tracing: each row's mean return, its turns, and the steps of the loop, as [3, row]."""
         zeros = jnp.zeros(self.rows, jnp.int32)
-        first = _Rollout(jax.vmap(self._dynamics.unpacked)(positions), zeros, zeros, zeros + 0.0, zeros + 1.0)
+        nothing = jnp.zeros(self.rows, jnp.float32)
+        first = _Rollout(jax.vmap(self._dynamics.unpacked)(positions), zeros, zeros, nothing, nothing + 1)
         first_memories = [
             [
                 jax.vmap(stack.network.memory.unpacked)(given.memories)
@@ -173,7 +173,7 @@ class JaxRollouts:
             ]
             return clock + 1, where(has_ended, first, rollout), memories, totals
 
-        start = np.uint32(0), first, first_memories, _Totals(zeros, zeros + 0.0, zeros)
+        start = np.uint32(0), first, first_memories, _Totals(zeros, nothing, zeros)
         clock, _, _, totals = jax.lax.while_loop(lambda carry: (carry[-1].count == 0).any(), step, start)
         columns = totals.returns / totals.count, totals.turns, jnp.full(self.rows, clock)
         return jnp.stack([column.astype(jnp.float32) for column in columns])

@@ -106,8 +106,8 @@ class Starts:
     def _moved(self, words: Array, rng: np.random.Generator, moves: Sequence[int]) -> Array:
         """Each row after one of these moves, in one of its draws.
 
-        A draw is made anew, or two of its words are swapped, or one is shifted on some scale. Or one is promoted to near
-        the highest or the lowest, which is how a choice among many, or a shuffle, picks.
+        A draw is made anew, or two of its words are swapped, or one is shifted on some scale. Or one is promoted to
+        near the highest or the lowest, which is how a choice among many, or a shuffle, picks.
         """
         count = len(words)
         draws = self._shares.searchsorted(rng.random(count))
