@@ -178,9 +178,12 @@ class JaxGame(GameWithSpaces):
         if len(memo) * (self.machine.dynamics.position.size + _OBJECT_BYTES) > _KEPT_BYTES:
             memo.clear()
         steps = [(state.row, joint) for state, joint in zip(states, actions, strict=True)]
-        if new := {step: state for step, state in zip(steps, states, strict=True) if step not in memo}:
-            memo.update(zip(new, self._results(list(new.values()), [joint for _, joint in new], None), strict=True))
-        return list(map(memo.__getitem__, steps))
+        found = list(map(memo.get, steps))  # Once, since a planner that ponders may clear it.
+        new = {step: state for step, state, result in zip(steps, states, found, strict=True) if result is None}
+        results = self._results(list(new.values()), [joint for _, joint in new], None) if new else []
+        made = dict(zip(new, results, strict=True))
+        memo.update(made)
+        return [result or made[step] for step, result in zip(steps, found, strict=True)]
 
     def _seen_in(self, state: JaxState) -> list[Any]:
         assert state.seen is not None
@@ -193,11 +196,11 @@ class JaxGame(GameWithSpaces):
         layout, known = self.machine.dynamics.observations[agent], self._observations[agent]
         if self.shows_states:
             return observation_of(layout, row, agent, state)
-        if row not in known:
+        if (observation := known.get(row)) is None:
             if len(known) * (len(row) + _OBJECT_BYTES) > _KEPT_BYTES:
                 known.clear()
-            known[row] = observation_of(layout, row, agent)
-        return known[row]
+            observation = known[row] = observation_of(layout, row, agent)
+        return observation
 
 
 class SimultaneousJaxGame(JaxGame):
