@@ -34,8 +34,8 @@ OPENSPIEL_GAMES = """
 """
 JAX_GAMES = {
     "jaxmarl": "overcooked overcooked_v2 hanabi coin_game switch_riddle MPE_simple_spread_v3",
-    "jumanji": "LevelBasedForaging-v0 Cleaner-v0 Connector-v3 Game2048-v1 Minesweeper-v0 Snake-v1",
-    "pgx": "connect_four kuhn_poker leduc_holdem othello tic_tac_toe",
+    "jumanji": "LevelBasedForaging-v0 Cleaner-v0 Game2048-v1 Snake-v1",
+    "pgx": "connect_four kuhn_poker leduc_holdem tic_tac_toe",
     "gymnax": "Breakout-MinAtar CartPole-v1 Catch-bsuite Pendulum-v1",
 }
 

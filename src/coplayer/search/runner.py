@@ -1,6 +1,7 @@
 """One thread's tree, and running the compiled loop on it within a budget."""
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -32,7 +33,7 @@ from coplayer.support.pacing import Budget
 
 _FIRST_NODES = 1 << 14  # The tree doubles from there.
 _SIMULATIONS_PER_LANE = 4  # With fewer, too many would choose blindly, or not finish.
-_FIRST_WAVE_DEPTH = 2  # Of the tree. Each further wave may go one step deeper.
+_FIRST_WAVE_DEPTH = 2  # Of the tree. It grows with the root of the number of waves.
 _WORK_IN_A_WAVE = 4096  # Between two looks at the arrays' room.
 _TREE_SHARE, _WIDENING_TREE_SHARE = 0.1, 0.3  # Of a thread's memory.
 _MOST_WIDENING_BYTES = 2e9  # A system may refuse a huge array, even if it is never touched.
@@ -207,8 +208,8 @@ class Runner:
             tally["most"] = min(tally["most"] + rollouts.width, budget.simulations)
             # Lanes that choose alike would push each other ever deeper, and each level costs a round of calls.
             visits = int(self.tree.nodes[trees.ROOT]["visits"]) if trees.node_count(self.tree) else 0
-            depth = min(_FIRST_WAVE_DEPTH + visits // rollouts.width, rules.horizon)
-            self._roll_out = functools.partial(rollouts.values, depth=depth, rules=rules, budget=budget)
+            depth = min(_FIRST_WAVE_DEPTH + math.isqrt(visits // rollouts.width), rules.horizon)
+            self._roll_out = functools.partial(rollouts.values, depth=depth, rules=rules, budget=budget, began=now)
             self._rollout_seconds = 0.0
             while self.tree.totals[0]["simulations"] < tally["most"]:
                 self._work(roots, to_leaves._replace(horizon=depth), _WORK_IN_A_WAVE)

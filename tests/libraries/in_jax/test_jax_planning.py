@@ -119,7 +119,8 @@ def test_rollouts_with_turns_masks_and_memories_give_what_plain_steps_do(is_gree
         assert mean == pytest.approx(np.mean(plain), abs=4 * np.std(plain) / 300**0.5 + 1e-5)  # Four standard errors.
 
 
-def test_rows_that_begin_again_do_not_favour_short_rollouts():
+@pytest.mark.parametrize("spare_steps", [0, 25, 1000])
+def test_rows_that_begin_again_do_not_favour_short_rollouts(spare_steps):
     class Ending(Doors):
         """Pays 1 a step, and ends with the chance 1/3. So the expected return is 3."""
 
@@ -130,7 +131,9 @@ def test_rows_that_begin_again_do_not_favour_short_rollouts():
     game, rng = cp.from_jax(Ending(moves=True), max_steps=100, discount=1), np.random.default_rng(0)
     policies = list(cp.Population(game, cyclers()).policies.values())
     rollouts = batched_rollouts(game, Seating(policies, [False] * 2, [[0], [1]], 0, 64, np.inf))
-    leaves = Leaves([game.initial(rng)[0]], np.array([[0, 1]]), lambda *_: None, *np.array([[100], [100], [0]]), None)
+    leaves = Leaves(
+        [game.initial(rng)[0]], np.array([[0, 1]]), lambda *_: None, *np.array([[100], [100], [0]]), None, spare_steps
+    )
     means = [rollouts(leaves._replace(seeds=rng.integers(2**64, size=1, dtype=np.uint64)))[0][0] for _ in range(200)]
     assert np.mean(means) == pytest.approx(3, abs=4 * np.std(means) / 200**0.5) and np.std(means) < 0.15
 

@@ -18,7 +18,7 @@ from coplayer.contracts.inspection.evidence import as_state
 from coplayer.contracts.inspection.game_calls import observation_in, rebuilt, simulated_observation
 from coplayer.contracts.inspection.game_traits import has_lasting_observations, is_slow
 from coplayer.contracts.inspection.observations import as_observation
-from coplayer.contracts.inspection.shown_states import shows_states
+from coplayer.contracts.inspection.shown_states import InState, shows_states
 from coplayer.errors import CoplayerError, InputError
 from coplayer.objects.decomposition import defining_parts
 from coplayer.objects.plain_data import stand_in
@@ -375,11 +375,18 @@ def _observation_as_data(observation: Observation) -> tuple[str, Any] | None:
     return carried and ("jax observation", carried[1:3])
 
 
+@stand_in.register
+def _pair_as_data(pair: InState) -> tuple[str, Any]:
+    return "in state", tuple(pair)
+
+
 @rebuilt.register
 def _rebuilt(game: JaxGame, name: str, data: Any) -> Any:
     dynamics = game.machine.dynamics
     sizes = [layout.size for layout in dynamics.observations]
     with contextlib.suppress(TypeError, IndexError):
+        if name == "in state" and type(data[1]) is JaxState and data[2] in range(len(sizes)):
+            return InState(*data)
         if name == "jax observation" and len(data[0]) == sizes[data[1]]:
             return observation_of(dynamics.observations[data[1]], bytes(data[0]), data[1])
         if name == "jax state" and (len(data[0]), len(data[1])) == (dynamics.state.size, dynamics.flag_count):

@@ -1,7 +1,8 @@
 """Whole rollouts of a JAX game and its policies, in one compiled loop over many rows.
 
 Each leaf gets an even share of the rows. A row that ends early begins again from its leaf, until the slowest has ended
-once. The mean of a row's finished rollouts is unbiased (Glynn and Heidelberger 1991).
+once and any spare steps are used. The mean of a row's finished rollouts is unbiased
+(Glynn and Heidelberger 1991).
 """
 
 import math
@@ -26,8 +27,10 @@ from coplayer.native.compiler import Array
 
 _ROW_COUNTS = 256, 64, 16
 _ROWS_FOR_A_LEAF = 4  # If rollouts are random. A leaf costs as much Python as dozens of steps cost in the loop.
-_FEWEST_STEPS = 24  # That must fit in a decision. Otherwise fewer rows go further.
+_FEWEST_STEPS = 20  # That must fit in a decision. Otherwise fewer rows go further.
 _TIMED_STEPS, _TIMINGS = 4, 3
+_ENOUGH_ROLLOUTS = 8  # Of each row. More would tell less than further leaves do.
+_SHORTEST_TIME = 1e-4  # A coarse clock may show none.
 _TURNS, _STEPS, _TAKES_VALUE, _SEED, _REPLICA, _POLICIES = range(6)  # The columns of a row's facts.
 
 
@@ -107,9 +110,12 @@ class JaxRollouts:
         return np.bincount(owners, returns) / np.bincount(owners), int(turns[:distinct].sum()), int(steps[0])
 
     def _timed(self, trial: Leaves) -> float:
-        started = time.perf_counter()
+        """The seconds of a step. The CPU's clock leaves out a passing load on the machine, if one thread does all."""
+        clocks = time.perf_counter, time.process_time
+        starts = [clock() for clock in clocks]
         steps = np.asarray(self._program(*self._arguments(trial)))[-1, 0]
-        return float((time.perf_counter() - started) / steps)
+        seconds = min(clock() - start for clock, start in zip(clocks, starts, strict=True))
+        return float(max(seconds, _SHORTEST_TIME) / steps)
 
     def _role(self, agents: list[int], seating: Seating) -> _Role:
         layout, count = self._dynamics.observations[agents[0]], self._dynamics.action_counts[agents[0]]
@@ -142,9 +148,12 @@ class JaxRollouts:
             sources = (owners * agent_count + np.array(role.agents)[:, None]).ravel()
             policies = leaves.policies.ravel()[sources]
             assignments.append([stack.assign(policies, sources, recall) for stack in role.stacks])
-        return self._arrays, assignments, positions, facts.astype(np.int32)
+        spare_steps = np.uint32(leaves.spare_steps * self._is_random)
+        return self._arrays, assignments, positions, facts.astype(np.int32), spare_steps
 
-    def _roll_out(self, arrays: Any, assignments: list[list[Assignment]], positions: Any, facts: Any) -> Any:
+    def _roll_out(
+        self, arrays: Any, assignments: list[list[Assignment]], positions: Any, facts: Any, spare_steps: Any
+    ) -> Any:
         """While tracing: each row's mean return, its turns, and the steps of the loop, as [3, row]."""
         zeros = jnp.zeros(self.rows, jnp.int32)
         nothing = jnp.zeros(self.rows, jnp.float32)
@@ -173,8 +182,12 @@ class JaxRollouts:
             ]
             return clock + 1, where(has_ended, first, rollout), memories, totals
 
+        def goes_on(carry: Any) -> Any:
+            clock, fewest = carry[0], carry[-1].count.min()
+            return (fewest == 0) | ((clock < spare_steps) & (fewest < _ENOUGH_ROLLOUTS))
+
         start = np.uint32(0), first, first_memories, _Totals(zeros, nothing, zeros)
-        clock, _, _, totals = jax.lax.while_loop(lambda carry: (carry[-1].count == 0).any(), step, start)
+        clock, _, _, totals = jax.lax.while_loop(goes_on, step, start)
         columns = totals.returns / totals.count, totals.turns, jnp.full(self.rows, clock)
         return jnp.stack([column.astype(jnp.float32) for column in columns])
 

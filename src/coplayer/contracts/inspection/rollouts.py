@@ -30,6 +30,7 @@ class Leaves(NamedTuple):
     steps: Array  # [leaf]: the game steps that the step limit leaves.
     takes_value: Array  # [leaf]: whether the value of its policy stands for what follows its last turn.
     seeds: Array  # [leaf]: leaves with one seed share their luck.
+    spare_steps: int = 0  # The rows may make so many in any case, for further rollouts from the same leaves.
 
 
 class Rollouts(Protocol):

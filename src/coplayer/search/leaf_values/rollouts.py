@@ -18,6 +18,7 @@ from coplayer.support.pacing import Budget
 _TELLING_STEPS = 48  # Unless two calls of so many fit, a decision makes one longer call.
 _PLANNED_SHARE = 0.9  # Of the time that is left, since a call cannot be stopped.
 _LEAST_LOOKAHEAD_SHARE = 0.5  # A call that could not go so far is not made, unless it is a decision's first.
+_TIMES_THE_TREE = 4  # Short rollouts are repeated for so many times as long as it took to reach their leaves.
 _PACE_RATE = 0.25  # The weight of the latest call in the time of a step.
 _MOST_STEPS = 100_000  # Of a rollout with turns and no step limit, in case the agent never gets one.
 
@@ -64,8 +65,8 @@ class RolloutValues:
             min(latest, _LEAST_LOOKAHEAD_SHARE * rules.lookahead * self._step_seconds) if rules.has_critic else latest
         )
 
-    def values(self, lanes: Array, made: Array, depth: int, rules: Rules, budget: Budget) -> Valued:
-        """The values of these lanes, which have `made` so many steps.
+    def values(self, lanes: Array, made: Array, depth: int, rules: Rules, budget: Budget, began: float) -> Valued:
+        """The values of these lanes, which `began` at that time and have `made` so many steps.
 
         Those that were stopped at `depth` have not followed their last step in their histories. Value heads are read
         early if the deadline needs that. The horizon rule sees to rollouts without them.
@@ -75,10 +76,13 @@ class RolloutValues:
         if not is_open.any():
             return Valued(values)
         started = budget.clock() if budget.is_timed else 0.0
-        if budget.is_timed and rules.has_critic:
-            affordable = _PLANNED_SHARE * (budget.deadline - started) / self._step_seconds
-            rules = rules._replace(lookahead=int(max(1, min(rules.lookahead, affordable))))
-        leaves = self._leaves(lanes[is_open], made[is_open], depth, rules)
+        spare_steps = 0
+        if budget.is_timed:
+            affordable = max(1, _PLANNED_SHARE * (budget.deadline - started) / self._step_seconds)
+            spare_steps = int(min(affordable, _TIMES_THE_TREE * (started - began) / self._step_seconds))
+            if rules.has_critic:
+                rules = rules._replace(lookahead=int(min(rules.lookahead, affordable)))
+        leaves = self._leaves(lanes[is_open], made[is_open], depth, rules)._replace(spare_steps=spare_steps)
         values[is_open], turns, loop_steps = self._rollouts(leaves)
         seconds = budget.clock() - started if budget.is_timed else 0.0
         if seconds > 0:
