@@ -27,7 +27,7 @@ from coplayer.native.compiler import Array
 
 _ROW_COUNTS = 256, 64, 16
 _ROWS_FOR_A_LEAF = 4  # If rollouts are random. A leaf costs as much Python as dozens of steps cost in the loop.
-_FEWEST_STEPS = 20  # That must fit in a decision. Otherwise fewer rows go further.
+_FEWEST_STEPS = 10  # That must fit in a decision. Otherwise fewer rows go further.
 _TIMED_STEPS, _TIMINGS = 4, 3
 _ENOUGH_ROLLOUTS = 8  # Of each row. More would tell less than further leaves do.
 _SHORTEST_TIME = 1e-4  # A coarse clock may show none.
