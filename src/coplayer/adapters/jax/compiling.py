@@ -28,7 +28,7 @@ def compile_all(title: str, jobs: Sequence[Job]) -> list[Any]:
     _use_persistent_cache()
     with progress_bar(f"Compiling {title}") as show:
         report = show if multiprocessing.parent_process() is None else lambda done, total: None  # Bars would clash.
-        programs = []
+        programs: list[Any] = []
         for function, arguments in jobs:
             lowered = jax.jit(function).lower(*arguments)
             report(len(programs), len(jobs))  # Only now, since a function that cannot be traced needs no bar.

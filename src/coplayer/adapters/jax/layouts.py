@@ -129,7 +129,7 @@ def block_of(rows: Sequence[bytes]) -> Array:
 
 
 def _common_dtype(arrays: Sequence[Any]) -> np.dtype[Any]:
-    return np.dtype(jnp.result_type(*arrays))
+    return jnp.result_type(*arrays)  # type: ignore[no-any-return]
 
 
 def _as_bytes(array: Any) -> Any:

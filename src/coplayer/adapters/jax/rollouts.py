@@ -206,7 +206,9 @@ class JaxRollouts:
 
     def _act(self, arrays: Any, assignments: Any, facts: Any, position: Position, memories: Any, keys: Any) -> Any:
         """The actions [row, agent], the values of the planning agent's policy, and the next memories."""
-        actions, values, later = {}, {}, []
+        actions: dict[int, Any] = {}
+        values: dict[int, Any] = {}
+        later: list[list[Any]] = []
         for role, *given in zip(self._roles, arrays, assignments, memories, strict=True):
 
             def pooled(by_agent: Any, agents: list[int] = role.agents) -> Any:

@@ -73,7 +73,7 @@ class Stack:
             seats = np.flatnonzero(members == member)
             used = -(-len(seats) // self._block)
             places[seats] = count * self._block + np.arange(len(seats))
-            blocks[count : count + used].flat = seats  # They repeat to fill the last block.
+            blocks[count : count + used] = np.resize(seats, (used, self._block))  # They repeat to fill the last block.
             count += used
         return Assignment(memories, members, places, blocks, np.int32(count))
 
