@@ -311,3 +311,10 @@ def test_the_programs_of_the_guide_run_and_the_first_is_short(tmp_path, monkeypa
     run_blocks(GUIDE)
     assert capsys.readouterr().out
     assert GUIDE.read_text().split("```python\n")[1].split("```")[0].count("\n") < 15
+
+
+def test_worker_processes_play_the_same_episodes():
+    population = cp.Population(doors(), cyclers())
+    settings = {"episodes": 4, "simulations": 32, "meta_policy": "uniform"}
+    alone, shared = (cp.evaluate(doors(), population, workers=workers, **settings).returns for workers in (1, 2))
+    assert alone == shared
