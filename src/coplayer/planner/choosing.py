@@ -12,11 +12,13 @@ from coplayer.contracts.inspection.chance import is_nearly_deterministic, pays_a
 from coplayer.contracts.inspection.game_traits import has_likelihood
 from coplayer.contracts.inspection.horizon import goes_on, horizon
 from coplayer.contracts.inspection.policy_traits import gains_from_batches, has_value
+from coplayer.contracts.inspection.rollouts import Rollouts
 from coplayer.contracts.policy import Policy
 from coplayer.contracts.settings import Settings
 from coplayer.contracts.strategy import Reason, Strategy
 from coplayer.search.leaf_values.deriving import Derived
 from coplayer.search.leaf_values.preparing import name_of
+from coplayer.search.leaf_values.rollouts import calls_and_simulations, suits_own_rollouts
 
 # The choice that uses each of these gives its reason. docs/benchmarks.md measures the parts, under "Ablations".
 _PUCT_CONSTANT = 1.25  # As in the paper, and in MuZero.
@@ -46,13 +48,14 @@ class Findings(NamedTuple):
     derived: Derived  # By preparation.
     has_uncopied_bots: bool  # Whether some type is a bot that cannot be copied.
     count_openings: Callable[[], int]  # How many openings there would be. 0 if there can be none.
+    own_rollouts: Callable[[], Rollouts | None]  # Those that the game can make by itself.
 
 
 def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strategy:
     """Make every choice that the settings leave open, and record why. A strategy among them is returned as it is."""
     if settings.strategy is not None:
         return settings.strategy
-    own, derived, has_uncopied_bots, count_openings = findings
+    own, derived, has_uncopied_bots, count_openings, own_rollouts = findings
     given = settings.given_choices()
     choices: dict[str, Any] = {}
     reasons: dict[str, str] = {}
@@ -149,6 +152,10 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
     # The simulations.
     choose("The actions' values then differ less by luck.", scenarios=names.COMMON)
     choose("A batch loads a network's weights, or calls Python, once.", batches=True)
+    if suits_own_rollouts(leaf_value, batches=True) and (rollouts := own_rollouts()):
+        calls, least = calls_and_simulations(rollouts, settings.deadline_seconds)
+        reason = f"The game makes {rollouts.rows} rollouts in one call, and there is time for {calls}."
+        choose(reason, least_simulations=least)
     choose("The units of reward should change no decision.", temperature=names.AUTO)
     if any(map(gains_from_batches, own)) and settings.meta_policy != "uniform":
         choose("Each network is stepped along every path of the tree.", most_search_policies=_MOST_SEARCH_NETWORKS)

@@ -27,7 +27,7 @@ from coplayer.contracts.inspection.policy_traits import all_compiled
 from coplayer.contracts.inspection.rollouts import Rollouts, Seating, batched_rollouts
 from coplayer.contracts.policy import Policy
 from coplayer.contracts.settings import Settings
-from coplayer.contracts.strategy import NEVER, ROLLOUT, VALUE_HEAD, Strategy
+from coplayer.contracts.strategy import NEVER, Strategy
 from coplayer.contracts.wrappers.bot import FollowedBot
 from coplayer.contracts.wrappers.stationary import Stationary
 from coplayer.contracts.wrappers.uniform import Uniform
@@ -46,7 +46,7 @@ from coplayer.search.leaf_values.deriving import Derived
 from coplayer.search.leaf_values.evaluator import LeafEvaluator, tables_of
 from coplayer.search.leaf_values.given import TypeNames
 from coplayer.search.leaf_values.preparing import Players, prepared
-from coplayer.search.leaf_values.rollouts import RolloutValues, with_room_for
+from coplayer.search.leaf_values.rollouts import RolloutValues, suits_own_rollouts
 from coplayer.search.openings import Opening, first_observations
 from coplayer.search.rules import Rules, rules_of
 from coplayer.search.runner import Runner, calls_python
@@ -80,13 +80,12 @@ class Engine(Updater):
         may_open = has_lasting_keys and (clock is time.perf_counter or settings.simulations is not None)
         may_open &= not tells_failures(game)  # An opening holds no failure probabilities.
         firsts = functools.cache(lambda: first_observations(game, agent) if may_open else [])
-        findings = Findings(own, derived, has_uncopied_bots, lambda: len(firsts()))
+        own_rollouts = functools.cache(lambda: _own_rollouts(blueprint, len(meta_policy), settings))
+        findings = Findings(own, derived, has_uncopied_bots, lambda: len(firsts()), own_rollouts)
         self.strategy = strategy = choose_strategy(game, settings, findings)
         if strategy.short_horizons != NEVER and has_likelihood(game):
             raise InputError('short_horizons is for games whose observations are matched. Set it to "never".')
-        rollouts = _own_rollouts(blueprint, len(meta_policy), dataclasses.replace(settings, strategy=strategy))
-        if rollouts and settings.strategy is None:
-            self.strategy = strategy = with_room_for(rollouts, strategy, settings.deadline_seconds)
+        rollouts = own_rollouts() if suits_own_rollouts(strategy.leaf_value, batches=strategy.batches) else None
         settings = dataclasses.replace(settings, strategy=strategy)
         rules = rules_of(strategy, game, own)._replace(risk=1.0 if settings.risk is None else float(settings.risk))
         runners = _runners(blueprint, derived, strategy, rules, settings, rollouts)
@@ -213,10 +212,8 @@ def _is_uniform(policy: Policy) -> bool:
 
 
 def _own_rollouts(blueprint: Blueprint, own_count: int, settings: Settings) -> Rollouts | None:
-    """The rollouts that the game makes by itself, if the strategy has a use for them, and it can with these types."""
-    strategy, agent = settings.strategy, blueprint.options.agent
-    if not (strategy and strategy.batches and strategy.leaf_value in (ROLLOUT, VALUE_HEAD)):
-        return None
+    """The rollouts that the game makes by itself, if it can with these types."""
+    agent = blueprint.options.agent
     if settings.robust or tells_failures(blueprint.roster.game):  # They have no action noise, and tell no failures.
         return None
     by_agent = [np.unique(column).tolist() for column in blueprint.type_policies.T]

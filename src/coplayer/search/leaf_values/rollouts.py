@@ -1,13 +1,12 @@
 """Valuing leaves by the rollouts that a game and its policies make by themselves, many in one call."""
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from coplayer.contracts.inspection.rollouts import Leaves, Rollouts
-from coplayer.contracts.strategy import Reason, Strategy
+from coplayer.contracts.strategy import ROLLOUT, VALUE_HEAD
 from coplayer.model.histories import NONE, Histories, evaluate, unborn
 from coplayer.model.simulator import Simulator
 from coplayer.model.world import CLOCK, FIRST_TURN_WORD
@@ -40,13 +39,15 @@ def _slot_of(histories: Histories, node: int) -> int:
     return as_int(histories.nodes[node].slot)
 
 
-def with_room_for(rollouts: Rollouts, strategy: Strategy, step_seconds: float) -> Strategy:
-    """The strategy, with a horizon that a deadline cuts so that one or two calls fit."""
+def suits_own_rollouts(leaf_value: Any, *, batches: bool) -> bool:
+    """Whether a strategy with these choices has a use for the game's own rollouts."""
+    return batches and leaf_value in (ROLLOUT, VALUE_HEAD)
+
+
+def calls_and_simulations(rollouts: Rollouts, step_seconds: float) -> tuple[int, int]:
+    """How many calls a decision should have time for, and the `least_simulations` that leave that time."""
     calls = 2 if 2 * _TELLING_STEPS * rollouts.step_seconds <= step_seconds else 1
-    least = math.ceil(calls * rollouts.rows / _PLANNED_SHARE)
-    reason = Reason.of(least, f"The game makes {rollouts.rows} rollouts in one call, and there is time for {calls}.")
-    reasons = {**strategy.reasons, "least_simulations": reason}
-    return dataclasses.replace(strategy, least_simulations=least, reasons=reasons)
+    return calls, math.ceil(calls * rollouts.rows / _PLANNED_SHARE)
 
 
 class RolloutValues:
