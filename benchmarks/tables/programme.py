@@ -43,7 +43,7 @@ SIDE_BY_SIDE = {
     "many-types": Job("returns.paper_tasks POPULATIONS --many-types --episodes 50", "--episodes 2"),
     "libraries": Job("returns.libraries --episodes 50", "--episodes 2 --seconds 0.01"),
     "survey": Job("returns.survey", "--only tic"),
-    "jax-survey": Job("returns.survey --jax", "--only tic", needs_jax=True),
+    "jax-survey": Job("returns.survey --jax", "--only kuhn", needs_jax=True),
     "jax-foraging": Job("returns.jax_foraging", "--episodes 2", needs_jax=True),
     "gauntlet": Job("returns.gauntlet --models MODELS --workers 1 --summary", "--games tiger"),
     "poker": Job("returns.poker", "--seeds 11 12 --seconds 0.005"),

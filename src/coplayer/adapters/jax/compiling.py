@@ -24,7 +24,10 @@ class Job(NamedTuple):
 
 
 def compile_all(title: str, jobs: Sequence[Job]) -> list[Any]:
-    """The compiled functions. Unlike jitted ones, they can never compile again."""
+    """The compiled functions. Unlike jitted ones, they can never compile again.
+
+    None is called here, because a state of zeros may never leave an environment's loop.
+    """
     _use_persistent_cache()
     with progress_bar(f"Compiling {title}") as show:
         report = show if multiprocessing.parent_process() is None else lambda done, total: None  # Bars would clash.
@@ -33,7 +36,6 @@ def compile_all(title: str, jobs: Sequence[Job]) -> list[Any]:
             lowered = jax.jit(function).lower(*arguments)
             report(len(programs), len(jobs))  # Only now, since a function that cannot be traced needs no bar.
             programs.append(lowered.compile())
-            jax.block_until_ready(programs[-1](*arguments))  # A first call is slow.
         report(len(jobs), len(jobs))
     return programs
 

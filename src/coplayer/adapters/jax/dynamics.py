@@ -151,7 +151,8 @@ class Programs:
         programs = compile_all(dynamics.driver.name, [*steps, *jobs])
         self._steps, (self._reset, *rest) = programs[: len(BATCH_SIZES)], programs[len(BATCH_SIZES) :]
         self.extra, self._look = rest[: len(more)], rest[len(more) :]
-        self.step([self.reset(KEY)] * BATCH_SIZES[-1], np.zeros((BATCH_SIZES[-1], dynamics.agent_count)), None)
+        for size in BATCH_SIZES:  # A first call is slow.
+            self.step([self.reset(KEY)] * size, np.zeros((size, dynamics.agent_count)), None)
 
     def reset(self, key: Array) -> JaxState:
         return self._dynamics.states_in(np.asarray(self._reset(key))[None])[0]
