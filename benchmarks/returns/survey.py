@@ -33,7 +33,7 @@ OPENSPIEL_GAMES = """
     markov_soccer matrix_rps negotiation oh_hell othello phantom_ttt tic_tac_toe
 """
 JAX_GAMES = {
-    "jaxmarl": "overcooked coin_game switch_riddle MPE_simple_spread_v3",
+    "jaxmarl": "overcooked overcooked_v2 coin_game switch_riddle MPE_simple_spread_v3",
     "jumanji": "LevelBasedForaging-v0 Cleaner-v0 Game2048-v1 Snake-v1",
     "pgx": "connect_four kuhn_poker leduc_holdem",
     "gymnax": "Breakout-MinAtar CartPole-v1 Catch-bsuite Pendulum-v1",

@@ -168,6 +168,23 @@ def test_a_planner_that_is_given_the_state_cannot_foresee_jumanjis_next_tile():
     assert len({game.step(real, [action], rng)[0] for _ in range(40)}) > 10
 
 
+def test_making_a_game_steps_only_states_that_the_environment_has_made():
+    stepped = []
+
+    class Watched(Doors):
+        """Its first state has -1 as the partner's action. One of zeros can hang a real environment's loop."""
+
+        def step_env(self, key, state, actions):
+            jax.debug.callback(
+                lambda step, partner: stepped.append((int(step), int(partner))), state.step, state.partner
+            )
+            return super().step_env(key, state, actions)
+
+    cp.from_jax(Watched())
+    jax.effects_barrier()
+    assert (0, -1) in stepped and (0, 0) not in stepped
+
+
 def test_given_words_replace_every_draw_also_in_scans_and_branches():
     def draw(key):
         def one(total, key):
