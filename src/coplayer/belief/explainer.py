@@ -175,6 +175,7 @@ class Explainer:
             is_first = evidence.action == NO_ACTION
             can_draw = self._schedule.for_search(_DRAWS_BEFORE_SEARCH).affordable >= _MANY_DRAWS
             prefers_search = is_first or self._has_search_paid or self._rejuvenator.anneals(before, evidence)
+            can_draw |= self._world.is_batched  # Draws come in batches, and the steps of a search do not.
             draws_first = self._schedule.is_timed and can_draw and not prefers_search
             stage = self._drawn_longer(before, evidence, failed, _DRAWS_BEFORE_SEARCH) if draws_first else None
             if stage is None and (stage := self._searched(before, evidence, failed, _FLOOR * has_floor, _SEARCH_SHARE)):

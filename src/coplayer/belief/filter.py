@@ -27,6 +27,7 @@ from coplayer.objects.randomness import global_marks
 from coplayer.support.pacing import Clock, even_slices, slices
 
 _FIRST_SLICE = 128  # Of a compiled game's steps: enough to time.
+_FIRST_BATCH = 16
 _STEPS_BETWEEN_TURNS = 8  # That the cache has room for, in the mean.
 # A weighed observation is unexplained if it fits every draw this much worse than any draw's own observation does.
 SURPRISE_MARGIN = 10.0
@@ -271,6 +272,8 @@ class ParticleFilter:
         simulator, done = self.simulator, 0
         nodes_each = job.draws.breadth * self.nodes_per_step
         first = max(least, 1 if simulator.calls_python else _FIRST_SLICE // job.draws.breadth)
+        if self._world.is_batched and job.is_timed:  # A call costs as much as many rows, so small slices would waste it.
+            first = max(first, _FIRST_BATCH // job.draws.breadth)
         for size in slices(self.clock, deadline, first) if job.is_timed else even_slices(self.clock, deadline):
             part = picks[done : done + min(size, max(least, MOST_NEW_NODES // nodes_each))]
             simulator.cache.make_room(len(part) * nodes_each)
