@@ -74,6 +74,12 @@ def test_it_takes_the_best_plan_within_the_bound(risk):
     assert {lucky_plan(planner, 3, seed) for seed in range(3)} == {GAME.best_plan(risk)}
 
 
+def test_a_jitted_game_keeps_the_bound_on_two_threads():
+    planner = cp.Planner(cp.jit(GAME), risk=0.23, simulations=20_000, threads=2)
+    assert len(planner._engine.search.runners) == 2
+    assert lucky_plan(planner, 3) == GAME.best_plan(0.23)
+
+
 def test_the_bound_changes_the_best_plan():
     assert len({GAME.best_plan(risk) for risk in (0.05, 0.15, 0.23, 0.35)}) == 4
 
@@ -135,6 +141,8 @@ def test_has_failed_must_give_a_flag():
         def has_failed(self, state, agent):
             pass
 
+    with pytest.raises(cp.InputError, match="has_failed must return True or False"):
+        cp.check_game(Forgetful((1.0,), (0.1,)))
     planner = cp.Planner(Forgetful((1.0,), (0.1,)), risk=0.5, simulations=10)
     planner.reset(0)
     with pytest.raises(cp.InputError, match="has_failed must return True or False"):

@@ -272,7 +272,7 @@ class ParticleFilter:
         simulator, done = self.simulator, 0
         nodes_each = job.draws.breadth * self.nodes_per_step
         first = max(least, 1 if simulator.calls_python else _FIRST_SLICE // job.draws.breadth)
-        if self._world.is_batched and job.is_timed:  # A call costs as much as many rows, so small slices would waste it.
+        if self._world.is_batched and job.is_timed:  # A call costs as much as many rows.
             first = max(first, _FIRST_BATCH // job.draws.breadth)
         for size in slices(self.clock, deadline, first) if job.is_timed else even_slices(self.clock, deadline):
             part = picks[done : done + min(size, max(least, MOST_NEW_NODES // nodes_each))]

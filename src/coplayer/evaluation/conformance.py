@@ -24,6 +24,7 @@ from coplayer.contracts.inspection.fractions import fractions, refuse_continuous
 from coplayer.contracts.inspection.game_calls import (
     as_policies_see,
     checked_batched_step,
+    checked_failure,
     checked_initial,
     checked_initial_given,
     checked_legal,
@@ -32,7 +33,12 @@ from coplayer.contracts.inspection.game_calls import (
     checked_step,
     own_copy,
 )
-from coplayer.contracts.inspection.game_traits import has_batched_step, has_initial_given, has_likelihood
+from coplayer.contracts.inspection.game_traits import (
+    has_batched_step,
+    has_initial_given,
+    has_likelihood,
+    tells_failures,
+)
 from coplayer.contracts.inspection.moments import Moment, first_moment, next_moment, random_actions, random_episode
 from coplayer.contracts.inspection.policy_calls import checked_act, checked_probabilities, checked_value
 from coplayer.contracts.inspection.policy_traits import has_value, is_sampled, memory_key, runs_jitted
@@ -112,6 +118,8 @@ def check_game(game: Game, *, episodes: int = 20, seed: int = 0) -> None:
             _check_likelihoods(game, moment)
         if game.factored_fields:
             _check_factors(game, moment, other_start, number)
+        for agent in range(len(game.action_counts)) if tells_failures(game) else ():
+            checked_failure(game, moment.state, agent)
         for agent in moment.seeing:
             observation = moment.observations[agent]
             has_fractions = has_fractions or bool(fractions(observation))
