@@ -6,7 +6,7 @@ from typing import Any
 from coplayer.version import VERSION
 
 project, release, root_doc = "coplayer", VERSION, "README"
-extensions = ["myst_parser", "sphinx.ext.autodoc"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]  # The last reads the lists of arguments.
 include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "docs/libraries/*.md", "src/coplayer/**/CREDIT.md"]
 myst_heading_anchors = 3
 default_role = "literal"
