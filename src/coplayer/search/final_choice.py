@@ -44,9 +44,9 @@ class Uncertainty(NamedTuple):
 
 def pooled(statistics: Sequence[ActionStatistics]) -> ActionStatistics:
     """One action's statistics from several trees, each weighed by its visits."""
-    visits = sum(each.visits for each in statistics)
     if len(statistics) == 1:
         return statistics[0]
+    visits = sum(each.visits for each in statistics)
     means = (sum(each.visits / max(visits, 1) * each[field] for each in statistics) for field in _MEANS)
     return ActionStatistics(visits, *means)._replace(preference=statistics[0].preference)
 

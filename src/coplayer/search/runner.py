@@ -99,8 +99,9 @@ class Runner:
         nodes = np.zeros(1, np.int32)
         self.simulator.cache.prepare(is_threaded=self._is_threaded)
         prepare(trees.keep_subtree, self.tree, self.tree, 0, nodes, nodes)
-        prepare(update_standings, self._lanes.race, self.tree)
         prepare(index_keys, self.tree.table, self.tree.keys, 0, 0)
+        if self._rules.races:
+            prepare(update_standings, self._lanes.race, self.tree)
 
     def prepare_loop(self) -> None:
         """Compile or load the loop."""
