@@ -69,14 +69,7 @@ def play_last_try(view: View) -> int:
 
 def tell_playable(view: View) -> int:
     """Tell the rank, or else the colour, of the first playable card of which one is untold."""
-    playable = playable_cards(view.packed_stacks)
-    for offset in range(1, view.players if view.tokens else 1):
-        hand, clues = _held(view, offset)
-        for slot in range(slot_count(clues)):
-            card, clue = card_at(hand, slot), clue_at(clues, slot)
-            if one(card) & playable and clue & BOTH_TOLD != BOTH_TOLD:
-                return _tell(view, offset, colour_hint(card) if clue & RANK_TOLD else rank_hint(card))
-    return 0
+    return _tell_first_within(view, playable_cards(view.packed_stacks), rank_first=True) if view.tokens else 0
 
 
 def tell_playable_blindly(view: View) -> int:
@@ -210,12 +203,13 @@ def _likeliest_within(view: View, cards: int, least: float) -> int:
     return best_slot if best_chance >= least else _NO_SLOT
 
 
-def _tell_first_within(view: View, cards: int) -> int:
-    """Tell the colour, or else the rank, of the first card in a set of which one is untold."""
+def _tell_first_within(view: View, cards: int, rank_first: bool = False) -> int:
+    """Tell what is untold of the first such card in a set: its colour if both are, unless `rank_first`."""
     for offset in range(1, view.players):
         hand, clues = _held(view, offset)
         for slot in range(slot_count(clues)):
             card, clue = card_at(hand, slot), clue_at(clues, slot)
             if one(card) & cards and clue & BOTH_TOLD != BOTH_TOLD:
-                return _tell(view, offset, rank_hint(card) if clue & COLOUR_TOLD else colour_hint(card))
+                tells_rank = clue & RANK_TOLD == 0 if rank_first else clue & COLOUR_TOLD != 0
+                return _tell(view, offset, rank_hint(card) if tells_rank else colour_hint(card))
     return 0
