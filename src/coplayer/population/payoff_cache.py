@@ -17,6 +17,7 @@ from coplayer.errors import FileError, InputError
 from coplayer.model.python_policies import SimulatedPolicy
 from coplayer.objects.contents import FEW_OBJECTS, contents, differences
 from coplayer.objects.decomposition import defining_parts
+from coplayer.objects.identity_key import IdentityKey
 from coplayer.objects.parallel import Progress, core_count, run_jobs
 from coplayer.population.matches import Arena, Match, Score
 from coplayer.support.checks import real_number, whole_number
@@ -27,19 +28,6 @@ FILE_NAME = "payoffs.json"
 _FORMAT, _VERSION = "coplayer-payoffs", 1
 _SECONDS_BETWEEN_SAVES = 10  # The most play that a kill loses.
 _SECONDS_WORTH_WORKERS = 5  # Starting them takes about two.
-
-
-class _Identity:
-    """Stands for a Python object that has no fingerprint. It still does when both are sent to a worker together."""
-
-    def __init__(self, thing: object) -> None:
-        self.thing = thing
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.thing is self.thing
-
-    def __hash__(self) -> int:
-        return id(self.thing)
 
 
 class _Watch:
@@ -103,7 +91,7 @@ class PayoffCache:
         return {name: value for name, value in vars(self).items() if name != "_watches"}
 
     @functools.cached_property
-    def _watches(self) -> dict[_Identity, _Watch]:
+    def _watches(self) -> dict[IdentityKey, _Watch]:
         return {}
 
     def note_play(self, played: Fingerprints) -> None:
@@ -112,9 +100,9 @@ class PayoffCache:
             if thing in self._watches:
                 self._watches[thing].note_play()
 
-    def _watched(self, thing: object) -> _Identity:
+    def _watched(self, thing: object) -> IdentityKey:
         """What stands for the object. If it has been changed since it was last seen, its scores are dropped."""
-        known_as = _Identity(thing)
+        known_as = IdentityKey(thing)
         if known_as not in self._watches:
             self._watches[known_as] = _Watch(thing)
         elif self._watches[known_as].has_changed():
@@ -237,7 +225,7 @@ def _defining_parts(cache: PayoffCache) -> dict[str, Any]:
     return {}
 
 
-def _objects_in(*fingerprints: Hashable) -> list[_Identity]:
+def _objects_in(*fingerprints: Hashable) -> list[IdentityKey]:
     return [part[0] for part in fingerprints if isinstance(part, tuple)]
 
 

@@ -82,6 +82,7 @@ _MOVED_CLASSES = {
     ("policies.continuous", "ContinuousFunction"): ("contracts.wrappers.function", "ContinuousFunction"),
     ("policies.continuous", "Uniform"): ("contracts.wrappers.uniform", "Uniform"),
     ("population.ledger", "Ledger"): ("population.payoff_cache", "PayoffCache"),
+    ("population.ledger", "_Identity"): ("objects.identity_key", "IdentityKey"),
 }
 
 

@@ -12,22 +12,10 @@ from coplayer.adapters.jax.compiling import batch_jobs, compile_all, run_batches
 from coplayer.adapters.jax.layouts import Layout, block_of, rows_in
 from coplayer.errors import InputError
 from coplayer.native.compiler import Array
+from coplayer.objects.identity_key import IdentityKey
 
 _BATCH_SIZES = 4, 16, 64  # The lanes are shared out among the policies, so most batches are small.
 _KEPT_NETWORKS = 256
-
-
-class _ByIdentity:
-    """Stands for something that cannot be hashed."""
-
-    def __init__(self, thing: Any) -> None:
-        self.thing = thing
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.thing is self.thing
-
-    def __hash__(self) -> int:
-        return id(self.thing)
 
 
 class Signature(NamedTuple):
@@ -123,9 +111,9 @@ def _hashable(thing: Any) -> Hashable:
     try:
         hash(thing)
     except TypeError:
-        return _ByIdentity(thing)
+        return IdentityKey(thing)
     return thing  # type: ignore[no-any-return]
 
 
 def _thing(key: Any) -> Any:
-    return key.thing if isinstance(key, _ByIdentity) else key
+    return key.thing if isinstance(key, IdentityKey) else key
