@@ -24,7 +24,7 @@ GameName = Annotated[
     Argument(
         metavar="GAME",
         help="driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, rock-paper-scissors, foraging, "
-        f"hanabi, overcooked-KITCHEN ({KITCHENS}), a .pomdp or .dpomdp file, "
+        f"hanabi, crowd, overcooked-KITCHEN ({KITCHENS}), a .pomdp or .dpomdp file, "
         "file.py:name, module:name, gymnasium:ID, openspiel:NAME, posggym:ID, jaxmarl:ID, jumanji:ID, pgx:ID or "
         "gymnax:ID.",
     ),

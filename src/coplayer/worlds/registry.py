@@ -10,6 +10,8 @@ from coplayer.contracts.game import Game, identity
 from coplayer.contracts.inspection.game_traits import rule_settings
 from coplayer.errors import InputError
 from coplayer.support.checks import one_of
+from coplayer.worlds.crowd.built_in import make_crowd
+from coplayer.worlds.crowd.policies import CrowdPolicies
 from coplayer.worlds.driving.drivers import Driver
 from coplayer.worlds.driving.rules import Driving
 from coplayer.worlds.foraging.foragers import Forager
@@ -37,6 +39,7 @@ GAMES: dict[str, Callable[..., Game]] = {
     "rock-paper-scissors": RockPaperScissors,
     "foraging": Foraging,
     "hanabi": make_hanabi,
+    "crowd": make_crowd,
     **{PREFIX + kitchen: Kitchen for kitchen in KITCHENS},
 }
 SHIPPED = {folder.name: folder for folder in sorted(Path(__file__).parent.glob("*/shipped/*/"))}
@@ -57,7 +60,7 @@ def has_usual_rules(game: Game) -> bool:
 
 
 def scripted_class(game: Game) -> Any:
-    for policy_class in (Driver, Runner, Hunter, Interceptor, Thrower, Forager, Cook, Partner):
+    for policy_class in (Driver, Runner, Hunter, Interceptor, Thrower, Forager, Cook, Partner, CrowdPolicies()):
         if isinstance(game, policy_class.game_class):
             return policy_class
     raise InputError(f"There are no scripted policies for {identity(game)}. Build a Population for it.")

@@ -1,0 +1,1 @@
+"""A robot that crosses a crowd, in which each pedestrian walks to a goal of its own."""
