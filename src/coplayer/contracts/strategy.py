@@ -68,7 +68,7 @@ class Strategy:
         policy_margin: And so many standard errors lower for an action that the search policy does not favour.
         scenarios: How simulations draw: "independent", "quasi-random", or "common" to all actions of the root.
         races: Whether the root's actions are raced against the search policy's, by their paired differences. It needs
-            common scenarios, and observations that are matched.
+            common scenarios and discrete actions. With a likelihood, it takes the place of widening.
         batches: Whether simulations run side by side, if their steps or leaf values can be made in batches.
         panel_size: With more networks among the types, simulations meet so many at a time. 0 for all at once.
         opening_budgets: For how many steps' budgets each first observation is searched beforehand. 0 for none.

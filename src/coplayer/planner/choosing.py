@@ -148,6 +148,10 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
     if follows_policies and leaf_value == names.ROLLOUT and choices["lookahead"] > 1 and not is_given:
         reason = "With chance the tree stays shallow, and paired rollouts tell the actions apart soonest."
         choose(reason, races=True, policy_margin=_PAIRED_MARGIN)
+    has_many_readings = has_likelihood(game) and bool(game.factored_fields) and not has_candidates
+    if follows_policies and leaf_value == names.ROLLOUT and has_many_readings and not is_given:
+        reason = "No particle fits another's many readings, so a tree would see too few to tell a small risk."
+        choose(reason, races=True, policy_margin=_PAIRED_MARGIN)
 
     # The simulations.
     choose("The actions' values then differ less by luck.", scenarios=names.COMMON)

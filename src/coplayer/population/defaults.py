@@ -12,6 +12,7 @@ from coplayer.population.loading import load_population
 from coplayer.population.population import Population, population_for_game, set_has_search_policies
 from coplayer.population.types import TypeKey
 from coplayer.worlds.built_in import MapGame
+from coplayer.worlds.crowd.rules import Crowd
 from coplayer.worlds.hanabi.rules import Hanabi
 from coplayer.worlds.intercept.rules import Intercept
 from coplayer.worlds.rock_paper_scissors.rules import RockPaperScissors
@@ -23,7 +24,7 @@ def checked_population(population: object, game: Game) -> Population:
     """`population` made ready for `game`. For None, the game's built-in population, or else the default one."""
     check_attributes(game)
     if population is None:
-        if isinstance(game, MapGame | Hanabi | Intercept | RockPaperScissors):
+        if isinstance(game, MapGame | Crowd | Hanabi | Intercept | RockPaperScissors):
             return load_population(identity(game), game)
         population = _at_random(game) if isinstance(game, ContinuousGame) else _default(game)
         set_has_search_policies(population, False)  # They are too poor for that.

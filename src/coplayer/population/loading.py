@@ -11,6 +11,7 @@ from coplayer.native.cache import cache_folder
 from coplayer.population import payoff_cache, storage
 from coplayer.population.population import Population, population_for_game, roster_of, set_scripted
 from coplayer.population.types import TypeKey
+from coplayer.worlds.crowd.rules import Crowd
 from coplayer.worlds.hanabi.rules import Hanabi
 from coplayer.worlds.pursuit_evasion.rules import EVADER, PursuitEvasion
 from coplayer.worlds.registry import GAMES, SHIPPED, built_in_game, has_usual_rules, scripted_class
@@ -80,7 +81,7 @@ def _scripted(game: Game) -> Population:
         # A pursuer's others are an evader and more pursuers, so no one policy fits them all.
         evaders = [name for name, policy in policies.items() if policy.agents == (EVADER,)]
         prior |= {(evader, *[ally] * allies): 1.0 for evader in evaders for ally in policies if ally not in evaders}
-    independent = isinstance(game, Hanabi) and game.players > 2
+    independent = isinstance(game, Crowd) or (isinstance(game, Hanabi) and game.players > 2)
     population = Population(game, policies, prior, independent=independent)
     _cache_payoffs(population)
     return population

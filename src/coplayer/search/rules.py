@@ -7,7 +7,6 @@ from coplayer.contracts import strategy as names
 from coplayer.contracts.compiled_policy import NO_ACTION
 from coplayer.contracts.continuous_game import ContinuousGame
 from coplayer.contracts.game import Game
-from coplayer.contracts.inspection.game_traits import has_likelihood
 from coplayer.contracts.inspection.policy_traits import has_value
 from coplayer.contracts.policy import Policy
 from coplayer.contracts.strategy import Strategy
@@ -66,7 +65,7 @@ def rules_of(strategy: Strategy, game: Game, own: Sequence[Policy]) -> Rules:
         backup=names.BACKUPS.index(strategy.backup),
         backup_power=int(strategy.backup_power),
         scenarios=names.SCENARIOS.index(strategy.scenarios),
-        races=bool(strategy.races) and not has_likelihood(game),
+        races=bool(strategy.races) and not isinstance(game, ContinuousGame),
         uses_ucb=strategy.selection == names.UCB,
         has_potential=strategy.leaf_value in (names.HEURISTIC, *names.PREPARED_VALUES),
         has_given_value=callable(strategy.leaf_value),

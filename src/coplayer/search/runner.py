@@ -67,7 +67,8 @@ class Runner:
         byte_limit = _TREE_SHARE * sizes.bytes
         has_risks = tells_failures(game)
         node_bytes = trees.bytes_per_node(action_count, simulator.codes.width, has_risks=has_risks)
-        if world.is_weighed:
+        widens = world.is_weighed and not rules.races  # In a race, each simulation keeps its own particle.
+        if widens:
             byte_limit = min(_WIDENING_TREE_SHARE * sizes.bytes, _MOST_WIDENING_BYTES)
             node_bytes += widening_bytes_per_node(world)
         self._node_limit = max(1, int(byte_limit / node_bytes))
@@ -76,7 +77,7 @@ class Runner:
         self._failure_callback = self._tell_failure if has_risks else None
         self._records = TreeRecords(_TREE_SHARE * sizes.bytes)
         self._widening = None
-        if world.is_weighed:
+        if widens:
             noise = strategy.exploration_mix
             self._widening = new_widening(game, simulator.model, settings.grid, noise, self._node_limit)
 
