@@ -1,6 +1,8 @@
 """The block particle filter (Rebeschini and van Handel 2015), for a game that declares factors.
 
-Each factor has its own weights and is resampled by itself, so the particles that it needs do not multiply.
+Each factor has its own weights and is resampled by itself, so the particles that it needs do not multiply. A factor
+whose readings no particle explains starts anew from the game's `initial_given`, as in sensor resetting (Lenser and
+Veloso 2000).
 """
 
 import functools
@@ -14,8 +16,9 @@ import numpy as np
 from coplayer.belief.boxes import Box, narrowed
 from coplayer.belief.effort import Window
 from coplayer.belief.evidence import EITHER, Evidence
-from coplayer.belief.filter import SURPRISE_MARGIN, ParticleFilter
+from coplayer.belief.filter import ParticleFilter
 from coplayer.belief.outcome import Outcome
+from coplayer.belief.outliers import can_start_from, fit_of_readings
 from coplayer.belief.particles import SMALLEST_WEIGHT, TINY, Hypotheses, joined, rows_of, spread
 from coplayer.belief.rejuvenation.limit import no_limit
 from coplayer.belief.rejuvenation.replay import Played
@@ -35,6 +38,9 @@ from coplayer.support.pacing import even_slices, slices
 _BLIND_DRAWS, _BLIND_SECONDS = 1500, 3.0  # Without `initial_given`, only a few of the starts fit each factor.
 _BLIND_GAIN = 4  # Without a deadline, it draws so many times the particles.
 _DRAWING_SHARE = 0.7  # Of the time. The rest is for putting the states together.
+_RESTARTED_SHARE = 0.9  # Of a factor's belief, when it starts anew. The rest can take over again.
+_STARTS_SHARE = 0.5  # Of the number of predictions.
+_MOST_MISSES = 2  # In a row, before a new start has failed too, and the next is a surprise.
 _FIRST_SLICE = 16  # Steps: enough to time.
 
 
@@ -47,8 +53,20 @@ def has_factored_likelihood(game: Game, agent: int) -> bool:
     return np.size(terms) == checked_factor_count(game, state) or (np.ndim(terms) == 0 and terms == 0)
 
 
+class _Followed(Blocks):
+    misses: Array  # [factor]: how many of its latest readings in a row were outliers.
+
+
+def _own_terms(noted: Noted) -> Array:
+    """The terms [row, factor] of the readings that some predictions have made of themselves."""
+    _, firsts, counts = np.unique(noted.keys, return_index=True, return_counts=True)
+    return np.asarray(noted.terms[firsts[counts > 1]])
+
+
 class BlockFilter(ParticleFilter):
     """Weighs and resamples each factor by itself. What is in no factor is only predicted: no reading weighs it."""
+
+    _origin: Hypotheses | None = None  # Of the latest episode that began here, with its prior over the types.
 
     def masses(self, stage: Stage) -> Array:
         masses = super().masses(stage)
@@ -64,6 +82,8 @@ class BlockFilter(ParticleFilter):
         if len(evidence.state):
             return super().step(before, evidence, count, window, **options)
         game = self.simulator.game
+        if evidence.action == NO_ACTION:
+            self._origin = before.held
         is_blind_start = evidence.action == NO_ACTION and not evidence.is_missing
         if before.blocks:
             source, weights = before.blocks
@@ -81,24 +101,37 @@ class BlockFilter(ParticleFilter):
         if not (len(kept) and noted.is_factored):
             return super().step(before, evidence, count, window, **options)
         terms = self._terms_of(played, noted)[kept]
+        prior = np.ones(terms.shape) if weights is None else weights[rows[kept]]
+        misses = before.blocks.misses if isinstance(before.blocks, _Followed) else np.zeros(terms.shape[1], np.intp)
+        fit = fit_of_readings(terms, prior, _own_terms(noted), misses)
+        starts = self._new_starts(evidence, len(kept)) if fit.needs_start.any() and not is_blind_start else None
+        is_restarted = fit.needs_start & (starts is not None)
+        # A first outlier is put down to the sensor. A second is put down to the belief, which may start anew once.
+        is_excused = (is_restarted | (misses == 0)) & (not is_blind_start)
+        terms = np.logaddexp(terms, np.where(is_excused, fit.clutter, -np.inf))
+        margins = np.where(is_excused & (misses < _MOST_MISSES), np.inf, fit.margins)
         agents = list(game.factor_agents)
         given_fits = played.given_fits[kept]
         terms[:, : len(agents)] += given_fits[:, agents]
-        _, firsts, counts = np.unique(noted.keys, return_index=True, return_counts=True)
-        own = noted.terms[firsts[counts > 1]]
         highest = terms.max(axis=0)
-        margins = highest - (np.min(own, axis=0) - SURPRISE_MARGIN if len(own) else -np.inf)
-        prior = np.ones(terms.shape) if weights is None else weights[rows[kept]]
         best = np.where(highest > -np.inf, highest, 0.0)
         posterior = np.maximum(prior * np.exp(terms - best), SMALLEST_WEIGHT)
         shared = np.exp(np.delete(given_fits, agents, axis=1).sum(axis=1))
         log_likelihood = (np.log(posterior.sum(axis=0) / prior.sum(axis=0)) + best).sum()
+        log_likelihood += math.log(shared.sum() / len(rows)) + np.log(box.widths).sum()
         posterior /= posterior.sum(axis=0)
+        if starts is not None:
+            held, shared = joined([held, starts]), np.pad(shared, (0, len(starts.weights)))
+            share = _RESTARTED_SHARE * is_restarted
+            fresh = np.tile(share / len(starts.weights), (len(starts.weights), 1))
+            posterior = np.vstack([(1 - share) * posterior, fresh])
         size = min(count, len(kept))
+        blocks = _Followed(*self._resampled(held, shared, posterior, self._shares(held, posterior), size))
+        blocks.misses = misses if evidence.is_missing else (misses + 1) * fit.is_outlier
         return Outcome(
             held=self._resampled(held, shared, posterior, posterior, size).held,
             generation=new_generation(np.zeros(size, np.intp), 0, 0, self.rng),
-            log_likelihood=float(log_likelihood) + math.log(shared.sum() / len(rows)) + np.log(box.widths).sum(),
+            log_likelihood=float(log_likelihood),
             fits=len(kept),
             best_fit=float(np.nan_to_num(margins, nan=-np.inf).min()),
             least_fit=0.0,
@@ -111,7 +144,7 @@ class BlockFilter(ParticleFilter):
             concentration=1.0,
             steps=len(rows),
             last_actions=np.zeros((0, 0, 2), np.int32),
-            blocks=self._resampled(held, shared, posterior, self._shares(held, posterior), size),
+            blocks=blocks,
         )
 
     def _predicted(
@@ -136,6 +169,22 @@ class BlockFilter(ParticleFilter):
         """Make one step from each of these rows, whose trace begins with its `words`."""
         traces = traces_of(rows, [new_generation(rows, words.shape[1], 0, self.rng)])
         return replayer.whole(traces._replace(words=words))
+
+    def _new_starts(self, evidence: Evidence, count: int) -> Hypotheses | None:
+        """Hypotheses that begin with this step's observation. None if the game cannot draw them."""
+        simulator = self.simulator
+        observation = simulator.codes.decode(evidence.observation.tolist())
+        if not (self.first_states.is_guided and can_start_from(simulator.game, simulator.world.agent, observation)):
+            return None
+        origin = self._origin
+        if origin is None:  # The episode was restored.
+            even = np.ones((self.types.groups.max() + 1, self.types.bases.max() + 1))
+            origin = self.types.unborn(even, simulator.world.states.shape[1])
+        first = Evidence(NO_ACTION, evidence.numbers, evidence.observation, EITHER, is_missing=True)
+        replayer = Replayer(self, Ancestry(origin, (first,)), no_limit(self), is_predicting=True)
+        rows = spread(origin.weights, math.ceil(_STARTS_SHARE * count), self.rng)
+        played = self._played(replayer, rows, np.zeros((len(rows), 0), np.uint64))
+        return played.ends(np.flatnonzero(played.fits)) if played.fits.any() else None
 
     def _box(self, source: Hypotheses, evidence: Evidence) -> Box:
         """The random numbers of the starts that come near the first reading."""
@@ -171,9 +220,9 @@ class BlockFilter(ParticleFilter):
         for factor, agent in enumerate(simulator.game.factor_agents if held.odds.shape[1] > 1 else ()):
             if agent != simulator.world.agent:
                 seats, group = slice(agent * candidates, (agent + 1) * candidates), self.types.groups[agent]
-                new.seats[:, seats] = held.seats[picks[:, factor], seats]
-                new.odds[:, group] = held.odds[picks[:, factor], group]
-        gains = np.take_along_axis(weights / shares, picks, axis=0)
+                new.seats[:, seats] = held.seats[:, seats].take(picks[:, factor], axis=0)
+                new.odds[:, group] = held.odds[:, group].take(picks[:, factor], axis=0)
+        gains = np.take_along_axis(weights / np.maximum(shares, TINY), picks, axis=0)
         return Blocks(joined([new]), gains / gains.sum(axis=0))
 
     @functools.cached_property

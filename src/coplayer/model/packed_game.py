@@ -95,16 +95,20 @@ class PackedGame:
         return given_starts(words, observe, codes, actors)
 
     @functools.cached_property
-    def _factors(self) -> list[list[int]]:
+    def _factors(self) -> list[list[slice]]:
+        """The runs of a state's bytes that belong to each factor."""
         try:
-            return factor_bytes(self.kernels.state_layout, self._game.factored_fields)
+            factors = factor_bytes(self.kernels.state_layout, self._game.factored_fields)
         except Unfit as fault:
             raise InputError(f"The state of {identity(self._game)} {fault}.") from None
+        runs = (np.split(offsets, np.flatnonzero(np.diff(offsets) != 1) + 1) for offsets in factors)
+        return [[slice(run[0], run[-1] + 1) for run in each if len(run)] for each in runs]
 
     def recombined(self, states: Array, rows: Array, picks: Array) -> Array:
         """See `Simulator.recombined`."""
         result = states[rows]
         source, target = np.ascontiguousarray(states).view(np.uint8), result.view(np.uint8)
-        for factor, offsets in enumerate(self._factors):
-            target[:, offsets] = source[:, offsets][picks[:, factor]]
+        for runs, donors in zip(self._factors, picks.T, strict=True):
+            for run in runs:
+                target[:, run] = source[:, run].take(donors, axis=0)
         return result

@@ -13,7 +13,7 @@ from coplayer.contracts.policy import Policy
 from coplayer.errors import InputError
 from coplayer.support.checks import whole_number
 from coplayer.worlds.crowd.policies import Careful, Walker
-from coplayer.worlds.crowd.rules import GOALS, ROBOT, SENSOR_NOISE, Crowd
+from coplayer.worlds.crowd.rules import COLLISION_REWARD, GOALS, ROBOT, SENSOR_NOISE, Crowd
 from coplayer.worlds.scripted import has_usual_agents
 
 NAME = "crowd"
@@ -26,7 +26,7 @@ def make_crowd(
     agent_count: int | None = None,
     pace: float = 1.0,
     sensor_noise: float = SENSOR_NOISE,
-    collision_reward: float = -200.0,
+    collision_reward: float = COLLISION_REWARD,
     max_steps: int = 50,
 ) -> Crowd:
     """Make the compiled game. `agent_count`, the other games' and the command's setting, counts the robot too."""

@@ -1,10 +1,12 @@
 """The crowd's population: a walker for each goal, and one search policy for the robot."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from coplayer.contracts.game import Game
 from coplayer.contracts.jit.mark import marked
 from coplayer.contracts.wrappers.stationary import Stationary
 from coplayer.worlds.crowd.rules import (
@@ -12,6 +14,7 @@ from coplayer.worlds.crowd.rules import (
     BRAKE,
     COLLISION_DISTANCE,
     GOALS,
+    HOLD,
     ROBOT,
     SPEED_CHANGE,
     STEP_SECONDS,
@@ -44,52 +47,50 @@ class Tracks(NamedTuple):
 
     positions: Points
     strides: Points  # In one step.
-    steps: int
+    counts: NDArray[np.int32]  # Of each pedestrian's readings in a row.
     action: int
 
 
 class Careful(Scripted):
     """A robot that goes as fast as still lets it stop clear of everyone, if they all keep their velocities.
 
-    It follows each pedestrian with an alpha-beta filter, and knows nothing of goals.
+    It follows each pedestrian with an alpha-beta filter, forgets one that it does not see, and knows nothing of goals.
     """
 
-    game_class = Crowd
-    styles = {CAREFUL: None}  # noqa: RUF012
+    game_class: ClassVar[type[Game]] = Crowd
+    styles: ClassVar[Mapping[str, None]] = {CAREFUL: None}
 
     def __init__(self) -> None:
         self._take_style(CAREFUL)
         self.agents = self._usual_agents = (ROBOT,)
 
     def start(self, observation: Sight) -> Tracks:
-        readings = np.asarray(observation[2])
-        return _decided(observation, readings, np.zeros(readings.shape), 0)
+        count = len(observation[2])
+        nothing = Tracks(np.zeros((count, 2)), np.zeros((count, 2)), np.zeros(count, np.int32), HOLD)
+        return self.advance(nothing, HOLD, observation)
 
     def advance(self, memory: Tracks, action: int, observation: Sight) -> Tracks:
-        positions, strides = memory.positions + memory.strides, memory.strides.copy()
-        count = memory.steps + 2  # Of readings. The first gains are near those of a least-squares line.
-        position_gain = max(_LEAST_POSITION_GAIN, (4 * count - 2) / (count * (count + 1)))
-        stride_gain = max(_LEAST_STRIDE_GAIN, 4 / (count * (count + 1)))
-        for row in range(len(positions)):
+        robot_y, robot_speed, readings = observation
+        positions, strides, counts = memory.positions + memory.strides, memory.strides.copy(), memory.counts.copy()
+        for row in range(len(counts)):
+            count = counts[row] = 0 if np.isnan(readings[row][0]) else counts[row] + 1
+            if count <= 1:
+                positions[row], strides[row] = readings[row], 0.0
+                continue
+            # The first gains are near those of a least-squares line.
+            position_gain = max(_LEAST_POSITION_GAIN, (4 * count - 2) / (count * (count + 1)))
+            stride_gain = max(_LEAST_STRIDE_GAIN, 4 / (count * (count + 1)))
             for axis in range(2):
-                reading = observation[2][row][axis]
-                error = reading - positions[row, axis]
-                if not np.isnan(error):
-                    positions[row, axis] += position_gain * error
-                    strides[row, axis] += stride_gain * error
-                elif not np.isnan(reading):  # The first of this pedestrian.
-                    positions[row, axis] = reading
-        return _decided(observation, positions, strides, memory.steps + 1)
+                error = readings[row][axis] - positions[row, axis]
+                positions[row, axis] += position_gain * error
+                strides[row, axis] += stride_gain * error
+        chosen = ACCELERATE
+        while chosen > BRAKE and not _can_stop(robot_y, speed_after(robot_speed, chosen), positions, strides):
+            chosen -= 1
+        return Tracks(positions, strides, counts, chosen)
 
     def probabilities(self, memory: Tracks) -> Sequence[float]:
         return [float(action == memory.action) for action in range(3)]
-
-
-def _decided(sight: Sight, positions: Points, strides: Points, steps: int) -> Tracks:
-    action = ACCELERATE
-    while action > BRAKE and not _can_stop(sight[0], speed_after(sight[1], action), positions, strides):
-        action -= 1
-    return Tracks(positions, strides, steps, action)
 
 
 def _can_stop(robot_y: float, speed: float, positions: Points, strides: Points) -> bool:

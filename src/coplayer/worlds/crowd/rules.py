@@ -21,7 +21,7 @@ GOAL_PLACES = np.array(list(GOALS.values()), float)
 LOW_CORNER, HIGH_CORNER = (-6.0, -2.5), (6.0, 5.0)  # Of the area in which pedestrians start.
 SLOWEST, FASTEST = 0.6, 1.4
 STEP_NOISE, SENSOR_NOISE = 0.06, 0.15
-STEP_COST, ARRIVAL_REWARD = 1.0, 20.0
+STEP_COST, ARRIVAL_REWARD, COLLISION_REWARD = 1.0, 20.0, -200.0
 
 _MOST_PEDESTRIANS = 200
 _MOST_REDRAWS = 20  # Of a first position. A reading far outside the starting area is then taken at its word.
@@ -67,7 +67,7 @@ class Crowd(Game):
         pedestrians: int = 8,
         pace: float = 1.0,
         sensor_noise: float = SENSOR_NOISE,
-        collision_reward: float = -200.0,
+        collision_reward: float = COLLISION_REWARD,
         max_steps: int = 50,
     ) -> None:
         self.pedestrians = whole_number("pedestrians", pedestrians, 1, _MOST_PEDESTRIANS)
@@ -134,11 +134,8 @@ class Crowd(Game):
         return terms
 
     def has_failed(self, state: Scene, agent: int) -> bool:
-        """Whether it is the robot, and has ended a step near a pedestrian while moving."""
-        is_near = False
-        for x, y in state.positions:
-            is_near |= x**2 + (y - state.robot_y) ** 2 < COLLISION_DISTANCE**2
-        return bool(is_near and agent == ROBOT and state.robot_speed > 0)
+        """Whether it is the robot, and has collided."""
+        return agent == ROBOT and collides(state.robot_y, state.robot_speed, state.positions)
 
     def draw(self, state: Scene) -> str:
         cells = [[" "] * _COLUMNS for _ in range(_ROWS)]
@@ -166,6 +163,14 @@ class Crowd(Game):
 
     def _views(self, sight: Sight) -> Sequence[Any]:
         return (sight, *[0] * self.pedestrians)
+
+
+def collides(robot_y: float, robot_speed: float, positions: Points) -> bool:
+    """Whether the robot ends a step near a pedestrian while moving."""
+    is_near = False
+    for x, y in positions:
+        is_near |= x**2 + (y - robot_y) ** 2 < COLLISION_DISTANCE**2
+    return bool(is_near and robot_speed > 0)
 
 
 def speed_after(speed: float, action: int) -> float:
