@@ -1,15 +1,14 @@
-"""How much the belief puts on each pedestrian's true goal, after watching a crowd for 8 steps.
+"""How much the belief puts on each pedestrian's true goal, after watching the built-in crowd for 8 steps.
 
-The setting follows Bai et al., "Intention-aware online POMDP planning for autonomous driving in a crowd" (2015). The
-robot stays at rest, so that no episode ends early. The same crowds are written in four forms:
+The robot stays at rest, so that no episode ends early. The same crowds are followed in four forms of the game:
 
-    guided       one agent, a factor for each person, and `initial_given`
-    factored     the same without `initial_given`
-    agents       as guided, but each person is an agent whose type is its goal
-    unfactored   one agent and no factors, for comparison. It has no target
+    compiled     the built-in one
+    guided       the same in plain Python
+    factored     as guided, but without `initial_given`
+    unfactored   as factored, but without factors, for comparison. It has no target
 
 The reference is a large particle filter for each person, which shows how much the readings can tell. It exits with 1
-if a form misses the target of 0.95 on average, or is not supported.
+if a form misses the target of 0.95 on average.
 """
 
 import argparse
@@ -21,165 +20,35 @@ from typing import NamedTuple
 import numpy as np
 
 import coplayer as cp
-from benchmarks.beliefs.filters import lacking, new_tracker
 from benchmarks.harness.printing import interval, print_heading, print_row
+from coplayer.belief.belief import Belief
+from coplayer.worlds.crowd import rules
+from coplayer.worlds.crowd.rules import BRAKE, GOALS, Crowd
 
-BRAKE = 0
-STEP_SECONDS = 0.4
-GOALS = {"south-west": (-20, -9), "south-east": (20, -9), "north-west": (-20, 11), "north-east": (20, 11)}
-GOAL_PLACES = np.array(list(GOALS.values()), float)
-LOW_CORNER, HIGH_CORNER = np.array([-6, -2.5]), np.array([6, 5.0])
-SPEEDS = 0.6, 1.4
-STEP_NOISE = 0.06
-READING_NOISE = 0.15
-START_Y, END_Y = -5.0, 5.0
-ACCELERATION = 0.75
-TOP_SPEED = 1.5
-COLLISION_DISTANCE = 0.7
 TARGET = 0.95
 REFERENCE_PARTICLES = 20_000
 
 
-class Scene(NamedTuple):
-    robot_y: float
-    robot_speed: float
-    position: np.ndarray  # [person, axis]
-    speed: np.ndarray
-    goal: np.ndarray | None  # None where the goals are types.
-
-
-def walked(position, speed, goal, rng):
-    """The positions one step later."""
-    offset = GOAL_PLACES[goal] - position
-    stride = STEP_SECONDS * speed / np.hypot(*offset.T)
-    return position + stride[:, None] * offset + rng.normal(0, STEP_NOISE, position.shape)
-
-
-def reading_log_likelihoods(position, reading):
-    """One term for each row of `position`, up to a constant."""
-    return -(((reading - position) / READING_NOISE) ** 2).sum(axis=1) / 2
-
-
-def positions_given(reading, rng):
-    """First positions, drawn from the Gaussian around each reading, truncated to where people start."""
-    position = rng.normal(reading, READING_NOISE)
-    while (is_outside := (position < LOW_CORNER) | (position > HIGH_CORNER)).any():
-        position[is_outside] = rng.normal(reading[is_outside], READING_NOISE)
-    return position
-
-
-class Crowd(cp.Game):
-    """A robot drives along x = 0 through a crowd. It sees its own place and speed, and noisy positions."""
-
-    action_counts = (3,)
-    max_steps = 50
-    discount = 0.98
-
-    def __init__(self, people):
-        self.people = people
-
-    def initial(self, rng):
-        return self._start_at(rng.uniform(LOW_CORNER, HIGH_CORNER, (self.people, 2)), rng)
-
-    def step(self, scene, actions, rng):
-        robot_speed = min(TOP_SPEED, max(0.0, scene.robot_speed + ACCELERATION * (actions[0] - 1)))
-        robot_y = scene.robot_y + STEP_SECONDS * robot_speed
-        position = walked(scene.position, scene.speed, self._headings(scene, actions), rng)
-        has_collided = robot_speed > 0 and np.hypot(*(position - (0, robot_y)).T).min() < COLLISION_DISTANCE
-        has_arrived = robot_y >= END_Y
-        reward = -1.0 + (-200 if has_collided else 20 * has_arrived)
-        scene = Scene(robot_y, robot_speed, position, scene.speed, scene.goal)
-        others = len(self.action_counts) - 1
-        done = [bool(has_collided or has_arrived)] * (1 + others)
-        return scene, self._observations(scene, rng), [reward, *[0.0] * others], done
-
-    def observation_log_likelihood(self, scene, actions, agent, observation):
-        return reading_log_likelihoods(scene.position, observation[2]).sum()
-
-    def population(self):
-        return None
-
-    def goal_probabilities(self, belief):
-        """The posterior [person, goal]."""
-        weights, scenes = zip(*belief.state_probabilities(), strict=True)
-        goals = np.array([scene.goal for scene in scenes])
-        return np.array([np.bincount(column, weights, len(GOALS)) for column in goals.T])
-
-    def _start_at(self, position, rng):
-        scene = Scene(START_Y, 0.0, position, rng.uniform(*SPEEDS, self.people), self._first_goals(rng))
-        return scene, self._observations(scene, rng)
-
-    def _first_goals(self, rng):
-        return rng.integers(len(GOALS), size=self.people)
-
-    def _headings(self, scene, actions):
-        return scene.goal
-
-    def _observations(self, scene, rng):
-        reading = scene.position + rng.normal(0, READING_NOISE, scene.position.shape)
-        return [(scene.robot_y, scene.robot_speed, reading), *[0] * (len(self.action_counts) - 1)]
-
-
 class FactoredCrowd(Crowd):
-    factored_fields = ("position", "speed", "goal")
-
-    def observation_log_likelihood(self, scene, actions, agent, observation):
-        if agent:
-            return np.zeros(self.people)  # A pedestrian sees nothing.
-        return reading_log_likelihoods(scene.position, observation[2])
+    initial_given = cp.Game.initial_given
 
 
-class GuidedCrowd(FactoredCrowd):
-    def initial_given(self, agent, observation, rng):
-        scene, observations = self._start_at(positions_given(np.asarray(observation[2]), rng), rng)
-        return scene, [observation, *observations[1:]]
+class UnfactoredCrowd(FactoredCrowd):
+    factored_fields = ()
 
+    def __init__(self, pedestrians):
+        super().__init__(pedestrians=pedestrians)
+        self.factor_agents = ()
 
-class Heading(cp.Policy):
-    """Always walks towards one goal."""
-
-    def __init__(self, goal):
-        self.chances = np.eye(len(GOALS))[goal].tolist()
-
-    def start(self, observation):
-        return None
-
-    def advance(self, memory, action, observation):
-        return None
-
-    def probabilities(self, memory):
-        return self.chances
-
-
-class CrowdOfAgents(GuidedCrowd):
-    """Each pedestrian is an agent, whose action is the goal that it walks towards."""
-
-    factored_fields = ("position", "speed")
-
-    def __init__(self, people):
-        super().__init__(people)
-        self.action_counts = (3, *[len(GOALS)] * people)
-        self.factor_agents = range(1, people + 1)
-
-    def population(self):
-        return cp.Population(self, {name: Heading(goal) for goal, name in enumerate(GOALS)}, independent=True)
-
-    def goal_probabilities(self, belief):
-        posteriors = [belief.type_probabilities(agent=agent) for agent in self.factor_agents]
-        return np.array([[posterior.get(name, 0.0) for name in GOALS] for posterior in posteriors])
-
-    def _first_goals(self, rng):
-        return None
-
-    def _headings(self, scene, actions):
-        return np.array(actions[1:])
+    def observation_log_likelihood(self, *arguments):
+        return super().observation_log_likelihood(*arguments).sum()
 
 
 FORMS = {
-    "guided": (GuidedCrowd, ["factored_fields", "initial_given"]),
-    "factored": (FactoredCrowd, ["factored_fields"]),
-    "agents": (CrowdOfAgents, ["factored_fields", "initial_given", "factor_agents", "independent"]),
-    "unfactored": (Crowd, []),
+    "compiled": lambda pedestrians: cp.make("crowd", pedestrians=pedestrians),
+    "guided": Crowd,
+    "factored": FactoredCrowd,
+    "unfactored": UnfactoredCrowd,
 }
 
 
@@ -189,31 +58,38 @@ class Recording(NamedTuple):
 
 
 def recorded(people: int, steps: int, seed: int) -> Recording:
-    game = Crowd(people)
-    rng = np.random.default_rng([seed, people])
-    scene, (observation,) = game.initial(rng)
+    game, rng = Crowd(pedestrians=people), np.random.default_rng([seed, people])
+    goals = rng.integers(len(GOALS), size=people)
+    scene, (observation, *_) = game.initial(rng)
     observations = [observation]
     for _ in range(steps):
-        scene, (observation,), _, _ = game.step(scene, [BRAKE], rng)
+        scene, (observation, *_), _, _ = game.step(scene, [BRAKE, *goals], rng)
         observations.append(observation)
-    return Recording(scene.goal, observations)
+    return Recording(goals, observations)
+
+
+def goal_probabilities(belief: Belief, people: int) -> np.ndarray:
+    """The posterior [person, goal]."""
+    return np.array([[belief.type_probabilities(agent)[goal] for goal in GOALS] for agent in range(1, people + 1)])
 
 
 def reference_probability(readings: np.ndarray, true_goal: int, rng: np.random.Generator) -> float:
     """What a bootstrap filter of one person puts on the true goal. `readings` is [step, axis]."""
-    position = positions_given(np.tile(readings[0], (REFERENCE_PARTICLES, 1)), rng)
-    speed = rng.uniform(*SPEEDS, REFERENCE_PARTICLES)
-    goal = rng.integers(len(GOALS), size=REFERENCE_PARTICLES)
+    position = rng.normal(readings[0], rules.SENSOR_NOISE, (REFERENCE_PARTICLES, 2))
+    position = position[((position >= rules.LOW_CORNER) & (position <= rules.HIGH_CORNER)).all(axis=1)]
+    stride = rules.STEP_SECONDS * rng.uniform(rules.SLOWEST, rules.FASTEST, (len(position), 1))
+    goal = rng.integers(len(GOALS), size=len(position))
     for reading in readings[1:]:
-        position = walked(position, speed, goal, rng)
-        weights = np.exp(reading_log_likelihoods(position, reading))
-        kept = np.repeat(np.arange(len(weights)), rng.multinomial(len(weights), weights / weights.sum()))
-        position, speed, goal = position[kept], speed[kept], goal[kept]
+        offset = rules.GOAL_PLACES[goal] - position
+        position = rng.normal(position + stride * offset / np.linalg.norm(offset, axis=1)[:, None], rules.STEP_NOISE)
+        weights = np.exp(-np.square((reading - position) / rules.SENSOR_NOISE).sum(axis=1) / 2)
+        kept = np.repeat(np.arange(len(weights)), rng.multinomial(REFERENCE_PARTICLES, weights / weights.sum()))
+        position, stride, goal = position[kept], stride[kept], goal[kept]
     return float(np.mean(goal == true_goal))
 
 
 def reference_probabilities(recording: Recording, rng: np.random.Generator) -> list[float]:
-    readings = np.array([observation[2] for observation in recording.observations])
+    readings = np.array([observation.readings for observation in recording.observations])
     return [reference_probability(readings[:, person], goal, rng) for person, goal in enumerate(recording.goals)]
 
 
@@ -224,7 +100,7 @@ def summary(on_truth: np.ndarray) -> tuple[str, str]:
 
 def measure(form: str, game: Crowd, recordings: list[Recording], seconds: float, seed: int) -> bool:
     """Prints the form's row, and returns whether it meets the target."""
-    tracker = new_tracker(game, game.population(), seconds=seconds, seed=seed)
+    tracker = cp.Tracker(game, seconds=seconds, seed=seed)
     tracker.reset(recordings[0].observations[0])  # Compiling is no part of a step.
     tracker.update(BRAKE, recordings[0].observations[1])
     on_truth, durations, surprises = [], [], 0
@@ -236,11 +112,11 @@ def measure(form: str, game: Crowd, recordings: list[Recording], seconds: float,
             else:
                 tracker.update(BRAKE, observation)
             durations.append(time.perf_counter() - started)
-        on_truth.append(game.goal_probabilities(tracker.belief)[np.arange(game.people), goals])
+        on_truth.append(goal_probabilities(tracker.belief, len(goals))[np.arange(len(goals)), goals])
         surprises += tracker.belief.surprises
     is_met = bool(np.mean(on_truth) >= TARGET)
     verdict = "none" if form == "unfactored" else "met" if is_met else "missed"
-    print_row(game.people, form, *summary(np.array(on_truth)), surprises, f"{max(durations):.3f}", verdict)
+    print_row(game.pedestrians, form, *summary(np.array(on_truth)), surprises, f"{max(durations):.3f}", verdict)
     return verdict != "missed"
 
 
@@ -263,12 +139,9 @@ def main() -> None:
         reference = np.array([reference_probabilities(recording, rng) for recording in recordings])
         print_row(people, "reference", *summary(reference), "", "", "none")
         for form in arguments.only:
-            make, needs = FORMS[form]
-            if features := lacking(needs):
-                print_row(people, form, "", "", "", "", f"not supported: {', '.join(features)}")
-                are_met.append(False)
-            else:
-                are_met.append(measure(form, make(people), recordings, arguments.seconds, arguments.seed))
+            are_met.append(
+                measure(form, FORMS[form](pedestrians=people), recordings, arguments.seconds, arguments.seed)
+            )
     sys.exit(not all(are_met))
 
 

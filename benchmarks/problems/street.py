@@ -14,7 +14,7 @@ from coplayer.worlds.crowd.policies import Careful
 
 STEADY = 0
 # For each manner of walking: how likely it is, and the deviations of a step's change of stride and of a recorded place.
-MANNERS = np.array([(0.45, 0.022, 0.012), (0.4, 0.058, 0.012), (0.15, 0.075, 0.08)])
+MANNERS = np.array([(0.45, 0.025, 0.012), (0.4, 0.065, 0.012), (0.15, 0.1, 0.08)])
 CHANGE_OF_MANNER = 0.04
 FIRST_STRIDE = 0.4, 0.2  # Deviations along the street and across it, in metres a step.
 KEPT_STRIDE = 0.992, 0.88

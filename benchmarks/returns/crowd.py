@@ -34,7 +34,9 @@ PAID = {"collision_reward": ARRIVAL_REWARD}
 CASES = {
     "8": Case("8 people", {}, {}, methods=("planner", "careful", "reactive", "timid")),
     "20": Case("20 people", {"pedestrians": 20}, {}),
-    "mismatch": Case("8 people, 20% faster, 1.5 times the noise", {}, {"pace": 1.2, "sensor_noise": 1.5 * SENSOR_NOISE}),
+    "mismatch": Case(
+        "8 people, 20% faster, 1.5 times the noise", {}, {"pace": 1.2, "sensor_noise": 1.5 * SENSOR_NOISE}
+    ),
     "risk-0.1": Case("A collision pays, `risk=0.1`", PAID, {}, 0.1, ("planner",)),
     "risk-0.01": Case("A collision pays, `risk=0.01`", PAID, {}, 0.01, ("planner",)),
     "search-policies": Case("8 people", {}, {}, methods=("planner-reactive", "planner-random")),
@@ -114,7 +116,9 @@ def main() -> None:
         for method in CASES[name].methods:
             episodes = [kept(played, name, method, arguments.seed, number) for number in range(arguments.episodes)]
             simulations = np.median([episode["simulations"] for episode in episodes])
-            print_row(CASES[name].title, TITLES[method], *outcome_cells(episodes), f"{simulations:,.0f}" * bool(simulations))
+            print_row(
+                CASES[name].title, TITLES[method], *outcome_cells(episodes), f"{simulations:,.0f}" * bool(simulations)
+            )
 
 
 if __name__ == "__main__":

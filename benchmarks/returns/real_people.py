@@ -20,7 +20,7 @@ from benchmarks.problems.street import Street, street_planner
 from benchmarks.returns.crowd import SECONDS, TITLES, outcome_cells, reactive_rule
 from coplayer.worlds.crowd import rules
 
-ROWS = 24
+ROWS = 28  # One more than are ever in view.
 SHOWN, ASKED = 8, 12  # Steps of a path.
 FUTURES = 200
 ASIDE = np.array([100.0, 0.0])  # Forecast people are moved so far, that no collision ends a future.

@@ -17,13 +17,13 @@ from typing import NamedTuple
 from unittest import mock
 
 import coplayer as cp
-from benchmarks.beliefs import crowd_goals
 from benchmarks.harness.printing import print_heading, print_row
 from coplayer.evaluation.episode import Referee
 from coplayer.model.simulator import Options, Simulator
 from coplayer.native.translator import machine
 from coplayer.population.defaults import checked_population
 from coplayer.population.population import jitted_population, roster_of
+from coplayer.worlds.crowd.rules import Crowd
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 MOST_COMPILING_SECONDS = 10
@@ -57,10 +57,7 @@ def pairs() -> dict[str, Pair]:
             0.7,
         ),
         "tricks": Pair(lambda: with_types(tricks["Tricks"](), tricks["population"]), None, 30),
-        "crowd": Pair(lambda: (crowd_goals.GuidedCrowd(8), None), None, 30),
-        "crowd of agents": Pair(
-            lambda: with_types(crowd_goals.CrowdOfAgents(8), crowd_goals.CrowdOfAgents.population), None, 30
-        ),
+        "crowd": Pair(lambda: (Crowd(), None), None, 30),
     }
 
 

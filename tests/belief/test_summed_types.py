@@ -86,18 +86,18 @@ def test_independent_agents_keep_their_posteriors_through_a_saved_episode(tmp_pa
         cp.Planner(game, cp.Population(game, types), **settings).restore(tmp_path / "episode")
 
 
-@pytest.mark.parametrize("make", [crowd.GuidedCrowd, crowd.FactoredCrowd, crowd.CrowdOfAgents])
-def test_a_crowd_is_filtered_person_by_person(make):
-    game, (goals, observations) = make(12), crowd.recorded(12, 8, seed=3)
-    tracker = cp.Tracker(game, game.population(), particles=300, **COUNTED)
+@pytest.mark.parametrize("form", ["compiled", "guided", "factored"])
+def test_a_crowd_is_filtered_person_by_person(form):
+    game, (goals, observations) = crowd.FORMS[form](pedestrians=12), crowd.recorded(12, 8, seed=3)
+    tracker = cp.Tracker(game, particles=300, **COUNTED)
     tracker.reset(observations[0])
     weights, scenes = zip(*tracker.belief.state_probabilities(), strict=True)
-    offsets = np.array([scene.position for scene in scenes]) - observations[0][2]
+    offsets = np.array([scene.positions for scene in scenes]) - observations[0][2]
     # Weighing the first reading again would narrow this to 0.106.
     assert np.sqrt(np.average(np.square(offsets).mean(axis=(1, 2)), weights=weights)) == pytest.approx(0.15, abs=0.015)
     for observation in observations[1:]:
         tracker.update(crowd.BRAKE, observation)
-    assert game.goal_probabilities(tracker.belief)[np.arange(12), goals].mean() > 0.95
+    assert crowd.goal_probabilities(tracker.belief, 12)[np.arange(12), goals].mean() > 0.95
     assert tracker.belief.surprises == 0
 
 

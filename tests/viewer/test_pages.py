@@ -210,3 +210,16 @@ def test_a_replay_of_hanabi_shows_the_table_and_a_belief_that_fits_the_hints(vis
     page.locator("#truth").uncheck()
     assert page.locator("#world .card").all_text_contents()[5:] == ["?"] * 5 + faces[5:]
     assert page.locator("#world .truth").count() == 0
+
+
+def test_a_replay_of_the_crowd_shows_each_goals_belief_and_forecasts_that_follow_it(visit, tmp_path):
+    replay = cp.replay(cp.make("crowd", max_steps=6), simulations=100, particles=300, preparation=0)
+    replay.save(tmp_path / "replay.html")
+    page, frame = visit(tmp_path / "replay.html"), replay._frames[5]
+    page.locator("#slider").fill("5")
+    assert [page.locator(f"#world .{part}").count() for part in ("own", "other", "goal", "path")] == [1, 8, 32, 96]
+    for marginal, path in zip(frame["marginals"], frame["forecast"]["paths"], strict=False):
+        assert (path[-1][0] > path[0][0]) == marginal["trueType"].endswith("east")
+    assert "True type" in page.locator("#marginals").inner_text() and "Risk" in page.locator("#actions").inner_text()
+    page.locator("#truth").uncheck()
+    assert page.locator("#world .other").count() == 0 and "True type" not in page.locator("#marginals").inner_text()

@@ -18,7 +18,7 @@ from coplayer.belief.effort import Window
 from coplayer.belief.evidence import EITHER, Evidence
 from coplayer.belief.filter import ParticleFilter
 from coplayer.belief.outcome import Outcome
-from coplayer.belief.outliers import can_start_from, fit_of_readings
+from coplayer.belief.outliers import allowing_for_clutter, can_start_from, fit_of_readings, with_starts
 from coplayer.belief.particles import SMALLEST_WEIGHT, TINY, Hypotheses, joined, rows_of, spread
 from coplayer.belief.rejuvenation.limit import no_limit
 from coplayer.belief.rejuvenation.replay import Played
@@ -38,9 +38,7 @@ from coplayer.support.pacing import even_slices, slices
 _BLIND_DRAWS, _BLIND_SECONDS = 1500, 3.0  # Without `initial_given`, only a few of the starts fit each factor.
 _BLIND_GAIN = 4  # Without a deadline, it draws so many times the particles.
 _DRAWING_SHARE = 0.7  # Of the time. The rest is for putting the states together.
-_RESTARTED_SHARE = 0.9  # Of a factor's belief, when it starts anew. The rest can take over again.
-_STARTS_SHARE = 0.5  # Of the number of predictions.
-_MOST_MISSES = 2  # In a row, before a new start has failed too, and the next is a surprise.
+_STARTS_SHARE = 0.5  # New starts for each prediction, when a factor needs them.
 _FIRST_SLICE = 16  # Steps: enough to time.
 
 
@@ -104,12 +102,10 @@ class BlockFilter(ParticleFilter):
         prior = np.ones(terms.shape) if weights is None else weights[rows[kept]]
         misses = before.blocks.misses if isinstance(before.blocks, _Followed) else np.zeros(terms.shape[1], np.intp)
         fit = fit_of_readings(terms, prior, _own_terms(noted), misses)
-        starts = self._new_starts(evidence, len(kept)) if fit.needs_start.any() and not is_blind_start else None
-        is_restarted = fit.needs_start & (starts is not None)
-        # A first outlier is put down to the sensor. A second is put down to the belief, which may start anew once.
-        is_excused = (is_restarted | (misses == 0)) & (not is_blind_start)
-        terms = np.logaddexp(terms, np.where(is_excused, fit.clutter, -np.inf))
-        margins = np.where(is_excused & (misses < _MOST_MISSES), np.inf, fit.margins)
+        starts = None
+        if not is_blind_start:  # A first reading is all that is known, so it cannot be set aside.
+            starts = self._new_starts(evidence, len(kept)) if fit.needs_start.any() else None
+            terms, fit = allowing_for_clutter(terms, fit, misses, can_start=starts is not None)
         agents = list(game.factor_agents)
         given_fits = played.given_fits[kept]
         terms[:, : len(agents)] += given_fits[:, agents]
@@ -122,9 +118,7 @@ class BlockFilter(ParticleFilter):
         posterior /= posterior.sum(axis=0)
         if starts is not None:
             held, shared = joined([held, starts]), np.pad(shared, (0, len(starts.weights)))
-            share = _RESTARTED_SHARE * is_restarted
-            fresh = np.tile(share / len(starts.weights), (len(starts.weights), 1))
-            posterior = np.vstack([(1 - share) * posterior, fresh])
+            posterior = with_starts(posterior, fit, len(starts.weights))
         size = min(count, len(kept))
         blocks = _Followed(*self._resampled(held, shared, posterior, self._shares(held, posterior), size))
         blocks.misses = misses if evidence.is_missing else (misses + 1) * fit.is_outlier
@@ -133,7 +127,7 @@ class BlockFilter(ParticleFilter):
             generation=new_generation(np.zeros(size, np.intp), 0, 0, self.rng),
             log_likelihood=float(log_likelihood),
             fits=len(kept),
-            best_fit=float(np.nan_to_num(margins, nan=-np.inf).min()),
+            best_fit=float(np.nan_to_num(fit.margins, nan=-np.inf).min()),
             least_fit=0.0,
             action_may_be_legal=True,
             fits_other_ending=evidence.ending != EITHER and bool((played.has_seen & ~played.fits).any()),

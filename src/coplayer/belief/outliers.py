@@ -11,7 +11,9 @@ from coplayer.native.compiler import Array
 # The log-likelihood of clutter lies so far below the least of the model's own readings. With Gaussian noise in the
 # plane, a reading is then an outlier from about 4.5 standard deviations.
 _CLUTTER_MARGIN = 6.0
-_DRAWS_PER_NUMBER, _SPARE_DRAWS = 30, 100  # That `initial_given` may make, for each draw of `initial` and besides.
+_RESTARTED_SHARE = 0.9  # Of a factor's belief, when it starts anew. The rest can take over again.
+_EXCUSED_MISSES = 2  # In a row. By the next, a new start has failed too.
+_CALLS_PER_CALL, _SPARE_CALLS = 30, 100  # Of its generator by `initial_given`: for each by `initial`, and besides.
 
 
 class ReadingFit(NamedTuple):
@@ -39,6 +41,23 @@ def fit_of_readings(terms: Array, weights: Array, own_terms: Array, misses: Arra
     return ReadingFit(clutter, is_outlier, margins, is_outlier & (is_ruled_out | ((misses > 0) & (margins < 0))))
 
 
+def allowing_for_clutter(terms: Array, fit: ReadingFit, misses: Array, *, can_start: bool) -> tuple[Array, ReadingFit]:
+    """The log-likelihoods, given that a reading may be clutter, and the fit without the surprises that this excuses.
+
+    A first outlier is put down to the sensor. A second is put down to the belief, which then starts anew if it can,
+    and otherwise takes the nearest predictions.
+    """
+    may_be_clutter = (misses == 0) | (fit.needs_start & can_start)
+    margins = np.where(may_be_clutter & (misses < _EXCUSED_MISSES), np.inf, fit.margins)
+    return np.logaddexp(terms, np.where(may_be_clutter, fit.clutter, -np.inf)), fit._replace(margins=margins)
+
+
+def with_starts(weights: Array, fit: ReadingFit, count: int) -> Array:
+    """The weights [row, factor], with `count` more rows that are new starts for the factors that need them."""
+    share = _RESTARTED_SHARE * fit.needs_start
+    return np.vstack([(1 - share) * weights, np.tile(share / count, (count, 1))])
+
+
 class _CountingGenerator:
     """A random generator that counts its calls, and raises once there are more than `most`."""
 
@@ -59,7 +78,7 @@ def can_start_from(game: Game, agent: int, observation: Any) -> bool:
     usual: Any = _CountingGenerator(np.inf)
     try:
         game.initial(usual)
-        limited: Any = _CountingGenerator(_SPARE_DRAWS + _DRAWS_PER_NUMBER * usual.calls)
+        limited: Any = _CountingGenerator(_SPARE_CALLS + _CALLS_PER_CALL * usual.calls)
         game.initial_given(agent, observation, limited)
     except Exception:
         return False

@@ -3,6 +3,7 @@
 import heapq
 import reprlib
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -11,12 +12,13 @@ from coplayer.belief.particles import spread
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.actions import action_name
 from coplayer.evaluation.episode import Referee, Step
-from coplayer.evaluation.viewer import hanabi
+from coplayer.evaluation.viewer import crowd, hanabi
 from coplayer.model.world import OBJECT
 from coplayer.planner.engine import Engine
 from coplayer.planner.planner import Planner, engine_of
-from coplayer.population.types import label
+from coplayer.population.types import TypeKey, label
 from coplayer.search import tree as trees
+from coplayer.worlds.crowd.rules import Sight
 from coplayer.worlds.grid import GridGame, board_of
 from coplayer.worlds.hanabi.drawing import moves_text
 from coplayer.worlds.hanabi.rules import Hanabi
@@ -45,6 +47,8 @@ def is_kitchen(game: Game) -> TypeGuard[Kitchen]:
 
 def scenery(game: Game) -> Frame:
     """What the page needs besides the frames."""
+    if crowd.is_crowd(game):
+        return {"hasBoard": False, "crowd": crowd.SCENERY}
     if not is_kitchen(game):
         return {"hasBoard": has_board(game)}
     return {"hasBoard": False, "kitchen": {"rows": layout_of(game).rows, "cookSteps": cook_steps_of(game)}}
@@ -58,8 +62,14 @@ def step_frame(referee: Referee, step: Step) -> Frame:
     frame |= {"observation": _text(step.observation), "actions": step.actions, "reward": step.reward}
     frame["moves"] = [action_name(game, agent, action) for agent, action in enumerate(step.actions)]
     if step.belief is not None:
-        frame["belief"] = {label(key): round(share, 4) for key, share in step.belief.items()}
+        frame["belief"] = _shares(step.belief)
         frame |= {"surprises": step.surprises, "unknown": step.unknown}
+    if step.marginals:
+        frame["marginals"] = [
+            {"agent": agent, "trueType": name, "belief": _shares(belief)} for agent, name, belief in step.marginals
+        ]
+    if isinstance(step.observation, Sight):
+        frame["readings"] = crowd.rounded(step.observation.readings)
     if step.model_mismatch:
         frame["strangeness"] = {name: round(share, 4) for name, share in step.model_mismatch._asdict().items()}
     if (decision := step.decision) is None:
@@ -71,6 +81,8 @@ def step_frame(referee: Referee, step: Step) -> Frame:
         | {"visits": int(visits), "value": float(value)}
         for action, visits, value in zip(tried, decision.visits, decision.values, strict=True)
     ]
+    for row, failure in zip(frame["root"], decision.failure_probabilities, strict=False):
+        row["failure"] = round(failure, 4)
     if decision.candidates:
         frame["root"] = sorted(frame["root"], key=lambda row: (not row["isChosen"], -row["visits"]))[:_MOST_CANDIDATES]
     if planner is None:  # Of a user's own agent, no more is known.
@@ -87,11 +99,17 @@ def step_frame(referee: Referee, step: Step) -> Frame:
             frame["root"] = [frame["root"][action] for action in step.observation.legal_actions]
             states = planner.belief.state_probabilities()
             return frame | {"hand": hanabi.card_probabilities(states, referee.agent, len(step.observation.hand))}
+        if crowd.is_crowd(game):
+            return frame | {"forecast": crowd.forecast_of(game, planner)}
         if is_kitchen(game):  # Nothing in it is hidden.
             return frame
         if has_board(game):
             return frame | {"heat": _heat(game, referee.agent, engine)}
     return frame | {"states": _likeliest_drawings(game, planner, is_sampled=is_weighed)}
+
+
+def _shares(belief: Mapping[TypeKey, float]) -> dict[str, float]:
+    return {label(key): round(share, 4) for key, share in belief.items()}
 
 
 def _likeliest_drawings(game: Game, planner: Planner, *, is_sampled: bool) -> list[list[Any]]:
@@ -111,6 +129,8 @@ def state_frame(game: Game, agent: int, state: Any) -> Frame:
     frame: Frame = {"drawing": str(game.draw(state))}
     if is_kitchen(game):
         frame["kitchen"] = game.state_to_dict(state)
+    if crowd.is_crowd(game):
+        frame["crowd"] = crowd.scene_of(game, state)
     if isinstance(game, Hanabi):
         frame["hanabi"] = hanabi.table_of(state)
     if has_board(game):
@@ -123,6 +143,8 @@ def state_frame(game: Game, agent: int, state: Any) -> Frame:
 def _text(observation: Any) -> str:
     if isinstance(observation, View):  # The table shows the rest.
         return moves_text(observation) or "No move yet."
+    if isinstance(observation, Sight):
+        return "; ".join(f"{agent}: ({x:z.2f}, {y:z.2f})" for agent, (x, y) in enumerate(observation.readings, 1))
     return observation if isinstance(observation, str) else _SHORT.repr(observation)
 
 

@@ -49,7 +49,7 @@ class Replay:
         # In JSON these escapes mean the same, and no user's text can then end the script.
         data = json.dumps(self._data | {"frames": self._frames}, separators=(",", ":")).replace("<", "\\u003c")
         page, style, script = ((_FOLDER / f"replay.{kind}").read_text("utf-8") for kind in ("html", "css", "js"))
-        games = "\n".join((_FOLDER / f"{name}.js").read_text("utf-8") for name in ("kitchen", "hanabi"))
+        games = "\n".join((_FOLDER / f"{name}.js").read_text("utf-8") for name in ("kitchen", "hanabi", "crowd"))
         script = script.replace("/*GAMES*/", games)
         return page.replace("/*STYLE*/", style).replace("/*SCRIPT*/", script).replace("/*DATA*/", data)
 

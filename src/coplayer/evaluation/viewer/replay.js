@@ -78,7 +78,7 @@ function board(frame) {
 
 function drawWorld(frame) {
   const text = () => [showsTruth() ? element("pre", {}, frame.drawing) : note("The true state is hidden.")];
-  const draw = frame.hanabi ? hanabi : data.kitchen ? () => kitchen(frame.kitchen) : data.hasBoard ? board : text;
+  const draw = frame.hanabi ? hanabi : frame.crowd ? crowd : data.kitchen ? () => kitchen(frame.kitchen) : data.hasBoard ? board : text;
   byId("world").replaceChildren(...draw(frame));
   byId("observation").textContent = frame.observation ?? "The episode is over.";
   const moves = (frame.moves ?? []).map((move, agent) => `agent ${agent}: ${move}`);
@@ -134,6 +134,20 @@ function drawTypes(step) {
   byId("types").replaceChildren(...rows);
 }
 
+function drawMarginals(marginals) {
+  const rows = marginals.map(({ agent, trueType, belief }) => {
+    const parts = Object.entries(belief).map(([type, share]) =>
+      element("div", { title: `${type}: ${percent(share)}`, style: `width: ${100 * share}%; background: ${colourOf(type)}` }),
+    );
+    const named = showsTruth() ? trueType : Object.keys(belief).reduce((best, type) => (belief[type] > belief[best] ? type : best));
+    const stack = element("td", { class: "bar stack" }, element("div", {}, ...parts));
+    return element("tr", {}, cell(String(agent)), stack, cell(named), cell(percent(belief[named] ?? 0)));
+  });
+  const titles = ["Agent", "Belief", showsTruth() ? "True type" : "Likeliest type", ""];
+  const heading = element("tr", {}, ...titles.map((text) => element("th", {}, text)));
+  byId("marginals").replaceChildren(note("That is the mean over the others, who each have their own type."), element("table", {}, heading, ...rows));
+}
+
 function drawDecision(frame) {
   const total = frame.root.reduce((sum, edge) => sum + edge.visits, 0);
   const rows = frame.root.map((edge) =>
@@ -145,9 +159,11 @@ function drawDecision(frame) {
       cell(count(edge.visits)),
       bar(edge.visits / (total || 1), OWN),
       cell(edge.visits ? number(edge.value) : "untried"),
+      "failure" in edge ? cell(edge.visits ? `${(100 * edge.failure).toFixed(1)}%` : "") : null,
     ),
   );
-  const heading = element("tr", {}, ...["Action", frame.tree ? "Prior" : "", "Visits", "", "Value"].map((text) => element("th", {}, text)));
+  const titles = ["Action", frame.tree ? "Prior" : "", "Visits", "", "Value", ...("failure" in frame.root[0] ? ["Risk"] : [])];
+  const heading = element("tr", {}, ...titles.map((text) => element("th", {}, text)));
   byId("actions").replaceChildren(heading, ...rows);
   const surprises = frame.surprises ? ` Observations that fit no type so far: ${frame.surprises}.` : "";
   byId("effort").textContent = `${count(frame.simulations)} simulations, depth ${frame.depth}.${surprises}`;
@@ -179,6 +195,7 @@ function show(wanted) {
   drawWorld(steps[step]);
   const decided = Math.min(step, last - 1);
   if (types.length) drawTypes(decided);
+  if (steps[decided].marginals) drawMarginals(steps[decided].marginals);
   if (steps[decided].root) drawDecision(steps[decided]);
   if (step === last) pause();
 }
