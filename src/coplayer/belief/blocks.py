@@ -19,7 +19,7 @@ from coplayer.belief.evidence import EITHER, Evidence
 from coplayer.belief.filter import ParticleFilter
 from coplayer.belief.outcome import Outcome
 from coplayer.belief.outliers import allowing_for_clutter, can_start_from, fit_of_readings, with_starts
-from coplayer.belief.particles import SMALLEST_WEIGHT, TINY, Hypotheses, joined, rows_of, spread
+from coplayer.belief.particles import SMALLEST_WEIGHT, TINY, Hypotheses, joined, normalised, rows_of, spread
 from coplayer.belief.rejuvenation.limit import no_limit
 from coplayer.belief.rejuvenation.replay import Played
 from coplayer.belief.rejuvenation.replayer import Replayer
@@ -39,6 +39,9 @@ _BLIND_DRAWS, _BLIND_SECONDS = 1500, 3.0  # Without `initial_given`, only a few 
 _BLIND_GAIN = 4  # Without a deadline, it draws so many times the particles.
 _DRAWING_SHARE = 0.7  # Of the time. The rest is for putting the states together.
 _STARTS_SHARE = 0.5  # New starts for each prediction, when a factor needs them.
+_SHARE_BESIDE_SEARCH = 0.4  # Of the window's firm time. Further hypotheses would gain less than simulations do.
+_LEAST_ROWS = 300  # Enough for a factor of a few numbers.
+_PACE_RATE = 0.5  # The weight of the latest step.
 _FIRST_SLICE = 16  # Steps: enough to time.
 
 
@@ -55,6 +58,26 @@ class _Followed(Blocks):
     misses: Array  # [factor]: how many of its latest readings in a row were outliers.
 
 
+def _is_blind_start(evidence: Evidence) -> bool:
+    return evidence.action == NO_ACTION and not evidence.is_missing
+
+
+def _spread_columns(shares: Array, count: int, rng: np.random.Generator) -> Array:
+    """`spread` for every column of `shares` at once."""
+    row_count, column_count = shares.shape
+    running = np.cumsum(shares.T, axis=1)
+    edges = np.minimum(running * (count / running[:, -1:]) + rng.random((column_count, 1)), count).astype(np.intp)
+    edges[:, -1] = count
+    rows = np.repeat(np.tile(np.arange(row_count), column_count), np.diff(edges, prepend=0).ravel())
+    return rng.permuted(rows.reshape(column_count, count), axis=1).T
+
+
+def _take_columns(target: Array, source: Array, rows: Array, columns: Array) -> None:
+    """Fill these columns of `target` [row, column, item], each from its own `rows` [row, column] of `source`."""
+    if len(columns):
+        target[:, columns] = source.reshape(-1, source.shape[2]).take(rows * source.shape[1] + columns, axis=0)
+
+
 def _own_terms(noted: Noted) -> Array:
     """The terms [row, factor] of the readings that some predictions have made of themselves."""
     _, firsts, counts = np.unique(noted.keys, return_index=True, return_counts=True)
@@ -65,6 +88,7 @@ class BlockFilter(ParticleFilter):
     """Weighs and resamples each factor by itself. What is in no factor is only predicted: no reading weighs it."""
 
     _origin: Hypotheses | None = None  # Of the latest episode that began here, with its prior over the types.
+    _row_seconds = 1e-9  # That a step has lately taken for each hypothesis. With many factors, most is for joining.
 
     def masses(self, stage: Stage) -> Array:
         masses = super().masses(stage)
@@ -76,13 +100,26 @@ class BlockFilter(ParticleFilter):
         return masses
 
     def step(self, before: Stage, evidence: Evidence, count: int, window: Window, **options: Any) -> Outcome:
-        """Step the hypotheses, and put new ones together from the factors that fit. A given state has no factors."""
-        if len(evidence.state):
-            return super().step(before, evidence, count, window, **options)
-        game = self.simulator.game
+        """Step as many hypotheses as the time allows for. A given state has no factors."""
         if evidence.action == NO_ACTION:
             self._origin = before.held
-        is_blind_start = evidence.action == NO_ACTION and not evidence.is_missing
+        if len(evidence.state):
+            outcome = None
+        elif window.soft == math.inf or _is_blind_start(evidence):
+            outcome = self._step_by_factors(before, evidence, count, window)
+        else:
+            started = self.clock()
+            seconds = (window.firm - started) * (_SHARE_BESIDE_SEARCH if window.gain == 1 else 1)
+            rows = int(min(count, max(_LEAST_ROWS, seconds / self._row_seconds)))
+            if outcome := self._step_by_factors(before, evidence, rows, window):
+                pace = (self.clock() - started) / outcome.steps
+                self._row_seconds += _PACE_RATE * (pace - self._row_seconds)
+        return outcome or super().step(before, evidence, count, window, **options)
+
+    def _step_by_factors(self, before: Stage, evidence: Evidence, count: int, window: Window) -> Outcome | None:
+        """Put new hypotheses together from the factors that fit. None if the step cannot be weighed by factors."""
+        game = self.simulator.game
+        is_blind_start = _is_blind_start(evidence)
         if before.blocks:
             source, weights = before.blocks
         else:
@@ -97,7 +134,7 @@ class BlockFilter(ParticleFilter):
         kept = np.flatnonzero(played.fits)
         held = played.ends(kept)
         if not (len(kept) and noted.is_factored):
-            return super().step(before, evidence, count, window, **options)
+            return None
         terms = self._terms_of(played, noted)[kept]
         prior = np.ones(terms.shape) if weights is None else weights[rows[kept]]
         misses = before.blocks.misses if isinstance(before.blocks, _Followed) else np.zeros(terms.shape[1], np.intp)
@@ -206,18 +243,17 @@ class BlockFilter(ParticleFilter):
     def _resampled(self, held: Hypotheses, shared: Array, weights: Array, shares: Array, count: int) -> Blocks:
         """Put `count` hypotheses together, of factors drawn by their `shares` [row, factor]."""
         simulator = self.simulator
-        picks = np.column_stack([spread(column, count, self.rng) for column in shares.T])
+        picks = _spread_columns(shares, count, self.rng)
         rows = spread(shared, count, self.rng)
         new = rows_of(held, rows)
         new.states[:] = simulator.recombined(held.states, rows, picks)
-        candidates = self.types.candidate_count
-        for factor, agent in enumerate(simulator.game.factor_agents if held.odds.shape[1] > 1 else ()):
-            if agent != simulator.world.agent:
-                seats, group = slice(agent * candidates, (agent + 1) * candidates), self.types.groups[agent]
-                new.seats[:, seats] = held.seats[:, seats].take(picks[:, factor], axis=0)
-                new.odds[:, group] = held.odds[:, group].take(picks[:, factor], axis=0)
+        agents = np.array(simulator.game.factor_agents if held.odds.shape[1] > 1 else (), np.intp)
+        factors = np.flatnonzero(agents != simulator.world.agent)
+        by_agent = (-1, len(self.types.groups), self.types.candidate_count)
+        _take_columns(new.seats.reshape(by_agent), held.seats.reshape(by_agent), picks[:, factors], agents[factors])
+        _take_columns(new.odds, held.odds, picks[:, factors], self.types.groups[agents[factors]])
         gains = np.take_along_axis(weights / np.maximum(shares, TINY), picks, axis=0)
-        return Blocks(joined([new]), gains / gains.sum(axis=0))
+        return Blocks(normalised(new), gains / gains.sum(axis=0))
 
     @functools.cached_property
     def _factor_count(self) -> int:
