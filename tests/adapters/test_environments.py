@@ -211,7 +211,7 @@ def test_a_wrapper_that_changes_rewards_is_simulated_too():
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
-        (lambda: cp.make("gymnasium:Pendulum-v1"), "Discrete actions.*DiscretizeAction"),
+        (lambda: cp.from_gymnasium(Dial(spaces.Text(3), None)), "MultiBinary or Box actions"),
         (lambda: cp.make("gymnasium:Nowhere-v0"), "cannot make 'Nowhere-v0'"),
         (lambda: cp.from_gymnasium("CartPole-v1"), r"gymnasium\.make"),
         (lambda: cp.from_gymnasium(Dial(spaces.MultiBinary(30), None)), "too many to search"),

@@ -110,10 +110,10 @@ def test_a_game_survives_the_round_trip_through_pettingzoo():
     assert cp.evaluate(game, episodes=1, simulations=150).mean_return == -8
 
 
-def test_an_environment_that_cannot_be_copied_or_has_continuous_actions_is_refused():
+def test_an_environment_that_cannot_be_copied_or_has_unbounded_actions_is_refused():
     locked, continuous = Coin(), Coin()
-    locked.lock, continuous.action_space = threading.Lock(), lambda agent: spaces.Box(0, 1)
-    for env, message in ((locked, "cannot be copied"), (continuous, "Discrete actions"), (3, "parallel")):
+    locked.lock, continuous.action_space = threading.Lock(), lambda agent: spaces.Box(0, float("inf"))
+    for env, message in ((locked, "cannot be copied"), (continuous, "finite bounds"), (3, "parallel")):
         with pytest.raises(cp.InputError, match=message):
             cp.from_pettingzoo(env)
 

@@ -26,7 +26,7 @@ def test_an_environment_of_the_survey_plays_as_in_its_own_loop_unless_it_is_refu
         game = survey._made(name)[0]
     except cp.InputError as error:
         assert any(
-            cause in str(error) for cause in ("needs Discrete actions", "cannot be copied", "generator of its own")
+            cause in str(error) for cause in ("cannot be taken in turns", "cannot be copied", "generator of its own")
         ), error
     else:
         check(game)

@@ -306,7 +306,7 @@ def test_the_planner_tells_models_apart_and_answers_each():
 
 
 def test_a_model_that_cannot_play_is_refused_with_the_cause():
-    with pytest.raises(cp.InputError, match="continuous actions.*model.predict"):
+    with pytest.raises(cp.InputError, match="its actions are continuous"):
         admitted(made(SAC, action_space=spaces.Box(-1, 1, (1,))), samples())
     with pytest.raises(cp.InputError, match=r"size 4 into shape \(2,3\).*encode="):
         admitted(made(PPO, OBSERVATION_SPACES["grid"]), samples())

@@ -193,7 +193,8 @@ def test_continuous_observations_without_a_likelihood_are_refused_with_what_to_a
         observation_log_likelihood = cp.Game.observation_log_likelihood
 
     for attempt in (
-        lambda: cp.Planner(Blind()),
+        lambda: cp.check_game(Blind()),
+        lambda: cp.evaluate(Blind(), episodes=1, simulations=5),
         lambda: cp.check_game(Unweighed(0.1)),
         lambda: cp.evaluate(Unweighed(0.1), episodes=5, simulations=50),
     ):

@@ -1,15 +1,15 @@
 """A Gymnasium environment as a game."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from coplayer.adapters.environments.driver import Driver, View, mask_in
-from coplayer.adapters.environments.game import EnvironmentGame, game_of
+from coplayer.adapters.environments.game import EnvironmentGame, Likelihood, Wishes, game_of
 from coplayer.adapters.environments.own_loops import GymnasiumLoop
 from coplayer.adapters.environments.wrappers import time_limit
-from coplayer.adapters.spaces import Numbering
+from coplayer.adapters.spaces import Coding, codings_of
 from coplayer.errors import InputError
 from coplayer.objects.values import copied
 from coplayer.support.checks import import_extra
@@ -17,7 +17,14 @@ from coplayer.support.checks import import_extra
 PREFIX = "gymnasium:"
 
 
-def from_gymnasium(env: Any, *, max_steps: int | None = None, discount: float = 0.99) -> EnvironmentGame:
+def from_gymnasium(
+    env: Any,
+    *,
+    max_steps: int | None = None,
+    discount: float = 0.99,
+    reset_options: Mapping[str, Any] | None = None,
+    observation_log_likelihood: Likelihood | None = None,
+) -> EnvironmentGame:
     """A game that steps copies of `env`, which is left as it is. A Tuple action space has one agent for each part.
 
     A copy shares nothing with the original, and cannot foresee its random numbers. An `action_mask` in an observation
@@ -27,23 +34,27 @@ def from_gymnasium(env: Any, *, max_steps: int | None = None, discount: float = 
         env: The environment, with any wrappers.
         max_steps: The step limit.
         discount: The discount of each step.
+        reset_options: What the real environment's `reset` is given as `options`.
+        observation_log_likelihood: For observations with continuous noise: a function of a copy of the environment,
+            an agent's number and an observation, which gives the log of that observation's density. It must only read.
     """
     gymnasium = import_extra("gymnasium", "gymnasium")
     if not isinstance(env, gymnasium.Env):
         raise InputError(f"Expected a single Gymnasium environment, not {env!r:.60}. Call gymnasium.make(ID).")
     is_team = isinstance(env.action_space, gymnasium.spaces.Tuple)
-    numberings = [Numbering(space) for space in (env.action_space if is_team else [env.action_space])]
+    numberings = codings_of(list(env.action_space) if is_team else [env.action_space])
     seen = getattr(env, "observation_space", None)
     sees_apart = is_team and (
         seen is None or (isinstance(seen, gymnasium.spaces.Tuple) and len(seen) == len(numberings))
     )
     driver = _Gymnasium(numberings, is_team, sees_apart, callable(_attribute(env, "action_masks")))
-    return game_of(env, type(env.unwrapped).__name__, driver, max_steps, time_limit(env), discount)
+    wishes = Wishes(max_steps, discount, reset_options, observation_log_likelihood)
+    return game_of(env, type(env.unwrapped).__name__, driver, time_limit(env), wishes)
 
 
-def make_gymnasium(
-    env_id: str, *, max_steps: int | None = None, discount: float = 0.99, **settings: Any
-) -> EnvironmentGame:
+def make_gymnasium(env_id: str, **settings: Any) -> EnvironmentGame:
+    """The settings that `from_gymnasium` does not take are the environment's."""
+    wishes = {name: settings.pop(name) for name in Wishes._fields if name in settings}
     gymnasium = import_extra("gymnasium", "gymnasium")
     try:
         env = gymnasium.make(env_id, disable_env_checker=True, **settings)
@@ -52,7 +63,7 @@ def make_gymnasium(
     except (gymnasium.error.Error, ImportError, TypeError) as error:
         remedy = f"If another package registers it, write {PREFIX}PACKAGE:ID."
         raise InputError(f"Gymnasium cannot make {env_id!r}: {error} {remedy}") from error
-    return from_gymnasium(env, max_steps=max_steps, discount=discount)
+    return from_gymnasium(env, **wishes)
 
 
 def _attribute(env: Any, name: str) -> Any:
@@ -64,7 +75,7 @@ def _attribute(env: Any, name: str) -> Any:
 
 
 class _Gymnasium(Driver):
-    def __init__(self, numberings: Sequence[Numbering], is_team: bool, sees_apart: bool, asks_for_masks: bool) -> None:
+    def __init__(self, numberings: Sequence[Coding], is_team: bool, sees_apart: bool, asks_for_masks: bool) -> None:
         super().__init__(numberings)
         self._is_team = is_team
         self._sees_apart = sees_apart
@@ -75,11 +86,11 @@ class _Gymnasium(Driver):
 
     def reset(self, env: Any, seed: Any) -> View:
         count = len(self.numberings)
-        observation, info = env.reset(seed=seed)
+        observation, info = self.call_reset(env, seed)
         return self._view(env, observation, info, [0.0] * count, [False] * count)
 
-    def step(self, env: Any, before: View, actions: Sequence[int], is_last: bool) -> View:
-        joint = tuple(map(Numbering.action, self.numberings, actions))
+    def step(self, env: Any, before: View, actions: Sequence[Any], is_last: bool) -> View:
+        joint = self.env_actions(actions)
         observation, reward, terminated, truncated, info = env.step(joint if self._is_team else joint[0])
         flags = zip(before.done, self._each(terminated), self._each(truncated), strict=True)
         return self._view(env, observation, info, list(map(float, self._each(reward))), list(map(any, flags)))
@@ -114,7 +125,7 @@ class _Gymnasium(Driver):
         acting = [agent for agent in range(count) if not done[agent]]
         return View(observations, rewards, done, acting, list(map(self._legal, self.numberings, observations, masks)))
 
-    def _legal(self, numbering: Numbering, observation: Any, mask: Any) -> Sequence[int]:
+    def _legal(self, numbering: Coding, observation: Any, mask: Any) -> Sequence[int]:
         """The actions that the observation's own mask allows, or else `mask`.
 
         That of `action_masks()` is sb3-contrib's, and so by parts.

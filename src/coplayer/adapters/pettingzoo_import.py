@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from coplayer.adapters.environments.driver import Driver, View, mask_in
-from coplayer.adapters.environments.game import EnvironmentGame, game_of
+from coplayer.adapters.environments.game import EnvironmentGame, Likelihood, Wishes, game_of
 from coplayer.adapters.environments.own_loops import AecLoop, ParallelLoop
 from coplayer.adapters.environments.wrappers import cycle_limit
-from coplayer.adapters.spaces import Numbering
+from coplayer.adapters.spaces import Coding, are_continuous, codings_of
 from coplayer.errors import InputError
 from coplayer.objects.snapshots import Snapshots
 from coplayer.objects.values import copied
@@ -18,7 +18,14 @@ from coplayer.support.checks import import_extra
 from coplayer.support.old_paths import finder_of_moved_classes
 
 
-def from_pettingzoo(env: Any, *, max_steps: int | None = None, discount: float = 0.99) -> EnvironmentGame:
+def from_pettingzoo(
+    env: Any,
+    *,
+    max_steps: int | None = None,
+    discount: float = 0.99,
+    reset_options: Mapping[str, Any] | None = None,
+    observation_log_likelihood: Likelihood | None = None,
+) -> EnvironmentGame:
     """A game that steps copies of `env`, which is left as it is. Agents are numbered as in `possible_agents`.
 
     A copy shares nothing with the original, and cannot foresee its random numbers. An `action_mask` in an observation
@@ -28,6 +35,9 @@ def from_pettingzoo(env: Any, *, max_steps: int | None = None, discount: float =
         env: A parallel or an AEC environment, with any wrappers.
         max_steps: The step limit.
         discount: The discount from one of an agent's turns to the next.
+        reset_options: What the real environment's `reset` is given as `options`.
+        observation_log_likelihood: For observations with continuous noise: a function of a copy of the environment,
+            an agent's number and an observation, which gives the log of that observation's density. It must only read.
     """
     pettingzoo = import_extra("pettingzoo", "pettingzoo")
     if not isinstance(env, pettingzoo.ParallelEnv | pettingzoo.AECEnv):
@@ -36,17 +46,18 @@ def from_pettingzoo(env: Any, *, max_steps: int | None = None, discount: float =
     if not getattr(env, "possible_agents", None):
         raise InputError(f"{name} has no possible_agents. List there all the agents that may ever join.")
     agents = list(env.possible_agents)
-    numberings = [Numbering(env.action_space(agent)) for agent in agents]
+    numberings = codings_of([env.action_space(agent) for agent in agents])
+    wishes = Wishes(max_steps, discount, reset_options, observation_log_likelihood)
     if isinstance(env, pettingzoo.ParallelEnv):
-        return game_of(
-            env, name, _Parallel(agents, numberings), max_steps, cycle_limit(env, is_in_turns=False), discount
-        )
+        return game_of(env, name, _Parallel(agents, numberings), cycle_limit(env, is_in_turns=False), wishes)
+    if are_continuous(numberings):
+        raise InputError(f"{name} has continuous actions, which cannot be taken in turns. Use its parallel_env().")
     name = getattr(env, "metadata", {}).get("name", name)
-    return game_of(env, name, _InTurns(agents, numberings), max_steps, cycle_limit(env, is_in_turns=True), discount)
+    return game_of(env, name, _InTurns(agents, numberings), cycle_limit(env, is_in_turns=True), wishes)
 
 
 class _Named(Driver):
-    def __init__(self, agents: list[Any], numberings: Sequence[Numbering]) -> None:
+    def __init__(self, agents: list[Any], numberings: Sequence[Coding]) -> None:
         super().__init__(numberings)
         self._agents = agents
         self._places = {agent: place for place, agent in enumerate(agents)}
@@ -62,10 +73,10 @@ class _Parallel(_Named):
         return isinstance(env, import_extra("pettingzoo", "pettingzoo").ParallelEnv)
 
     def reset(self, env: Any, seed: Any) -> View:
-        observations, infos = env.reset(seed=seed)
+        observations, infos = self.call_reset(env, seed)
         return self._view(env, observations, infos, {}, [False] * len(self._agents))
 
-    def step(self, env: Any, before: View, actions: Sequence[int], is_last: bool) -> View:
+    def step(self, env: Any, before: View, actions: Sequence[Any], is_last: bool) -> View:
         places = [self._places[agent] for agent in env.agents]
         joint = {self._agents[place]: self.numberings[place].action(actions[place]) for place in places}
         observations, rewards, terminated, truncated, infos = env.step(joint)
@@ -93,7 +104,7 @@ class _Parallel(_Named):
             rewards=[float(rewards.get(agent, 0)) for agent in agents],
             done=done,
             acting=[place for place in map(self._place, getattr(env, "agents", agents)) if not done[place]],
-            legal=list(map(Numbering.legal, self.numberings, masks)),
+            legal=self.legal_in(masks),
         )
 
 
@@ -104,10 +115,10 @@ class _InTurns(_Named):
         return isinstance(env, import_extra("pettingzoo", "pettingzoo").AECEnv)
 
     def reset(self, env: Any, seed: Any) -> View:
-        env.reset(seed=seed)
+        self.call_reset(env, seed)
         return self.look(env)
 
-    def step(self, env: Any, before: View, actions: Sequence[int], is_last: bool) -> View:
+    def step(self, env: Any, before: View, actions: Sequence[Any], is_last: bool) -> View:
         (mover,) = before.acting
         owed = self._owed(env, self._agents[mover])
         env.step(self.numberings[mover].action(actions[mover]))
@@ -146,7 +157,7 @@ class _InTurns(_Named):
     def _next_turn(self, env: Any, rewards: list[float], done: list[bool]) -> View:
         leaving: list[int] = []
         observations: list[Any] = [None] * len(done)
-        legal = [numbering.legal(None) for numbering in self.numberings]
+        legal = self.legal_in([None] * len(done))
         while env.agents:
             agent = env.agent_selection
             place = self._place(agent)

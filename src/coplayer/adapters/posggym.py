@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from coplayer.adapters.comparison import MOST_EPISODE_STEPS, check_beside_library, compare_episodes, mismatch
-from coplayer.adapters.spaces import GameWithSpaces, Numbering
+from coplayer.adapters.spaces import GameWithSpaces, are_continuous, codings_of
+from coplayer.contracts.continuous_game import ContinuousGame
 from coplayer.contracts.game import identity
 from coplayer.contracts.inspection.game_traits import is_slow
 from coplayer.contracts.inspection.horizon import DEFAULT_STEPS
@@ -34,7 +35,10 @@ class PosggymGame(GameWithSpaces):
         self._id = env_id
         self._model = env.model
         self._agents = list(self._model.possible_agents)
-        self._take_spaces([self._model.action_spaces[agent] for agent in self._agents])
+        codings = codings_of([self._model.action_spaces[agent] for agent in self._agents])
+        if are_continuous(codings):  # The planner reads that off a game's class.
+            self.__class__ = ContinuousPosggymGame
+        self._take_codings(codings)
         self.max_steps = max_steps if max_steps is not None else env.spec.max_episode_steps or DEFAULT_STEPS
         # The broadcast channel calls itself symmetric even when its nodes fill at different rates.
         is_even = all(len(set(getattr(self._model, name, ()))) <= 1 for name in ("_fill_probs", "_init_buffer_dist"))
@@ -52,17 +56,20 @@ class PosggymGame(GameWithSpaces):
         return state, [observations.get(agent) for agent in self._agents]
 
     def step(
-        self, state: Any, actions: Sequence[int], rng: np.random.Generator
+        self, state: Any, actions: Sequence[Any], rng: np.random.Generator
     ) -> tuple[Any, list[Any], list[float], list[bool]]:
         _reseed(self._model, rng)
         active = self._model.get_agents(state)
-        joint = {a: each.action(action) for a, each, action in zip(self._agents, self.numberings, actions, strict=True)}
+        joint = self._joint(actions)
         # By position: the fields were renamed after 0.3.2.
         state, observations, rewards, terminated, truncated, all_done, _ = self._model.step(
             state, {agent: joint[agent] for agent in active}
         )
         done = [bool(all_done or terminated.get(agent) or truncated.get(agent)) for agent in self._agents]
         return state, [observations.get(a) for a in self._agents], [rewards.get(a, 0.0) for a in self._agents], done
+
+    def _joint(self, actions: Sequence[Any]) -> dict[Any, Any]:
+        return {a: each.action(action) for a, each, action in zip(self._agents, self.numberings, actions, strict=True)}
 
     def _compare_episode(self, env: Any, rng: np.random.Generator) -> int:
         """Play an episode beside the environment, with its wrappers. Returns the number of steps."""
@@ -73,10 +80,10 @@ class PosggymGame(GameWithSpaces):
         shown, _ = import_extra("posggym", "posggym").DefaultEnv.reset(env.unwrapped)  # This keeps the map.
         self._compare(0, "the observations", observations, [shown.get(agent) for agent in self._agents])
         for step in range(1, min(self.max_steps or MOST_EPISODE_STEPS, MOST_EPISODE_STEPS) + 1):
-            actions = rng.integers(self.action_counts).tolist()
+            actions = [coding.drawn(coding.legal(None), rng) for coding in self.numberings]
             state, observations, rewards, done = self.step(state, actions, ours)
             _reseed(env.model, theirs)
-            joint = dict(zip(self._agents, map(Numbering.action, self.numberings, actions), strict=True))
+            joint = self._joint(actions)
             shown, paid, _, _, is_over, _ = env.step({agent: joint[agent] for agent in env.agents})
             self._compare(step, "the observations", observations, [shown.get(agent) for agent in self._agents])
             self._compare(step, "the rewards", rewards, [paid.get(agent, 0.0) for agent in self._agents])
@@ -88,6 +95,10 @@ class PosggymGame(GameWithSpaces):
     def _compare(self, step: int, what: str, ours: Any, theirs: Any) -> None:
         if frozen(ours) != frozen(theirs):
             raise mismatch(self, step, what, ours, theirs)
+
+
+class ContinuousPosggymGame(PosggymGame, ContinuousGame):
+    """One whose actions lie in a Box."""
 
 
 def _reseed(model: Any, rng: np.random.Generator) -> None:

@@ -21,7 +21,7 @@ Bounds = Sequence[Sequence[tuple[float, float]]]
 
 
 class ContinuousGame(Game):
-    """A game in which an action is a tuple of real numbers. It must define `observation_log_likelihood`.
+    """A game in which an action is a tuple of real numbers. Noisy observations need `observation_log_likelihood`.
 
     An agent that is done is given the action nearest to zero.
     """

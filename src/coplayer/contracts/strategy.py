@@ -55,6 +55,7 @@ class Strategy:
         least_simulations: Under a deadline, rollouts through Python are cut so that so many fit. 0 for no cut.
         short_horizons: When the horizon grows only with the budget: "never", "beside unknown types" or "always".
         best_response_if_cut: Whether a horizon that the budget cuts leaves only the best response to the belief.
+        open_loop: Whether continuous actions are searched as whole sequences, the best of which is kept between steps.
         selection: "puct", "ucb", or a function from a node to the position of one of its actions.
         exploration: The constant c of the selection rule.
         exploration_mix: The uniform share of the prior.
@@ -87,6 +88,7 @@ class Strategy:
     least_simulations: int = 0
     short_horizons: str = NEVER
     best_response_if_cut: bool = False
+    open_loop: bool = False
     selection: str | SelectionRule = PUCT
     exploration: float = 1.25
     exploration_mix: float = 0.5
@@ -148,7 +150,7 @@ class Strategy:
             real_number(name, getattr(self, name), 0)
         for name in ("exploration_mix", "forced_exploration", "root_forced_exploration"):
             real_number(name, getattr(self, name), 0, 1)
-        for name in ("best_response_if_cut", "trusts_prior", "races", "batches", "uses_own_policies"):
+        for name in ("best_response_if_cut", "open_loop", "trusts_prior", "races", "batches", "uses_own_policies"):
             if getattr(self, name) not in (True, False):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r:.60}.")
 

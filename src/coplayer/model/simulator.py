@@ -316,6 +316,7 @@ def _new_world(
     words += (1 + 2 * len(counts)) * traits.has_turns(game)
     has_floats = kind == PACKED and comparing.has_floats(jitted_game(game).observation_layout)
     remembers = options.remembers and traits.tells_intervals(game)
+    is_continuous, is_weighed = traits.has_continuous_actions(game), traits.has_likelihood(game)
     return World(
         lanes=np.zeros(lanes, LANE),
         lane_numbers=np.arange(lanes),
@@ -342,13 +343,13 @@ def _new_world(
         kind=kind,
         state_words=state_words,
         spare_codes=codes.spare,
-        is_continuous=traits.has_continuous_actions(game),
-        is_weighed=traits.has_likelihood(game),
+        is_continuous=is_continuous,
+        is_weighed=is_weighed,
         is_restricted=overrides(game, Game, "legal_actions"),
-        is_plain=not (copies or traits.has_turns(game) or traits.has_likelihood(game)),
+        is_plain=not (copies or traits.has_turns(game) or is_weighed or is_continuous),
         is_batched=lanes > 1 and traits.has_batched_step(game),
         has_turns=traits.has_turns(game),
-        is_rounded=has_floats and not traits.has_likelihood(game),
+        is_rounded=has_floats and not is_weighed,
         may_wait=lanes > 1 and any(gains_from_batches(each.policy) for each in policies),
         samples=any(_is_sampled(game, each.policy) for each in policies),
     )

@@ -9,7 +9,7 @@ from coplayer.contracts import strategy as names
 from coplayer.contracts.continuous_game import ContinuousGame
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.chance import is_nearly_deterministic, pays_at_most_steps
-from coplayer.contracts.inspection.game_traits import has_likelihood
+from coplayer.contracts.inspection.game_traits import has_likelihood, is_slow
 from coplayer.contracts.inspection.horizon import goes_on, horizon
 from coplayer.contracts.inspection.policy_traits import gains_from_batches, has_value
 from coplayer.contracts.inspection.rollouts import Rollouts
@@ -28,6 +28,7 @@ _CONSTANT_FOR_CANDIDATES = 0.3
 _FORCED_SHARES = 0.5, 0.2  # At any node, and at the root.
 _FORCED_SHARES_BESIDE_POLICIES = 0.1, 0.1
 _LOOKAHEAD = 40
+_OPEN_LOOP_STEPS = 20
 _BACKUP_POWER = 3
 _CAUTION = 0.5
 _POLICY_MARGIN = 1.5  # Standard errors.
@@ -102,8 +103,10 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
     may_roll_out = not (has_critic or callable(leaf_value) or leaf_value == names.HEURISTIC)
     if has_potential or callable(leaf_value):
         choose("The leaf's value already allows for the others' type.", lookahead=1)
-    elif has_likelihood(game):
-        choose("Observations have a likelihood, and the tree needs every simulation that it can get.", lookahead=1)
+    elif has_likelihood(game) or has_candidates:
+        choose(
+            "Actions or observations are continuous, and the tree needs every simulation that it can get.", lookahead=1
+        )
     elif is_nearly_deterministic(game):
         choose("Without chance the tree grows deep, and finds ways out where a rollout would blunder.", lookahead=1)
     else:
@@ -113,8 +116,11 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
     if may_roll_out:
         choose("A few long rollouts tell less than a dozen short ones.", least_simulations=_LEAST_SIMULATIONS)
         choose("A rollout that is cut short cannot see what a policy earns later.", best_response_if_cut=True)
+    if has_candidates and not own and leaf_value == names.ROLLOUT and (is_slow(game) or not has_likelihood(game)):
+        choose("Random continuous actions would make poor rollouts, and a plan can be kept.", open_loop=True)
+        choose("The end of a long open-loop plan is mostly luck.", horizon=min(depth, _OPEN_LOOP_STEPS))
     is_unsure = settings.robust or has_uncopied_bots
-    if is_unsure and may_roll_out and not has_likelihood(game) and pays_at_most_steps(game):
+    if is_unsure and may_roll_out and not (has_likelihood(game) or has_candidates) and pays_at_most_steps(game):
         has_telling_rollouts = bool(own) and (game.discount < 1 or depth <= _LONGEST_UNDISCOUNTED)
         is_guided = (has_telling_rollouts or has_potential) and not has_uncopied_bots
         reason = "Most steps pay, so a long rollout beside a partner that cannot be foretold is mostly noise."

@@ -18,6 +18,7 @@ from coplayer.belief.updater import Updater
 from coplayer.contracts.compiled_policy import NO_ACTION
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.game_traits import (
+    has_continuous_actions,
     has_likelihood,
     is_compiled_continuous_game,
     is_compiled_game,
@@ -83,8 +84,9 @@ class Engine(Updater):
         own_rollouts = functools.cache(lambda: _own_rollouts(blueprint, len(meta_policy), settings))
         findings = Findings(own, derived, has_uncopied_bots, lambda: len(firsts()), own_rollouts)
         self.strategy = strategy = choose_strategy(game, settings, findings)
-        if strategy.short_horizons != NEVER and has_likelihood(game):
-            raise InputError('short_horizons is for games whose observations are matched. Set it to "never".')
+        if strategy.short_horizons != NEVER and (has_likelihood(game) or has_continuous_actions(game)):
+            cause = "short_horizons is for games with discrete actions, whose observations are matched."
+            raise InputError(f'{cause} Set it to "never".')
         rollouts = own_rollouts() if suits_own_rollouts(strategy.leaf_value, batches=strategy.batches) else None
         settings = dataclasses.replace(settings, strategy=strategy)
         rules = rules_of(strategy, game, own)._replace(risk=1.0 if settings.risk is None else float(settings.risk))
@@ -132,7 +134,7 @@ class Engine(Updater):
         self._free_unreachable(keep_futures=False)
 
     def update(self, report: Report, started: float) -> InputError | None:
-        if self.simulator.world.is_weighed:  # Such a tree holds particles, and never has the real observation.
+        if self._widens:  # Such a tree never has the real action or observation.
             self.search.drop_trees()
         return super().update(report, started)
 
@@ -162,9 +164,13 @@ class Engine(Updater):
             return self.search.forecast(particles, steps, count)
 
     @property
+    def _widens(self) -> bool:
+        return self.simulator.world.is_weighed or self.simulator.world.is_continuous
+
+    @property
     def keeps_tree(self) -> bool:
         """Whether the next step can use what is searched now."""
-        return not (self.simulator.world.is_weighed or self.search.has_short_horizon(self.posterior.search_doubt))
+        return not (self._widens or self.search.has_short_horizon(self.posterior.search_doubt))
 
     def ponder(self, steps: int, steps_left: int | None, budget: Budget, action: int) -> None:
         """Search below an action that has been taken."""

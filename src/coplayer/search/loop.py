@@ -2,7 +2,7 @@
 
 Simulations run side by side in lanes, so that the model's steps come in batches. A lane runs until it must wait for
 one, and when all wait, the model makes the batch that is in most demand. Where `widening` is None, as it is for games
-whose observations are matched, the compiler leaves out all that uses it.
+with discrete actions and matched observations, the compiler leaves out all that uses it.
 """
 
 from typing import NamedTuple
@@ -26,7 +26,7 @@ from coplayer.search.rules import COMMON, MEAN, Rules
 from coplayer.search.scenarios import Roots, load_scenario
 from coplayer.search.selection import blend_prior, select_action
 from coplayer.search.tree import ROOT, Tree, add_node, child_key, edge_of, find_node
-from coplayer.search.widening import Widening, add_candidate, descend_widely, take_edge
+from coplayer.search.widening import Widening, add_candidate, descend_widely, follow_plan, take_edge
 
 IDLE, IN_TREE, ROLLING_OUT, AWAITING_VALUE, VALUED = range(5)
 LANE = np.dtype(
@@ -217,7 +217,8 @@ def _act_in_tree(model: Model, tree: Tree, widening: Widening | None, lanes: Lan
     if lane.phase == IN_TREE:
         world.actions[index, world.agent] = step.action
         if widening is not None:
-            take_edge(model, index, widening, tree.nodes[lane.node].first_edge + step.action)
+            edge = tree.nodes[lane.node].first_edge + step.action
+            take_edge(model, index, widening, lanes.potential, rules, edge)
 
 
 @helper
@@ -243,7 +244,8 @@ def _descend(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes, 
             lane.node = EMPTY
             _reach_leaf(model, lanes, index, rules)
             return False
-        lane.node, is_leaf = descend_widely(model, index, tree, widening, parent, action)
+        path = lanes.paths[index, : lane.depth]
+        lane.node, is_leaf = descend_widely(model, index, tree, widening, lanes.potential, rules, path)
     else:
         seen = world.observations[index, world.agent]
         key = child_key(tree, parent, action, seen)
@@ -283,7 +285,10 @@ def _simulate(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes,
         if rarely(rules.has_given_value) and lane.phase == ROLLING_OUT and lane.steps >= rules.lookahead:
             lane.phase = AWAITING_VALUE
             return False
-        lane.is_playing = not interface.play(model, index, lane.phase == IN_TREE)
+        is_decided = lane.phase == IN_TREE
+        if widening is not None and lane.depth and not is_decided:
+            is_decided = follow_plan(model, index, widening, lanes.paths[index, 0].action, lane.steps)
+        lane.is_playing = not interface.play(model, index, is_decided)
         if lane.is_playing:
             return False
 

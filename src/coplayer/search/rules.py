@@ -66,7 +66,7 @@ def rules_of(strategy: Strategy, game: Game, own: Sequence[Policy]) -> Rules:
         backup=names.BACKUPS.index(strategy.backup),
         backup_power=int(strategy.backup_power),
         scenarios=names.SCENARIOS.index(strategy.scenarios),
-        races=bool(strategy.races) and not has_likelihood(game),
+        races=bool(strategy.races) and not (has_likelihood(game) or isinstance(game, ContinuousGame)),
         uses_ucb=strategy.selection == names.UCB,
         has_potential=strategy.leaf_value in (names.HEURISTIC, *names.PREPARED_VALUES),
         has_given_value=callable(strategy.leaf_value),

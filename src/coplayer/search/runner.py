@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from coplayer.contracts.compiled_policy import NO_ACTION
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.game_calls import checked_failure
 from coplayer.contracts.inspection.game_traits import tells_failures
@@ -18,6 +19,7 @@ from coplayer.model.simulator import Simulator
 from coplayer.native.calls import address_of, call_unlocked
 from coplayer.native.compiler import Array, prepare
 from coplayer.native.table import index_keys
+from coplayer.search import open_loop
 from coplayer.search import tree as trees
 from coplayer.search.failures import failure_probability
 from coplayer.search.final_choice import ActionStatistics
@@ -67,7 +69,8 @@ class Runner:
         byte_limit = _TREE_SHARE * sizes.bytes
         has_risks = tells_failures(game)
         node_bytes = trees.bytes_per_node(action_count, simulator.codes.width, has_risks=has_risks)
-        if world.is_weighed:
+        widens = world.is_weighed or world.is_continuous
+        if widens:
             byte_limit = min(_WIDENING_TREE_SHARE * sizes.bytes, _MOST_WIDENING_BYTES)
             node_bytes += widening_bytes_per_node(world)
         self._node_limit = max(1, int(byte_limit / node_bytes))
@@ -76,9 +79,9 @@ class Runner:
         self._failure_callback = self._tell_failure if has_risks else None
         self._records = TreeRecords(_TREE_SHARE * sizes.bytes)
         self._widening = None
-        if world.is_weighed:
-            noise = strategy.exploration_mix
-            self._widening = new_widening(game, simulator.model, settings.grid, noise, self._node_limit)
+        if widens:
+            noise, steps = strategy.exploration_mix, rules.horizon * (strategy.open_loop and world.is_continuous)
+            self._widening = new_widening(game, simulator.model, settings.grid, noise, self._node_limit, steps)
 
         rule, self._rule_owner = new_given_rule(strategy.selection, action_count)
         self._rollouts = rollouts
@@ -149,6 +152,9 @@ class Runner:
 
     def drop_tree(self) -> None:
         """Empty the tree."""
+        if self._widening and trees.node_count(self.tree):
+            root = self.tree.nodes[trees.ROOT]
+            open_loop.inherit_best(self._widening.plans, self.tree.edges[root["first_edge"] :][: root["edge_count"]])
         self.tree = self._records.writable_twin(self.tree)
         trees.clear(self.tree)
         self._lanes.race.pairs[:] = 0
@@ -157,6 +163,8 @@ class Runner:
 
     def keep_subtree(self, action: int, observation: Array) -> None:
         """Keep only what follows from this action and observation."""
+        if self._widening:
+            open_loop.shift(self._widening.plans, is_start=action == NO_ACTION)
         self._lanes.race.pairs[:] = 0
         source, self.tree = self.tree, self._records.writable_twin(self.tree)
         trees.keep_subtree(source, self.tree, action, observation, np.empty(trees.node_count(source), np.int32))

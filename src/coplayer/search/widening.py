@@ -4,6 +4,8 @@ A node gains continuous actions, and an action gains weighed observations, only 
 simulation that may not add an observation takes an old one. That node holds one particle, which the simulation's own
 replaces with the ratio of their likelihoods, as in Metropolis's rule. The first gave rise to the observation, so each
 is a draw from the belief there.
+
+Observations are not widened where they are matched, or stand for a class of the alpha vectors or a cell of a grid.
 """
 
 import sys
@@ -17,12 +19,16 @@ from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.actions import action_bounds
 from coplayer.contracts.inspection.chance import random_play
 from coplayer.model import interface
+from coplayer.model.description import describe
 from coplayer.model.interface import Model, Particles
 from coplayer.model.world import OBJECT, World
 from coplayer.native.compiler import Array, as_int, helper, shared_helper
 from coplayer.native.random import below, uniform
 from coplayer.native.references import by_reference
-from coplayer.native.table import EMPTY, copy, differences, with_value
+from coplayer.native.table import EMPTY, copy, differences, with_value, with_values
+from coplayer.search.leaf_values.potential import Potential, draw_class
+from coplayer.search.open_loop import MOST_PLANS, Plans, draw_plan, new_plans, planned_action
+from coplayer.search.rules import Rules
 from coplayer.search.tree import Tree, add_node, blank_edge, edge_of, edges_per_node, find_node
 
 _STEPS_FOR_RANGES = 2000  # Of random play, from which the baseline takes the range of each observed number.
@@ -53,6 +59,7 @@ class Widening(NamedTuple):
     grid: int  # For the baseline, points for each number of an action. Otherwise 0.
     most_actions: int
     cell_sizes: Array  # [field]: of the baseline's grid of observations.
+    plans: Plans
 
 
 def widening_bytes_per_node(world: World) -> int:
@@ -61,10 +68,10 @@ def widening_bytes_per_node(world: World) -> int:
     return int(4 * words + 8 * numbers + (world.kind == OBJECT) * _PYTHON_STATE_BYTES)
 
 
-def new_widening(game: Game, model: Model, grid: int | None, noise: float, room: int) -> Widening:
-    """The arrays for `room` nodes and particles. Unused pages cost nothing."""
+def new_widening(game: Game, model: Model, grid: int | None, noise: float, room: int, plan_steps: int) -> Widening:
+    """The arrays for `room` nodes and particles. Unused pages cost nothing. Closed loops have 0 `plan_steps`."""
     world = model.world
-    most_actions, cell_sizes = sys.maxsize, np.zeros(0)
+    most_actions, cell_sizes = MOST_PLANS if plan_steps else sys.maxsize, np.zeros(0)
     if grid and isinstance(game, ContinuousGame):
         axes = int(np.count_nonzero(np.ptp(action_bounds(game)[world.agent], axis=1)))
         most_actions = min(sys.maxsize, int(grid) ** axes)
@@ -79,6 +86,7 @@ def new_widening(game: Game, model: Model, grid: int | None, noise: float, room:
         grid=int(grid or 0),
         most_actions=most_actions,
         cell_sizes=cell_sizes,
+        plans=new_plans(0 if grid else plan_steps, world.numbers.shape[2]),
     )
 
 
@@ -129,7 +137,10 @@ def add_candidate(model: Model, lane: int, tree: Tree, widening: Widening, index
     may_widen = widening.grid > 0 or _may_widen(len(candidates), node.visits, _ACTION_RATE)
     if not (world.is_continuous and may_widen and len(candidates) < widening.most_actions):
         return as_int(EMPTY)
-    if widening.grid and len(candidates):
+    if len(widening.plans.tried):
+        draw_plan(widening.plans, tree.edges[node.first_edge :][: node.edge_count], world.stream)
+        planned_action(widening.plans, len(candidates), as_int(0), world.bounds[world.agent], action)
+    elif widening.grid and len(candidates):
         copy(candidates[-1], action)
     else:
         interface.draw_own_numbers(model, lane, widening.noise if len(candidates) else 0.0)
@@ -143,9 +154,26 @@ def add_candidate(model: Model, lane: int, tree: Tree, widening: Widening, index
 
 
 @helper
-def take_edge(model: Model, lane: int, widening: Widening, edge: int) -> None:
+def _holds_particles(model: Model, widening: Widening, potential: Potential, rules: Rules) -> bool:
+    """Whether observations are widened."""
+    has_classes = rules.has_potential and len(potential.tables.classes) > 0
+    return model.world.is_weighed and not (widening.grid > 0 or has_classes or len(widening.plans.tried) > 0)
+
+
+@helper
+def take_edge(model: Model, lane: int, widening: Widening, potential: Potential, rules: Rules, edge: int) -> None:
     copy(widening.candidates[edge * model.world.is_continuous], model.world.numbers[lane, model.world.agent])
-    model.world.lanes[lane].lasts = widening.grid == 0 and widening.size[0] < len(widening.particles.weights)
+    has_room = widening.size[0] < len(widening.particles.weights)
+    model.world.lanes[lane].lasts = has_room and _holds_particles(model, widening, potential, rules)
+
+
+@helper
+def follow_plan(model: Model, lane: int, widening: Widening, edge: int, step: int) -> bool:
+    """Give the lane that step of the plan of this edge of the root. Returns False if the search has no plans."""
+    world = model.world
+    if len(widening.plans.tried):
+        planned_action(widening.plans, edge, step, world.bounds[world.agent], world.numbers[lane, world.agent])
+    return len(widening.plans.tried) > 0
 
 
 @helper
@@ -156,19 +184,50 @@ def _cell_key(key: np.uint64, observation: Array, cell_sizes: Array) -> np.uint6
     return key
 
 
+@helper
+def _descend_to(model: Model, lane: int, tree: Tree, key: np.uint64, parent: int, action: int) -> Descent:
+    """Go to the node with this key. A new one has the lane's observation."""
+    node = find_node(tree, key)
+    if node != EMPTY or tree.totals[0].nodes == len(tree.nodes):
+        return node, node == EMPTY
+    seen = tree.observations[tree.totals[0].nodes]
+    interface.keep_own_observation(model, lane, seen)
+    return add_node(tree, parent, key, action, seen), True
+
+
 @shared_helper
-def descend_widely(model: Model, lane: int, tree: Tree, widening: Widening, parent: int, action: int) -> Descent:
-    """Take in the lane's latest step, and `follow` it."""
+def descend_widely(
+    model: Model, lane: int, tree: Tree, widening: Widening, potential: Potential, rules: Rules, path: Array
+) -> Descent:
+    """Take in the lane's latest step, and `follow` it. `path` ends with that step."""
+    world, parent, action = model.world, as_int(path[-1].node), as_int(path[-1].action)
+    if _holds_particles(model, widening, potential, rules):
+        return _descend_by_weight(model, lane, tree, widening, parent, action)
+    interface.follow(model, lane)
+    key, seen = with_value(tree.keys[parent], action), world.observations[lane, world.agent]
+    if widening.grid:
+        key = _cell_key(key, seen, widening.cell_sizes)
+    elif len(widening.plans.tried):
+        return as_int(EMPTY), True
+    elif world.is_weighed:
+        describe(model, lane, potential.form, rules.clock + len(path))
+        key = with_value(key, draw_class(potential, action, world.stream[0]))
+    elif interface.has_lasting_observation(model, lane):
+        key = with_values(key, seen)
+    else:
+        return as_int(EMPTY), True
+    return _descend_to(model, lane, tree, key, parent, action)
+
+
+@helper
+def _descend_by_weight(model: Model, lane: int, tree: Tree, widening: Widening, parent: int, action: int) -> Descent:
     world, edge = model.world, edge_of(tree, parent, action)
     key, has_room = with_value(tree.keys[parent], action), world.lanes[lane].lasts
     is_new = has_room and tree.totals[0].nodes < len(tree.nodes)
     is_new &= _may_widen(edge.branches, edge.visits + 1, widening.observation_rate)
-    if widening.grid or not (is_new or edge.branches):
+    if not (is_new or edge.branches):
         interface.follow(model, lane)
-        seen = world.observations[lane, world.agent]
-        key = _cell_key(key, seen, widening.cell_sizes)
-        node = find_node(tree, key)
-        return add_node(tree, parent, key, action, seen) if widening.grid and node == EMPTY else node, node == EMPTY
+        return as_int(EMPTY), True
 
     key = with_value(key, edge.branches if is_new else below(world.stream, edge.branches))
     node = as_int(tree.totals[0].nodes) if is_new else find_node(tree, key)

@@ -252,7 +252,6 @@ def test_the_command_plays_a_librarys_game():
         (lambda: cp.from_jax(Doors), "Give an instance"),
         (lambda: cp.from_jax(Doors(), parameters=1), "parameters is for gymnax"),
         (lambda: cp.from_jax(Doors(), max_steps=0), "max_steps"),
-        (lambda: cp.make("gymnax:Pendulum-v1"), "needs discrete actions"),
         (lambda: cp.make("pgx:cricket"), "pgx cannot make 'cricket'"),
         (lambda: cp.make("jumanji:Cricket-v0"), "jumanji cannot make"),
         (lambda: cp.make("jaxmarl:overcooked", colour=1), "jaxmarl cannot make"),

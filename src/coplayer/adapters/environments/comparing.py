@@ -10,8 +10,8 @@ from coplayer.adapters.comparison import MOST_EPISODE_STEPS, compare_episodes, m
 from coplayer.adapters.environments.copies import Copies
 from coplayer.adapters.environments.driver import View
 from coplayer.adapters.environments.situations import Situation, Situations
-from coplayer.adapters.environments.trials import random_actions
 from coplayer.contracts.game import Game, identity
+from coplayer.contracts.inspection.game_traits import has_continuous_actions
 from coplayer.objects.values import frozen
 from coplayer.support.warning import warn_caller
 
@@ -33,6 +33,7 @@ def compare_with_own_loop(
         return
     loop = copy.copy(situations.copies)
     loop.driver = loop.driver.own_loop()
+    loop.driver.options = situations.copies.driver.options
     compare_episodes(lambda: _compare_episode(game, loop, rng, usual_max_steps), episodes)
 
 
@@ -55,7 +56,7 @@ def _compare_episode(game: Game, loop: Copies, rng: np.random.Generator, usual_m
             env = _copied(loop, env)
         elif state.steps % _COPY_PERIOD == 0:
             state.situations.copy_of(state)
-        actions = random_actions(theirs, rng)
+        actions = loop.driver.random_actions(theirs, rng)
         seed = rng.integers(2**63)
         state = game.step(state, actions, np.random.default_rng(seed))[0]
         theirs, _, is_watched = loop.step(env, theirs, actions, np.random.default_rng(seed).random(), False)
@@ -81,7 +82,8 @@ def _compare_views(game: Game, state: Situation, theirs: View, owed: Any) -> Any
         is_told = seen is not None and (agent in acting or ours.done[agent])
         if is_told and frozen(ours.observations[agent]) != frozen(seen):
             raise mismatch(game, step, f"what agent {agent} sees", ours.observations[agent], seen)
-        if agent in acting and list(game.legal_actions(state, agent)) != list(theirs.legal[agent]):
+        has_mask = agent in acting and not has_continuous_actions(game)
+        if has_mask and list(game.legal_actions(state, agent)) != list(theirs.legal[agent]):
             raise mismatch(game, step, f"agent {agent}'s mask", ours.legal[agent], theirs.legal[agent])
         if not (math.isnan(reward) or math.isclose(owed[agent], reward, rel_tol=1e-4, abs_tol=1e-6)):
             raise mismatch(game, step, f"agent {agent}'s reward", float(owed[agent]), float(reward))

@@ -82,7 +82,7 @@ class Copies:
             seed = self.dice.rng.bit_generator if self.seeding is Seeding.BIT_GENERATOR else None
             return self._watched(self.driver.reset, (env, seed))
 
-    def step(self, env: Any, before: View, actions: Sequence[int], fraction: float, is_last: bool) -> Stepped:
+    def step(self, env: Any, before: View, actions: Sequence[Any], fraction: float, is_last: bool) -> Stepped:
         """Step a copy in place, with the random numbers that `fraction` fixes."""
         self.dice.seed(fraction)
         count = len(self.borrowed)

@@ -1,7 +1,9 @@
 """The game that steps copies of an environment."""
 
-from collections.abc import Sequence, Set
-from typing import Any
+import copy
+import functools
+from collections.abc import Callable, Mapping, Sequence, Set
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +15,10 @@ from coplayer.adapters.environments.freezing import EnvironmentSnapshots
 from coplayer.adapters.environments.situations import Situation, Situations
 from coplayer.adapters.environments.trials import outlasts, refuse_path_to_original
 from coplayer.adapters.environments.wrappers import has_unknown_wrapper
-from coplayer.adapters.spaces import GameWithSpaces
-from coplayer.contracts.game import identity
-from coplayer.contracts.inspection.evidence import as_observed_state, as_state
+from coplayer.adapters.spaces import GameWithSpaces, are_continuous
+from coplayer.contracts.continuous_game import ContinuousGame
+from coplayer.contracts.game import Game, identity
+from coplayer.contracts.inspection.evidence import as_observed_state, as_state, realigned
 from coplayer.contracts.inspection.fingerprint import state_parts
 from coplayer.contracts.inspection.game_calls import rebuilt
 from coplayer.contracts.inspection.game_traits import has_lasting_observations, is_slow
@@ -26,6 +29,16 @@ from coplayer.objects.plain_data import stand_in
 from coplayer.support.warning import warn_caller
 
 _MOST_DRAWN = 2000  # Characters.
+Likelihood = Callable[[Any, int, Any], float]  # Of an environment, an agent and an observation.
+
+
+class Wishes(NamedTuple):
+    """The user's settings for an environment's game."""
+
+    max_steps: int | None
+    discount: float
+    reset_options: Mapping[str, Any] | None
+    observation_log_likelihood: Likelihood | None
 
 
 class EnvironmentGame(GameWithSpaces):
@@ -35,8 +48,7 @@ class EnvironmentGame(GameWithSpaces):
         self._situations = situations
         self._name = situations.copies.name
         self._class_name = type(env.unwrapped).__name__
-        self.numberings = situations.copies.driver.numberings
-        self.action_counts = tuple(numbering.count for numbering in self.numberings)
+        self._take_codings(situations.copies.driver.numberings)
         self.max_steps = max_steps
         self.discount = discount
 
@@ -45,7 +57,7 @@ class EnvironmentGame(GameWithSpaces):
         return state, state.view.observations
 
     def step(
-        self, state: Situation, actions: Sequence[int], rng: np.random.Generator
+        self, state: Situation, actions: Sequence[Any], rng: np.random.Generator
     ) -> tuple[Situation, list[Any], list[float], list[bool]]:
         after = state.situations.next(state, actions, rng.random(), state.steps + 1 == self.max_steps)
         observations, rewards, done, _, _ = after.view
@@ -82,13 +94,26 @@ class _GameWithTurns(EnvironmentGame):
         return list(state.view.acting)
 
 
-def game_of(
-    env: Any, name: str, driver: Driver, max_steps: int | None, own_limit: int | None, discount: float
-) -> EnvironmentGame:
+class _ContinuousGame(EnvironmentGame, ContinuousGame):
+    legal_actions = Game.legal_actions
+
+
+def _log_likelihood(function: Likelihood, state: Situation, actions: Any, agent: int, observation: Any) -> float:
+    return float(state.situations.read(state, lambda env: function(env, agent, observation)))
+
+
+def game_of(env: Any, name: str, driver: Driver, own_limit: int | None, wishes: Wishes) -> EnvironmentGame:
     """The game of an environment.
 
     Without `max_steps`, its `own_limit` holds, unless a wrapper is seen to play on beyond it.
     """
+    max_steps, discount, options, likelihood = wishes
+    if not isinstance(options, Mapping | None):
+        raise InputError(f"reset_options must be a dict, as reset takes for options, not {options!r:.60}.")
+    if not (likelihood is None or callable(likelihood)):
+        form = "a function of an environment, an agent and an observation"
+        raise InputError(f"observation_log_likelihood must be {form}, not {likelihood!r:.60}.")
+    driver.options = copy.deepcopy(options)
     snapshots = EnvironmentSnapshots(env, name)
     recipe = name, driver, snapshots, snapshots.freeze(env)
     refuse_path_to_original(Copies(*recipe), env)
@@ -96,12 +121,15 @@ def game_of(
         warn_caller(fault)
     situations = Situations(*recipe)
     kind = _GameWithTurns if situations.findings.has_waiting_agents else EnvironmentGame
-    if max_steps is not None:
-        return kind(situations, env, max_steps, discount)
-    if own_limit and has_unknown_wrapper(env) and outlasts(situations.copies, own_limit):
-        own_limit = None
-    game = kind(situations, env, own_limit, discount)
-    game._usual_max_steps = own_limit  # noqa: SLF001
+    if are_continuous(driver.numberings):
+        if kind is _GameWithTurns:
+            raise InputError(f"{name} has continuous actions, and agents that join late. Let all act from the start.")
+        kind = _ContinuousGame
+    game = kind(situations, env, max_steps, discount)
+    if max_steps is None and not (own_limit and has_unknown_wrapper(env) and outlasts(situations.copies, own_limit)):
+        game.max_steps = game._usual_max_steps = own_limit  # noqa: SLF001
+    if likelihood:
+        vars(game)["observation_log_likelihood"] = functools.partial(_log_likelihood, likelihood)
     return game
 
 
@@ -112,7 +140,8 @@ def _identity(game: EnvironmentGame) -> str:
 
 @defining_parts.register
 def _defining_parts(situations: Situations) -> dict[str, Any]:
-    return {"environment": situations.first_copy()}
+    options = situations.copies.driver.options
+    return {"environment": situations.first_copy()} | ({} if options is None else {"reset_options": options})
 
 
 @state_parts.register
@@ -128,6 +157,11 @@ def _as_state(game: EnvironmentGame, given: Any) -> Situation:
 @as_observed_state.register
 def _as_observed_state(game: EnvironmentGame, given: Any, observation: Any) -> Situation:
     return given if isinstance(given, Situation) else game._state_of(given, observation)  # noqa: SLF001
+
+
+@realigned.register
+def _realigned(game: EnvironmentGame, state: Situation, agent: int, observation: Any) -> Situation:
+    return state.situations.realigned(state, agent, observation)
 
 
 @check_beside_library.register

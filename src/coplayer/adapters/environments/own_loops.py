@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from coplayer.adapters.environments.driver import Driver, View, mask_in
-from coplayer.adapters.spaces import Numbering
+from coplayer.adapters.spaces import Coding
 
 
 class _Loop(Driver):
@@ -26,18 +26,18 @@ class _Loop(Driver):
 
 
 class GymnasiumLoop(_Loop):
-    def __init__(self, numberings: Sequence[Numbering], is_team: bool, sees_apart: bool, asks_for_masks: bool) -> None:
+    def __init__(self, numberings: Sequence[Coding], is_team: bool, sees_apart: bool, asks_for_masks: bool) -> None:
         super().__init__(numberings)
         self._is_team = is_team
         self._sees_apart = sees_apart
         self._asks_for_masks = asks_for_masks
 
     def reset(self, env: Any, seed: Any) -> View:
-        observation, info = env.reset(seed=seed)
+        observation, info = self.call_reset(env, seed)
         return self._view(env, observation, 0.0, np.zeros(len(self.numberings), bool), info)
 
-    def step(self, env: Any, before: View, actions: Sequence[int], is_last: bool) -> View:
-        joint = tuple(map(Numbering.action, self.numberings, actions))
+    def step(self, env: Any, before: View, actions: Sequence[Any], is_last: bool) -> View:
+        joint = self.env_actions(actions)
         observation, reward, terminated, truncated, info = env.step(joint if self._is_team else joint[0])
         has_left = [agent not in before.acting for agent in range(len(joint))]
         return self._view(env, observation, reward, np.ravel(np.logical_or(terminated, truncated)) | has_left, info)
@@ -58,16 +58,16 @@ class GymnasiumLoop(_Loop):
 
 
 class ParallelLoop(_Loop):
-    def __init__(self, agents: list[Any], numberings: Sequence[Numbering]) -> None:
+    def __init__(self, agents: list[Any], numberings: Sequence[Coding]) -> None:
         super().__init__(numberings)
         self._agents = agents
 
     def reset(self, env: Any, seed: Any) -> View:
-        observations, infos = env.reset(seed=seed)
+        observations, infos = self.call_reset(env, seed)
         return self._view(env, observations, {}, infos, set())
 
-    def step(self, env: Any, before: View, actions: Sequence[int], is_last: bool) -> View:
-        joint = dict(zip(self._agents, map(Numbering.action, self.numberings, actions), strict=True))
+    def step(self, env: Any, before: View, actions: Sequence[Any], is_last: bool) -> View:
+        joint = dict(zip(self._agents, self.env_actions(actions), strict=True))
         observations, rewards, terminated, truncated, infos = env.step({agent: joint[agent] for agent in env.agents})
         # Some environments leave those that are done in `agents`, and their users stop at the flags.
         ended = {agent for agent in env.agents if terminated.get(agent) or truncated.get(agent)}
@@ -82,20 +82,20 @@ class ParallelLoop(_Loop):
             rewards=[rewards.get(agent, math.nan) for agent in agents],
             done=[not acting] * len(agents),
             acting=acting,
-            legal=list(map(Numbering.legal, self.numberings, masks)),
+            legal=self.legal_in(masks),
         )
 
 
 class AecLoop(_Loop):
-    def __init__(self, agents: list[Any], numberings: Sequence[Numbering]) -> None:
+    def __init__(self, agents: list[Any], numberings: Sequence[Coding]) -> None:
         super().__init__(numberings)
         self._agents = agents
 
     def reset(self, env: Any, seed: Any) -> View:
-        env.reset(seed=seed)
+        self.call_reset(env, seed)
         return self._until_next_move(env)
 
-    def step(self, env: Any, before: View, actions: Sequence[int], is_last: bool) -> View:
+    def step(self, env: Any, before: View, actions: Sequence[Any], is_last: bool) -> View:
         (mover,) = before.acting
         env.step(self.numberings[mover].action(actions[mover]))
         return self._until_next_move(env)

@@ -6,13 +6,15 @@ copy. A step that drew no random number is remembered, and costs nothing the nex
 
 import hashlib
 import itertools
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from coplayer.adapters.environments.copies import Copies
 from coplayer.adapters.environments.driver import View
+from coplayer.adapters.environments.realigning import has_drifted, realigned
 from coplayer.adapters.environments.trials import parts_changed_by_play, try_out
 from coplayer.objects.values import frozen
 from coplayer.support.forking import new_lock
@@ -26,7 +28,7 @@ _LONGEST_REPLAY = 64  # Steps from a snapshot. It bounds the time to make a stat
 
 class _Origin(NamedTuple):
     parent: "Situation"
-    actions: tuple[int, ...]
+    actions: tuple[Any, ...]
     fraction: float  # It fixed the step's random numbers.
     is_last: bool
     length: int  # Of the way from a snapshot.
@@ -38,13 +40,15 @@ class Situation:
     Equal ones hold equal environments.
     """
 
-    __slots__ = "_key", "number", "origin", "situations", "snapshot", "steps", "view"
+    __slots__ = "__weakref__", "_key", "cause", "number", "origin", "situations", "snapshot", "steps", "view"
 
     def __init__(self, situations: "Situations", view: View, steps: int, origin: _Origin | None = None) -> None:
         self.situations = situations
         self.view = view
         self.steps = steps
         self.origin = origin
+        self.cause = origin and (weakref.ref(origin.parent), origin.actions, origin.fraction, origin.is_last)
+        """Its origin, which outlasts freezing but keeps no state alive."""
         self.number = next(situations.numbers)
         self.snapshot: bytes | None = None
         self._key: bytes | None = None
@@ -132,7 +136,7 @@ class Situations:
             self._freeze(state, env)
             return state
 
-    def next(self, state: Situation, actions: Sequence[int], fraction: float, is_last: bool) -> Situation:
+    def next(self, state: Situation, actions: Sequence[Any], fraction: float, is_last: bool) -> Situation:
         key = state.number, is_last, *actions
         if (known := self._remembered.get(key)) is not None:
             return known
@@ -152,6 +156,22 @@ class Situations:
                 self._remember(key, after)
             return after
 
+    def realigned(self, state: Situation, agent: int, real: Any) -> Situation:
+        """The state itself, or if it has drifted from the agent's real observation, a nearer one."""
+        parent = state.cause and state.cause[0]()
+        if not (state.cause and parent and has_drifted(state.view.observations[agent], real)):
+            return state
+        _, actions, fraction, is_last = state.cause
+
+        def step(change: Callable[[Any], None]) -> tuple[Any, View]:
+            env = self.copy_of(parent)
+            change(env)
+            return env, self.copies.step(env, parent.view, actions, fraction, is_last).view
+
+        with self._lock:
+            found = realigned(step, agent, real)
+        return state if found is None else self.holding(*found, state.steps)
+
     def key_of(self, state: Situation) -> bytes:
         """A hash of the state's environment. The state is frozen too: whoever compares it is about to keep it."""
         with self._lock:
@@ -160,6 +180,15 @@ class Situations:
             if self._is_repeatable:
                 self._hold(state, env)
             return key
+
+    def read(self, state: Situation, reader: Callable[[Any], Any]) -> Any:
+        """What `reader` finds in the state's environment, which it must not change."""
+        with self._lock:
+            env = self._take(state, 0.0)
+            found = reader(env)
+            if self._is_repeatable:
+                self._hold(state, env)
+            return found
 
     def copy_of(self, state: Situation) -> Any:
         with self._lock:

@@ -7,6 +7,7 @@ import numpy as np
 
 from coplayer.adapters.comparison import MOST_EPISODE_STEPS, compare_episodes, mismatch
 from coplayer.adapters.jax.game import JaxGame
+from coplayer.contracts.inspection.actions import random_action
 
 _ROUNDING = 1e-4  # A batch may add float32 numbers up in another order.
 
@@ -33,12 +34,12 @@ def compare_with_own_loop(game: JaxGame, episodes: int, rng: np.random.Generator
             assert state.seen is not None
             seen = [layout.tree_of(row) for layout, row in zip(dynamics.observations, state.seen, strict=True)]
             compare(steps, "the observations", seen, theirs.observations)
-            legal = [game.legal_actions(state, agent) for agent in agents]
+            legal = [] if dynamics.is_continuous else [game.legal_actions(state, agent) for agent in agents]
             for ours, mask in zip(legal, masks(theirs.state, theirs.observations) or (), strict=False):
                 if np.any(mask) and list(ours) != np.flatnonzero(mask).tolist():
                     raise mismatch(game, steps, "the legal actions", ours, np.flatnonzero(mask))
-            actions = [int(rng.choice(each)) for each in legal]
-            (state,), rewards, (done,) = programs.step([state], [actions], key[None])
+            actions = [random_action(game, state, agent, rng) for agent in agents]
+            (state,), rewards, (done,) = programs.step([state], [dynamics.action_block(actions)], key[None])
             if dynamics.is_random:
                 return steps + 1
             theirs = step(key, theirs.state, [np.asarray(game.env_action(actions[each], each)) for each in agents])

@@ -16,6 +16,7 @@ from coplayer.adapters.jax.draws import draws_anything
 from coplayer.adapters.jax.layouts import Layout, block_of, rows_in
 from coplayer.adapters.jax.libraries import Driver, Step
 from coplayer.adapters.jax.values import JaxState
+from coplayer.adapters.spaces import are_continuous, codings_of
 from coplayer.errors import InputError
 from coplayer.native.compiler import Array
 
@@ -41,12 +42,16 @@ class Dynamics:
 
     def __init__(self, driver: Driver) -> None:
         self.driver = driver
-        self.action_counts = [math.prod(_sizes(space)) for space in driver.action_spaces]
+        codings = codings_of(driver.action_spaces)
+        self.action_counts = [coding.count for coding in codings]
         self.agent_count = len(self.action_counts)
+        self.is_continuous = are_continuous(codings)
+        shape = (self.agent_count, max(self.action_counts)) if self.is_continuous else (self.agent_count,)
+        self.no_actions = np.zeros(shape, np.float32 if self.is_continuous else np.int32)
         self._reset = jax.jit(driver.reset)  # So that each is traced once.
         self._step = jax.jit(self._library_step)
         first = jax.eval_shape(self._reset, KEY)
-        traced = self._step.trace(KEY, first.state, np.zeros(self.agent_count, np.int32))
+        traced = self._step.trace(KEY, first.state, self.no_actions)
         later = traced.out_info
         self.is_random = draws_anything(traced.jaxpr.jaxpr)
         try:
@@ -55,11 +60,18 @@ class Dynamics:
         except ValueError:
             cause = f"The reset and the step of {driver.name} give states or observations of different forms."
             raise InputError(f"{cause} Make them alike, as jax.lax.scan needs too.") from None
-        self.has_masks = jax.eval_shape(driver.masks, first.state, first.observations) is not None
+        masks = None if self.is_continuous else jax.eval_shape(driver.masks, first.state, first.observations)
+        self.has_masks = masks is not None
         self.flag_count = self.agent_count + self.has_masks * sum(self.action_counts)
         self.position = Layout.of(jax.eval_shape(self.reset, KEY))
         """A packed position is the state's row, the flags, and the rows of the observations."""
         self._ends = np.cumsum([self.state.size, self.flag_count, *(each.size for each in self.observations)]).tolist()
+
+    def action_block(self, actions: Sequence[Any]) -> Array:
+        """One action for each agent, as [agent] or [agent, number]. Shorter actions are padded."""
+        if not self.is_continuous:
+            return np.array(actions)
+        return np.array([np.pad(action, (0, self.no_actions.shape[1] - len(action))) for action in actions])
 
     def reset(self, key: Any) -> Position:
         return self._position(self._reset(key))
@@ -141,7 +153,7 @@ class Programs:
     def __init__(self, dynamics: Dynamics, more: Sequence[Job]) -> None:
         """The results of `more` jobs, which share the progress bar, go in `extra`."""
         self._dynamics = dynamics
-        self._inputs = Layout.of((KEY, np.zeros(dynamics.agent_count, np.int32)))
+        self._inputs = Layout.of((KEY, dynamics.no_actions))
         self.observes = self._can_look(observes=True)
         blank = np.zeros(dynamics.state.size, np.uint8)
         jobs = [Job(lambda key: dynamics.packed(dynamics.reset(key)), [KEY]), *more]
@@ -152,16 +164,17 @@ class Programs:
         self._steps, (self._reset, *rest) = programs[: len(BATCH_SIZES)], programs[len(BATCH_SIZES) :]
         self.extra, self._look = rest[: len(more)], rest[len(more) :]
         for size in BATCH_SIZES:  # A first call is slow.
-            self.step([self.reset(KEY)] * size, np.zeros((size, dynamics.agent_count)), None)
+            self.step([self.reset(KEY)] * size, [dynamics.no_actions] * size, None)
 
     def reset(self, key: Array) -> JaxState:
         return self._dynamics.states_in(np.asarray(self._reset(key))[None])[0]
 
     def step(self, states: Sequence[JaxState], actions: Any, keys: Array | None) -> tuple[list[JaxState], Array, Array]:
         """The next states, the rewards [row, agent] and the endings [row]. A step without chance needs no keys."""
-        inputs = np.zeros((len(states), len(KEY) + self._dynamics.agent_count), np.uint32)
+        blank = self._dynamics.no_actions
+        inputs = np.zeros((len(states), len(KEY) + blank.size), np.uint32)
         inputs[:, : len(KEY)] = 0 if keys is None else keys
-        inputs[:, len(KEY) :] = actions
+        inputs[:, len(KEY) :] = np.asarray(actions, blank.dtype).reshape(len(states), -1).view(np.uint32)
         rows = np.concatenate([block_of([state.row for state in states]), inputs.view(np.uint8)], axis=1)
         results = run_batches(self._steps, BATCH_SIZES, rows)
         rewards = results[:, -1 - 4 * self._dynamics.agent_count : -1].copy().view(np.float32)
@@ -199,5 +212,7 @@ def _sizes(space: Any) -> list[int]:
 
 def _action(space: Any, number: Any) -> Any:
     """While tracing: the library's action with this number. Joint values are in row-major order."""
+    if number.ndim:  # The numbers of a continuous action.
+        return number[: math.prod(space.shape)].reshape(space.shape)
     digits = number if hasattr(space, "n") else jnp.stack(jnp.unravel_index(number, _sizes(space))).reshape(space.shape)
     return digits + np.asarray(space.start, np.int32)

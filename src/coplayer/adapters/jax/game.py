@@ -11,8 +11,10 @@ import numpy as np
 
 from coplayer.adapters.comparison import check_beside_library
 from coplayer.adapters.jax.values import JaxState, Observation, contents_of, observation_of
-from coplayer.adapters.spaces import GameWithSpaces
+from coplayer.adapters.spaces import GameWithSpaces, are_continuous, codings_of
+from coplayer.contracts.continuous_game import ContinuousGame
 from coplayer.contracts.game import identity
+from coplayer.contracts.inspection.actions import random_action
 from coplayer.contracts.inspection.attributes import check_attributes
 from coplayer.contracts.inspection.evidence import as_state
 from coplayer.contracts.inspection.game_calls import observation_in, rebuilt, simulated_observation
@@ -54,11 +56,13 @@ def from_jax(env: Any, *, parameters: Any = None, max_steps: int | None = None, 
     import_extra("gymnasium", "jax")
     from coplayer.adapters.jax.libraries import driver_for
 
-    game = JaxGame(driver_for(env, parameters), max_steps, discount)
+    driver = driver_for(env, parameters)
+    kind = ContinuousJaxGame if are_continuous(codings_of(driver.action_spaces)) else JaxGame
+    game = kind(driver, max_steps, discount)
     check_attributes(game)
     if game.driver.has_turns:  # The planner reads off a game's class what it has, and only tracing shows the masks.
         game.__class__ = JaxGameWithTurns
-    else:
+    elif kind is JaxGame:
         game.__class__ = MaskedJaxGame if game.machine.dynamics.has_masks else SimultaneousJaxGame
     if max_steps is None:
         game.max_steps = _step_limit(game)
@@ -101,7 +105,7 @@ class JaxGame(GameWithSpaces):
 
     def __init__(self, driver: "Driver", max_steps: int | None, discount: float) -> None:
         self.driver = driver
-        self._take_spaces(driver.action_spaces)
+        self._take_codings(codings_of(driver.action_spaces))
         self.max_steps = max_steps
         self.discount = discount
 
@@ -149,8 +153,9 @@ class JaxGame(GameWithSpaces):
         state = self.machine.programs.reset(_keys(rng, 1)[0])
         return state, self._seen_in(state)
 
-    def step(self, state: Any, actions: Sequence[int], rng: np.random.Generator) -> Any:
-        states, observations, rewards, done = self.batched_step([_as_state(self, state)], np.array([actions]), rng)
+    def step(self, state: Any, actions: Sequence[Any], rng: np.random.Generator) -> Any:
+        block = self.machine.dynamics.action_block(actions)[None]
+        states, observations, rewards, done = self.batched_step([_as_state(self, state)], block, rng)
         return states[0], observations[0], rewards[0].tolist(), done[0].tolist()
 
     def batched_step(self, states: Sequence[Any], actions: Any, rng: np.random.Generator) -> Any:
@@ -158,7 +163,9 @@ class JaxGame(GameWithSpaces):
         if dynamics.is_random:
             results = self._results(states, actions, _keys(rng, len(states)))
         else:
-            results = self._remembered_results(states, list(map(tuple, np.asarray(actions).tolist())))
+            results = self._remembered_results(
+                states, list(map(tuple, np.reshape(actions, (len(states), -1)).tolist()))
+            )
         reached, rewards, done = zip(*results, strict=True)
         flags = np.array(done)[:, None].repeat(dynamics.agent_count, axis=1)
         return reached, list(map(self._seen_in, reached)), np.array(rewards), flags
@@ -224,6 +231,10 @@ class SimultaneousJaxGame(JaxGame):
         return state, self._seen_in(state)
 
 
+class ContinuousJaxGame(SimultaneousJaxGame, ContinuousGame):
+    """One whose actions lie in a Box."""
+
+
 class _WithMasks(JaxGame):
     @functools.cached_property
     def _legal(self) -> dict[tuple[bytes, int], tuple[int, ...]]:
@@ -286,7 +297,7 @@ def _step_limit(game: JaxGame) -> int | None:
     state, _ = game.initial(rng)
     agents = range(len(game.action_counts))
     for step in range(1, min(int(limit), _MOST_CHECKED_LIMIT) + 2):
-        state, _, _, done = game.step(state, [rng.choice(game.legal_actions(state, agent)) for agent in agents], rng)
+        state, _, _, done = game.step(state, [random_action(game, state, agent, rng) for agent in agents], rng)
         if done[0]:
             return max(int(limit), step)
     return int(limit)

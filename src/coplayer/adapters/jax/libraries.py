@@ -117,7 +117,7 @@ class Jumanji(Driver):
         self.env = env
         spec = env.action_spec
         if not (jnp.issubdtype(spec.dtype, jnp.integer) and hasattr(spec, "minimum")):
-            raise _not_discrete(spec)
+            raise _unknown_space(spec)
         firsts = np.broadcast_to(np.asarray(spec.minimum, int), spec.shape)
         sizes = np.asarray(spec.maximum, int) - firsts + 1
         self._is_team = spec.shape == (getattr(env, "num_agents", getattr(env, "_num_vehicles", None)),)
@@ -255,11 +255,11 @@ def _space(space: Any) -> Any:
         return spaces.Discrete(int(space.n))
     if hasattr(space, "num_categories"):
         return spaces.MultiDiscrete(np.asarray(space.num_categories))
-    raise _not_discrete(space)
+    if hasattr(space, "low") and jnp.issubdtype(space.dtype, jnp.floating):
+        return spaces.Box(*(np.broadcast_to(np.float32(end), space.shape) for end in (space.low, space.high)))
+    raise _unknown_space(space)
 
 
-def _not_discrete(space: Any) -> InputError:
-    kind = type(space).__name__
-    return InputError(
-        f"The planner needs discrete actions, not a {kind}. Wrap the environment so that it offers a few."
-    )
+def _unknown_space(space: Any) -> InputError:
+    cause = f"The planner needs discrete actions or a Box of floats, not this {type(space).__name__}."
+    return InputError(f"{cause} Wrap the environment so that it has those.")

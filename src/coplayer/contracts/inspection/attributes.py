@@ -15,7 +15,7 @@ from coplayer.support.checks import real_number, sizes_of, whole_number
 MOST_ACTIONS = 100_000  # Each node of the search has a row of this length.
 LIKELIHOOD_REMEDY = (
     "Add the method observation_log_likelihood(self, state, actions, agent, observation), which returns the log of "
-    "the observation's density in that state."
+    "the observation's density in that state. from_gymnasium and from_pettingzoo take a function of that name."
 )
 
 
@@ -36,8 +36,6 @@ def check_attributes(game: Any) -> None:
 def _check_continuous(game: ContinuousGame) -> None:
     if tuple(map(len, action_bounds(game))) != tuple(game.action_counts):
         raise InputError("A continuous game has action_bounds in place of action_counts. Remove action_counts.")
-    if not overrides(game, Game, "observation_log_likelihood"):
-        raise InputError(f"{identity(game)} is continuous, and has no likelihood. {LIKELIHOOD_REMEDY}")
     if overrides(game, Game, "legal_actions"):
         raise InputError("A continuous game has no legal_actions. Remove it, and limit the action inside step.")
     if has_turns(game):

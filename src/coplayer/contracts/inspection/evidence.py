@@ -33,6 +33,16 @@ def as_observed_state(game: Game, given: Any, observation: Any) -> Any:
     return as_state(game, given)
 
 
+@singledispatch
+def realigned(game: Game, state: Any, agent: int, observation: Any) -> Any:
+    """A state that gives this real observation more nearly, if rounding has made this one drift. Otherwise itself."""
+    return state
+
+
+def can_realign(game: Game) -> bool:
+    return realigned.dispatch(type(game)) is not realigned.dispatch(object) and not has_likelihood(game)
+
+
 HistorySampler = Callable[[np.random.Generator], Iterator[list[list[int]]]]
 """Draws ways to an observation. Each has, for every step of the agent, the choices of chance and of the others."""
 

@@ -48,7 +48,7 @@ def has_turns(game: Game) -> bool:
 
 
 def has_continuous_actions(game: Game) -> TypeGuard[ContinuousGame]:
-    """Whether its actions are real numbers. Such a game also has a likelihood."""
+    """Whether its actions are real numbers."""
     return isinstance(game, ContinuousGame)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from coplayer.belief.predictions import predicted_actions
 from coplayer.contracts.game import Game
-from coplayer.contracts.inspection.game_traits import has_likelihood
+from coplayer.contracts.inspection.game_traits import has_continuous_actions, has_likelihood
 from coplayer.errors import InputError
 from coplayer.evaluation.episode import Referee, Step, span_of_rewards, totals
 from coplayer.evaluation.studies.conditions import Arena, Condition
@@ -130,7 +130,7 @@ def _outcome(referee: Referee, job: Job) -> Record:
 
 
 def _has_action_distance(game: Game) -> bool:
-    return not (has_likelihood(game) or overrides(game, Game, "legal_actions"))
+    return not (has_likelihood(game) or has_continuous_actions(game) or overrides(game, Game, "legal_actions"))
 
 
 def _action_distance(predicted: Array, step: Step) -> float | None:

@@ -39,11 +39,6 @@ class BaselinesCall(TorchCall):
         """Take a model or a policy."""
         super().__init__(agent if isinstance(agent, torch.nn.Module) else agent.policy)
         policy = self.module
-        if np.dtype(policy.action_space.dtype).kind == "f":
-            raise InputError(
-                f"This {type(agent).__name__} has continuous actions. In a ContinuousGame, give "
-                "`lambda observation: model.predict(observation)[0]`."
-            )
         if hasattr(policy, "q_net") or hasattr(policy, "quantile_net"):
             self.output = Q_VALUES
             self.exploration = float(getattr(agent, "exploration_rate", 0))
@@ -51,7 +46,7 @@ class BaselinesCall(TorchCall):
         elif hasattr(policy, "action_dist"):
             self.output = PROBABILITIES
             self.needs_mask = "action_masks" in inspect.signature(policy.forward).parameters
-        else:
+        elif not self.is_continuous:
             raise InputError(
                 f"{type(policy).__name__} has neither a distribution nor Q-values. Give "
                 "`lambda observation: model.predict(observation)[0]`."
@@ -71,6 +66,20 @@ class BaselinesCall(TorchCall):
                 f"{type(agent).__name__} has its own predict, but the type acts as its policy does. To follow predict, "
                 "give `lambda observation: model.predict(observation)[0]`."
             )
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether its actions are."""
+        return bool(np.dtype(self.module.action_space.dtype).kind == "f")
+
+    def predict(self, observation: Any, state: Any, *, deterministic: bool) -> tuple[Any, Any]:
+        """The policy's own action and next state, for one observation as the game gives it."""
+        is_dict = isinstance(observation, Mapping)
+        parts = dict(observation) if is_dict else {None: np.asarray(observation)}
+        for key, statistics in self._statistics.items():
+            parts[key] = statistics.applied_to(torch.tensor(parts[key])).numpy()
+        with self.evaluating():
+            return self.module.predict(parts if is_dict else parts[None], state, deterministic=deterministic)  # type: ignore[no-any-return]
 
     def readings(self, observation: Any, sizes: tuple[int, ...] | None) -> Iterator[Reading]:
         """The observation as its space has it, because the policy does its own preprocessing."""

@@ -82,6 +82,10 @@ class TorchPolicy(ModelPolicy):
     def _for_game(self, game: Game) -> Policy:
         from coplayer.model.networks.compiling import Source, compiled
 
+        if self._baselines and self._baselines.is_continuous:
+            from coplayer.model.networks.continuous_actor import ContinuousActor
+
+            return for_game(ContinuousActor(self._baselines, self._encode, self.greedy, self.agents), game)
         roles = roles_in(game, self.agents)
         bound = self._bound_to(game, roles)
         usage = bound._usage  # noqa: SLF001

@@ -20,6 +20,7 @@ from coplayer.search.leaf_values.alpha_vectors import AlphaVectors, blind_vector
 from coplayer.search.leaf_values.fitting import digits_for
 from coplayer.search.leaf_values.learning import Learner
 from coplayer.search.leaf_values.listing import Listing, list_states
+from coplayer.search.leaf_values.observation_classes import with_classes
 from coplayer.search.leaf_values.outcomes import list_outcomes
 from coplayer.search.leaf_values.potential import ALPHA_VECTORS, NETWORK, NO_POTENTIAL, OPTIMISM, TABLE
 from coplayer.search.leaf_values.probing import OWN_CHOICE, Prober
@@ -29,6 +30,7 @@ from coplayer.search.leaf_values.value_network import NO_NETWORK, ValueNetwork
 
 _LEAST_SAMPLES_FOR_VECTORS = 32  # Of each choice. With fewer, alpha vectors would fit the sampling error.
 _FELT_LIMIT = 0.2  # If the discount at the step limit is above this, values depend on the steps that are left.
+_FELT_LIMIT_WITH_CLASSES = 0.5  # Their vectors are dearer, and each step would need its own.
 _SMALL_PRODUCT = 5000  # Of states and steps. Then they always do.
 _UNSETTLED_TRUST = 0.25  # Alpha vectors that were still gaining count for this share of their samples.
 _MOST_STATE_PARTS = 256  # Describing a larger state costs more than a rollout.
@@ -51,6 +53,7 @@ class Derived(NamedTuple):
     words: Array = np.zeros((0, 0), np.int32)  # [state, word]
     values: Array = np.zeros((0, 0))  # [state, 1], for a TABLE.
     seen: Array = np.zeros(0, np.int32)  # [branch]
+    classes: Array = np.zeros((0, 0, 0), np.float32)  # [state, action that led there, class]: its probability.
     problem: Problem | None = None
     vectors: AlphaVectors | None = None
     network: ValueNetwork = NO_NETWORK
@@ -153,30 +156,55 @@ class Deriver:
         listing = listing or list_states(self._prober, describer.form, task)
         if listing is None:
             return None
+        may_sort = traits.has_likelihood(self._game) and not has_turns and self._wants_vectors(listing)
+        if may_sort and (derived := self._by_classes(listing)):
+            return derived
         is_small = task.max_steps is not None and len(listing.words) * task.max_steps <= _SMALL_PRODUCT
         is_timed = self._feels_limit or (is_small and not has_turns and task.horizon == task.max_steps)
         if is_timed and not has_turns and (listing := problems.with_clock(listing, task.horizon)) is None:
             return None
-        return self._solved(listing)._replace(is_timed=is_timed)
+        wants_vectors = self._wants_vectors(listing) and not traits.has_likelihood(self._game)
+        return self._solved(listing, wants_vectors=wants_vectors)._replace(is_timed=is_timed)
 
-    def _solved(self, listing: Listing) -> Derived:
+    def _wants_vectors(self, listing: Listing) -> bool:
+        """Whether they are asked for, or else the listing is exact enough for them."""
+        if self._wanted is not None:
+            return self._wanted != TABLE
+        weights = listing.links["weight"]
+        is_seen_once = weights * listing.samples < 1.5
+        is_complete = weights[is_seen_once].sum() <= _MOST_UNSEEN * weights.sum()
+        return bool(is_complete and listing.samples >= _LEAST_SAMPLES_FOR_VECTORS)
+
+    def _by_classes(self, listing: Listing) -> Derived | None:
+        """Alpha vectors for observations that have a likelihood. None if those cannot be had."""
+        task = self._task
+        if (by_class := with_classes(self._prober, listing)) is None:
+            return None
+        classed, classes = by_class
+        # A last word says which state it was, since they are put in another order.
+        numbered: Listing | None = classed._replace(
+            words=np.insert(classed.words, len(classed.words.T), range(len(classes)), axis=1)
+        )
+        is_timed = task.max_steps is not None and task.discount**task.max_steps > _FELT_LIMIT_WITH_CLASSES
+        if is_timed and numbered:
+            numbered = problems.with_clock(numbered, task.horizon)
+        derived = numbered and self._solved(numbered, wants_vectors=True)
+        if not derived or derived.kind != ALPHA_VECTORS:
+            return None
+        words, places = derived.words[:, :-1].copy(), derived.words[:, -1]
+        return derived._replace(is_timed=is_timed, words=words, classes=classes[places])
+
+    def _solved(self, listing: Listing, *, wants_vectors: bool) -> Derived:
         task, effort = self._task, self._prober.effort
         problem, words, seen = problems.as_problem(listing, task.discount, task.horizon)
         bounds, mdp_actions = problems.bounds_of(problem, effort)
         mdp, blind = bounds[:, problems.MDP], bounds[:, : problems.MDP].max(axis=1)
         search_policy = self._baselines.search_policy if self._own and self._wanted is None else None
-        weights, room = listing.links["weight"], room_for_vectors(problem, task.step_seconds)
-        is_seen_once = weights * listing.samples < 1.5
-        is_rough = (
-            weights[is_seen_once].sum() > _MOST_UNSEEN * weights.sum() or listing.samples < _LEAST_SAMPLES_FOR_VECTORS
-        )
-        wants_table = is_rough if self._wanted is None else self._wanted == TABLE
-        if wants_table or not room or traits.has_likelihood(self._game):
+        room = room_for_vectors(problem, task.step_seconds)
+        if not (wants_vectors and room):
             if search_policy and _is_good(search_policy, mdp[problem.start] / task.discount, self._baselines.blind[1]):
                 return Derived(reason=_GOOD_POLICIES)
-            reason = (
-                "The hidden states can be listed, but alpha vectors need more samples, room, or discrete observations."
-            )
+            reason = "The hidden states can be listed, but alpha vectors need more samples, more room or more time."
             return Derived(TABLE, words=words, values=(blind + OPTIMISM * (mdp - blind))[:, None], reason=reason)
         vectors, has_settled = solve(problem, blind_vectors(problem, bounds, room), mdp_actions, task.horizon, effort)
         expected = vectors.values[problem.start, : vectors.counts[0]].max() / task.discount

@@ -74,6 +74,7 @@ def tables_of(derived: Derived) -> Tables:
     if problem and vectors:
         blocks = np.repeat(np.arange(len(vectors.counts)), np.diff(problem.branch_starts))
         branches = np.column_stack([blocks, problem.branch_actions, derived.seen])
+        tables = tables._replace(classes=derived.classes.cumsum(axis=2))
         tables = tables._replace(
             blocks=problem.blocks, values=vectors.values, actions=vectors.actions, successors=vectors.successors
         )
@@ -159,7 +160,7 @@ class LeafEvaluator:
         """Take in a real step, or with NO_ACTION a start."""
         block, tables = self._root_block, self.potential.tables
         self._root_block, self._inherited = NONE, (NONE, NONE)
-        if self._derived.problem and block != NONE and action != NO_ACTION:
+        if self._derived.problem and block != NONE and action != NO_ACTION and not len(tables.classes):
             seen = self._describer.seen_word(self._simulator.codes.decode(observation.tolist()))
             if (branch := find_branch(tables, block, int(action), seen)) != EMPTY:
                 self._inherited = self._derived.problem.branch_blocks[branch], tables.successors[branch, -1]

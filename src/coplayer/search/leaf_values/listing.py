@@ -37,6 +37,7 @@ class Listing(NamedTuple):
     links: Array  # Of LINK, by choice = state * actions + action. Weights are probabilities, and endings are left out.
     starts: Array  # Of LINK, with probabilities.
     samples: int  # For each choice that has several outcomes.
+    states: Array = np.zeros((0, 0), np.int32)  # [state, word]: in the prober's simulator, if they were sampled.
 
 
 @by_reference
@@ -178,7 +179,8 @@ class _Lister:
         links["choice"] -= self._first
         choices = tally.choices[self._first :][: state_count * self._action_count]
         rewards = np.where(choices["samples"], choices["reward"], np.nan).reshape(state_count, self._action_count)
-        return Listing(tally.words[:state_count].copy(), rewards, links, starts, samples)
+        states = tally.particles.states[:state_count]
+        return Listing(tally.words[:state_count].copy(), rewards, links, starts, samples, states)
 
     def _sample(self, choices: Array, counts: Array) -> None:
         tally = self._tally

@@ -13,6 +13,7 @@ from coplayer.model.histories import NONE
 from coplayer.model.interface import Model
 from coplayer.native.calls import call_python
 from coplayer.native.compiler import Array, as_int, helper, keep_scalar, shared_helper
+from coplayer.native.random import fraction_of, index_at, scramble
 from coplayer.native.references import by_reference
 from coplayer.native.table import EMPTY, FIRST_KEY, locate, new_table, with_value, with_values
 from coplayer.search.leaf_values.value_network import NO_NETWORK, Scratch, ValueNetwork, new_scratch, remembered_values
@@ -39,6 +40,7 @@ class Tables(NamedTuple):
     branch_keys: Array  # [branch]
     branch_table: Array
     successors: Array  # [branch, vector]: the vector that goes on from there.
+    classes: Array  # [state, action that led there, class]: cumulative, if observations are sorted into classes.
 
 
 NO_TABLES = Tables(
@@ -50,6 +52,7 @@ NO_TABLES = Tables(
     branch_keys=np.zeros(0, np.uint64),
     branch_table=new_table(1),
     successors=np.zeros((0, 0), np.int16),
+    classes=np.zeros((0, 0, 0), np.float32),
 )
 
 
@@ -80,10 +83,26 @@ def branch_key(block: int, action: int, seen: int) -> np.uint64:
 
 
 @helper
+def _listed_state(potential: Potential) -> int:
+    """The state that has just been described, or EMPTY."""
+    tables = potential.tables
+    return as_int(tables.state_table[locate(tables.state_table, tables.state_keys, state_key(potential.form.words))])
+
+
+@helper
+def draw_class(potential: Potential, action: int, word: np.uint64) -> int:
+    """The class of what is seen in the state that has just been described. The same word gives the same class."""
+    state = _listed_state(potential)
+    if state == EMPTY:
+        return as_int(NONE)
+    return index_at(potential.tables.classes[state, action], fraction_of(scramble(word)))
+
+
+@helper
 def _look_up(potential: Potential, standing: np.record, action: int) -> None:
     """Read a lane's potential from the tables. A state that the listing missed keeps the value of the one before it."""
     tables, words = potential.tables, potential.form.words
-    state = tables.state_table[locate(tables.state_table, tables.state_keys, state_key(words))]
+    state = _listed_state(potential)
     vector = tables.values.shape[1] - 1  # That of the real belief.
     if action != NONE:
         key = branch_key(standing.block, action, as_int(words[SEEN]))
@@ -108,6 +127,8 @@ def evaluate_state(model: Model, lane: int, potential: Potential, standing: np.r
         mdp, blind = remembered_values(potential.network, potential.scratch, words, state_key(words))
         standing.potential = mdp - (1 - OPTIMISM) * max(0.0, mdp - blind)
     else:
+        if action != NONE and len(potential.tables.classes):
+            potential.form.words[SEEN] = draw_class(potential, action, model.world.stream[0])
         _look_up(potential, standing, action)
 
 

@@ -26,7 +26,7 @@ from coplayer.support.hashing import short_hash
 _SUFFIX = ".prepared"
 _CHECKSUM_BYTES = 32
 _MOST_BYTES = 500e6  # Of all the files.
-_PLAIN_FIELDS = "kind", "is_timed", "trust", "words", "values", "seen"
+_PLAIN_FIELDS = "kind", "is_timed", "trust", "words", "values", "seen", "classes"
 _VECTOR_FIELDS = "values", "actions", "successors", "generalists"
 
 
