@@ -49,13 +49,13 @@ def test_a_box_of_integers_is_numbered():
 
 
 def test_it_swings_the_pendulum_up_from_its_observations():
-    env = gymnasium.make("Pendulum-v1", max_episode_steps=90)
+    env = gymnasium.make("Pendulum-v1")
     game = cp.from_gymnasium(env)
     planner = cp.Planner(game, simulations=12, seed=0)
     observation, _ = env.reset(seed=4)
     assert observation[0] < -0.9  # It hangs down.
     planner.reset(observation)
-    for _ in range(80):
+    for _ in range(150):  # By then, an error of rounding in the start has grown past 1.
         action = planner.plan().action
         observation = env.step(game.env_action(action))[0]
         planner.update(action, observation)

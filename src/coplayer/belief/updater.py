@@ -10,11 +10,13 @@ from coplayer.belief.posterior import Posterior
 from coplayer.belief.prior import Prior
 from coplayer.belief.reports import MISSING, Report
 from coplayer.contracts.compiled_policy import NO_ACTION
-from coplayer.contracts.inspection.evidence import history_sampler
+from coplayer.contracts.inspection.evidence import can_realign, history_sampler, realigned
 from coplayer.errors import InputError
 from coplayer.model.simulator import Simulator
 from coplayer.native.compiler import Array
 from coplayer.population.types import TypeKey
+
+_MOST_REALIGNED = 16  # Distinct states. Each takes a few steps.
 
 
 class Updater:
@@ -54,6 +56,8 @@ class Updater:
             if not is_legal:
                 remedy = "Pass one that the game's legal_actions allows."
                 return InputError(f"Action {report.action} is not legal here. {remedy}")
+            if self.posterior.leader.is_rough and not (evidence.is_missing or report.states):
+                self._realign(report.observation)
             self._after_update(evidence)
         self._note_observation(evidence)
         self._free_unreachable(keep_futures=not self.simulator.world.is_weighed)
@@ -76,6 +80,20 @@ class Updater:
     def _also_held(self) -> tuple[Array, Array]:
         """The histories and the observations' codes that a subclass keeps beside the posterior's."""
         return np.zeros(0, np.int32), np.zeros(0, np.int32)
+
+    def _realign(self, observation: Any) -> None:
+        """Let the game mend states that have drifted from the real one. Their traces then begin anew."""
+        simulator, track = self.simulator, self.posterior.leader
+        rows, places = np.unique(track.held.states, axis=0, return_inverse=True)
+        if not can_realign(simulator.game) or len(rows) > _MOST_REALIGNED:
+            return
+        mended = rows.copy()
+        for row in mended:
+            state = simulator.decode_state(row.tolist())
+            if (nearer := realigned(simulator.game, state, simulator.world.agent, observation)) is not state:
+                row[:1] = simulator.encode_state(nearer)
+        if (mended != rows).any():
+            track.replace(track.held._replace(states=mended[places]))
 
     def _note_observation(self, evidence: Evidence) -> None:
         """Give every lane the real observation. One that the filter has not used may hold a freed code."""

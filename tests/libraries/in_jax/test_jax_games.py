@@ -262,3 +262,11 @@ def test_the_command_plays_a_librarys_game():
 def test_bad_input_names_its_cause(make, message):
     with pytest.raises(cp.InputError, match=message):
         make()
+
+
+def test_with_a_box_of_actions_it_steps_as_the_library_does_and_swings_the_pendulum_up():
+    game = cp.make("gymnax:Pendulum-v1", max_steps=100)
+    cp.check_game(game, episodes=1)
+    assert game.action_bounds == (((-2, 2),),)
+    # Hanging down for all 100 steps would cost about 900.
+    assert cp.evaluate(game, episodes=1, simulations=30, particles=10, seed=0).mean_return > -400
