@@ -117,8 +117,9 @@ _MIXED_COMPANY = {
     _forgives: [0.1, 0.2, 0.3, 0.6, 0.8],
 }
 _WARY_COMPANY = {_warms_up: [*range(1, 13)], _is_slow_to_notice: [*range(3, 11)], _cheats: [*range(1, 21)]}
+_CYCLES = "0 1 2 01 12 20 012 021 001 112 220 0012 1120 2201"
 _THROWERS = {
-    _cycles: [[*map(int, throws)] for throws in "0 1 2 01 12 20 012 021 001 112 220 0012 1120 2201".split()],
+    _cycles: [[*map(int, throws)] for throws in _CYCLES.split()],
     _answers_earlier: [(delay, shift) for delay in range(1, 6) for shift in range(3)],
     _beats_commonest: [2, 3, 5, 10, 50],
     _leans: [(favourite, chance) for favourite in range(3) for chance in (0.3, 0.6)],

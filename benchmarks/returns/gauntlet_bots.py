@@ -56,9 +56,12 @@ def earnings(contest: Contest, make: Callable[[], Any], episodes: int, seed: int
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--games", nargs="+", help="only those whose names contain one of these")
-    arguments.add_argument("--budgets", nargs="+", type=float, default=[1, 3, 10], help="simulations, or under 1 seconds")
+    arguments.add_argument(
+        "--budgets", nargs="+", type=float, default=[1, 3, 10], help="simulations, or under 1 seconds"
+    )
     arguments.add_argument("--robust", nargs="+", type=int, default=[0, 1])
     arguments.add_argument("--episodes", type=int, default=40)
+    arguments.add_argument("--particles", type=int, help="fewer than the default make a run far quicker")
     arguments.add_argument("--seed", type=int, default=1)
     options = arguments.parse_args()
     warnings.simplefilter("ignore", cp.SurpriseWarning)
@@ -74,6 +77,7 @@ def main() -> None:
             gains = []
             for budget in options.budgets:
                 settings = {"simulations": int(budget)} if budget >= 1 else {"seconds": budget}
+                settings["particles"] = options.particles
                 planner = cp.Planner(
                     contest.game, population, robust=robust, seed=options.seed, clock=time.process_time, **settings
                 )

@@ -65,7 +65,7 @@ def test_many_types_get_a_limited_number_of_search_policies_and_no_object_for_ea
     shares = np.linspace(0, 1, 300)
     population = cp.Population(Guessing(max_steps=3), {f"type-{share}": Fixed(1 - share, share) for share in shares})
     population.add("own", Fixed(0.5, 0.5))
-    names, meta_policy, _ = search_policies(population, 0, Settings(simulations=1))
+    names, meta_policy, *_ = search_policies(population, 0, Settings(simulations=1))
     assert meta_policy.shape == (MOST_SEARCH_POLICIES, 300) and {"own", "type-0.0", "type-1.0"} <= set(names)
 
 

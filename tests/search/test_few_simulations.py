@@ -81,13 +81,19 @@ class Dilemma(cp.Game):
         return 0, [actions[1], actions[0]], [((3.0, 0.0), (5.0, 1.0))[actions[0]][actions[1]], 0.0], [False] * 2
 
 
+def always_short(game, population, changes=(), **settings):
+    settings |= {"robust": True, "seed": 0}
+    usual = cp.Planner(game, population, preparation=0, **settings).strategy
+    strategy = dataclasses.replace(usual, short_horizons="always", **dict(changes))
+    return cp.Planner(game, population, strategy=strategy, **settings)
+
+
 @pytest.mark.parametrize(("simulations", "depth"), [(20, 2), (320, 2), (1280, 4)])
 def test_a_short_horizon_grows_with_the_budget_and_still_pays_for_cooperation(simulations, depth):
     game = Dilemma()
     population = cp.Population(game, {"tit-for-tat": lambda seen: seen})
-    planner = cp.Planner(game, population, robust=True, simulations=simulations, preparation=0, seed=0)
+    planner = always_short(game, population, simulations=simulations)
     planner.reset(0)
-    assert planner.strategy.short_horizons == "always"
     for _ in range(5):
         decision = planner.plan()
         assert (decision.action, decision.depth) == (0, depth)
@@ -98,9 +104,9 @@ def test_if_the_budget_cuts_the_horizon_the_prior_is_that_of_the_best_response_t
     """Defecting is the best response to one type of three, and loses more beside the others than it gains there."""
     game = Dilemma()
     types = {"tit-for-tat": lambda seen: seen, "grudging": cp.Bot(Grudging), "exploits": lambda seen: 1}
-    planner = cp.Planner(game, cp.Population(game, types), robust=True, simulations=30, preparation=0, seed=0)
-    mixing = dataclasses.replace(planner.strategy, best_response_if_cut=False, temperature=0.0)
-    other = cp.Planner(game, cp.Population(game, types), robust=True, simulations=30, strategy=mixing, seed=0)
+    planner = always_short(game, cp.Population(game, types), simulations=30)
+    mixing = {"best_response_if_cut": False, "temperature": 0.0}
+    other = always_short(game, cp.Population(game, types), mixing, simulations=30)
     priors = []
     for each in (planner, other):
         each.reset(0)
@@ -145,7 +151,8 @@ def test_a_deadline_that_affords_no_second_step_gets_one_only_beside_a_search_po
 
     game = Slow()
     population = cp.Population(game, {"tit-for-tat": lambda seen: seen})
-    settings = {"search_policy": search_policy, "robust": True, "preparation": 0, "particles": 4}
-    planner = cp.Planner(game, population, seconds=0.2, clock=lambda: game.now, **settings)
+    planner = always_short(
+        game, population, search_policy=search_policy, particles=4, seconds=0.2, clock=lambda: game.now
+    )
     planner.reset(0)
     assert [planner.plan().depth for _ in range(2)] == [depth] * 2

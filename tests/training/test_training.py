@@ -1,6 +1,7 @@
 import csv
 import itertools
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from coplayer.model.networks.vocabulary import Vocabulary
 from coplayer.training import schemes
 from coplayer.training.checkpoint import read_checkpoint
 from coplayer.training.convergence import has_levelled_off
+from coplayer.training.learner import Learner
 
 TINY = {"steps": 600, "batch_size": 200, "lstm": 8, "layers": (8,), "payoff_episodes": 5}
 SMALL = {"batch_size": 500, "minibatch_size": 250, "lstm": 16, "layers": (16,), "payoff_episodes": 20}
@@ -57,6 +59,33 @@ def test_training_reaches_the_exact_optimum_of_a_game_that_needs_memory(tmp_path
     assert exact_value(game, policy) == pytest.approx(best)
     # The head is fitted to 7,500 episodes a sign, so its standard error is 0.4%. Half sample, and lose a little.
     assert policy.value(policy.start("left")) == pytest.approx(best, rel=0.03)
+
+
+def test_a_time_limit_ends_the_run_and_paces_its_annealing(tmp_path, monkeypatch):
+    now = [0.0]
+    for module in "job", "run":
+        monkeypatch.setattr(f"coplayer.training.{module}.time", SimpleNamespace(monotonic=lambda: now[0]))
+    rates, descend = [], Learner._descend
+
+    def slowly(self, loss, share_of_rate):
+        now[0] += 1
+        rates.append(share_of_rate)
+        descend(self, loss, share_of_rate)
+
+    monkeypatch.setattr(Learner, "_descend", slowly)
+    settings = {"batch_size": 40, "epochs": 1, "lstm": 8, "layers": (8,)}
+    training = cp.train(Corridor(), tmp_path, seconds=10.5, **settings)
+    assert list(training.results) == ["team-0"]
+    assert rates == pytest.approx(np.arange(9, 0, -1) / 9)
+    assert len(cp.train(Corridor(), tmp_path, seconds=10.5, **settings).curves) == 9
+    assert len(cp.train(Corridor(), tmp_path, seconds=14, **settings).curves) == 12
+
+
+@pytest.mark.parametrize("scheme", ["expert-iteration", "best-response"])
+def test_a_time_limit_is_refused_where_it_could_not_be_kept(tmp_path, scheme):
+    types = cp.Population(Guessing(), {"heads": lambda seen: 0})
+    with pytest.raises(cp.InputError, match="seconds cannot limit"):
+        cp.train(Guessing(), tmp_path, population=types, scheme=scheme, seconds=5)
 
 
 def test_the_value_head_predicts_the_true_reward_whatever_training_used(tmp_path):

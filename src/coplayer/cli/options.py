@@ -153,7 +153,7 @@ def for_setting(setting: dataclasses.Field[Any]) -> inspect.Parameter:
     shown = str(setting.default).lower()
     if setting.default is None:
         kind = float
-        shown = "the game's"
+        shown = setting.metadata["unset"]
     elif isinstance(setting.default, tuple):
         kind = str
         shown = ",".join(map(str, setting.default))

@@ -53,6 +53,7 @@ class Strategy:
         lookahead: The steps that a simulation makes before it takes a leaf's value.
         closing_steps: Within so many steps of the step limit, simulations go on to it.
         least_simulations: Under a deadline, rollouts through Python are cut so that so many fit. 0 for no cut.
+        shortest_cut: They are cut to fewer steps than this only if four of them would not fit.
         short_horizons: When the horizon grows only with the budget: "never", "beside unknown types" or "always".
         best_response_if_cut: Whether a horizon that the budget cuts leaves only the best response to the belief.
         selection: "puct", "ucb", or a function from a node to the position of one of its actions.
@@ -85,6 +86,7 @@ class Strategy:
     lookahead: int = 1
     closing_steps: int = 0
     least_simulations: int = 0
+    shortest_cut: int = 0
     short_horizons: str = NEVER
     best_response_if_cut: bool = False
     selection: str | SelectionRule = PUCT
@@ -140,7 +142,7 @@ class Strategy:
         whole_number("horizon", self.horizon, 1, MAX_HORIZON)
         whole_number("lookahead", self.lookahead, 1, 10**9)
         whole_number("backup_power", self.backup_power, 1, _MOST_POWER)
-        for name in ("closing_steps", "least_simulations", "panel_size"):
+        for name in ("closing_steps", "least_simulations", "shortest_cut", "panel_size"):
             whole_number(name, getattr(self, name), 0, 10**9)
         if self.most_search_policies is not None:
             whole_number("most_search_policies", self.most_search_policies, 1)

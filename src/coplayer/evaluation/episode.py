@@ -192,7 +192,7 @@ class Referee:
             self._choice = responses.against
             self._candidates = [self._others.policies[name] for name in responses.names]
         elif method == "meta-policy":
-            names, meta_policy, _ = search_policies(self._population, agent, chosen, workers, payoff_progress)
+            names, meta_policy, *_ = search_policies(self._population, agent, chosen, workers, payoff_progress)
             self._candidates = [self._population.policies[name] for name in names]
             against_prior = meta_policy @ [joint.probability for joint in roster_of(self._population).types(agent)]
             self._choice = functools.partial(_whatever_the_types, against_prior)

@@ -1,5 +1,6 @@
 """Choosing a planner's strategy from its method, its settings, its game and its own policies."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,10 +9,10 @@ from coplayer.belief.building import usual_moves
 from coplayer.contracts import strategy as names
 from coplayer.contracts.continuous_game import ContinuousGame
 from coplayer.contracts.game import Game
-from coplayer.contracts.inspection.chance import is_nearly_deterministic, pays_at_most_steps
+from coplayer.contracts.inspection.chance import is_nearly_deterministic, pays_at_most_steps, reward_pattern
 from coplayer.contracts.inspection.game_traits import has_likelihood
 from coplayer.contracts.inspection.horizon import goes_on, horizon
-from coplayer.contracts.inspection.policy_traits import gains_from_batches, has_value
+from coplayer.contracts.inspection.policy_traits import all_compiled, gains_from_batches, has_value
 from coplayer.contracts.inspection.rollouts import Rollouts
 from coplayer.contracts.policy import Policy
 from coplayer.contracts.settings import Settings
@@ -34,6 +35,7 @@ _POLICY_MARGIN = 1.5  # Standard errors.
 _PAIRED_MARGIN = 1.0
 _MOST_SEARCH_NETWORKS = 4
 _LEAST_SIMULATIONS = 12
+_SHORTEST_CUT = 24  # Steps, within which most partners answer what was done to them.
 _PANEL_SIZE = 21
 _LONGEST_STEP_WITH_OPENINGS = 0.05  # Seconds. A longer one is enough by itself.
 _SECONDS_FOR_OPENINGS = 0.6  # For all of them.
@@ -113,12 +115,18 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
     if may_roll_out:
         choose("A few long rollouts tell less than a dozen short ones.", least_simulations=_LEAST_SIMULATIONS)
         choose("A rollout that is cut short cannot see what a policy earns later.", best_response_if_cut=True)
+    pattern = functools.cache(lambda: reward_pattern(game))
+    if may_roll_out and settings.simulations is None and not all_compiled(game, own):
+        if pattern().is_final:
+            choose("Only an episode's last step pays, so a rollout that is cut tells nothing.", shortest_cut=depth)
+        elif own and pattern().is_dense and pattern().can_cooperate:
+            choose("A short rollout sees what cooperation costs, and not what it earns.", shortest_cut=_SHORTEST_CUT)
     is_unsure = settings.robust or has_uncopied_bots
     if is_unsure and may_roll_out and not has_likelihood(game) and pays_at_most_steps(game):
         has_telling_rollouts = bool(own) and (game.discount < 1 or depth <= _LONGEST_UNDISCOUNTED)
-        is_guided = (has_telling_rollouts or has_potential) and not has_uncopied_bots
+        looks_far = (has_telling_rollouts or has_potential or pattern().can_cooperate) and not has_uncopied_bots
         reason = "Most steps pay, so a long rollout beside a partner that cannot be foretold is mostly noise."
-        choose(reason, short_horizons=names.BESIDE_UNKNOWN_TYPES if is_guided else names.ALWAYS)
+        choose(reason, short_horizons=names.BESIDE_UNKNOWN_TYPES if looks_far else names.ALWAYS)
 
     # The selection rule and the backup.
     follows_policies = bool(own) and not has_potential

@@ -16,6 +16,7 @@ from coplayer.belief.records import Standing
 from coplayer.belief.reports import Report
 from coplayer.belief.updater import Updater
 from coplayer.contracts.compiled_policy import NO_ACTION
+from coplayer.contracts.continuous_game import ContinuousGame
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.game_traits import (
     has_likelihood,
@@ -36,6 +37,7 @@ from coplayer.model.histories import NONE
 from coplayer.model.simulator import Simulator
 from coplayer.native.compiler import Array
 from coplayer.planner.choosing import Findings, choose_strategy
+from coplayer.population.best_policy import BestPolicy
 from coplayer.population.population import Population, roster_of
 from coplayer.population.search_policies import search_policies
 from coplayer.population.types import TypeKey
@@ -65,7 +67,7 @@ class Engine(Updater):
         if settings.risk is not None and not tells_failures(game):
             raise InputError("risk needs a game that says what a failure is. Give it has_failed(state, agent).")
         compile_search_aside()
-        self.own_names, meta_policy, payoff_seconds = search_policies(population, agent, settings)
+        self.own_names, meta_policy, gaps, is_whole, payoff_seconds = search_policies(population, agent, settings)
         known = blueprint_for(roster_of(population), agent, self.own_names, settings)
         prior = np.array([joint.probability for joint in known.types])
         own_choice = meta_policy if self.own_names else None
@@ -85,6 +87,8 @@ class Engine(Updater):
         self.strategy = strategy = choose_strategy(game, settings, findings)
         if strategy.short_horizons != NEVER and has_likelihood(game):
             raise InputError('short_horizons is for games whose observations are matched. Set it to "never".')
+        if strategy.races and isinstance(game, ContinuousGame):
+            raise InputError("races is for discrete actions, and this game's are continuous. Set it to False.")
         rollouts = own_rollouts() if suits_own_rollouts(strategy.leaf_value, batches=strategy.batches) else None
         settings = dataclasses.replace(settings, strategy=strategy)
         rules = rules_of(strategy, game, own)._replace(risk=1.0 if settings.risk is None else float(settings.risk))
@@ -93,6 +97,10 @@ class Engine(Updater):
         self.has_search_policy = not all(map(_is_uniform, own))
         by_kind = np.column_stack([meta_policy, meta_policy @ prior])[:, blueprint.kinds.bases]
         self.search = Search(runners, strategy, rules, by_kind, is_guided=self.has_search_policy)
+        # A bot that cannot be copied may hold what only one agent at a time can have.
+        learns = strategy.races and not (is_whole or has_uncopied_bots)
+        self.best_policy = BestPolicy(gaps, roster_of(population).cells(agent, self.own_names) if learns else None)
+        self._prior, self._bases = prior, blueprint.kinds.bases
         super().__init__(simulator, posterior_for(blueprint, simulator, settings, clock, moves=strategy.belief_moves))
         if self.has_search_policy:
             prepare_fallback(simulator)
@@ -145,6 +153,8 @@ class Engine(Updater):
         workers: Workers | None = None,
     ) -> Decision:
         """Search from the present belief, with the help of any other processes."""
+        if self.best_policy.learns and not self.search.has_short_horizon(self.posterior.search_doubt):
+            self.best_policy.learn(self._type_belief(), budget)
         situation = self._situation(steps, steps_left)
         with self.simulator.running(situation.particles.states):
             aid = workers.ask(Progress(steps, self.posterior.surprises), allowed, budget) if workers else None
@@ -173,7 +183,16 @@ class Engine(Updater):
             self.search.ponder(situation, budget, action)
 
     def _situation(self, steps: int, steps_left: int | None) -> Situation:
-        return Situation(self.posterior.particles, steps, steps_left, self.posterior.search_doubt)
+        return Situation(self.posterior.particles, steps, steps_left, self.posterior.search_doubt, self._best_response)
+
+    def _best_response(self) -> int:
+        return self.best_policy.against(self._type_belief())
+
+    def _type_belief(self) -> Array:
+        """[type]: its share of the search's particles. Those that are like no type are shared by the prior."""
+        particles = self.posterior.particles
+        shares = np.bincount(self._bases[particles.types] - NONE, particles.weights, 1 + len(self._prior))
+        return np.asarray(shares[1:] + shares[0] * self._prior)
 
     def set_belief(self, types: Mapping[TypeKey, float] | None, states: Iterable[tuple[float, Any]] | None) -> None:
         super().set_belief(types, states)

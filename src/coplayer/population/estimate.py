@@ -60,6 +60,16 @@ class Estimate(NamedTuple):
             return gaps_of(self.sample).credible
         return np.asarray(self.completion.means.max(axis=0) - self.completion.means)
 
+    @property
+    def expected_gaps(self) -> Array:
+        """The `gaps`, for choosing one policy. What noise may explain against one type counts by its mean over all."""
+        if self.completion is not None:
+            return self.gaps
+        gaps, is_known = gaps_of(self.sample), self.sample.episodes > 0
+        doubtful = ((gaps.observed - gaps.credible) * is_known).sum(axis=1) / np.maximum(1, is_known.sum(axis=1))
+        doubtful = np.where(is_known.any(axis=1), doubtful, doubtful.sum() / max(1, is_known.any(axis=1).sum()))
+        return np.asarray(gaps.credible + doubtful[:, None])
+
     def meta_policy(self, kind: str, temperature: float | str) -> Array:
         """[own policy, type]: how likely each policy is to be chosen against that type.
 

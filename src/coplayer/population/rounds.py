@@ -1,5 +1,6 @@
 """Playing one episode of each pairing, on common random numbers, in slices that can end at any step."""
 
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +74,7 @@ class Rounds:
         self._owns = np.array([indices[name] for name in cells.own_names], np.int32)
         self._others = np.array([[indices[name] for name in joint.names] for joint in cells.types], np.int32)
         self._rotations = cells.rotations().ravel()
+        self._begun = self._batch(np.zeros(0, int), np.random.default_rng(0))
 
     def warm_up(self, cells: Array) -> None:
         """Make a first step, at which machine code is loaded and a game may set itself up, before the pace is taken."""
@@ -98,6 +100,23 @@ class Rounds:
             if not batch.episodes["is_over"][-1]:
                 break
         return whole.episodes
+
+    def begin(self, cell: int, number: int) -> None:
+        """Begin a cell's episode of round `number`, for `go_on`."""
+        rng = np.random.default_rng(number)
+        self._begun = self._batch(np.array([cell]), rng, number)
+        start_afresh(self._simulator, rng)
+        make_room(self._simulator)
+
+    def running(self) -> AbstractContextManager[None]:
+        """The block within which to `go_on`."""
+        return self._simulator.running()
+
+    def go_on(self, length: int, most_steps: int) -> tuple[int, float | None]:
+        """Play that episode on. Returns the steps made, and the own policy's return if it is over."""
+        made = play_on(self._simulator.model, self._begun, length, most_steps)
+        episode = self._begun.episodes[0]
+        return made, float(episode["total"]) if episode["is_over"] else None
 
     def _batch(self, cells: Array, rng: np.random.Generator, number: int = 0) -> Batch:
         """Seat the policies. Where the agents are interchangeable, the own policy takes each seat in turn."""

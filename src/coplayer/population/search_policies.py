@@ -34,6 +34,8 @@ _Settings = TypeVar("_Settings", bound=Settings)
 class SearchPolicies(NamedTuple):
     names: list[str]  # Of the own policies. No name means one uniform random policy.
     meta_policy: Array  # [policy, type]
+    gaps: Array  # [policy, type]: how far each is expected to be behind the best against that type.
+    is_whole: bool = True  # Whether every pairing that matters has played whole episodes.
     seconds: float = 0.0  # That the payoffs took of the time which they share with preparation.
 
 
@@ -83,13 +85,14 @@ def search_policies(
     names = _limited(names, types)
     count = max(1, len(names))
     if count == 1 or settings.meta_policy == "uniform":
-        return SearchPolicies(names, np.full((count, len(types)), 1 / count))
+        return SearchPolicies(names, np.full((count, len(types)), 1 / count), np.zeros((count, len(types))))
     payoffs = payoffs_for(population, agent, settings, workers, progress, names)
     meta_policy = payoffs.meta_policy(settings.meta_policy, settings.chosen_temperature)
+    if isinstance(payoffs, Payoffs):
+        return SearchPolicies(names, meta_policy, payoffs.mean_returns.max(axis=0) - payoffs.mean_returns)
     # With counted work, the clock must stay out of all that follows, unless the simulator is too slow for that anyway.
-    if isinstance(payoffs, Estimate) and (settings.simulations is None or payoffs.is_slow):
-        return SearchPolicies(names, meta_policy, payoffs.seconds)
-    return SearchPolicies(names, meta_policy)
+    seconds = payoffs.seconds if settings.simulations is None or payoffs.is_slow else 0.0
+    return SearchPolicies(names, meta_policy, payoffs.expected_gaps, payoffs.is_whole, seconds)
 
 
 def _limited(names: list[str], types: Sequence[JointType]) -> list[str]:

@@ -5,6 +5,7 @@ simulations of d steps. With A actions,
 
     n(d) = 40 A d^2               under short horizons, where each further step adds noise to a return,
     n(d) = least_simulations      for other rollouts through Python, under a deadline,
+    n(d) = 4, if that is fewer    for those of at most `shortest_cut` steps,
     n(d) = 0                      otherwise.
 
 It is at least 2. Only a short horizon under a deadline may be 1, if there is no search policy to fall back on.
@@ -20,6 +21,7 @@ from coplayer.support.pacing import Budget
 
 _LEAST_DEPTH = 2  # Many actions pay only a step later.
 _VISITS_FOR_ONE_STEP = 40  # For each action. Its mean reward is then known to a sixth of the noise.
+_FEWEST_SIMULATIONS = 4  # The last one may pass the deadline by its whole length.
 _MOST_TRIALS = 3  # To time a step. The quickest counts, because a first call is often slow.
 _RUNS_BETWEEN_TIMINGS = 64  # While the horizon is 1. The pace may have changed by then.
 _TRIAL_SHARE = 0.05  # Of a decision's time.
@@ -87,6 +89,8 @@ class Horizon:
             self._time_a_step(rules, roots, budget)
             steps = max(0.0, budget.deadline - budget.clock()) / max(self._step_seconds, 1e-9)
             least = 1 if rules.is_stratified and not self._is_guided else _LEAST_DEPTH
+            if not rules.is_stratified:
+                least = max(least, min(self._strategy.shortest_cut, math.floor(steps / _FEWEST_SIMULATIONS)))
             return max(least, math.floor((steps / factor) ** (1 / (power + 1))))
         if factor and power:
             return max(_LEAST_DEPTH, math.floor((budget.simulations / factor) ** (1 / power)))

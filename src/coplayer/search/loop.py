@@ -21,7 +21,7 @@ from coplayer.search.backup import STEP, back_up, count_visit
 from coplayer.search.failures import NEVER_FAILED, back_up_failure
 from coplayer.search.given_rule import GivenRule, ask_rule
 from coplayer.search.leaf_values.potential import STANDING, Potential, evaluate_state, note_choice
-from coplayer.search.racing import Race, new_race, next_runner, note_return, restart
+from coplayer.search.racing import Race, new_race, next_runner, note_return, note_simulation, restart
 from coplayer.search.rules import COMMON, MEAN, Rules
 from coplayer.search.scenarios import Roots, load_scenario
 from coplayer.search.selection import blend_prior, select_action
@@ -325,6 +325,7 @@ def _finish(tree: Tree, lanes: Lanes, index: int, rules: Rules) -> None:
     value = back_up(tree, path, lane.leaf, lane.estimate, rules)
     if rarely(lane.round != EMPTY):
         note_return(lanes.race, as_int(lane.round), as_int(path[0].action), value)
+        note_simulation(lanes.race, path, lane.estimate, as_int(lane.steps), rules.discount)
 
 
 @shared_helper

@@ -23,6 +23,8 @@ _PAIRS = np.dtype(
     [("count", np.intp), ("luck", np.float64), ("sum", np.float64), ("squares", np.float64), ("is_in", np.bool_)],
     align=True,
 )
+# Of an action's simulations: the range of their own returns, and the most steps that one has made.
+_EXTREMES = np.dtype([("lowest", np.float64), ("highest", np.float64), ("steps", np.intp)])
 _DROPPING_ERRORS = 2.0  # Standard errors behind the leader.
 _POOLED_WEIGHT = 2  # The variance of all actions counts as so many rounds. A few equal differences prove nothing.
 
@@ -31,6 +33,7 @@ _POOLED_WEIGHT = 2  # The variance of all actions counts as so many rounds. A fe
 class Race(NamedTuple):
     progress: Array  # One _PROGRESS.
     pairs: Array  # [action] of _PAIRS
+    extremes: Array  # [action] of _EXTREMES
     returns: Array  # [round, action] for the latest rounds, in a ring. NaN until it is known.
     values: Array  # [action]: its value, without the luck of its scenarios.
     deviations: Array  # [action]: of its difference from the reference in one round.
@@ -39,12 +42,22 @@ class Race(NamedTuple):
 def new_race(action_count: int, lane_count: int) -> Race:
     """A race for so many lanes. No simulation lasts for more rounds than a few times that."""
     returns = np.zeros((4 * lane_count, action_count))
-    return Race(np.zeros(1, _PROGRESS), np.zeros(action_count, _PAIRS), returns, *np.zeros((2, action_count)))
+    pairs, extremes = np.zeros(action_count, _PAIRS), np.zeros(action_count, _EXTREMES)
+    return Race(np.zeros(1, _PROGRESS), pairs, extremes, returns, *np.zeros((2, action_count)))
 
 
 def restart(race: Race) -> None:
     race.progress[0] = EMPTY, -1, len(race.pairs) + 1
     race.pairs[:] = 0
+    race.extremes[:] = inf, -inf, 0
+
+
+def certain_actions(race: Race) -> Array:
+    """[action]: whether it has always ended the episode at once, for no less than the reference has ever earned."""
+    extremes = race.extremes
+    return np.asarray(
+        (extremes["steps"] == 1) & (extremes["lowest"] >= extremes["highest"][race.progress[0]["reference"]])
+    )
 
 
 @kernel
@@ -115,6 +128,17 @@ def _add_pair(race: Race, row: Array, action: int) -> None:
         pairs.luck += theirs
         pairs.sum += row[action] - theirs
         pairs.squares += (row[action] - theirs) ** 2
+
+
+@shared_helper
+def note_simulation(race: Race, path: Array, leaf_value: float, steps: int, discount: float) -> None:
+    """Take in a simulation's own return. What the tree passes up may lie outside the range of those."""
+    value, extremes = leaf_value, race.extremes[path[0].action]
+    for level in range(len(path) - 1, -1, -1):
+        value = path[level].reward + discount * value
+    extremes.lowest = min(extremes.lowest, value)
+    extremes.highest = max(extremes.highest, value)
+    extremes.steps = max(extremes.steps, steps)
 
 
 @shared_helper

@@ -65,7 +65,7 @@ def rules_of(strategy: Strategy, game: Game, own: Sequence[Policy]) -> Rules:
         backup=names.BACKUPS.index(strategy.backup),
         backup_power=int(strategy.backup_power),
         scenarios=names.SCENARIOS.index(strategy.scenarios),
-        races=bool(strategy.races) and not isinstance(game, ContinuousGame),
+        races=bool(strategy.races),
         uses_ucb=strategy.selection == names.UCB,
         has_potential=strategy.leaf_value in (names.HEURISTIC, *names.PREPARED_VALUES),
         has_given_value=callable(strategy.leaf_value),

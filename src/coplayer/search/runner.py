@@ -26,7 +26,7 @@ from coplayer.search.given_rule import is_python_rule, new_given_rule
 from coplayer.search.leaf_values.evaluator import LeafEvaluator
 from coplayer.search.leaf_values.rollouts import RolloutValues
 from coplayer.search.loop import AWAITING_VALUE, VALUED, close_lanes, new_lanes, open_lanes, run_lanes
-from coplayer.search.racing import update_standings
+from coplayer.search.racing import certain_actions, update_standings
 from coplayer.search.rules import Rules
 from coplayer.search.scenarios import Roots, new_roots, with_new_scenarios
 from coplayer.search.tree_records import TreeRecord, TreeRecords
@@ -203,7 +203,8 @@ class Runner:
         values, deviations = edges["mean_return"], np.full(len(edges), np.nan)
         if (race := self._lanes.race).pairs["count"].any():
             update_standings(race, self.tree)
-            values, deviations = race.values, race.deviations
+            is_certain = certain_actions(race)  # Beside such an action, all the noise is the reference's own.
+            values, deviations = np.where(is_certain, values, race.values), np.where(is_certain, 0.0, race.deviations)
         columns = [edges["visits"], values, edges["prior"] * root["prior_scale"], rewards, deviations]
         if len(risks := self.tree.edge_risks[places]):
             at_once, later = (np.where(edges["visits"], risks[name], 0.0) for name in ("at_once", "later"))

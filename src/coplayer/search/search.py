@@ -2,7 +2,7 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -41,16 +41,7 @@ class Situation(NamedTuple):
     steps: int  # Of the real episode so far.
     steps_left: int | None
     unknown_probability: float  # That none of the types fits.
-
-
-def best_response(meta_policy: Array, particles: Particles) -> Array:
-    """[search policy, type]: 1 for the policy with the best mean payoff against these particles, whatever the type.
-
-    The logarithm of a softmax is the payoff over the temperature, less a constant for each type.
-    """
-    belief = np.bincount(particles.types, particles.weights, meta_policy.shape[1])
-    best = (np.log(meta_policy + np.finfo(float).tiny) @ belief).argmax()
-    return np.broadcast_to(np.arange(len(meta_policy))[:, None] == best, meta_policy.shape).astype(float)
+    best_policy: Callable[[], int]  # Gives the search policy with the best mean payoff against the belief.
 
 
 class Search:
@@ -205,8 +196,9 @@ class Search:
         if is_outdated:
             self.drop_trees()
         if rules.races or (self._horizon.is_cut_by_budget and self._strategy.best_response_if_cut):
-            only_best = best_response(self._meta_policy, situation.particles)
-            roots = roots._replace(cumulative_meta_policy=np.cumsum(only_best, axis=0).T.copy())
+            only_best = np.zeros_like(roots.cumulative_meta_policy)
+            only_best[:, situation.best_policy() :] = 1
+            roots = roots._replace(cumulative_meta_policy=only_best)
         return roots, rules, outlook
 
     def _without_listing(self, rules: Rules) -> Rules:

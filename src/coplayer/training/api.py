@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from coplayer.contracts.game import Game
+from coplayer.contracts.inspection.game_traits import is_slow
 from coplayer.contracts.inspection.policy_traits import policy_fingerprint
 from coplayer.contracts.settings import MOST_EPISODES
 from coplayer.errors import InputError
@@ -62,7 +63,8 @@ def train(
     """
     learns_from_search = scheme == "expert-iteration"
     settings = {"steps": EXPERT_STEPS} | settings if learns_from_search else settings
-    job = Job(game, out, TrainingSettings.checked(preset, settings), seed, workers, device)
+    job = Job(game, out, TrainingSettings.checked(preset, settings, is_slow=is_slow(game)), seed, workers, device)
+    is_timed = job.settings.seconds is not None
     from coplayer.training.apprentice import Apprentice
     from coplayer.training.ppo import PpoLearner
 
@@ -75,10 +77,15 @@ def train(
         population = checked_population(population, game)
         plan = schemes.best_response(population, agent, "guide" if learns_from_search else scheme)
         identity = {"population": _describe(population), "agent": agent}
+        if is_timed and learns_from_search:
+            raise InputError("Expert iteration has a fixed course, which seconds cannot limit. Give steps.")
+        if is_timed and not all(map(storage.can_hold, population.policies.values())):
+            raise InputError("seconds cannot limit the imitation of Python types. Imitate them first, or give steps.")
     elif population is not None:
         raise InputError(f"Only a best response is trained against a population. Leave it out for {scheme}.")
     else:
-        count = DEFAULT_COUNT if count is None else whole_number("count", count, 1, 1000)
+        usual_count = 1 if is_timed and len(game.action_counts) == 1 else DEFAULT_COUNT
+        count = usual_count if count is None else whole_number("count", count, 1, 1000)
         plan = (schemes.k_level if scheme == "k-level" else schemes.self_play)(game, count)
         identity = {"count": count}
 

@@ -3,6 +3,7 @@
 import hashlib
 import math
 import os
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -55,6 +56,7 @@ class Job:
     def __init__(
         self, game: Game, out: PathLike, settings: TrainingSettings, seed: int, workers: int | None, device: str | None
     ) -> None:
+        self._started = time.monotonic()
         check_attributes(game)
         require_discrete_actions(game, "Training")
         if not isinstance(out, str | os.PathLike):
@@ -108,7 +110,7 @@ class Job:
         network = {name: getattr(settings, name) for name in ("layers", "lstm", "reads_actions")}
         run_identity = {"game": rules, **scheme_identity, "seed": self._seed, **network}
         with locked(folder):
-            run = Run(folder, learners, run_identity, settings, command)
+            run = Run(folder, learners, run_identity, settings, command, self._started)
             finished = run.complete(self._workers or core_count(), progress)
 
             shares = {name: figures.get("share", 1.0) for name, (_, figures) in finished.items()}

@@ -69,6 +69,9 @@ class Learner(ABC):
     def wind_down(self, iteration: int) -> None:  # noqa: B027
         """Shorten the rest of the run, because all learners have converged before this iteration."""
 
+    def end_by(self, iteration: int) -> None:  # noqa: B027
+        """Fit the course into so many iterations in all, which is what the time is now expected to allow."""
+
     def policy(self, greedy: bool = False) -> Policy:
         features = self._setup.features
         reads_actions = self._settings.reads_actions

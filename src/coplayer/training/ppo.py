@@ -25,6 +25,7 @@ _LEAST_KL_PENALTY = 1e-3  # As a share of the first. From much lower it would ta
 _RIDGE = 1e-4  # It keeps the least squares of the value head well conditioned.
 _CLOSING_STEPS = 30_000  # For fitting the value head, and for the final figures.
 _CLOSING_SHARE = 0.15  # The most that those may be of a run that stopped early.
+_TIMED_CLOSING_SHARE = 0.02  # Likewise, of a run with a time limit. They are played three times.
 _WINDING_DOWN = 0.5  # Of the iterations before it.
 _BOOTSTRAPS = 8  # An episode that was cut ends on a value, so each fit leaves a fifth of the error before it.
 
@@ -34,7 +35,8 @@ class PpoLearner(Learner):
         super().__init__(setup, pupil.name, pupil.action_count, pupil.agents)
         self._pupil = pupil
         self._kl_penalty = self._settings.kl_penalty
-        self.iterations = self._most_iterations = math.ceil(self._settings.steps / self._settings.batch_size)
+        self._iterations_for_steps = math.ceil(self._settings.steps / self._settings.batch_size)
+        self.iterations = self._most_iterations = self._iterations_for_steps
         self._converged_at = self._observation_count = 0
 
     def has_converged(self, curve: Sequence[Mapping[str, Any]]) -> bool:
@@ -46,6 +48,10 @@ class PpoLearner(Learner):
         if not self._converged_at:
             self._converged_at = iteration
             self.iterations = min(self._most_iterations, math.ceil((1 + _WINDING_DOWN) * iteration))
+
+    def end_by(self, iteration: int) -> None:
+        self._most_iterations = min(self._iterations_for_steps, iteration)
+        self.iterations = min(self.iterations, iteration) if self._converged_at else self._most_iterations
 
     @property
     def _batch_share(self) -> float:
@@ -121,10 +127,9 @@ class PpoLearner(Learner):
         discount = self._setup.game.discount
         rng = self._rng(2)
         count = min(_CLOSING_STEPS // (10 if is_slow(self._setup.game) else 1), self._settings.steps)
-        if self._converged_at:
-            count = min(
-                count, math.ceil(_CLOSING_SHARE * self.iterations * self._batch_share * self._settings.batch_size)
-            )
+        if self._converged_at or self._settings.seconds:
+            share = _TIMED_CLOSING_SHARE if self._settings.seconds else _CLOSING_SHARE
+            count = min(count, math.ceil(share * self.iterations * self._batch_share * self._settings.batch_size))
         # Sampled episodes too, because a search asks for values off the greedy path.
         steps = Steps.joined([self._recorder(networks, acts, rng).steps(count) for acts in (greedy, False)])
         # The whole return of a task that goes on and on is mostly noise, and would spoil what the critic has learnt.

@@ -1,5 +1,6 @@
 """The loop over iterations: all learners in step, with checkpoints and curves."""
 
+import collections
 import contextlib
 import dataclasses
 import json
@@ -24,6 +25,8 @@ from coplayer.training.settings import Report, TrainingSettings
 CURVES_FILE_NAME = "curves.csv"
 _Map = Callable[[Callable[[Learner], Any], Sequence[Learner]], Iterator[Any]]
 _SECONDS_BETWEEN_CHECKPOINTS = 10  # The most learning that a kill loses, unless saving is slow.
+_LEARNING_SHARE = 0.9  # Of a time limit. The rest is for the value heads, the figures and the payoffs.
+_PACED_ITERATIONS = 8  # The latest, whose pace the rest are expected to keep.
 _MOST_SAVING_SHARE = 0.02  # Of the time, which matters when the curves or the network are large.
 
 
@@ -48,6 +51,7 @@ class Run:
         identity: dict[str, Any],
         settings: TrainingSettings,
         command: str | None,
+        called_at: float,
     ) -> None:
         self._folder = folder
         self._learners = learners
@@ -57,6 +61,12 @@ class Run:
         self._latest = {row["policy"]: row for row in self.good.curves}
         if any(self._left(learner) < 0 for learner in learners):
             raise FileError(f"{folder} holds a longer run than this. Give more steps, or train into another folder.")
+        self._deadline = None
+        if settings.seconds is not None:
+            spent = sum(each["seconds"] for each in self.good.runs)
+            self._deadline = called_at + _LEARNING_SHARE * settings.seconds - spent
+            if self._latest:
+                self._keep_deadline(spent / self._done)
         start = {"command": command, "settings": json.loads(json.dumps(dataclasses.asdict(settings)))}
         if self._done < self._total or start["settings"] != self.good.runs[-1]["settings"]:
             self.good.runs.append(start | {"iteration": self._done, "seconds": 0.0})
@@ -78,6 +88,7 @@ class Run:
 
     def _learn(self, for_each: _Map, report: Report) -> None:
         started = save_at = time.monotonic()
+        ends = collections.deque([started], _PACED_ITERATIONS + 1)
         networks = self._networks()
 
         def improve(learner: Learner) -> dict[str, Any]:
@@ -100,7 +111,16 @@ class Run:
             self.good = self.good._replace(curves=curves, states=[learner.state() for learner in self._learners])
             self.good.runs[-1]["seconds"] = round(time.monotonic() - started, 1)
             self._latest |= {row["policy"]: row for row in rows}
+            ends.append(time.monotonic())
+            self._keep_deadline((ends[-1] - ends[0]) / (len(ends) - 1))
             report(self._done, self._total, self._latest)
+
+    def _keep_deadline(self, pace: float) -> None:
+        """Fit the rest of the run into the time that is left, at so many seconds an iteration."""
+        if self._deadline is not None:
+            last = self._done + int(max(0.0, self._deadline - time.monotonic()) / max(pace, 1e-3))
+            for learner in self._learners:
+                learner.end_by(last)
 
     def _left(self, learner: Learner) -> int:
         return learner.iterations - int(self._latest.get(learner.name, {}).get("iteration", 0))

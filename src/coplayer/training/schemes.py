@@ -62,6 +62,8 @@ class Scheme(NamedTuple):
 
 def usual_scheme(game: Game) -> str:
     """Choose self-play if the agents share their rewards, as far as random play shows, and else k-level."""
+    if len(game.action_counts) == 1:
+        return "self-play"
     steps = random_play(game, _SAMPLE_STEPS // (10 if is_slow(game) else 1))
     return "self-play" if all(len(set(step.rewards)) <= 1 for step in steps) else "k-level"
 

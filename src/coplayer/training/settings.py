@@ -36,6 +36,9 @@ _PAPER = {
     "discount": 0.99,
     "gae_lambda": 0.9,
 }
+_TIMED = {"stop_early": False, "payoff_episodes": 30}  # The defaults with `seconds`.
+# Steps are few where each is dear, so each must teach more.
+_TIMED_AND_SLOW = {"batch_size": 1024, "minibatch_size": 256, "epochs": 6, "learning_rate": 0.002}
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "paper": _PAPER,
@@ -43,8 +46,8 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-def _setting(default: Any, meaning: str, *, imitates: bool = False) -> Any:
-    return field(default=default, metadata={"help": meaning, "imitates": imitates})
+def _setting(default: Any, meaning: str, *, imitates: bool = False, unset: str = "") -> Any:
+    return field(default=default, metadata={"help": meaning, "imitates": imitates, "unset": unset})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +55,8 @@ class TrainingSettings:
     """The keyword arguments of `train`, and where marked of `imitate`. The commands take their options from here."""
 
     steps: int = _setting(2_000_000, "The most steps that each policy learns from.")
-    stop_early: bool = _setting(True, "Stop once returns no longer rise. Off if steps or batch size are given.")
+    seconds: float | None = _setting(None, "The most seconds of the whole run.", unset="no limit")
+    stop_early: bool = _setting(True, "Stop once returns no longer rise. Off with steps, seconds or a batch size.")
     layers: tuple[int, ...] = _setting((64,), "The widths of the tanh layers before the LSTM.", imitates=True)
     lstm: int = _setting(64, "The size of the LSTM.", imitates=True)
     reads_actions: bool = _setting(True, "Give the network its own last action too.", imitates=True)
@@ -69,17 +73,23 @@ class TrainingSettings:
     kl_target: float = _setting(0.03, "The KL divergence of an update, to which that weight adapts.")
     entropy: float = _setting(0.02, "The weight of the entropy bonus.")
     shaping: float = _setting(1.0, "The first weight of the game's shaping, if it has any. It is 0 from halfway.")
-    discount: float | None = _setting(None, "For learning to act. The value heads keep to the game's own.")
+    discount: float | None = _setting(
+        None, "For learning to act. The value heads keep to the game's own.", unset="the game's"
+    )
     gae_lambda: float = _setting(0.9, "Of generalised advantage estimation.")
     greedy: bool = _setting(True, "Let the finished policies take their most probable action.")
     simulations: int = _setting(100, "Of each decision that expert iteration learns from.")
     payoff_episodes: int = _setting(DEFAULT_PAYOFF_EPISODES, "Episodes a pairing for the payoffs.", imitates=True)
 
     @classmethod
-    def checked(cls, preset: str, given: dict[str, Any], *, imitates: bool = False) -> "TrainingSettings":
+    def checked(
+        cls, preset: str, given: dict[str, Any], *, imitates: bool = False, is_slow: bool = False
+    ) -> "TrainingSettings":
         for name in given:
             one_of("setting", name, [setting.name for setting in settings_of(imitates=imitates)])
         chosen = PRESETS[one_of("preset", preset, PRESETS)] | given
+        if chosen.get("seconds") is not None:
+            chosen = _TIMED | (_TIMED_AND_SLOW if is_slow else {}) | chosen
         chosen.setdefault("stop_early", "steps" not in chosen and "batch_size" not in chosen)
         return cls(**chosen)
 
@@ -99,6 +109,8 @@ class TrainingSettings:
         keep("dropout", real_number("dropout", self.dropout, 0, 0.9))
         keep("gae_lambda", real_number("gae_lambda", self.gae_lambda, 0, 1))
         keep("discount", None if self.discount is None else real_number("discount", self.discount, 0, 1))
+        if self.seconds is not None:
+            keep("seconds", real_number("seconds", self.seconds, 0, 1e9, above_low=True))
         keep("layers", () if self.layers in ((), []) else sizes_of("layers", self.layers, 4096))
         for name in ("stop_early", "reads_actions", "anneal", "greedy"):
             if not isinstance(getattr(self, name), bool):

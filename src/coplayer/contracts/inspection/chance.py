@@ -1,6 +1,7 @@
 """Random play, and how much of a game is left to chance."""
 
 import contextlib
+import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -23,6 +24,17 @@ _EPISODES_FOR_FIRST_TURNS = 10  # An agent may get no turn in some.
 _STEPS_FOR_FIRST_TURNS = 1000  # Of each, since it may never end.
 _STEPS_FOR_REWARDS = 100  # Enough to tell a common reward from a rare one.
 _MOST_USUAL_SHARE = 0.75  # Of steps that pay the commonest rewards, in a game that pays at most steps.
+_SECONDS_FOR_PATTERN = 0.3  # Only a slow game's steps take longer.
+_EPISODES_FOR_PATTERN = 3
+_LIKE_LENGTHS = 1.5  # The longest episode over the shortest.
+
+
+class RewardPattern(NamedTuple):
+    """How random play pays."""
+
+    is_dense: bool  # See `pays_at_most_steps`.
+    is_final: bool  # Whether only the last step pays, in episodes of about one length.
+    can_cooperate: bool  # Whether there are several agents, and the sum of their rewards varies.
 
 
 class Seen(NamedTuple):
@@ -49,8 +61,30 @@ def reward_span(game: Game) -> float:
 
 def pays_at_most_steps(game: Game) -> bool:
     """Whether the rewards of random play often differ from their usual ones, as in a repeated game."""
-    rewards = Counter(tuple(seen.rewards) for seen in random_play(game, _STEPS_FOR_REWARDS) if len(seen.rewards))
-    return max(rewards.values()) <= _MOST_USUAL_SHARE * rewards.total()
+    return _often_differ([tuple(seen.rewards) for seen in random_play(game, _STEPS_FOR_REWARDS) if len(seen.rewards)])
+
+
+def _often_differ(rewards: Sequence[tuple[float, ...]]) -> bool:
+    return max(Counter(rewards).values(), default=1) <= _MOST_USUAL_SHARE * len(rewards)
+
+
+def reward_pattern(game: Game) -> RewardPattern:
+    """What a moment of random play shows of the rewards."""
+    deadline = time.process_time() + _SECONDS_FOR_PATTERN
+    rewards: list[tuple[float, ...]] = []
+    ends = [0]
+    pays_early = False
+    for moment in random_moments(game, _SLOW_STEPS if is_slow(game) else _STEPS):
+        if not moment.is_first:
+            rewards.append(tuple(moment.rewards))
+            ends += [len(rewards)] * moment.is_last
+            pays_early |= any(moment.rewards) and not moment.is_last
+        if time.process_time() > deadline:
+            break
+    lengths, sums = np.diff(ends), list(map(sum, rewards))
+    are_alike = len(lengths) >= _EPISODES_FOR_PATTERN and lengths.max() <= _LIKE_LENGTHS * lengths.min()
+    can_cooperate = len(game.action_counts) > 1 and bool(sums) and np.ptp(sums) > 1e-6 * np.abs(rewards).max()
+    return RewardPattern(_often_differ(rewards), bool(are_alike and not pays_early), bool(can_cooperate))
 
 
 def _visible(game: Game, moment: Moment) -> Sequence[Any]:

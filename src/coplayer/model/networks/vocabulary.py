@@ -1,6 +1,7 @@
 """Networks for a game that has no `observation_sizes`: a vocabulary turns any observation into fields."""
 
 import bisect
+import functools
 import json
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -13,12 +14,13 @@ from coplayer.contracts.inspection.policy_traits import memory_key, policy_finge
 from coplayer.contracts.policy import Policy
 from coplayer.errors import InputError
 from coplayer.model.networks.network import Network
-from coplayer.objects.values import parts
+from coplayer.objects.values import frozen, parts
 from coplayer.support.checks import real_numbers
 from coplayer.support.hashing import short_hash
 
 _MOST_NUMBERS = 64  # In one field. Others go to the nearest of these.
 _MOST_WORDS = 1000  # In one field. Each takes a row of the first layer.
+_MOST_KEPT_CODES = 1 << 20
 _UNKNOWN = 0
 
 
@@ -37,6 +39,14 @@ class Vocabulary:
         self.sizes = tuple(1 + len(values) for values in self.fields.values())
         self._codes = {(place, v): 1 + n for place, values in self.fields.items() for n, v in enumerate(values)}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_encoded"}
+
+    @functools.cached_property
+    def _encoded(self) -> dict[Hashable, tuple[int, ...]]:
+        """The codes of recent observations. Going through an image's parts takes as long as a slow game's step."""
+        return {}
+
     @classmethod
     def of(cls, observations: Iterable[Any]) -> "Vocabulary":
         seen: dict[str, Counter[float | str]] = defaultdict(Counter)
@@ -46,8 +56,12 @@ class Vocabulary:
         return cls({place: _worth_keeping(counts) for place, counts in seen.items()} or {"": []})
 
     def encode(self, observation: Any) -> list[int]:
-        codes = {place: self._code(place, part) for place, part in parts(observation)}
-        return [codes.get(place, _UNKNOWN) for place in self.fields]
+        if (known := self._encoded.get(key := frozen(observation))) is None:
+            if len(self._encoded) * len(self.fields) > _MOST_KEPT_CODES:
+                self._encoded.clear()
+            codes = {place: self._code(place, part) for place, part in parts(observation)}
+            known = self._encoded[key] = tuple(codes.get(place, _UNKNOWN) for place in self.fields)
+        return list(known)
 
     def knows(self, observation: Any) -> bool:
         return all(self._code(place, part) != _UNKNOWN for place, part in parts(observation))
