@@ -18,6 +18,7 @@ from coplayer.belief.start import for_every_type
 from coplayer.belief.traces import Ancestry, Stage
 from coplayer.belief.type_forms import SummedTypes
 from coplayer.contracts.compiled_policy import NO_ACTION
+from coplayer.model.world import PACKED
 from coplayer.native.step_traces import OPEN
 
 _LONGEST_BACKLOG = 30  # Steps, after which the search for a fit is given up.
@@ -93,7 +94,8 @@ class Explainer:
         A track without traces would soon be lost there, so this one must not give up.
         """
         is_summed = isinstance(self._filter.types, SummedTypes)
-        return stage.is_sample and self._is_traced and self._rejuvenator.is_compiled and is_summed
+        is_jitted = self._rejuvenator.is_compiled and self._world.kind == PACKED
+        return stage.is_sample and self._is_traced and is_jitted and is_summed
 
     def _gives_up(self, before: Stage, evidence: Evidence) -> bool:
         return self._may_give_up and evidence.action != NO_ACTION and not self.is_irreplaceable(before)
@@ -105,7 +107,7 @@ class Explainer:
         """Start the clock. The window of the filter's step leaves time for what is likely to follow it."""
         may_move = self._is_traced and self._rejuvenator.may_be_due(before, self._schedule.count)
         leaves_time = may_move or (before.is_sample and self._can_propose(evidence))
-        is_brief = self._rejuvenator.anneals(before, evidence) and self._rejuvenator.may_be_due(before, math.inf)
+        is_brief = self._rejuvenator.searches_compiled(before, evidence) and not self._rejuvenator.is_resting
         return self._schedule.begin(started, leaves_time=leaves_time, has_missed=self._has_missed, is_brief=is_brief)
 
     def step(self, before: Stage, evidence: Evidence, window: Window, **options: Any) -> Outcome:
@@ -146,7 +148,7 @@ class Explainer:
     def explained(self, before: Stage, evidence: Evidence, outcome: Outcome) -> Result:
         """The belief after a step: by the types if it can be, or else by action noise, or else a best guess."""
         self._has_missed = evidence.action != NO_ACTION and (outcome.held is None or self._backlog is not None)
-        if self._backlog and (stage := self._caught_up(self._backlog, evidence)):
+        if self._backlog and (stage := self._caught_up(self._backlog, evidence, outcome)):
             return self._settled(stage)
         guess = None
         if outcome.held is not None:
@@ -174,7 +176,7 @@ class Explainer:
         if not is_exact and (has_floor or not self.has_been_surprised):
             is_first = evidence.action == NO_ACTION
             can_draw = self._schedule.for_search(_DRAWS_BEFORE_SEARCH).affordable >= _MANY_DRAWS
-            prefers_search = is_first or self._has_search_paid or self._rejuvenator.anneals(before, evidence)
+            prefers_search = is_first or self._has_search_paid or self._rejuvenator.searches_compiled(before, evidence)
             can_draw |= self._world.is_batched  # Draws come in batches, and the steps of a search do not.
             draws_first = self._schedule.is_timed and can_draw and not prefers_search
             stage = self._drawn_longer(before, evidence, failed, _DRAWS_BEFORE_SEARCH) if draws_first else None
@@ -255,16 +257,16 @@ class Explainer:
         before, traces, evidence = search.before, found.ancestry.written, found.ancestry.evidence[-1]
         assert traces is not None
         script = traces.choices["value"][0, traces.choice_starts[-2] :]
-        if evidence.action != NO_ACTION and (script != OPEN).any():
+        if evidence.action != NO_ACTION and search.step_count == 1 and (script != OPEN).any():
             outcome = self.step(before, evidence, self._schedule.window(_SCRIPT_SHARE), script=script[script != OPEN])
             if outcome.explains and (traces.noisy_actions.any() or not outcome.needs_noise):
                 stage = self.advanced(before, evidence, outcome)
                 stage = stage._replace(ancestry=stage.ancestry.with_noise(found.noise), noise=found.noise)
                 return stage if search.shows_choices else stage._replace(is_sample=True, variance=1.0)
         self.outcome = None
-        return found._replace(log_likelihood=before.log_likelihood - math.log(self._schedule.count))
+        return found._replace(log_likelihood=before.log_likelihood - search.step_count * math.log(self._schedule.count))
 
-    def _caught_up(self, backlog: _Backlog, evidence: Evidence) -> Stage | None:
+    def _caught_up(self, backlog: _Backlog, evidence: Evidence, outcome: Outcome) -> Stage | None:
         """Go on with the search for an earlier step's fit, and filter the steps since."""
         backlog.evidence.append(evidence)
         if len(evidence.state):
@@ -273,8 +275,9 @@ class Explainer:
         if stage := self._proposed(backlog.search.before, backlog.evidence):
             self._backlog = None
             return stage
+        backlog = backlog._replace(search=self._rejuvenator.extended(backlog.search, evidence, outcome))
         while stage := self._found(backlog, _SEARCH_SHARE):
-            later, self._has_search_paid = backlog.evidence[1:], True
+            later, self._has_search_paid = backlog.evidence[backlog.search.step_count :], True
             if backlog.evidence[0].action == NO_ACTION:
                 stage = for_every_type(self._filter, stage, self.prior, self._schedule.count)
             is_rough = evidence.is_rough or stage.ancestry.evidence[-1].is_rough

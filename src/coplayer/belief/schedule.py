@@ -62,7 +62,7 @@ class Schedule:
         """Start the clock, and return the window for the filter's step. It may leave time for rejuvenation.
 
         If the last step's draws have all missed, this one's give way to a search the sooner. It `is_brief` where
-        moves and searches are compiled, and so gain more in the same time than draws do.
+        moves and searches are compiled. They then gain more in the same time than draws do, unless steps are dear.
         """
         self._started = started
         self._deadline = started + (_MOST_SHARE * self._seconds if self._patience is None else self._patience)
@@ -71,7 +71,7 @@ class Schedule:
         soft, firm, before_moves = (started + share * self._seconds for share in self._shares[:3])
         grace = _LEAST_SHARE * self._seconds
         futile = soft if has_missed else before_moves
-        if is_brief:
+        if is_brief and not self._has_dear_steps:
             return Window(soft, soft, soft, 0.0, self._shares.gain, soft)
         if leaves_time or has_missed:
             return Window(soft, before_moves, before_moves, grace, self._shares.gain, futile)
@@ -110,11 +110,15 @@ class Schedule:
         return Limit(self._filter, min(deadline, self._deadline), math.inf, is_timed=True)
 
     @property
-    def _has_cheap_moves(self) -> bool:
-        """Whether they are compiled. Beside a search, those through networks or a likelihood would dwarf its budget."""
+    def _has_dear_steps(self) -> bool:
+        """Whether they go through networks or a likelihood."""
         simulator = self._filter.simulator
-        is_dear = simulator.world.is_weighed or simulator.cache.histories.policies["batch_code"].any()
-        return not (simulator.calls_python or (is_dear and self._shares is _BESIDE_SEARCH))
+        return bool(simulator.world.is_weighed or simulator.cache.histories.policies["batch_code"].any())
+
+    @property
+    def _has_cheap_moves(self) -> bool:
+        """Whether they are compiled. Beside a search, those with dear steps would dwarf its budget."""
+        return not (self._filter.simulator.calls_python or (self._has_dear_steps and self._shares is _BESIDE_SEARCH))
 
     def for_search(self, share: float) -> Limit:
         """The limit of a search for a fit, with this share of the time that is left."""

@@ -206,14 +206,17 @@ class Simulator:
             self._trace_generator = TraceGenerator(traces)
         return traces
 
+    @property
+    def _starts_as_usual(self) -> bool:
+        return bool(self.world.routines[INITIAL].tobytes() == self._usual_start.tobytes())
+
     @contextlib.contextmanager
     def tracing(self, draw_start: Callable[[Any], Any] | Array | None) -> Iterator[None]:
         """Make a Python game draw from `step_traces` within the block. `draw_start` may replace its `initial`.
 
         For a jitted game, it is the code of the observation that its `initial_given` gets.
         """
-        is_usual = self.world.routines[INITIAL] == self._usual_start
-        if self.packed and isinstance(draw_start, np.ndarray) and is_usual:
+        if self.packed and isinstance(draw_start, np.ndarray) and self._starts_as_usual:
             with self.packed.starting_from(draw_start):
                 yield
             return

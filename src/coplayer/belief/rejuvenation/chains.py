@@ -22,17 +22,11 @@ _SHAPES = [*((kind, size, False) for kind in _SIZES for size in _SIZES[kind]), (
 _MOVES = np.array([(*shape, releases) for shape in _SHAPES for releases in (False, True)], MOVE)
 _BLIND_SHARE = 0.15  # Of the moves, and of their sites: those that are picked regardless of how others have fared.
 _SINGLE_REDRAW = _MOVES.tolist().index((REDRAW, 1, False, False))
-_SMALL_MOVES = {
-    (REDRAW, 1, False, False): 14.0,
-    (REDRAW, 1, False, True): 1.0,
-    (REDRAW, 2, False, False): 2.0,
-    (SWAP, 2, False, False): 2.0,
-    (FLIP, 1, False, False): 1.0,
-}
 _START_SHARE = 0.75  # Of the sweeps, while most chains do not explain the observation.
 _SWEEPS = 40  # That a chain should get. Few long chains part from their starts, and many short ones do not.
 _LEAST_CHAINS, _LEAST_SWEEPS = 6, 6  # Under a short limit, so that not all rests on one start.
-_ROUND_MOVES = 500  # Learning from a round costs Python about as much as a hundred compiled moves.
+# Learning from a round costs Python about as much as 300 compiled moves, so each is as long as all those before it.
+_FIRST_ROUND_MOVES, _MOST_ROUND_MOVES = 500, 2000
 _AMPLE_SUCCESS = 0.1  # Outcomes of chance whose moves succeed more often than this are all tried equally often.
 _JOINT_EFFECT = 0.3  # Of a site that can change only together with another, like one of two dice whose sum is seen.
 _BURN_IN = 0.25  # Of the sweeps. A start that a search has found is no draw from the posterior.
@@ -83,14 +77,6 @@ class Merits:
         self._costs += np.bincount(picks, costs, len(_MOVES))
 
 
-class SmallMoves(Merits):
-    """Picks the smallest moves in fixed shares. What a search needs is not what is accepted most."""
-
-    def pick(self, is_allowed: Array, count: int, rng: np.random.Generator) -> Array:
-        shares = is_allowed * np.array([_SMALL_MOVES.get(move, 0.0) for move in _MOVES.tolist()])
-        return spread(shares if shares.any() else 1.0 * is_allowed, count, rng)
-
-
 class Chains:
     """Markov chains that move side by side, one from each of the `played` traces."""
 
@@ -108,13 +94,8 @@ class Chains:
         self._at_start = 1.0 * (sites.can_change & (sites.steps == 0))
 
     @property
-    def can_move(self) -> bool:
+    def _can_move(self) -> bool:
         return bool(self._is_allowed.any())
-
-    @property
-    def traces(self) -> Traces:
-        """Where the chains are now."""
-        return self._played.traces
 
     def visited(self, wanted: float, most: int) -> Visited:
         """Move on until the limit, or until they are worth the `wanted` draws, or have found `most` hypotheses."""
@@ -123,10 +104,10 @@ class Chains:
         stall = _STALL + _STALL_PER_SITE * self._sites.can_change[REDRAW].sum()
         sweeps = quiet_moves = found = 0
         changes = draws = 0.0
-        while self.can_move and limit.affordable >= len(rows) and found < most and quiet_moves < stall:
+        while self._can_move and limit.affordable >= len(rows) and found < most and quiet_moves < stall:
             if (draws >= wanted and sweeps * len(rows) >= 2 * stall) or self._simulator.cache.is_crowded:
                 break
-            moved = self.moved()
+            moved = self._moved()
             ends.append(moved.held)
             traces.append(moved.traces)
             owners.append(moved.places % len(rows))
@@ -142,23 +123,22 @@ class Chains:
         weights = _stays(np.concatenate(owners), np.concatenate(births), sweeps + 1)
         kept = np.flatnonzero(weights)
         held = rows_of(joined(ends), kept)._replace(weights=weights[kept] / weights.sum())
-        tries = sweeps * len(rows) if self.can_move else math.inf
+        tries = sweeps * len(rows) if self._can_move else math.inf
         return Visited(held, joined_traces(traces).at(kept), draws, tries)
 
-    def _round_size(self, most_moves: int) -> int:
+    def _round_size(self) -> int:
         """How many sweeps to make before learning from them."""
         if self._simulator.calls_python:
             return 1
         count = len(self._rows)
         steps_each = self._steps / self._sweeps if self._sweeps else count * self._replayer.step_count / 2
-        return int(max(1, min(most_moves / count, self._replayer.limit.affordable / steps_each / 2)))
+        most = min(max(_FIRST_ROUND_MOVES / count, self._sweeps), _MOST_ROUND_MOVES / count)
+        return int(max(1, min(most, self._replayer.limit.affordable / steps_each / 2)))
 
-    def moved(self, most_moves: int = _ROUND_MOVES) -> Moved:
+    def _moved(self) -> Moved:
         """Make a round of sweeps, and learn from them."""
         sites, step_count = self._sites, self._replayer.step_count
-        picks = self._merits.pick(
-            self._is_allowed, self._round_size(most_moves) * len(self._rows), self._replayer.filter.rng
-        )
+        picks = self._merits.pick(self._is_allowed, self._round_size() * len(self._rows), self._replayer.filter.rng)
         firsts = self._by_merit()
         if self._turns_to_start():
             picks[:], firsts = _SINGLE_REDRAW, self._at_start
@@ -186,7 +166,7 @@ class Chains:
         While the chains fit badly, a lasting fact is probably wrong. Moves by merit would seldom try it, since they
         favour the sites that are accepted most, which are those of the noise.
         """
-        fits_badly = np.median(self._played.traces.fits[:, -1]) < self._least_fit
+        fits_badly = 2 * np.count_nonzero(self._played.traces.fits[:, -1] < self._least_fit) > len(self._rows)
         return bool(fits_badly and self._at_start[REDRAW].any() and self._replayer.filter.rng.random() < _START_SHARE)
 
     def _by_merit(self) -> Array:

@@ -1,10 +1,12 @@
 """How long some of the belief's work may go on."""
 
 import math
+from collections.abc import Iterator
 
 from coplayer.belief.filter import ParticleFilter
 
 _LEAST_PACE = 1e-9  # Seconds a step, before any has been timed.
+_FIRST_SLICE = 128  # Steps: enough to time.
 
 
 class Limit:
@@ -29,6 +31,17 @@ class Limit:
         if seconds <= 0:
             return 0
         return min(self._steps, seconds / max(self._filter.pace, _LEAST_PACE)) if self._is_timed else self._steps
+
+    def slices(self, most: int) -> Iterator[int]:
+        """Numbers of steps for compiled code to make, until the limit. The caller must `spend` them."""
+        clock, size = self._filter.clock, _FIRST_SLICE
+        while self._steps > 0:
+            started = clock()
+            yield size
+            if (now := clock()) >= self._deadline:
+                return
+            affordable = size * (self._deadline - now) / max(now - started, _LEAST_PACE) / 2
+            size = int(min(most, 4 * size, max(1, affordable))) if self._is_timed else most
 
     def part(self, share: float) -> "Limit":
         """A limit of its own, with this share of what is left."""

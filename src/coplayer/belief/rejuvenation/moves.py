@@ -26,7 +26,7 @@ _LEAST_SITE_SHARE = 0.25  # A move is made only if there are sites for this shar
 _FLIPPED_BITS = 32  # Only the highest bits of a word decide a whole number.
 _LEAST_CHANCE = 1e-12  # Stands in for 0 in a divisor.
 UNPICKED = -1
-_FIRST_WORD = 1  # The origin is site 0, and the choices follow the words.
+FIRST_WORD_SITE = 1  # The origin is site 0, and the choices follow the words.
 _FITTED, _TRIED, _MATTERED, _ACCEPTED = range(4)
 _FIRST_COUNTS = 0.75, 1.0, 0.75, 1.0  # A hopeful prior, worth one try, so that every site gets tried.
 _KEPT_COUNTS = 0.7  # From one step of the episode to the next, since new evidence binds more sites.
@@ -55,12 +55,12 @@ def _pick_sites(traces: Traces, odds: SiteOdds, move: Any, stream: Array, picked
     """Pick a move's sites, and return their count. Words are swapped within a step, and choices with any choice."""
     kind, size = move.kind, move.size
     picked[0] = index_at(odds.firsts[kind], uniform(stream))
-    first, end, count = _FIRST_WORD, len(odds.steps), 1
-    if kind == SWAP and picked[0] >= _FIRST_WORD + traces.words.shape[1]:
+    first, end, count = FIRST_WORD_SITE, len(odds.steps), 1
+    if kind == SWAP and picked[0] >= FIRST_WORD_SITE + traces.words.shape[1]:
         first += traces.words.shape[1]
     elif kind == SWAP or move.repairs:
         step = odds.failing_steps[picked[0]] if move.repairs else odds.steps[picked[0]]
-        first, end = _FIRST_WORD + traces.word_starts[step], _FIRST_WORD + traces.word_starts[step + 1]
+        first, end = FIRST_WORD_SITE + traces.word_starts[step], FIRST_WORD_SITE + traces.word_starts[step + 1]
     for _ in range(size - 1 + (size == 2) if first < end else 0):
         site, is_new = _pick_between(odds.others[kind], first, end, stream), count < size
         for earlier in range(count):
@@ -75,12 +75,12 @@ def _pick_sites(traces: Traces, odds: SiteOdds, move: Any, stream: Array, picked
 def _swap(words: Array, choices: Array, picked: Array, stream: Array) -> None:
     """Move the sites' values round a random cycle (Sattolo 1986). Outcomes of chance move only among themselves."""
     for site in picked:
-        if site >= _FIRST_WORD + len(words):
-            choice = choices[site - _FIRST_WORD - len(words)]
+        if site >= FIRST_WORD_SITE + len(words):
+            choice = choices[site - FIRST_WORD_SITE - len(words)]
             if choice.owner != CHANCE or choice.value == OPEN:
                 return
     for place in range(len(picked) - 1, 0, -1):
-        one, other = picked[place] - _FIRST_WORD, picked[below(stream, place)] - _FIRST_WORD
+        one, other = picked[place] - FIRST_WORD_SITE, picked[below(stream, place)] - FIRST_WORD_SITE
         if one < len(words):
             words[one], words[other] = words[other], words[one]
         else:
@@ -100,12 +100,12 @@ def _redraw(traces: Traces, row: int, site: int, is_alone: bool, odds: SiteOdds,
     word, word_count, is_searching = next_word(stream), traces.words.shape[1], len(odds.cursors) > 0
     if is_searching and is_alone:
         word = odds.cursors[site] = odds.cursors[site] + GOLDEN_GAMMA
-    if site < _FIRST_WORD:
+    if site < FIRST_WORD_SITE:
         traces.origins[row] = index_at(odds.origins, fraction_of(word))
-    elif site < _FIRST_WORD + word_count:
-        traces.words[row, site - _FIRST_WORD] = word
+    elif site < FIRST_WORD_SITE + word_count:
+        traces.words[row, site - FIRST_WORD_SITE] = word
     else:
-        choice = traces.choices[row, site - _FIRST_WORD - word_count]
+        choice = traces.choices[row, site - FIRST_WORD_SITE - word_count]
         choice.value = OPEN
         choice.aim = fraction_of(word) if is_searching else 0.0
 
@@ -120,7 +120,7 @@ def change(traces: Traces, odds: SiteOdds, moves: Array, stream: Array, picked: 
         for site in sites:
             firsts[row] = min(firsts[row], odds.steps[site])
             if move.kind == FLIP:
-                words[site - _FIRST_WORD] = _flipped(words[site - _FIRST_WORD], stream)
+                words[site - FIRST_WORD_SITE] = _flipped(words[site - FIRST_WORD_SITE], stream)
             elif move.kind == REDRAW:
                 _redraw(traces, row, site, len(sites) == 1, odds, stream)
         if move.kind == SWAP:
@@ -174,15 +174,20 @@ class Changed(NamedTuple):
     firsts: Array  # [trace]: the first step that has changed.
 
 
+def steps_of_sites(traces: Traces) -> Array:
+    """The step [site] that each belongs to."""
+    steps = np.arange(traces.seeds.shape[1])
+    return np.concatenate([[0], *(steps.repeat(starts[1:] - starts[:-1]) for starts in traces[-2:])])
+
+
 class Sites:
     """The sites of traces that are laid out alike, and how moves at each have fared."""
 
     def __init__(self, traces: Traces, origin_weights: Array, earlier: "Sites | None", kinds: Array) -> None:
         """Find the sites for these `kinds` of move. The `earlier` ones must be those of the same origin."""
-        steps = np.arange(traces.seeds.shape[1])
-        word_steps, choice_steps = (np.repeat(steps, np.diff(starts)) for starts in traces[-2:])
-        self.steps = np.concatenate([[0], word_steps, choice_steps])
-        self.words = slice(_FIRST_WORD, _FIRST_WORD + len(word_steps))
+        self.steps = steps_of_sites(traces)
+        self.words = slice(FIRST_WORD_SITE, FIRST_WORD_SITE + traces.words.shape[1])
+        word_steps, choice_steps = self.steps[self.words], self.steps[self.words.stop :]
         self._is_used = np.isin(KINDS, kinds)
         self._origins = np.cumsum(origin_weights)
         self.can_change = np.zeros((len(KINDS), len(self.steps)), bool)
@@ -208,7 +213,7 @@ class Sites:
         if earlier:
             _, own, other = np.intersect1d(self.names, earlier.names, assume_unique=True, return_indices=True)
             self.counts[:, own] += _KEPT_COUNTS * (earlier.counts[:, other] - _FIRST_COUNTS)
-            self.failing_steps[own] = np.minimum(earlier.failing_steps[other], len(steps) - 1)
+            self.failing_steps[own] = np.minimum(earlier.failing_steps[other], traces.seeds.shape[1] - 1)
 
     def find_choices(self, traces: Traces) -> None:
         """Note which choices these traces make. That can change with a move, as when a throw gives another turn."""

@@ -12,11 +12,11 @@ from coplayer.belief.evidence import Evidence
 from coplayer.belief.filter import ParticleFilter
 from coplayer.belief.outcome import Outcome
 from coplayer.belief.particles import TINY, effective_size, joined, merged, normalised, rows_of, spread, thinning
-from coplayer.belief.rejuvenation.annealing import CHAINS, Annealing, tempered
 from coplayer.belief.rejuvenation.chains import Chains, Merits, started
 from coplayer.belief.rejuvenation.descent import Descent
 from coplayer.belief.rejuvenation.distance import distances_to
 from coplayer.belief.rejuvenation.limit import Limit
+from coplayer.belief.rejuvenation.local_search import LocalSearch, prepare_local_search
 from coplayer.belief.rejuvenation.moves import Sites, prepare_moves
 from coplayer.belief.rejuvenation.names import GAME_SAMPLER, GAUSS_NEWTON, kinds_among
 from coplayer.belief.rejuvenation.near_misses import near_misses
@@ -25,7 +25,6 @@ from coplayer.belief.rejuvenation.replay import Played
 from coplayer.belief.rejuvenation.replayer import Replayer, prepare_replay
 from coplayer.belief.traces import Ancestry, Generation, Stage, joined_traces, new_generation, traces_of
 from coplayer.contracts.compiled_policy import NO_ACTION
-from coplayer.model.world import PACKED
 from coplayer.native.compiler import Array
 from coplayer.native.step_traces import OPEN
 
@@ -37,7 +36,7 @@ _MOST_VISITED = 8  # Times the particles. More would only be thinned away.
 _PARTICLES_PER_CHAIN = 8  # At least, so that each chain adds several.
 _PYTHON_BATCH, _COMPILED_BATCH = 24, 128  # So many steps cost about as much as setting up their batch.
 _THOROUGH, _THOROUGH_MOVES = 100, 500  # So many hypotheses, or moves, may rule something out.
-_FIRST_TRIES = 300  # Last steps, from the closest of which an annealing begins.
+_FIRST_TRIES = 200  # Last steps, from the closest of which a local search begins.
 _SPARE_CHOICES = 2  # For each agent, since a trace that fits may have more turns than those that were tried.
 
 
@@ -50,12 +49,16 @@ class Renewed(NamedTuple):
 
 
 class Search(NamedTuple):
-    """A search for a trace that fits one more step."""
+    """A search for a trace that fits one more step, or several."""
 
     before: Stage
-    ancestry: Ancestry  # With the evidence of that step.
-    descent: Descent | Annealing
-    shows_choices: bool  # Whether the observation shows every choice of that step.
+    ancestry: Ancestry  # With the evidence of those steps.
+    descent: Descent | LocalSearch
+    shows_choices: bool  # Whether the observation shows every choice of the first.
+
+    @property
+    def step_count(self) -> int:
+        return len(self.ancestry.evidence) - len(self.before.ancestry.evidence)
 
 
 class Rejuvenator:
@@ -68,10 +71,13 @@ class Rejuvenator:
         self.can_move = len(self._kinds) > 0
         self.can_search = self.can_move or self._solves
         simulator, world = particle_filter.simulator, particle_filter.simulator.world
-        self.is_compiled = world.kind == PACKED and not (world.is_weighed or world.is_rounded or simulator.calls_python)
+        is_matched = not (world.is_weighed or world.is_rounded or world.is_continuous)
+        self.is_compiled = is_matched and not simulator.calls_python
         self.can_propose = GAME_SAMPLER in moves
         prepare_replay(particle_filter)
         prepare_moves()
+        if self.is_compiled:
+            prepare_local_search(particle_filter)
         self.restart()
 
     def restart(self) -> None:
@@ -81,14 +87,19 @@ class Rejuvenator:
         self._origin: object = None  # Of those sites.
         self._backoff = Backoff()
 
-    def anneals(self, before: Stage, evidence: Evidence) -> bool:
+    def searches_compiled(self, before: Stage, evidence: Evidence) -> bool:
         """Whether a search for this step's fit would run in compiled code. It is then cheaper than many more draws."""
-        is_plain = evidence.action != NO_ACTION and not (len(evidence.state) or evidence.given.size)
+        is_plain = evidence.action != NO_ACTION and not len(evidence.state)
         return self.is_compiled and self.can_move and is_plain and before.is_sample and bool(before.ancestry.evidence)
+
+    @property
+    def is_resting(self) -> bool:
+        """Whether moves have lately not been worth their time."""
+        return self._backoff.is_resting
 
     def may_be_due(self, before: Stage, count: float) -> bool:
         """Whether the next step is likely to leave too few hypotheses, so that it should also leave time."""
-        return self.can_move and before.is_sample and not self._backoff.is_resting and _support(before) < count
+        return self.can_move and before.is_sample and not self.is_resting and _support(before) < count
 
     def is_due(self, stage: Stage, count: int) -> bool:
         """Whether this step's belief is depleted, and moves have lately been worth their time."""
@@ -138,15 +149,16 @@ class Rejuvenator:
     def search(self, before: Stage, evidence: Evidence, failed: Outcome, noise: float, limit: Limit) -> Search:
         """Set up a search from the hypotheses whose next step comes closest. Every step is read with this `noise`."""
         particle_filter, world = self._filter, self._filter.simulator.world
+        noises = [each.noise for each in (*before.ancestry.evidence, evidence)]
         evidence = evidence._replace(noise=max(noise, evidence.noise))
         last_step = Ancestry(before.held, (evidence,))
-        choice_count = failed.generation.choice_count + _SPARE_CHOICES * world.seats.shape[1] * world.has_turns
-        if self.anneals(before, evidence):
-            replayer = Replayer(particle_filter, tempered(last_step), limit, is_searching=True)
-            closest = _closest_steps(replayer, failed.generation.word_count, choice_count)
-            strict = before.ancestry.extended(evidence, closest)
-            ancestry = strict.with_noise(noise)
-            return Search(before, ancestry, Annealing(strict.traces(np.arange(CHAINS)), strict, ancestry), False)
+        choice_count = self._choice_count(failed)
+        if self.searches_compiled(before, evidence):
+            loose = Ancestry(before.held, (evidence._replace(mismatch=-1.0),))
+            replayer = Replayer(particle_filter, loose, limit, is_searching=True)
+            closest = _closest_step(replayer, failed.generation.word_count, choice_count)
+            ancestry = before.ancestry.extended(evidence, closest).with_noise(noise)
+            return Search(before, ancestry, LocalSearch(ancestry.traces(np.zeros(1, np.intp)), noises), False)
         distances = distances_to(particle_filter.simulator.codes.decode, evidence.observation)
         replayer = Replayer(particle_filter, last_step, limit, is_searching=True)
         promise = self._lags.last_step_rate
@@ -159,19 +171,32 @@ class Rejuvenator:
         descent = Descent(candidates, misses.numbers, distances, is_likely=before.is_sample, solves=self._solves)
         return Search(before, ancestry, descent, misses.shows_choices)
 
+    def extended(self, search: Search, evidence: Evidence, outcome: Outcome) -> Search:
+        """The search with one more step, of which the filter has had this `outcome`, if it can take that in itself."""
+        if not isinstance(search.descent, LocalSearch):
+            return search
+        trace, last = search.descent.trace, search.ancestry.evidence[-1]
+        word_count = max(outcome.generation.word_count, trace.word_starts[-1] - trace.word_starts[-2])
+        choice_count = max(self._choice_count(outcome), trace.choice_starts[-1] - trace.choice_starts[-2])
+        generation = new_generation(np.zeros(1, np.intp), word_count, choice_count, self._filter.rng)
+        search.descent.extend(generation, search.before.noise)
+        return search._replace(ancestry=search.ancestry.extended(evidence._replace(noise=last.noise), generation))
+
     def found(self, search: Search, limit: Limit) -> Stage | None:
         """Go on with the search. The result reads its steps with noise only if it must."""
         replayer = Replayer(self._filter, search.ancestry, limit, is_searching=True)
-        played = search.descent.run(replayer, self._earlier_sites(search.before), self._lags, self._kinds)
+        if isinstance(search.descent, LocalSearch):
+            played = search.descent.run(replayer, self._kinds)
+        else:
+            played = search.descent.run(replayer, self._earlier_sites(search.before), self._lags, self._kinds)
         if played is None:
             return None
         *earlier, last = search.ancestry.evidence
         last = last._replace(is_rough=last.is_rough and (search.descent.is_rounded or bool(earlier)))
         ancestry = search.ancestry._replace(evidence=(*earlier, last))
         if last.noise > search.before.noise:
-            strict = ancestry._replace(
-                evidence=(*search.before.ancestry.evidence, last._replace(noise=search.before.noise))
-            )
+            added = (each._replace(noise=search.before.noise) for each in ancestry.evidence[-search.step_count :])
+            strict = ancestry._replace(evidence=(*search.before.ancestry.evidence, *added))
             again = Replayer(self._filter, strict, limit).whole(played.traces.at(np.zeros(1, np.intp)))
             if again.fits[0]:
                 ancestry, played = strict, again
@@ -217,15 +242,20 @@ class Rejuvenator:
                 break
         return Played.joined(parts) if found else None
 
+    def _choice_count(self, outcome: Outcome) -> int:
+        """The room that a trace needs for the choices of this step."""
+        world = self._filter.simulator.world
+        return int(outcome.generation.choice_count + _SPARE_CHOICES * world.seats.shape[1] * world.has_turns)
+
     def _earlier_sites(self, stage: Stage) -> Sites | None:
         return self._sites if self._origin is stage.ancestry.origin else None
 
 
-def _closest_steps(replayer: Replayer, word_count: int, choice_count: int) -> Generation:
-    """Make many last steps against tempered evidence, and keep one for each chain."""
+def _closest_step(replayer: Replayer, word_count: int, choice_count: int) -> Generation:
+    """Make many last steps against loose evidence, and keep the one that fits best."""
     rows = spread(replayer.origin.weights, _FIRST_TRIES, replayer.filter.rng)
     played = replayer.whole(traces_of(rows, [new_generation(rows, word_count, choice_count, replayer.filter.rng)]))
-    best = played.traces.at(np.lexsort([-played.traces.fits[:, 0], ~played.fits])[:CHAINS])
+    best = played.traces.at(np.lexsort([-played.traces.fits[:, 0], ~played.fits])[:1])
     return Generation(best.origins, best.seeds[:, 0], best.choices["value"], word_count, choice_count)
 
 

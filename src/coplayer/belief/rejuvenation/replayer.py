@@ -1,5 +1,7 @@
 """Playing batches of traces again, and counting their steps against a limit."""
 
+from contextlib import AbstractContextManager
+
 import numpy as np
 
 from coplayer.belief.evidence import packed
@@ -33,8 +35,12 @@ class Replayer:
         self.limit = limit
         self.step_count = len(ancestry.evidence)
         self._first = ancestry.evidence[0]
-        self._steps = packed(ancestry.evidence)
+        self.steps = packed(ancestry.evidence)
         self._sources = Sources(self.origin, self.origin, np.zeros(0, np.intp), is_searching, is_predicting)
+
+    def tracing(self) -> AbstractContextManager[None]:
+        """The block within which traces can be played."""
+        return self.filter.tracing(self._first)
 
     def most_traces(self, traces: Traces) -> int:
         """How many traces like these one batch may have."""
@@ -52,25 +58,25 @@ class Replayer:
     def swept(self, played: Played, odds: SiteOdds, moves: Array) -> tuple[Sweeps, int]:
         """Offer the `played` chains these moves, a sweep at a time. Also returns for how many there was room."""
         particle_filter, simulator, count = self.filter, self.filter.simulator, len(played.firsts)
-        offered = _unplayed(particle_filter, played.traces.empty(count), np.zeros(count, np.intp), sees=False)
+        offered = unplayed(particle_filter, played.traces.empty(count), np.zeros(count, np.intp), sees=False)
         sources = self._sources._replace(path=played.path, bases=np.arange(count))
         sweeps, reserve = new_sweeps(played, moves), count * self.step_count * particle_filter.nodes_per_step
         simulator.cache.make_room(reserve * (1 + (len(moves) > count)))
         started = particle_filter.clock()
-        with particle_filter.tracing(self._first):
+        with self.tracing():
             made = sweep(
-                simulator.model, particle_filter.lanes, self._steps, sources, played, offered, odds, sweeps, reserve
+                simulator.model, particle_filter.lanes, self.steps, sources, played, offered, odds, sweeps, reserve
             )
         self._spend(sweeps.firsts[:made], sweeps.reached[:made], started)
         return sweeps, made
 
     def _played(self, traces: Traces, firsts: Array, sources: Sources) -> Played:
         particle_filter, simulator = self.filter, self.filter.simulator
-        played = _unplayed(particle_filter, traces, firsts, sees=sources.is_searching)
+        played = unplayed(particle_filter, traces, firsts, sees=sources.is_searching)
         simulator.cache.make_room(int((self.step_count - firsts).sum()) * particle_filter.nodes_per_step)
         started = particle_filter.clock()
-        with particle_filter.tracing(self._first):
-            replay(simulator.model, particle_filter.lanes, self._steps, sources, played)
+        with self.tracing():
+            replay(simulator.model, particle_filter.lanes, self.steps, sources, played)
         self._spend(firsts, played.reached, started)
         return played
 
@@ -83,7 +89,8 @@ class Replayer:
         particle_filter.pace += share * ((particle_filter.clock() - started) / max(1, steps) - particle_filter.pace)
 
 
-def _unplayed(particle_filter: ParticleFilter, traces: Traces, firsts: Array, *, sees: bool) -> Played:
+def unplayed(particle_filter: ParticleFilter, traces: Traces, firsts: Array, *, sees: bool) -> Played:
+    """Room for playing these traces from the steps `firsts` on. If it `sees`, also for their last observations."""
     count, (_, agent_count, words) = len(firsts), particle_filter.simulator.world.observations.shape
     return Played(
         traces=traces,
@@ -100,7 +107,7 @@ def _unplayed(particle_filter: ParticleFilter, traces: Traces, firsts: Array, *,
 def prepare_replay(particle_filter: ParticleFilter) -> None:
     """Compile the kernels, so that no step has to."""
     nothing, blank = np.zeros(0, np.intp), particle_filter.blank
-    played = _unplayed(particle_filter, traces_of(nothing, []), nothing, sees=False)
+    played = unplayed(particle_filter, traces_of(nothing, []), nothing, sees=False)
     sources, steps = Sources(blank, blank, nothing, False, False), packed([particle_filter.no_evidence])
     shared = particle_filter.simulator.model, particle_filter.lanes, steps, sources, played
     prepare(replay, *shared)

@@ -47,7 +47,7 @@ def new_sweeps(played: Played, moves: Array) -> Sweeps:
 
 
 @shared_helper
-def _copy_trace(source: Traces, row: int, target: Traces, place: int) -> None:
+def copy_trace(source: Traces, row: int, target: Traces, place: int) -> None:
     target.origins[place] = source.origins[row]
     copy(source.seeds[row], target.seeds[place])
     copy(source.words[row], target.words[place])
@@ -57,7 +57,7 @@ def _copy_trace(source: Traces, row: int, target: Traces, place: int) -> None:
 
 
 @shared_helper
-def _copy_hypothesis(source: Hypotheses, row: int, target: Hypotheses, place: int) -> None:
+def copy_hypothesis(source: Hypotheses, row: int, target: Hypotheses, place: int) -> None:
     target.types[place] = source.types[row]
     target.weights[place] = 1.0
     copy(source.states[row], target.states[place])
@@ -70,12 +70,12 @@ def _copy_hypothesis(source: Hypotheses, row: int, target: Hypotheses, place: in
 def _accept(offered: Played, chain: int, played: Played, sweeps: Sweeps, place: int) -> None:
     step_count = played.traces.seeds.shape[1]
     first, last = chain * step_count, (chain + 1) * step_count - 1
-    _copy_hypothesis(played.path, last, sweeps.before, place)
-    _copy_hypothesis(offered.path, last, sweeps.after, place)
-    _copy_trace(offered.traces, chain, sweeps.traces, place)
-    _copy_trace(offered.traces, chain, played.traces, chain)
+    copy_hypothesis(played.path, last, sweeps.before, place)
+    copy_hypothesis(offered.path, last, sweeps.after, place)
+    copy_trace(offered.traces, chain, sweeps.traces, place)
+    copy_trace(offered.traces, chain, played.traces, chain)
     for row in range(first + offered.firsts[chain], last + 1):
-        _copy_hypothesis(offered.path, row, played.path, row)
+        copy_hypothesis(offered.path, row, played.path, row)
 
 
 @kernel
@@ -98,7 +98,7 @@ def sweep(
     made = accepted = 0
     while made < len(sweeps.moves) and (made == 0 or usage.nodes + reserve <= usage.room):
         for chain in range(count):
-            _copy_trace(played.traces, chain, offered.traces, chain)
+            copy_trace(played.traces, chain, offered.traces, chain)
         change(offered.traces, odds, sweeps.moves[made : made + count], stream, sweeps.sites[made:], offered.firsts)
         copy(offered.firsts, offered.reached)
         offered.gains[:] = 0.0
