@@ -4,8 +4,10 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 
 import coplayer as cp
+from coplayer.belief.rejuvenation.limit import Limit
 
 COPIES = (3, 3, 2, 2, 2, 2, 1, 1)
 HAND = 3
@@ -59,3 +61,20 @@ def test_few_particles_find_a_rare_hand_and_weigh_it_by_the_cards_that_were_draw
     errors = np.std(answers, axis=0, ddof=1) / 12**0.5
     assert (abs(np.mean(answers, axis=0) - exact(shown, 3)) <= 4 * errors + 0.005).all()
     assert errors.max() < 0.03  # Or that would tell little.
+
+
+def test_a_search_that_runs_out_of_time_catches_up_with_the_later_steps(monkeypatch):
+    """Only the hand 5, 6, 7 explains the fifth step, once the sixth has shown the other 5."""
+    ticks = itertools.count()
+    tracker = cp.Tracker(cp.jit(Blind()), particles=4, seconds=0.1, clock=lambda: 1e-4 * next(ticks), seed=0)
+    tracker.reset((-1, -1))
+    for card in (0, 2, 4, 1):
+        tracker.update(0, (card, -1))
+    with monkeypatch.context() as patch, pytest.warns(cp.SurpriseWarning):
+        patch.setattr(Limit, "slices", lambda *_: iter(()))
+        tracker.update(0, (4, 5))
+        tracker.update(0, (5, -1))
+    assert any(table.hand.min() < 5 for _, table in tracker.belief.state_probabilities())
+    tracker.update(0, (3, -1))
+    assert not tracker.belief.is_lost
+    assert {tuple(sorted(table.hand)) for _, table in tracker.belief.state_probabilities()} == {(5, 6, 7)}

@@ -145,6 +145,6 @@ def evenly_picked(weights: Array, count: int) -> tuple[Array, Array]:
 
 def spread(shares: Array, count: int, rng: np.random.Generator) -> Array:
     """`count` indices in proportion to `shares`, by systematic resampling, in random order."""
-    edges = np.minimum(np.cumsum(shares) * (count / shares.sum()) + rng.random(), count).astype(np.intp)
+    edges = np.minimum(shares.cumsum() * (count / shares.sum()) + rng.random(), count).astype(np.intp)
     edges[-1] = count
-    return rng.permutation(np.repeat(np.arange(len(shares)), np.diff(edges, prepend=0)))
+    return rng.permutation(edges.searchsorted(np.arange(count), side="right"))

@@ -97,8 +97,7 @@ class HistoryCache:
     def make_room(self, needed_nodes: int = 0) -> None:
         """Grow what is nearly full, up to its limit. `needed_nodes` more will fit whatever the limit."""
         histories = self.histories
-        nodes = self.node_count
-        slots = int(self._usage["slots"])
+        _, nodes, _, slots, free_slots, *_ = self._usage.item()  # Reading each field by name is slow.
         capacity = len(histories.nodes)
         if nodes + needed_nodes > capacity or (4 * nodes > 3 * capacity and capacity < self._node_limit):
             capacity = max(min(2 * max(capacity, needed_nodes), self._node_limit), 5 * (nodes + needed_nodes) // 4)
@@ -108,7 +107,7 @@ class HistoryCache:
             self._index()
         self._usage["room"] = min(capacity, max(self._node_limit, nodes + needed_nodes))
         capacity = len(histories.memories)
-        if 8 * (slots - self._usage["free_slots"]) > 7 * capacity and capacity < self._slot_limit:
+        if 8 * (slots - free_slots) > 7 * capacity and capacity < self._slot_limit:
             # Copying needs both arrays at once, so the last growth starts from at most half of the limit.
             capacity = 2 * capacity if 4 * capacity <= self._slot_limit else self._slot_limit
             arrays = {name: getattr(histories, name) for name in ("memories", "owners", "free_slots")}

@@ -1,4 +1,7 @@
-"""On a machine that has no machine code yet, a second process compiles the search while this one compiles the rest."""
+"""On a machine that has no machine code yet, a second process compiles the search and the moves of the belief.
+
+This one compiles the rest meanwhile.
+"""
 
 import atexit
 import contextlib
@@ -6,12 +9,18 @@ import functools
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from coplayer.belief.filter import ParticleFilter
+from coplayer.belief.rejuvenation.local_search import prepare_local_search
+from coplayer.belief.rejuvenation.moves import prepare_moves
+from coplayer.belief.rejuvenation.replayer import prepare_replay
+from coplayer.belief.type_forms import SampledTypes
 from coplayer.contracts.game import Game
 from coplayer.contracts.settings import Settings, Sizes
 from coplayer.contracts.strategy import Strategy
@@ -76,4 +85,10 @@ if __name__ == "__main__":
     # Both processes need `play` and `serve`. Each begins with one, so that neither waits for the other later.
     prepare(play, runner.simulator.model, 0, True)
     runner.prepare_loop()
+    types = SampledTypes(np.zeros((1, 1), np.int32))
+    particle_filter = ParticleFilter(runner.simulator, types, time.perf_counter, is_slow=False, lists_much=False)
+    # In the reverse of the first process's order, so that the two meet in the middle.
+    prepare_local_search(particle_filter)
+    prepare_moves()
+    prepare_replay(particle_filter)
     runner.prepare_upkeep()

@@ -13,6 +13,7 @@ _LONGEST_SLICE = 0.01  # Between slices, Python also grows the arrays and answer
 _FIXED_SLICE = 512  # Long enough that the call into compiled code costs nothing beside it.
 _SLOW_FIXED_SLICE = 128  # Where Python is called, so that a stop still comes soon.
 _SLICES_LEFT = 3  # A slice may then take three times as long as expected, and still end in time.
+_SHORTEST_SLICE = 2e-4  # Seconds. Python would take a large share of a shorter one.
 _MOST_GROWTH = 4  # From one slice to the next, since a short one tells the pace only roughly.
 _LARGEST_SLICE = 8192  # For a clock that does not follow the work.
 
@@ -29,7 +30,9 @@ def slices(clock: Clock, deadline: float, first: int = 1, longest: float = _LONG
         now = clock()
         if now >= deadline:
             return
-        affordable = min((deadline - now) / _SLICES_LEFT, longest) * size / (now - before) if now > before else 2 * size
+        left = deadline - now
+        seconds = min(max(left / _SLICES_LEFT, _SHORTEST_SLICE), left, longest)
+        affordable = seconds * size / (now - before) if now > before else 2 * size
         size = max(1, int(min(affordable, _MOST_GROWTH * size, _LARGEST_SLICE)))
         before = now
 
