@@ -71,7 +71,7 @@ class Schedule:
         soft, firm, before_moves = (started + share * self._seconds for share in self._shares[:3])
         grace = _LEAST_SHARE * self._seconds
         futile = soft if has_missed else before_moves
-        if is_brief and not self._has_dear_steps:
+        if is_brief and not (self._has_dear_steps or self._filter.simulator.calls_python):
             return Window(soft, soft, soft, 0.0, self._shares.gain, soft)
         if leaves_time or has_missed:
             return Window(soft, before_moves, before_moves, grace, self._shares.gain, futile)

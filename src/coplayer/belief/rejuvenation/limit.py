@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from coplayer.belief.filter import ParticleFilter
 
 _LEAST_PACE = 1e-9  # Seconds a step, before any has been timed.
-_FIRST_SLICE = 128  # Steps: enough to time.
+_FIRST_SLICE, _FIRST_PYTHON_SLICE = 128, 16  # Steps: enough to time.
 
 
 class Limit:
@@ -34,7 +34,8 @@ class Limit:
 
     def slices(self, most: int) -> Iterator[int]:
         """Numbers of steps for compiled code to make, until the limit. The caller must `spend` them."""
-        clock, size = self._filter.clock, _FIRST_SLICE
+        clock = self._filter.clock
+        size = _FIRST_PYTHON_SLICE if self._filter.simulator.calls_python else _FIRST_SLICE
         while self._steps > 0:
             started = clock()
             yield size

@@ -25,6 +25,7 @@ from coplayer.belief.rejuvenation.replay import Played
 from coplayer.belief.rejuvenation.replayer import Replayer, prepare_replay
 from coplayer.belief.traces import Ancestry, Generation, Stage, joined_traces, new_generation, traces_of
 from coplayer.contracts.compiled_policy import NO_ACTION
+from coplayer.model.world import PACKED
 from coplayer.native.compiler import Array
 from coplayer.native.step_traces import OPEN
 
@@ -37,6 +38,7 @@ _PARTICLES_PER_CHAIN = 8  # At least, so that each chain adds several.
 _PYTHON_BATCH, _COMPILED_BATCH = 24, 128  # So many steps cost about as much as setting up their batch.
 _THOROUGH, _THOROUGH_MOVES = 100, 500  # So many hypotheses, or moves, may rule something out.
 _FIRST_TRIES = 200  # Last steps, from the closest of which a local search begins.
+_FIRST_TRIES_SHARE = 0.1  # Of a short limit.
 _SPARE_CHOICES = 2  # For each agent, since a trace that fits may have more turns than those that were tried.
 
 
@@ -72,7 +74,8 @@ class Rejuvenator:
         self.can_search = self.can_move or self._solves
         simulator, world = particle_filter.simulator, particle_filter.simulator.world
         is_matched = not (world.is_weighed or world.is_rounded or world.is_continuous)
-        self.is_compiled = is_matched and not simulator.calls_python
+        self.is_compiled = is_matched and (world.kind == PACKED or not simulator.calls_python)
+        """Whether a kernel searches for a fit. In a jitted game it needs fewer steps, even where types are Python."""
         self.can_propose = GAME_SAMPLER in moves
         prepare_replay(particle_filter)
         prepare_moves()
@@ -253,7 +256,8 @@ class Rejuvenator:
 
 def _closest_step(replayer: Replayer, word_count: int, choice_count: int) -> Generation:
     """Make many last steps against loose evidence, and keep the one that fits best."""
-    rows = spread(replayer.origin.weights, _FIRST_TRIES, replayer.filter.rng)
+    count = int(max(1, min(_FIRST_TRIES, _FIRST_TRIES_SHARE * replayer.limit.affordable)))
+    rows = spread(replayer.origin.weights, count, replayer.filter.rng)
     played = replayer.whole(traces_of(rows, [new_generation(rows, word_count, choice_count, replayer.filter.rng)]))
     best = played.traces.at(np.lexsort([-played.traces.fits[:, 0], ~played.fits])[:1])
     return Generation(best.origins, best.seeds[:, 0], best.choices["value"], word_count, choice_count)
