@@ -12,12 +12,13 @@ import numpy as np
 from coplayer.belief import stepping
 from coplayer.belief.evidence import Steps
 from coplayer.belief.particles import TINY, Hypotheses, empty_like
+from coplayer.belief.seeds import seed_of_draw, write_first_words
 from coplayer.belief.stepping import Lanes
 from coplayer.model import interface
 from coplayer.model.interface import Model
 from coplayer.model.world import OBJECT, PACKED
 from coplayer.native.compiler import Array, as_int, helper, kernel
-from coplayer.native.random import DRAWN, WRITTEN, next_word, uniform
+from coplayer.native.random import DRAWN, uniform
 from coplayer.native.references import by_reference
 from coplayer.native.step_traces import ANYONE, OPEN, hold_next_listed
 from coplayer.native.table import EMPTY, FIRST_KEY, copy, locate, new_table, with_value, with_values
@@ -64,6 +65,7 @@ class Draws(NamedTuple):
     best_fits: Array  # [type]
     tally: Array  # One TALLY.
     script: Array  # The values that every step's first choices must have.
+    seed: Array  # One random word, from which those of the draws follow.
     capacity: int  # Of successors.
     breadth: int
     evenness: float
@@ -92,6 +94,7 @@ def new_draws(model: Model, lanes: Lanes, held: Hypotheses, capacity: int, bread
         best_fits=np.full(len(world.noise_models), -inf),
         tally=np.array([(*[0] * len(_COUNTS), -inf, -inf, -inf, inf)], TALLY),
         script=np.zeros(0, np.int32),
+        seed=np.zeros(1, np.uint64),
         capacity=capacity,
         breadth=breadth,
         evenness=0.0,
@@ -214,9 +217,10 @@ def _begin(model: Model, lanes: Lanes, lane: int, held: Hypotheses, steps: Steps
 @helper
 def _new_trace(lanes: Lanes, lane: int, row: int, draws: Draws) -> None:
     run, step_traces, head = lanes.runs[lane], lanes.step_traces, lanes.step_traces.heads[lane]
-    run.row, run.step, run.seed = row, 0, next_word(step_traces.stream)
+    run.row, run.step = row, 0
+    run.seed = seed_of_draw(draws.seed[0], row, draws.tries[row])
     run.asks, run.may_queue = draws.asks, True
-    step_traces.words[lane, WRITTEN] = 0
+    write_first_words(run.seed, step_traces.words[lane])
     head.held, head.evenness, head.is_searching = len(draws.script), draws.evenness, False
     for place in range(head.held):
         step_traces.choices[lane, place].value = draws.script[place]

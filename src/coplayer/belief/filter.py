@@ -132,6 +132,7 @@ class ParticleFilter:
         if self._world.kind == PACKED and (before.is_sample or is_guided):
             breadth = min(breadth, _LEAST_BREADTH)  # The room that more would need leaves a call only a few draws.
         draws = new_draws(self.simulator.model, self.lanes, held, capacity, breadth)._replace(evenness=self._evenness)
+        draws.seed[0] = self.rng.bit_generator.random_raw()
         draws = draws if script is None else draws._replace(script=script)
         futile = window.futile if before.is_sample else math.inf
         job, started = _Job(held, packed([evidence]), draws, window.soft < math.inf, futile), self.clock()

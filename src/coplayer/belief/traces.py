@@ -6,9 +6,9 @@ import numpy as np
 
 from coplayer.belief.evidence import Evidence
 from coplayer.belief.particles import Hypotheses
+from coplayer.belief.seeds import words_of_steps
 from coplayer.native.compiler import Array
 from coplayer.native.outcomes import MOST_WORDS
-from coplayer.native.random import words_of
 from coplayer.native.references import by_reference
 from coplayer.native.step_traces import ANYONE, CHOICE, OPEN
 
@@ -96,7 +96,7 @@ def traces_of(origins: Array, generations: list[Generation], earlier: Traces | N
     return Traces(
         origins=earlier.origins,
         seeds=np.column_stack([earlier.seeds, *(each.seeds for each in generations)]),
-        words=np.hstack([earlier.words, *map(words_of, (each.seeds for each in generations), word_counts)]),
+        words=np.hstack([earlier.words, *map(words_of_steps, (each.seeds for each in generations), word_counts)]),
         choices=choices,
         fits=np.hstack([earlier.fits, np.zeros(added)]),
         noisy_actions=np.hstack([earlier.noisy_actions, np.zeros(added, np.intp)]),
