@@ -97,6 +97,10 @@ class Explainer:
         is_jitted = self._rejuvenator.is_compiled and self._world.kind == PACKED
         return stage.is_sample and self._is_traced and is_jitted and is_summed
 
+    def is_guess(self, stage: Stage) -> bool:
+        """Whether it has one or a few of the hidden states that fit, since moves have had no time to find others."""
+        return self.is_irreplaceable(stage) and self._rejuvenator.is_unexplored(stage)
+
     def _gives_up(self, before: Stage, evidence: Evidence) -> bool:
         return self._may_give_up and evidence.action != NO_ACTION and not self.is_irreplaceable(before)
 

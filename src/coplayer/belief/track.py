@@ -83,6 +83,11 @@ class Track:
         return self.stage is not None and self._explainer.is_irreplaceable(self.stage)
 
     @property
+    def is_guess(self) -> bool:
+        """Whether it fits, but is so narrow for lack of time that a search would take a guess for certain."""
+        return self.stage is not None and self._explainer.is_guess(self.stage)
+
+    @property
     def is_searching(self) -> bool:
         """Whether a search for a fit has run out of time, and will go on in the next step."""
         return self._explainer.unexplained is not None

@@ -381,9 +381,10 @@ class Planner:
 
     @property
     def _follows_search_policy(self) -> bool:
-        """Whether the belief is lost, and there is something better to go by than a search from wrong particles."""
-        is_lost = self._outside.is_lost if self._outside else self._belief.is_lost
-        return is_lost and self._engine.has_search_policy
+        """Whether the belief is lost or a mere guess, and there is something better to go by than a search from it."""
+        if self._outside:
+            return self._outside.is_lost and self._engine.has_search_policy
+        return (self._belief.is_lost or self._engine.posterior.leader.is_guess) and self._engine.has_search_policy
 
     def _require_episode(self) -> None:
         self._episode.require_playing()

@@ -31,6 +31,7 @@ from coplayer.native.step_traces import OPEN
 
 _DEPLETED = 0.25  # Of the particles: a belief that rests on fewer independent draws is rejuvenated.
 _MOST_CELLS = 1_000_000  # Of the traces that are written out, in 8 bytes.
+_FEW_DRAWS = 4  # A belief that rests on fewer is little more than a guess, unless moves find no others.
 _LEAST_GAIN = 0.1  # Moves that add less than this share to the independent draws have not paid.
 _LEAST_KEPT = 0.05  # Of the worth of the earlier hypotheses. They hold the unlikely types.
 _MOST_VISITED = 8  # Times the particles. More would only be thinned away.
@@ -89,6 +90,8 @@ class Rejuvenator:
         self._sites: Sites | None = None
         self._origin: object = None  # Of those sites.
         self._backoff = Backoff()
+        self._moves_owed = 0.0  # Until a belief that has shrunk to a few draws counts as explored.
+        self._was_narrow = False
 
     def searches_compiled(self, before: Stage, evidence: Evidence) -> bool:
         """Whether a search for this step's fit would run in compiled code. It is then cheaper than many more draws."""
@@ -100,13 +103,22 @@ class Rejuvenator:
         """Whether moves have lately not been worth their time."""
         return self._backoff.is_resting
 
+    def is_unexplored(self, stage: Stage) -> bool:
+        """Whether it has lately shrunk to very few draws, and too few moves have been tried since to find others."""
+        return self.can_move and self._moves_owed > 0 and _FEW_DRAWS * stage.variance > 1
+
     def may_be_due(self, before: Stage, count: float) -> bool:
         """Whether the next step is likely to leave too few hypotheses, so that it should also leave time."""
         return self.can_move and before.is_sample and not self.is_resting and _support(before) < count
 
     def is_due(self, stage: Stage, count: int) -> bool:
         """Whether this step's belief is depleted, and moves have lately been worth their time."""
-        return not self._backoff.skips_step() and stage.is_sample and _support(stage) < _DEPLETED * count
+        support = _support(stage)
+        if support < _FEW_DRAWS and not self._was_narrow:
+            self._moves_owed = _THOROUGH_MOVES
+        self._was_narrow = support < _FEW_DRAWS
+        is_depleted = support < _DEPLETED * count or self.is_unexplored(stage)
+        return not self._backoff.skips_step() and stage.is_sample and is_depleted
 
     def renewed(self, stage: Stage, count: int, limit: Limit, least_fit: float) -> Renewed:
         """Pool the hypotheses with those that chains pass through, each by the independent draws that it is worth.
@@ -128,6 +140,7 @@ class Rejuvenator:
         chains = Chains(replayer, played, self._sites, self._merits, least_fit)
         visited = chains.visited(count, min(_MOST_VISITED * count, 2 * room))
         self._backoff.note(has_paid=visited.draws >= _LEAST_GAIN * support)
+        self._moves_owed = self._moves_owed - visited.tries if visited.draws < _FEW_DRAWS else 0.0
         is_thorough = visited.tries >= _THOROUGH_MOVES or len(visited.held.weights) >= _THOROUGH
         findings = (
             float(visited.traces.fits[:, -1].max()),
@@ -194,6 +207,7 @@ class Rejuvenator:
             played = search.descent.run(replayer, self._earlier_sites(search.before), self._lags, self._kinds)
         if played is None:
             return None
+        self._moves_owed = _THOROUGH_MOVES
         *earlier, last = search.ancestry.evidence
         last = last._replace(is_rough=last.is_rough and (search.descent.is_rounded or bool(earlier)))
         ancestry = search.ancestry._replace(evidence=(*earlier, last))
