@@ -1,56 +1,114 @@
-"""Histories that fit all that a player knows, from OpenSpiel's `resample_from_infostate`."""
+"""Histories that fit all that a player knows, from OpenSpiel's `resample_from_infostate`.
+
+Oh Hell's resampler only shuffles the cards that the others really hold. That would tell the planner which those are, so
+there they are also shuffled with the cards that were not dealt.
+"""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from coplayer.adapters.openspiel.loading import import_pyspiel, quietly
+from coplayer.adapters.openspiel.states import CHANCE, replayed
 
 _PROBED_MOVES, _PROBES = 200, 12
 _MOST_FAILURES = 500  # In a row.
+
+_KEEPS_CARDS: dict[str, bool] = {}  # By the game's string.
+
+
+class _Unseen(NamedTuple):
+    """The cards that a player has not seen."""
+
+    cards: Sequence[int] = ()
+    places: Sequence[int] = ()  # In the history, where cards are dealt.
+
+    def shuffled_in(self, history: list[int], rng: np.random.Generator) -> list[int]:
+        """The history with these cards in a random order. Its moves may then be illegal."""
+        exchanged = dict(zip(self.cards, rng.permutation(self.cards).tolist(), strict=True))
+        for place in self.places:
+            history[place] = exchanged.get(history[place], history[place])
+        return history
 
 
 def can_redeal(spiel: Any) -> bool:
     """Whether resampled states have histories of their own. Gin rummy's keep the real one, with its hidden cards."""
     kind = spiel.get_type()
     is_dealt = kind.chance_mode.name == "EXPLICIT_STOCHASTIC" and kind.dynamics.name == "SEQUENTIAL"
-    if not is_dealt or kind.information.name != "IMPERFECT_INFORMATION":
-        return False
+    is_hidden = kind.information.name == "IMPERFECT_INFORMATION" and kind.provides_information_state_string
+    return is_dealt and is_hidden and len(set(map(tuple, _probed_deals(spiel)))) > 1
+
+
+def _keeps_cards(spiel: Any) -> bool:
+    """Whether every resampled deal has the cards of the real one."""
+    if (name := str(spiel)) not in _KEEPS_CARDS:
+        _KEEPS_CARDS[name] = len({tuple(sorted(deal)) for deal in _probed_deals(spiel)}) == 1
+    return _KEEPS_CARDS[name]
+
+
+def _probed_deals(spiel: Any) -> list[list[int]]:
+    """The history of a random deal, and some that are resampled from it. Empty if the game cannot do that."""
     rng, sampler = np.random.default_rng(0), import_pyspiel().UniformProbabilitySampler(0, 0, 1)
     with contextlib.suppress(RuntimeError), quietly():
         state = spiel.new_initial_state()
         while state.is_chance_node() and state.move_number() < _PROBED_MOVES:
             state.apply_action(int(rng.choice(state.legal_actions())))
-        drawn = (state.resample_from_infostate(state.current_player(), sampler) for _ in range(_PROBES))
-        return state.is_player_node() and any(each.history() != state.history() for each in drawn)
-    return False
+        if state.is_player_node():
+            drawn = [state.resample_from_infostate(state.current_player(), sampler) for _ in range(_PROBES)]
+            return [each.history() for each in (state, *drawn)]
+    return []
+
+
+def _unseen_cards(spiel_state: Any, player: int) -> _Unseen:
+    """Those that were not dealt, and those that have not been played and whose exchange the player would not notice."""
+    spiel = spiel_state.get_game()
+    deal = [move.action for move in itertools.takewhile(lambda move: move.player == CHANCE, spiel_state.full_history())]
+    spare = set(replayed(spiel, deal[:-1]).legal_actions()) - {deal[-1]}
+    if not spare:
+        return _Unseen()
+    before, places = spiel.new_initial_state(), []
+    for place, card in enumerate(deal):
+        if spare.issubset(before.legal_actions()):
+            places.append(place)
+        before.apply_action(card)
+    text, played, cards = before.information_state_string(player), spiel_state.history()[len(deal) :], list(spare)
+    for place in places:
+        changed = [*deal[:place], cards[0], *deal[place + 1 :]]
+        if deal[place] not in played and _steps_of(spiel, changed, player, text):
+            cards.append(deal[place])
+    return _Unseen(sorted(cards), places)
 
 
 def redealt(spiel_state: Any, player: int, rng: np.random.Generator) -> Iterator[list[list[int]]]:
     """A `HistorySampler`, given the state and the player."""
+    spiel, text = spiel_state.get_game(), spiel_state.information_state_string(player)
     sampler = import_pyspiel().UniformProbabilitySampler(int(rng.integers(2**31)), 0, 1)
+    unseen = _unseen_cards(spiel_state, player) if _keeps_cards(spiel) else _Unseen()
     failures = 0
     while failures < _MOST_FAILURES:
         try:
-            steps = _steps_to(spiel_state.resample_from_infostate(player, sampler), player)
+            history = spiel_state.resample_from_infostate(player, sampler).history()
         except RuntimeError:  # It cannot in this phase of the game.
             return
+        steps = _steps_of(spiel, unseen.shuffled_in(history, rng) if unseen.cards else history, player, text)
         failures = 0 if steps else failures + 1
         if steps:
             yield steps
 
 
-def _steps_to(spiel_state: Any, player: int) -> list[list[int]] | None:
-    """The moves of chance and the others between the player's turns. None unless they are legal and lead there."""
-    replayed, steps = spiel_state.get_game().new_initial_state(), [[]]  # type: ignore[var-annotated]
-    for move in spiel_state.full_history():
-        if move.player >= 0 and move.action not in replayed.legal_actions():  # Hearts may deal against its own rules.
+def _steps_of(spiel: Any, history: list[int], player: int, text: str) -> list[list[int]] | None:
+    """The moves of chance and the others between the player's turns. None unless they are legal and show it `text`."""
+    spiel_state, steps = spiel.new_initial_state(), [[]]  # type: ignore[var-annotated]
+    for action in history:
+        mover = spiel_state.current_player()
+        if mover != CHANCE and action not in spiel_state.legal_actions():  # Hearts may deal against its own rules.
             return None
-        replayed.apply_action(move.action)
-        if move.player == player:
+        spiel_state.apply_action(action)
+        if mover == player:
             steps.append([])
         else:
-            steps[-1].append(move.action)
-    return steps if str(replayed) == str(spiel_state) else None
+            steps[-1].append(action)
+    return steps if spiel_state.information_state_string(player) == text else None
