@@ -57,3 +57,19 @@ def test_with_few_simulations_luck_seldom_overrules_a_good_search_policy(simulat
     """Each other action loses half of the paired noise, so a third of its rounds favour it."""
     found = decisions(Lottery((0.0, -0.2, -0.2, -0.2, -0.2)), simulations, count=40)
     assert sum(each.action != 0 for each in found) <= 2
+
+
+@pytest.mark.parametrize("gain", [0.3, -0.3])
+def test_the_margin_is_dropped_only_once_it_has_been_seen_to_cost(gain):
+    """With three rounds, no action may leave the search policy's by the margin. Without it, a tenth of choices err."""
+    game = Lottery((0.0, gain))
+    game.action_counts = (2,)
+    planner = cp.Planner(game, search_policy=lambda seen: 0, simulations=6, preparation=0, seed=0)
+    actions = []
+    for _ in range(80):
+        planner.reset(0)
+        actions.append(planner.plan().action)
+    assert actions[:2] == [0, 0]
+    assert sum(actions[40:]) >= 28 if gain > 0 else not any(actions)
+    planner.reset(0, seed=0)
+    assert planner.plan().action == 0

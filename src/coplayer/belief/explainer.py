@@ -228,7 +228,7 @@ class Explainer:
         if not (self._can_propose(evidence[-1]) and is_from_start):
             return None
         count = self._schedule.kept
-        stage = self._rejuvenator.proposed(before, evidence, _FLOOR, count, self._schedule.for_moves(is_urgent=True))
+        stage = self._rejuvenator.proposed(before, evidence, _FLOOR, count, self._schedule.for_moves(is_urgent=False))
         return stage and stage._replace(log_likelihood=before.log_likelihood - len(evidence) * math.log(count))
 
     def _searched(self, before: Stage, evidence: Evidence, failed: Outcome, noise: float, share: float) -> Stage | None:

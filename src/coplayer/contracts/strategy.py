@@ -71,6 +71,10 @@ class Strategy:
         scenarios: How simulations draw: "independent", "quasi-random", or "common" to all actions of the root.
         races: Whether the root's actions are raced against the search policy's, by their paired differences. It needs
             common scenarios and discrete actions. With a likelihood, it takes the place of widening.
+        tests_margin: Whether a race of few simulations drops the margin, once leads within it have held up.
+        random_rollouts: Under a deadline, such a race then also counts up to so many random rollouts of each action,
+            if the game makes those by itself.
+        solves: Whether an action whose whole future is certain gets its exact value, and is not simulated again.
         batches: Whether simulations run side by side, if their steps or leaf values can be made in batches.
         panel_size: With more networks among the types, simulations meet so many at a time. 0 for all at once.
         opening_budgets: For how many steps' budgets each first observation is searched beforehand. 0 for none.
@@ -104,6 +108,9 @@ class Strategy:
     policy_margin: float = 0.0
     scenarios: str = INDEPENDENT
     races: bool = False
+    tests_margin: bool = False
+    random_rollouts: int = 0
+    solves: bool = False
     batches: bool = False
     panel_size: int = 0
     opening_budgets: float = 0.0
@@ -144,7 +151,7 @@ class Strategy:
         whole_number("horizon", self.horizon, 1, MAX_HORIZON)
         whole_number("lookahead", self.lookahead, 1, 10**9)
         whole_number("backup_power", self.backup_power, 1, _MOST_POWER)
-        for name in ("closing_steps", "least_simulations", "shortest_cut", "panel_size"):
+        for name in ("closing_steps", "least_simulations", "shortest_cut", "random_rollouts", "panel_size"):
             whole_number(name, getattr(self, name), 0, 10**9)
         if self.most_search_policies is not None:
             whole_number("most_search_policies", self.most_search_policies, 1)
@@ -152,7 +159,7 @@ class Strategy:
             real_number(name, getattr(self, name), 0)
         for name in ("exploration_mix", "forced_exploration", "root_forced_exploration"):
             real_number(name, getattr(self, name), 0, 1)
-        for name in ("best_response_if_cut", "open_loop", "trusts_prior", "races", "batches", "uses_own_policies"):
+        for name in (each.name for each in dataclasses.fields(self) if each.type is bool):
             if getattr(self, name) not in (True, False):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r:.60}.")
 

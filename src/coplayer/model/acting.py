@@ -189,6 +189,17 @@ def act(world: World, histories: Histories, lane: int, agent: int, noise: float)
     return _draw(world, histories, lane, agent, node, noise)
 
 
+@shared_helper
+def has_acted_surely(world: World, histories: Histories, lane: int, agent: int) -> bool:
+    """Whether the agent's policy, which has just acted, could take no other action. A bot always might."""
+    index = world.seats[lane, agent]
+    node = histories.nodes[index]
+    policy = histories.policies[node.policy]
+    is_fixed = policy.kind == EXACT or (policy.kind == FUNCTION and index >= histories.usage[0].scratch)
+    is_pure = (policy.is_greedy or histories.outputs[index, node.best_action] >= 1) and policy.exploration == 0
+    return bool(is_fixed and is_pure and world.legal[lane, agent, node.best_action] and world.lanes[lane].noise == 0)
+
+
 @helper
 def _draw(world: World, histories: Histories, lane: int, agent: int, node: int, noise: float) -> int:
     legal = world.legal[lane, agent]

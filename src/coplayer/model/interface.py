@@ -15,7 +15,7 @@ from coplayer.model import world as game
 from coplayer.model.batches import batch_policy, evaluate_seats
 from coplayer.model.histories import EXACT, NONE, Histories, find_or_add, policy_of
 from coplayer.model.upkeep import LONG_EPISODE
-from coplayer.model.world import ACTING, QUEUED, STEPPED, World, has_turn
+from coplayer.model.world import ACTING, QUEUED, STEPPED, SURE_OF_ALL, UNSURE, World, has_turn
 from coplayer.native.calls import call_python
 from coplayer.native.compiler import Array, as_int, helper, kernel, rarely, shared_helper, view_helper
 from coplayer.native.random import scramble, uniform
@@ -74,6 +74,7 @@ def load_state(model: Model, lane: int, state: Array, kind: int) -> None:
     record.rolls_out = False
     record.quantile = 0.0
     record.draws = 0
+    record.certainty = UNSURE
 
 
 @shared_helper
@@ -149,6 +150,10 @@ def _choose_actions(model: Model, lane: int, is_decided: bool) -> None:
             world.actions[lane, agent] = 0
         else:
             world.actions[lane, agent] = acting.act(world, histories, lane, agent, noise)
+            if rarely(world.lanes[lane].certainty != UNSURE):
+                is_known = world.lanes[lane].certainty == SURE_OF_ALL
+                if not (is_known and acting.has_acted_surely(world, histories, lane, agent)):
+                    world.lanes[lane].certainty = UNSURE
 
 
 @helper
@@ -190,6 +195,7 @@ def play(model: Model, lane: int, is_decided: bool) -> bool:
             if rarely(world.is_batched):
                 uniform(world.stream)  # A used stream says that the step may be random.
                 record.stage = QUEUED
+                record.certainty = UNSURE
                 return False
             if rarely(world.kind == game.OBJECT):
                 _note_unread(model, lane)
@@ -197,7 +203,10 @@ def play(model: Model, lane: int, is_decided: bool) -> bool:
             for_policies = world.stream[0]
             if is_paired:  # A move that draws nothing then leaves the same cards to come.
                 world.stream[0] = scramble(record.draws)
+            for_game = world.stream[0]
             game.step_game(world, lane, world.stream)
+            if rarely(record.certainty != UNSURE) and game.has_drawn(world, for_game):
+                record.certainty = UNSURE
             if is_paired:
                 record.draws += np.uint64(world.stream[0] != scramble(record.draws))
                 world.stream[0] = for_policies

@@ -9,7 +9,7 @@ from coplayer.contracts.compiled_policy import NO_ACTION
 from coplayer.model.memo import Memo, add_entry, find_entry
 from coplayer.native.calls import call_kernel, call_python
 from coplayer.native.compiler import Array, as_int, helper, rarely, shared_helper
-from coplayer.native.fast_generator import reseed
+from coplayer.native.fast_generator import is_unused, reseed
 from coplayer.native.python_step import step_python
 from coplayer.native.random import DRAWN, uniform
 from coplayer.native.references import by_reference
@@ -24,6 +24,8 @@ TELL_FAILURE = LIST_LEGAL + 1  # Only a jitted game has it.
 # These are the places after a state of one word.
 CLOCK, FIRST_TURN_WORD = 1, 2
 ACTING, QUEUED, STEPPED = range(3)
+# What a lane shares with every other that takes its own actions: nothing, the state, or the others' histories too.
+UNSURE, SURE_OF_STATE, SURE_OF_ALL = range(3)
 LANE = np.dtype(
     [
         ("type", np.intp),
@@ -34,6 +36,7 @@ LANE = np.dtype(
         ("quantile", np.float64),  # Unless it is 0, it fixes the first action of another agent.
         ("rolls_out", np.bool_),  # Whether only its seats' policies read its observations, and no step will come again.
         ("lasts", np.bool_),  # Whether its histories must outlive the simulation.
+        ("certainty", np.int8),  # It becomes UNSURE when something may have been drawn.
         ("stage", np.intp),  # Of the game step.
         ("steps", np.intp),  # Game steps since the planning agent's turn.
         ("reward", np.float64),  # The planning agent's, over those steps.
@@ -216,6 +219,14 @@ def step_game(world: World, lane: int, stream: Array) -> None:
             state[0] = lane
         else:
             call_python(world.routines[READ_RESULT].code, (lane,))
+
+
+@helper
+def has_drawn(world: World, before: np.uint64) -> bool:
+    """Whether the latest `step_game` drew a number, given the stream before it."""
+    return not (
+        world.stream[0] == before or (world.kind == OBJECT and is_unused(world.generator, world.stream, before))
+    )
 
 
 @helper

@@ -7,7 +7,7 @@ import numpy as np
 
 from coplayer.native.calls import entry_point, words_at
 from coplayer.native.compiler import Array, helper, kernel
-from coplayer.native.random import scramble, uniform
+from coplayer.native.random import GOLDEN_GAMMA, scramble, uniform
 from coplayer.objects.generator_memory import SFC64_WORDS, require_known_layouts, sfc64_state
 from coplayer.objects.generators import LARGEST_SCALED_RANGE
 
@@ -24,6 +24,12 @@ def reseed(state: Array, stream: Array) -> None:
     for word in range(SFC64_WORDS - 1):
         state[word] = scramble(~stream[0] + np.uint64(word))
     state[SFC64_WORDS - 1] = 0
+
+
+@helper
+def is_unused(state: Array, stream: Array, before: np.uint64) -> bool:
+    """Whether nothing has been drawn since one `reseed`, given the stream before that."""
+    return bool(stream[0] == before + GOLDEN_GAMMA and state[0] == scramble(~stream[0]))
 
 
 def _fast_random(stream: Array, draw: Callable[[int], float], plain: np.random.Generator) -> Callable[..., Any]:

@@ -9,8 +9,13 @@ from coplayer.belief.building import usual_moves
 from coplayer.contracts import strategy as names
 from coplayer.contracts.continuous_game import ContinuousGame
 from coplayer.contracts.game import Game
-from coplayer.contracts.inspection.chance import is_nearly_deterministic, pays_at_most_steps, reward_pattern
-from coplayer.contracts.inspection.game_traits import has_likelihood, is_slow
+from coplayer.contracts.inspection.chance import (
+    draws_elsewhere,
+    is_nearly_deterministic,
+    pays_at_most_steps,
+    reward_pattern,
+)
+from coplayer.contracts.inspection.game_traits import has_likelihood, is_slow, tells_failures
 from coplayer.contracts.inspection.horizon import goes_on, horizon
 from coplayer.contracts.inspection.policy_traits import all_compiled, gains_from_batches, has_value
 from coplayer.contracts.inspection.rollouts import Rollouts
@@ -20,6 +25,7 @@ from coplayer.contracts.strategy import Reason, Strategy
 from coplayer.search.leaf_values.deriving import Derived
 from coplayer.search.leaf_values.preparing import name_of
 from coplayer.search.leaf_values.rollouts import calls_and_simulations, suits_own_rollouts
+from coplayer.search.random_rollouts import has_quick_rollouts
 
 # The choice that uses each of these gives its reason. docs/benchmarks.md measures the parts, under "Ablations".
 _PUCT_CONSTANT = 1.25  # As in the paper, and in MuZero.
@@ -34,6 +40,7 @@ _BACKUP_POWER = 3
 _CAUTION = 0.5
 _POLICY_MARGIN = 1.5  # Standard errors.
 _PAIRED_MARGIN = 1.0
+_RANDOM_ROLLOUTS = 400
 _MOST_SEARCH_NETWORKS = 4
 _LEAST_SIMULATIONS = 12
 _SHORTEST_CUT = 24  # Steps, within which most partners answer what was done to them.
@@ -162,6 +169,9 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
     if follows_policies and leaf_value == names.ROLLOUT and choices["lookahead"] > 1 and not is_given:
         reason = "With chance the tree stays shallow, and paired rollouts tell the actions apart soonest."
         choose(reason, races=True, policy_margin=_PAIRED_MARGIN)
+        choose("Beside a poor search policy, the margin would forgo most of the gain.", tests_margin=True)
+        if settings.simulations is None and has_quick_rollouts(game, settings.step_seconds):
+            choose("The game makes them far sooner than a simulation.", random_rollouts=_RANDOM_ROLLOUTS)
     has_many_readings = has_likelihood(game) and bool(game.factored_fields) and not has_candidates
     if follows_policies and leaf_value == names.ROLLOUT and has_many_readings and not is_given:
         reason = "No particle fits another's many readings, so a tree would see too few to tell a small risk."
@@ -169,6 +179,8 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
 
     # The simulations.
     choose("The actions' values then differ less by luck.", scenarios=names.COMMON)
+    if not (has_likelihood(game) or has_candidates or tells_failures(game) or draws_elsewhere(game)):
+        choose("Where nothing is drawn, one simulation tells all.", solves=True)
     choose("A batch loads a network's weights, or calls Python, once.", batches=True)
     if suits_own_rollouts(leaf_value, batches=True) and (rollouts := own_rollouts()):
         calls, least = calls_and_simulations(rollouts, settings.deadline_seconds)

@@ -156,7 +156,7 @@ class Planner:
 
         Args:
             observation: What the agent sees at its first turn.
-            seed: With it, earlier episodes have no effect on this one, but for payoffs played under a deadline.
+            seed: With it, earlier episodes have no effect on this one, but for what is learnt under a deadline.
             acquaintance: What is known of the partner. The episode starts from it, and keeps it up to date.
             state: The game's state, if the agent really knows it.
             other_actions: With turns, the (agent, action) of the moves that the agent saw before its first turn.
@@ -171,6 +171,7 @@ class Planner:
         episode.reseed(seed)
         if seed is not None and self._settings.simulations is not None:
             self._engine.best_policy.forget()
+            self._engine.search.track_record.forget()
         if self._workers:
             self._workers.reset(
                 episode.rng, observation, acquaintance=acquaintance, **evidence | {"state": report.state}

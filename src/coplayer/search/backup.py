@@ -4,13 +4,16 @@ from math import inf, isnan, sqrt
 
 import numpy as np
 
-from coplayer.native.compiler import Array, helper
+from coplayer.native.compiler import Array, helper, rarely
 from coplayer.native.table import EMPTY
 from coplayer.search.noise import ROUNDING, note_error, note_gap, span_of
 from coplayer.search.rules import MAX, MEAN, Rules
+from coplayer.search.solving import best_solved_value
 from coplayer.search.tree import Tree, edge_of
 
-STEP = np.dtype([("node", np.intp), ("action", np.intp), ("reward", np.float64), ("bound", np.float64)])
+STEP = np.dtype(
+    [("node", np.intp), ("action", np.intp), ("reward", np.float64), ("bound", np.float64), ("legal_count", np.intp)]
+)
 _OUTLYING_SPANS = 4.0  # An action so far below the best is left out of a weighted mean.
 _CAUTION = 1.0  # Standard errors off every action's value, when the best is picked.
 _DISTRUST = 2.0  # And off one that a trusted prior never takes.
@@ -72,6 +75,8 @@ def _settle(tree: Tree, index: int, rules: Rules) -> float:
     before, earlier = node.value, node.returns
     node.returns += 1
     node.value = _max_value(tree, index, rules) if rules.backup == MAX else _weighted_value(tree, index, rules)
+    if rarely(tree.totals[0].has_solved != 0):  # A solved action gets no more visits, so its weight says nothing.
+        node.value = max(node.value, best_solved_value(tree, index))
     return float(node.value + earlier * (node.value - before))
 
 
@@ -88,7 +93,7 @@ def back_up(tree: Tree, path: Array, leaf: int, value: float, rules: Rules) -> f
     for level in range(len(path) - 1, -1, -1):
         step = path[level]
         node, taken = tree.nodes[step.node], edge_of(tree, step.node, step.action)
-        value = taken_in = step.reward + rules.discount * value
+        value = taken_in = taken.mean_return if rarely(taken.is_solved) else step.reward + rules.discount * value
         taken.visits += 1
         taken.pending -= 1
         taken.total_reward += step.reward

@@ -11,8 +11,8 @@ from coplayer.native.compiler import Array
 from coplayer.search.decision import Decision
 from coplayer.search.leaf_values.evaluator import Outlook
 from coplayer.search.noise import ROUNDING
+from coplayer.search.racing import LEAST_VISITS
 
-_LEAST_VISITS = 4  # For leaving the search policy's action. With fewer, the noise itself is unknown.
 # In a race the margin has a second term, as Bernstein's bound has. Of many actions, one is always lucky at first.
 _FEW_PAIRS = 4.0
 _SHRINKAGE_RATE = 0.05  # The weight of the latest decision in the averages, which so cover about twenty.
@@ -27,6 +27,7 @@ class ActionStatistics(NamedTuple):
     preference: float = 0.0  # Its prior, as a share of the highest.
     reward: float = 0.0  # The mean of its first step alone.
     deviation: float = math.nan  # In a race, of its difference from the search policy's action in one scenario.
+    solved: float = 0.0  # 1 if its value is exact.
     failure: float = 0.0  # The chance of failing, if the game can tell that.
     failure_at_once: float = 0.0  # In its first step.
 
@@ -84,14 +85,22 @@ def final_choice(
     for action in sorted(bounds, key=lambda action: -statistics[action].preference):  # The policy settles a tie.
         if bounds[action] > highest + rounding:
             best, highest = action, bounds[action]
-    if outlook.advantages is not None:  # Its bounds rest on more than the values.
-        return best
-    # Of two equal values, the one that is paid at once does not rest on the luck of rollouts.
-    for action in bounds:
-        is_equal = abs(statistics[action].value - statistics[best].value) <= rounding
-        if is_equal and statistics[action].reward > statistics[best].reward + rounding:
+    for action in allowed:
+        is_comparable = action in bounds and outlook.advantages is None  # Those bounds rest on more than the values.
+        if (is_comparable or statistics[action].solved) and _is_surer(statistics[action], statistics[best], rounding):
             best = action
     return best
+
+
+def _is_surer(action: ActionStatistics, chosen: ActionStatistics, rounding: float) -> bool:
+    """Whether an action is worth at least the chosen one, and rests less on the luck of rollouts.
+
+    A solved one still needs its margin over an estimate that the search policy favours, since that may be unlucky.
+    """
+    gain = action.value - chosen.value
+    if abs(gain) > rounding:
+        return gain > 0 and bool(action.solved) and (bool(chosen.solved) or action.preference >= chosen.preference)
+    return action.reward > chosen.reward + rounding if action.solved == chosen.solved else action.solved > chosen.solved
 
 
 def _lower_bounds(
@@ -115,7 +124,7 @@ def _lower_bounds(
         if outlook.advantages is not None and outlook.visits:
             visits += outlook.visits
             value += outlook.visits / visits * (outlook.advantages[action] - value)
-        if visits and visits >= _LEAST_VISITS * doubt:
+        if visits and visits >= LEAST_VISITS * doubt:
             margin = strategy.caution * uncertainty.span + strategy.policy_margin * doubt * uncertainty.noise
             if not math.isnan(deviation := statistics[action].deviation):
                 margin = doubt * deviation * (strategy.policy_margin + _FEW_PAIRS / math.sqrt(visits))

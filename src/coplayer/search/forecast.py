@@ -28,6 +28,10 @@ def _planned_action(model: Model, tree: Tree, node: int) -> int:
         edge = edge_of(tree, node, action)
         if edge.visits > most and not edge.is_excluded and (tree.action_count == 0 or legal[action]):
             best, most = action, edge.visits
+    for action in range(tree.action_count):  # A solved edge gets no more visits.
+        edge = edge_of(tree, node, action)
+        if edge.is_solved and (best == EMPTY or edge.mean_return > edge_of(tree, node, best).mean_return):
+            best = action
     return best
 
 

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from coplayer.model import interface
+from coplayer.model.acting import legal_count
 from coplayer.model.histories import NONE
 from coplayer.model.interface import Model, legal_actions, must_wait, own_outputs
-from coplayer.model.world import has_failed, latest_action
+from coplayer.model.world import UNSURE, has_failed, latest_action
 from coplayer.native.calls import call_python
 from coplayer.native.compiler import Array, as_int, helper, kernel, rarely, shared_helper, view_helper
 from coplayer.native.references import by_reference
@@ -25,6 +26,7 @@ from coplayer.search.racing import Race, new_race, next_runner, note_return, not
 from coplayer.search.rules import COMMON, MEAN, Rules
 from coplayer.search.scenarios import Roots, load_scenario
 from coplayer.search.selection import blend_prior, select_action
+from coplayer.search.solving import solve
 from coplayer.search.tree import ROOT, Tree, add_node, child_key, edge_of, find_node
 from coplayer.search.widening import Widening, add_candidate, descend_widely, follow_plan, take_edge
 
@@ -143,6 +145,7 @@ def _choose(
 @helper
 def _reach_leaf(model: Model, lanes: Lanes, index: int, rules: Rules) -> None:
     model.world.lanes[index].lasts = False
+    model.world.lanes[index].certainty = UNSURE
     model.world.lanes[index].rolls_out = not (rules.has_potential or model.world.is_batched)
     lanes.records[index].phase = ROLLING_OUT
     lanes.records[index].value_place = interface.own_value_place(model, index) if rules.reads_value_heads else NONE
@@ -175,6 +178,7 @@ def _begin(
         scenario = as_int(lane.round) if lane.round >= 0 else _next_scenario(tree, lanes, lanes.paths[index, 0].action)
         lane.round = max(lane.round, EMPTY)
     load_scenario(model, index, roots, scenario, rules)
+    model.world.lanes[index].certainty = rules.certainty
     lane.potential = 0.0
     if rules.has_potential:
         totals = tree.totals[0]
@@ -219,6 +223,20 @@ def _act_in_tree(model: Model, tree: Tree, widening: Widening | None, lanes: Lan
         if widening is not None:
             edge = tree.nodes[lane.node].first_edge + step.action
             take_edge(model, index, widening, lanes.potential, rules, edge)
+
+
+@helper
+def _has_solved_value(model: Model, tree: Tree, lanes: Lanes, index: int) -> bool:
+    """Whether the action that the lane has just chosen is solved. Its simulation then ends with that value."""
+    lane, world = lanes.records[index], model.world
+    step = lanes.paths[index, lane.steps]
+    if rarely(world.lanes[index].certainty != UNSURE):
+        step.legal_count = legal_count(world.legal[index, world.agent])
+    edge = edge_of(tree, step.node, step.action)
+    if rarely(edge.is_solved):
+        step.reward = edge.mean_return
+        lane.estimate = 0.0
+    return bool(edge.is_solved)
 
 
 @helper
@@ -280,6 +298,8 @@ def _simulate(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes,
                 return False
             if lane.phase == IN_TREE:
                 _act_in_tree(model, tree, widening, lanes, index, rules)
+            if lane.phase == IN_TREE and _has_solved_value(model, tree, lanes, index):
+                return True
             if lane.phase == ROLLING_OUT and _has_leaf_value(model, tree, lanes, index, rules):
                 return True
         if rarely(rules.has_given_value) and lane.phase == ROLLING_OUT and lane.steps >= rules.lookahead:
@@ -297,10 +317,11 @@ def _simulate(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes,
         was_in_tree, reward, before = lane.phase == IN_TREE, world.lanes[index].reward, lane.potential
         lane.steps += 1
         is_over = world.done[index, world.agent] or lane.steps == rules.horizon
+        has_ended = world.done[index, world.agent] or (is_over and not rules.is_cut)
         if not is_over:
             _move_on(model, tree, widening, lanes, index, rules)
         if rules.has_potential:
-            if world.done[index, world.agent] or (is_over and not rules.is_cut):
+            if has_ended:
                 lane.potential = 0.0
             elif not is_over:
                 action = latest_action(world, index, world.agent)
@@ -311,7 +332,9 @@ def _simulate(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes,
         else:
             lane.gained += lane.weight * reward
             lane.weight *= rules.discount
-        if rarely(rules.has_given_value) and is_over and rules.is_cut and not world.done[index, world.agent]:
+        if has_ended and rarely(world.lanes[index].certainty != UNSURE):
+            solve(tree, lanes.paths[index, : lane.depth], rules.discount)
+        if rarely(rules.has_given_value) and is_over and not has_ended:
             lane.phase = AWAITING_VALUE
             return False
         if is_over or (rules.has_potential and lane.phase == ROLLING_OUT and lane.steps >= rules.lookahead):

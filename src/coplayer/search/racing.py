@@ -15,8 +15,11 @@ from coplayer.native.table import EMPTY
 from coplayer.search.rules import Rules
 from coplayer.search.tree import ROOT, Tree, edge_of
 
-# `reference` is the search policy's action, and `turn` counts the actions that this round has come to.
-_PROGRESS = np.dtype([("reference", np.intp), ("round", np.intp), ("turn", np.intp)])
+# `reference` is the search policy's action, and `turn` counts the actions that this round has come to. Then
+# come the sums for the `TrackRecord`: of the gains of the actions on trial, and of their squares.
+_PROGRESS = np.dtype(
+    [("reference", np.intp), ("round", np.intp), ("turn", np.intp), ("gains", np.float64), ("squares", np.float64)]
+)
 # Over the rounds that an action has finished with the reference: the sums of the latter's returns, of their
 # differences and of the squares of those.
 _PAIRS = np.dtype(
@@ -27,6 +30,8 @@ _PAIRS = np.dtype(
 _EXTREMES = np.dtype([("lowest", np.float64), ("highest", np.float64), ("steps", np.intp)])
 _DROPPING_ERRORS = 2.0  # Standard errors behind the leader.
 _POOLED_WEIGHT = 2  # The variance of all actions counts as so many rounds. A few equal differences prove nothing.
+_TRIAL_ROUNDS = 16  # Later ones would say little of a race that has only a few.
+LEAST_VISITS = 4  # For leaving the search policy's action. With fewer, the noise itself is unknown.
 
 
 @by_reference
@@ -37,27 +42,35 @@ class Race(NamedTuple):
     returns: Array  # [round, action] for the latest rounds, in a ring. NaN until it is known.
     values: Array  # [action]: its value, without the luck of its scenarios.
     deviations: Array  # [action]: of its difference from the reference in one round.
+    on_trial: Array  # [round]: an action that led by too little before it, or the reference.
+    prior_values: Array  # [action]
+    prior_visits: Array  # One float: what those are worth.
 
 
 def new_race(action_count: int, lane_count: int) -> Race:
     """A race for so many lanes. No simulation lasts for more rounds than a few times that."""
     returns = np.zeros((4 * lane_count, action_count))
     pairs, extremes = np.zeros(action_count, _PAIRS), np.zeros(action_count, _EXTREMES)
-    return Race(np.zeros(1, _PROGRESS), pairs, extremes, returns, *np.zeros((2, action_count)))
+    values, deviations, prior_values = np.zeros((3, action_count))
+    progress, on_trial = np.zeros(1, _PROGRESS), np.zeros(_TRIAL_ROUNDS, np.intp)
+    return Race(progress, pairs, extremes, returns, values, deviations, on_trial, prior_values, np.zeros(1))
 
 
 def restart(race: Race) -> None:
-    race.progress[0] = EMPTY, -1, len(race.pairs) + 1
+    race.progress[0] = EMPTY, -1, len(race.pairs) + 1, 0.0, 0.0
     race.pairs[:] = 0
     race.extremes[:] = inf, -inf, 0
 
 
-def certain_actions(race: Race) -> Array:
-    """[action]: whether it has always ended the episode at once, for no less than the reference has ever earned."""
+def certain_actions(race: Race, edges: Array) -> Array:
+    """[action]: whether it is sure to earn no less than the reference ever has.
+
+    It must be solved, or have always ended the episode at once.
+    """
     extremes = race.extremes
-    return np.asarray(
-        (extremes["steps"] == 1) & (extremes["lowest"] >= extremes["highest"][race.progress[0]["reference"]])
-    )
+    least = np.where(extremes["steps"] == 1, extremes["lowest"], -inf)
+    least = np.where(edges["is_solved"], edges["mean_return"], least)
+    return np.asarray(least >= extremes["highest"][race.progress[0]["reference"]])
 
 
 @kernel
@@ -84,6 +97,24 @@ def update_standings(race: Race, tree: Tree) -> None:
 
 
 @helper
+def _put_on_trial(race: Race, tree: Tree) -> None:
+    """Mark the action that leads, with its prior value, unless its lead is beyond the noise."""
+    reference, weight = as_int(race.progress[0].reference), race.prior_visits[0]
+    leader, most = reference, 0.0
+    for action in range(len(race.pairs)):
+        count = race.pairs[action].count
+        prior_gain = race.prior_values[action] - race.prior_values[reference]
+        gain = (race.pairs[action].sum + weight * prior_gain) / (count + weight) if count else 0.0
+        if gain > most:
+            leader, most = action, gain
+    pairs = race.pairs[leader]
+    is_clear = pairs.count >= LEAST_VISITS and pairs.sum > _DROPPING_ERRORS * race.deviations[leader] * sqrt(
+        pairs.count
+    )
+    race.on_trial[race.progress[0].round] = reference if is_clear else leader
+
+
+@helper
 def _begin_round(race: Race, tree: Tree, rules: Rules) -> None:
     """Decide which actions play. One that has dropped out still gets its forced exploration, and can come back."""
     progress, leading = race.progress[0], -inf
@@ -100,6 +131,8 @@ def _begin_round(race: Race, tree: Tree, rules: Rules) -> None:
         error = race.deviations[action] / sqrt(max(1, edge.visits))
         is_close = race.values[action] + _DROPPING_ERRORS * error >= leading and not edge.is_too_risky
         pairs.is_in = is_close or pairs.count + edge.pending < least_rounds
+    if progress.round < _TRIAL_ROUNDS:
+        _put_on_trial(race, tree)
 
 
 @shared_helper
@@ -121,13 +154,17 @@ def next_runner(race: Race, tree: Tree, legal: Array, rules: Rules) -> int:
 
 
 @helper
-def _add_pair(race: Race, row: Array, action: int) -> None:
-    pairs, theirs = race.pairs[action], row[race.progress[0].reference]
+def _add_pair(race: Race, round_number: int, action: int) -> None:
+    progress, row = race.progress[0], race.returns[round_number % len(race.returns)]
+    pairs, theirs = race.pairs[action], row[progress.reference]
     if not (isnan(theirs) or isnan(row[action])):
         pairs.count += 1
         pairs.luck += theirs
         pairs.sum += row[action] - theirs
         pairs.squares += (row[action] - theirs) ** 2
+        if round_number < _TRIAL_ROUNDS and action == race.on_trial[round_number]:
+            progress.gains += row[action] - theirs
+            progress.squares += (row[action] - theirs) ** 2
 
 
 @shared_helper
@@ -150,4 +187,4 @@ def note_return(race: Race, round_number: int, action: int, value: float) -> Non
     row[action] = value
     for other in range(len(row)):
         if other == action or action == race.progress[0].reference:
-            _add_pair(race, row, other)
+            _add_pair(race, round_number, other)

@@ -10,6 +10,7 @@ from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.policy_traits import has_value
 from coplayer.contracts.policy import Policy
 from coplayer.contracts.strategy import Strategy
+from coplayer.model.world import UNSURE
 from coplayer.native.references import by_reference
 
 # In the order of their names in `contracts.strategy`.
@@ -46,6 +47,7 @@ class Rules(NamedTuple):
     clock: int = 0  # The real episode's steps so far.
     root_action: int = NO_ACTION  # The only one to be tried there, once it has really been taken.
     first_untried: int = 0  # Of the root's untried actions, this one and those after it come first.
+    certainty: int = UNSURE  # What a simulation is sure of at the root, if actions are to be solved.
     is_stratified: bool = False  # Whether another agent's first action is spread evenly over the scenarios.
 
 

@@ -28,9 +28,10 @@ from coplayer.search.given_rule import is_python_rule, new_given_rule
 from coplayer.search.leaf_values.evaluator import LeafEvaluator
 from coplayer.search.leaf_values.rollouts import RolloutValues
 from coplayer.search.loop import AWAITING_VALUE, VALUED, close_lanes, new_lanes, open_lanes, run_lanes
-from coplayer.search.racing import certain_actions, update_standings
+from coplayer.search.racing import Race, certain_actions, update_standings
 from coplayer.search.rules import Rules
 from coplayer.search.scenarios import Roots, new_roots, with_new_scenarios
+from coplayer.search.solving import certainty_of
 from coplayer.search.tree_records import TreeRecord, TreeRecords
 from coplayer.search.widening import new_widening, widening_bytes_per_node
 from coplayer.support.pacing import Budget
@@ -90,6 +91,7 @@ class Runner:
         value_code = id(self._value_callback) if self._value_callback else 0
         codes = value_code, id(self._failure_callback) if has_risks else 0
         self._lanes = new_lanes(sizes.lanes, rules.horizon, action_count, evaluator.potential, rule, *codes)
+        self._solves = strategy.solves and not (widens or has_risks)
         self._calls_python = simulator.calls_python or calls_python(game, strategy.selection, strategy.leaf_value)
         has_python_batches = simulator.calls_python or rules.has_given_value
         self._is_paced = has_python_batches and sizes.lanes > 1 and settings.simulations is None
@@ -126,6 +128,10 @@ class Runner:
     @property
     def longest_simulation(self) -> int:
         return int(self._lanes.tally[0]["longest"])
+
+    @property
+    def race(self) -> Race:
+        return self._lanes.race
 
     def was_legal(self, action: int) -> bool:
         """Whether the root's action was legal for some particle of the latest run."""
@@ -175,6 +181,8 @@ class Runner:
         self._records.release_present()
         totals = self.tree.totals[0]
         roots = with_new_scenarios(roots, self.simulator.rng)
+        if self._solves:
+            rules = rules._replace(certainty=certainty_of(roots.particles))
         self._lanes.rule.stream[0] = roots.seed
         totals["simulations"] = totals["deepest"] = totals["begun"] = totals["potentials"] = 0
         open_lanes(self._lanes, self._width, budget.simulations)
@@ -186,7 +194,7 @@ class Runner:
         each = _SIMULATIONS_PER_LANE if self._width > 1 else 2  # One lane's pace is the slowest that there can be.
         for size in budget.slices(are_slow=self.simulator.calls_python or rules.has_given_value):
             self._work(roots, rules, size)
-            if totals["simulations"] == budget.simulations:
+            if totals["simulations"] == budget.simulations or (budget.is_timed and self._is_solved):
                 break
             if self._is_paced and budget.is_timed and (elapsed := budget.clock() - started) > 0:
                 # What a step of Python costs, and what a batch saves, is known only by trying.
@@ -211,13 +219,24 @@ class Runner:
         values, deviations = edges["mean_return"], np.full(len(edges), np.nan)
         if (race := self._lanes.race).pairs["count"].any():
             update_standings(race, self.tree)
-            is_certain = certain_actions(race)  # Beside such an action, all the noise is the reference's own.
-            values, deviations = np.where(is_certain, values, race.values), np.where(is_certain, 0.0, race.deviations)
-        columns = [edges["visits"], values, edges["prior"] * root["prior_scale"], rewards, deviations]
+            is_certain = certain_actions(race, edges)  # Beside such an action, all the noise is the reference's own.
+            values = np.where(is_certain | edges["is_solved"], values, race.values)
+            deviations = np.where(is_certain, 0.0, race.deviations)
+        preferences = edges["prior"] * root["prior_scale"]
+        columns = [edges["visits"], values, preferences, rewards, deviations, edges["is_solved"]]
         if len(risks := self.tree.edge_risks[places]):
             at_once, later = (np.where(edges["visits"], risks[name], 0.0) for name in ("at_once", "later"))
             columns += failure_probability(at_once, later), at_once  # type: ignore[arg-type]
         return zip(actions, map(ActionStatistics, *(column.tolist() for column in columns)), strict=True)
+
+    @property
+    def _is_solved(self) -> bool:
+        """Whether every legal action of the root is, and this run has chosen among them."""
+        totals, count = self.tree.totals[0], self.tree.action_count
+        if not (totals["has_solved"] and totals["simulations"]):
+            return False
+        is_legal = self._lanes.was_legal | (not self.simulator.world.is_restricted)
+        return bool(self.tree.edges[:count]["is_solved"][is_legal].all())
 
     def _run_in_waves(self, rollouts: RolloutValues, roots: Roots, rules: Rules, budget: Budget) -> None:
         """Take a wave of simulations to their leaves, and roll those out in one call, while another wave fits."""

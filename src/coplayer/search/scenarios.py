@@ -13,7 +13,7 @@ from coplayer.native.references import by_reference
 from coplayer.search.rules import INDEPENDENT, Rules
 
 # Multiples of these two spread evenly over the unit square (Roberts's R2 sequence).
-_PARTICLE_STRIDE, _POLICY_STRIDE = 0.7548776662466927, 0.5698402909980532
+PARTICLE_STRIDE, _POLICY_STRIDE = 0.7548776662466927, 0.5698402909980532
 _GOLDEN_STRIDE = 0.6180339887498949  # Its multiples spread evenly over the unit interval.
 _PANEL_SCENARIOS = 2048  # So many meet one panel. That spreads the cost of loading its networks.
 _ALL_ROUNDER_WEIGHT = 1e-6  # It only breaks ties.
@@ -85,7 +85,7 @@ def load_scenario(model: Model, lane: int, roots: Roots, scenario: int, rules: R
         policy_place = uniform(world.stream)
         world.lanes[lane].seed = 0
     else:
-        particle_place = (roots.particle_offset + scenario * _PARTICLE_STRIDE) % 1
+        particle_place = (roots.particle_offset + scenario * PARTICLE_STRIDE) % 1
         policy_place = (roots.policy_offset + scenario * _POLICY_STRIDE) % 1
         world.lanes[lane].seed = scramble(np.uint64(roots.seed + scenario))
         world.stream[0] = ~world.lanes[lane].seed  # For what is drawn before the first step.

@@ -21,10 +21,12 @@ from coplayer.search.horizon import Horizon
 from coplayer.search.leaf_values.evaluator import Outlook
 from coplayer.search.noise import span_of
 from coplayer.search.openings import Opening
+from coplayer.search.random_rollouts import prior_values
 from coplayer.search.risk import RiskBound
 from coplayer.search.rules import Rules, for_short_horizons
 from coplayer.search.runner import Runner
 from coplayer.search.scenarios import Roots, new_roots, with_new_scenarios
+from coplayer.search.track_record import TrackRecord
 from coplayer.search.tree import node_count
 from coplayer.search.workers import Help
 from coplayer.support.pacing import Budget
@@ -32,6 +34,7 @@ from coplayer.support.warning import warn_caller
 
 _ROLLOUT_EXPLORATION = 3.125  # It takes the constant that suits a table, 0.4, to the 1.25 that suits noisy rollouts.
 _MUCH_DOUBT = 0.25  # That a known type fits. Beyond it, the types count as unknown.
+_FEW_SIMULATIONS = 1000  # In a race. With more, its margin is small, and always stays.
 
 
 class Situation(NamedTuple):
@@ -57,6 +60,7 @@ class Search:
         self.runners = runners
         self.own_seats = np.zeros(len(meta_policy), np.int32)
         self.risk = RiskBound(rules.risk)
+        self.track_record = TrackRecord()
         self._chosen: Any = None  # By the latest decision of this step.
         self._forecasts = 0
         self._strategy = strategy
@@ -124,6 +128,8 @@ class Search:
     def decide(self, situation: Situation, budget: Budget, allowed: Sequence[int] | None, aid: Help | None) -> Decision:
         """Search within the budget, of which other processes may take a share, and make the final choice."""
         roots, rules, outlook = self._begin(situation, budget)
+        if rules.races and self._strategy.tests_margin:
+            self._find_prior_values(roots, budget)
         own_share = budget.simulations - (aid.simulations if aid else 0)
         runs = self._run(roots, rules, budget._replace(simulations=own_share))
         others = aid.collect() if aid else []
@@ -139,6 +145,8 @@ class Search:
         totals = self.runners[0].tree.totals.view(np.recarray)[0]
         policy_trust = 1 - situation.unknown_probability if rules.is_stratified else 1.0
         uncertainty = Uncertainty(span_of(totals, rules), float(totals.noise), policy_trust)
+        if rules.races and self._strategy.tests_margin and self._drops_margin(sum(counts), rules):
+            outlook, uncertainty = self._outlook_by_prior_values(statistics), uncertainty._replace(policy_trust=0.0)
         known = self._with_untried(allowed, statistics, budget)
         best = choice.final_choice(self._strategy, self.risk.within(allowed, statistics), known, outlook, uncertainty)
         self._chosen = actions[best]
@@ -200,6 +208,34 @@ class Search:
             only_best[:, situation.best_policy() :] = 1
             roots = roots._replace(cumulative_meta_policy=only_best)
         return roots, rules, outlook
+
+    def _find_prior_values(self, roots: Roots, budget: Budget) -> None:
+        """Give the race those of the game's random rollouts, unless leaders on trial have clearly lost."""
+        race, most = self.runners[0].race, int(self._strategy.random_rollouts)
+        race.prior_visits[0] = 0.0
+        if most and budget.is_timed and not self.track_record.is_bad:
+            race.prior_values[:], race.prior_visits[0] = prior_values(self._simulator, roots, most, budget)
+
+    def _drops_margin(self, simulations: int, rules: Rules) -> bool:
+        """Take in the trials of the latest race. Returns whether its leader needs no margin.
+
+        Rollouts that the budget cuts short would bear out a lead that costs later, so they count for nothing.
+        """
+        were_cut = self._horizon.is_cut_by_budget and self.runners[0].longest_simulation >= rules.horizon
+        if were_cut or simulations > _FEW_SIMULATIONS:
+            return False
+        progress = self.runners[0].race.progress[0]
+        self.track_record.note(progress["gains"], progress["squares"])
+        return self.track_record.is_good
+
+    def _outlook_by_prior_values(self, statistics: Sequence[ActionStatistics]) -> Outlook:
+        """The race's prior values, at the level of the most visited action."""
+        race = self.runners[0].race
+        if not race.prior_visits[0]:
+            return Outlook()
+        usual = max(range(len(statistics)), key=lambda action: statistics[action].visits)
+        level = statistics[usual].value - race.prior_values[usual]
+        return Outlook(advantages=race.prior_values + level, visits=float(race.prior_visits[0]))
 
     def _without_listing(self, rules: Rules) -> Rules:
         """The rules for a belief that the listing does not cover, whose leaves roll out."""

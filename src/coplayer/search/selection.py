@@ -105,7 +105,8 @@ def _select_by_advantage(tree: Tree, index: int, legal: Array, legal_count: int,
             prior = (1 - rules.exploration_mix) * edge.prior + uniform_share
             score = advantage + bonus_scale * prior / (1 + tries)
         is_better = score > best_score + ROUNDING or best_action == EMPTY
-        if is_better and (tree.action_count == 0 or legal[action]):
+        is_open = not edge.is_solved or index == ROOT  # There a visit is free, and shows which action is the best.
+        if is_better and is_open and (tree.action_count == 0 or legal[action]):
             best_action, best_score = action, score
     return best_action
 

@@ -34,8 +34,9 @@ EDGE = np.dtype(
         ("mean_return", np.float64),
         ("total_reward", np.float64),  # Of its own step, over all its visits.
         ("prior", np.float64),
-        ("pending", np.int32),  # Simulations that have taken it and are still running.
+        ("pending", np.int16),  # Simulations that have taken it and are still running.
         ("branches", np.int16),  # Its children, if observations are weighed. They grow as a low power of its visits.
+        ("is_solved", np.bool_),  # Whether its mean return is exact.
         ("is_too_risky", np.bool_),  # Whether it is clearly likelier to fail than the bound on the risk allows.
         ("is_excluded", np.bool_),  # From its node's plan and value. That spares the safest of those too risky.
     ],
@@ -54,6 +55,7 @@ TOTALS = np.dtype(
         ("begun", np.int64),  # In this decision, and the sum of their first potentials.
         ("potentials", np.float64),
         *SCALES,
+        ("has_solved", np.int64),  # Whether any edge has been.
     ]
 )
 
@@ -138,7 +140,7 @@ def blank_edge(tree: Tree, index: int) -> None:
     edge = tree.edges[index]
     edge.visits = edge.pending = edge.branches = 0
     edge.mean_return = edge.total_reward = edge.prior = 0.0
-    edge.is_too_risky = edge.is_excluded = False
+    edge.is_solved = edge.is_too_risky = edge.is_excluded = False
 
 
 @helper

@@ -1,6 +1,7 @@
 """A pyspiel game as a game. A step is one decision, or one simultaneous move, and the chance moves that follow it."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -20,6 +21,7 @@ from coplayer.contracts.inspection.evidence import HistorySampler, as_state, his
 from coplayer.contracts.inspection.game_calls import observation_in, rebuilt, simulated_observation
 from coplayer.contracts.inspection.game_traits import interval_of_step
 from coplayer.contracts.inspection.policy_traits import library_policy
+from coplayer.contracts.inspection.rollouts import RandomRollout, random_rollout
 from coplayer.contracts.strategy import MAX_HORIZON
 from coplayer.contracts.wrappers.bot import FollowedBot
 from coplayer.errors import InputError
@@ -169,6 +171,15 @@ def _interval_of_step(game: SpielGame, state: Position) -> states.Interval:
 def _history_sampler(game: SpielGame, agent: int, observation: Any) -> HistorySampler | None:
     is_real = isinstance(observation, View) and not observation.is_simulated and observation.player == agent
     return functools.partial(redealt, observation.spiel_state, agent) if is_real and game.can_redeal else None
+
+
+@random_rollout.register
+def _random_rollout(game: SpielGame, seed: int) -> RandomRollout | None:
+    if game.spiel.get_type().dynamics.name != "SEQUENTIAL" or game.discount < 1:
+        return None
+    pyspiel, seeds = import_pyspiel(), itertools.count(seed)
+    bots = [pyspiel.make_uniform_random_bot(player, next(seeds)) for player in range(game.spiel.num_players())]
+    return lambda state, agent, action: pyspiel.evaluate_bots(state.spiel_state.child(action), bots, next(seeds))[agent]
 
 
 @as_state.register

@@ -38,6 +38,7 @@ _PARTICLES_PER_CHAIN = 8  # At least, so that each chain adds several.
 _PYTHON_BATCH, _COMPILED_BATCH = 24, 128  # So many steps cost about as much as setting up their batch.
 _THOROUGH, _THOROUGH_MOVES = 100, 500  # So many hypotheses, or moves, may rule something out.
 _FIRST_TRIES = 300  # Last steps, from the closest of which an annealing begins.
+_ENOUGH_HISTORIES, _TEMPERING = 30, 0.8  # An effective size, and the power that is taken until it is reached.
 _SPARE_CHOICES = 2  # For each agent, since a trace that fits may have more turns than those that were tried.
 
 
@@ -189,9 +190,7 @@ class Rejuvenator:
             if (played := self._fitting(replayer, histories, count, is_last_resort=ancestry is not strict)) is not None:
                 log_weights = (played.traces.choices["log_chance"] * (played.traces.choices["owner"] >= 0)).sum(axis=1)
                 log_weights += played.traces.fits.sum(axis=1)
-                weights = np.exp(log_weights - log_weights.max())
-                # Truncated importance sampling (Ionides 2008), so that one of a few is not taken for certain.
-                return _stage_of(before, ancestry, played, np.minimum(weights, weights.sum() / len(weights) ** 0.5))
+                return _stage_of(before, ancestry, played, _evened(log_weights))
         return None
 
     def _fitting(
@@ -227,6 +226,14 @@ def _closest_steps(replayer: Replayer, word_count: int, choice_count: int) -> Ge
     played = replayer.whole(traces_of(rows, [new_generation(rows, word_count, choice_count, replayer.filter.rng)]))
     best = played.traces.at(np.lexsort([-played.traces.fits[:, 0], ~played.fits])[:CHAINS])
     return Generation(best.origins, best.seeds[:, 0], best.choices["value"], word_count, choice_count)
+
+
+def _evened(log_weights: Array) -> Array:
+    """Tempered weights (Koblents and Míguez 2015), so that one of a few histories is not taken for certain."""
+    weights = np.exp(log_weights - log_weights.max())
+    while effective_size(weights) < min(_ENOUGH_HISTORIES, np.count_nonzero(weights) / 2):
+        weights **= _TEMPERING
+    return weights
 
 
 def _support(stage: Stage) -> float:

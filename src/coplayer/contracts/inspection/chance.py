@@ -11,10 +11,17 @@ import numpy as np
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.actions import random_action
 from coplayer.contracts.inspection.game_calls import checked_initial, checked_step
-from coplayer.contracts.inspection.game_traits import has_continuous_actions, has_turns, is_compiled_game, is_slow
+from coplayer.contracts.inspection.game_traits import (
+    has_continuous_actions,
+    has_turns,
+    is_compiled_game,
+    is_slow,
+    tells_intervals,
+)
 from coplayer.contracts.inspection.horizon import episode_length
 from coplayer.contracts.inspection.moments import Moment, random_episode, random_moments
 from coplayer.contracts.jit.mark import is_jitted
+from coplayer.objects.randomness import DrawWatch
 from coplayer.objects.values import frozen
 
 _STEPS = 300  # Of random play. They must take little of a planner's start.
@@ -111,6 +118,18 @@ def _random_joint_action(game: Game, state: Any, rng: np.random.Generator) -> Se
     if is_compiled_game(game):
         return rng.integers(game.action_counts).tolist()  # type: ignore[no-any-return]
     return tuple(random_action(game, state, agent, rng) for agent in range(len(game.action_counts)))
+
+
+def draws_elsewhere(game: Game) -> bool:
+    """Whether a plain Python game may draw from another generator than the one that it is given."""
+    if is_compiled_game(game) or is_jitted(game) or is_slow(game) or tells_intervals(game):
+        return False
+    watch, deadline = DrawWatch(game), time.process_time() + _SECONDS_FOR_PATTERN
+    before = watch.marks()
+    for _ in random_moments(game, _STEPS_FOR_REWARDS):
+        if time.process_time() > deadline:
+            break
+    return watch.may_draw_unwatched or watch.marks() != before
 
 
 def is_nearly_deterministic(game: Game) -> bool:

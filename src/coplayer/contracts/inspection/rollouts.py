@@ -1,4 +1,4 @@
-"""Whole rollouts that a game and its policies can make by themselves, many in one call."""
+"""Whole rollouts that a game can make by itself, many in one call: with its policies, or at random."""
 
 from collections.abc import Callable, Sequence
 from functools import singledispatch
@@ -50,4 +50,14 @@ class Rollouts(Protocol):
 @singledispatch
 def batched_rollouts(game: Game, seating: Seating) -> Rollouts | None:
     """The game's own rollouts with these policies, compiled and ready. None if it has none for them."""
+    return None
+
+
+RandomRollout = Callable[[Any, int, int], float]
+"""Gives an agent's return, from a state, the agent and its action there. After that, all act at random."""
+
+
+@singledispatch
+def random_rollout(game: Game, seed: int) -> RandomRollout | None:
+    """The game's own function for such rollouts, or None if it has none."""
     return None

@@ -1,0 +1,34 @@
+"""Whether leads that are within the race's margin have held up, over the planner's decisions so far.
+
+The margin suits a good search policy, which a few lucky rounds should not overrule. Beside a poor one it forgoes most
+of what a few simulations can gain. So before each of a race's first rounds, an action that leads by too little is put
+on trial. What it gains in that round has had no part in choosing it: the test is prequential (Dawid 1984).
+"""
+
+import math
+
+_ERRORS = 2.0  # Standard errors of the sum of those gains.
+
+
+class TrackRecord:
+    """Adds up the gains of the trials."""
+
+    def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        self._gains = 0.0
+        self._squares = 0.0
+
+    def note(self, gains: float, squares: float) -> None:
+        """Take in the sum of one decision's gains, and that of their squares."""
+        self._gains += gains
+        self._squares += squares
+
+    @property
+    def is_good(self) -> bool:
+        return self._gains > _ERRORS * math.sqrt(self._squares)
+
+    @property
+    def is_bad(self) -> bool:
+        return self._gains < -_ERRORS * math.sqrt(self._squares)
