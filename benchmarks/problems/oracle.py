@@ -26,7 +26,7 @@ class Oracle:
         self._game, self._rules, self._types = game, rules, types
         self._numbers: dict[Hidden, int] = {}
         self._hidden: list[Hidden] = []
-        for name in ("_transitions", "branches", "values", "random_value"):
+        for name in ("starts", "_transitions", "branches", "values", "random_value"):
             setattr(self, name, functools.cache(getattr(self, name)))
 
     def starts(self) -> dict[Any, tuple[float, Belief]]:
@@ -101,6 +101,24 @@ class Oracle:
         is_first = hidden.action is None
         memory = policy.start(seen[1]) if is_first else policy.advance(hidden.memory, hidden.action, seen[1])
         return hidden._replace(memory=memory)
+
+
+class Optimal(cp.Policy):
+    """Takes the oracle's best action. Its memory is the belief, or None after what cannot happen."""
+
+    def __init__(self, oracle: Oracle, action_count: int) -> None:
+        self._oracle, self._action_count = oracle, action_count
+
+    def start(self, observation):
+        return self._oracle.starts().get(observation, (0, None))[1]
+
+    def advance(self, memory, action, observation):
+        return memory and self._oracle.branches(memory, action)[1].get(observation, (0, None))[1]
+
+    def probabilities(self, memory):
+        values = self._oracle.values(memory) if memory else {0: 0.0}
+        best = max(values, key=values.get)
+        return [float(action == best) for action in range(self._action_count)]
 
 
 def _normalised(weights: dict[int, float]) -> tuple[float, Belief]:

@@ -140,7 +140,8 @@ class Explainer:
         is_wanted = is_due or (is_urgent and stage.is_sample)
         if stage.blocks or has_given_state or not (is_wanted and self._rejuvenator.can_move):
             return Renewed(stage)
-        limit = self._schedule.for_moves(is_urgent=is_urgent, is_start=is_start)
+        is_proposed = stage.ancestry.evidence[-1].sampler is not None  # Those are many already.
+        limit = self._schedule.for_moves(is_urgent=is_urgent and not is_proposed, is_start=is_start)
         return self._rejuvenator.renewed(stage, count, limit, least_fit)
 
     def explained(self, before: Stage, evidence: Evidence, outcome: Outcome) -> Result:

@@ -189,7 +189,9 @@ class Engine(Updater):
             self.search.ponder(situation, budget, action)
 
     def _situation(self, steps: int, steps_left: int | None) -> Situation:
-        return Situation(self.posterior.particles, steps, steps_left, self.posterior.search_doubt, self._best_response)
+        posterior, stage = self.posterior, self.posterior.leader.stage
+        size = posterior.effective_size if self.strategy.random_rollouts and stage and stage.is_sample else math.inf
+        return Situation(posterior.particles, steps, steps_left, posterior.search_doubt, size, self._best_response)
 
     def _best_response(self) -> int:
         return self.best_policy.against(self._type_belief())

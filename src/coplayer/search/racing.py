@@ -43,7 +43,7 @@ class Race(NamedTuple):
     values: Array  # [action]: its value, without the luck of its scenarios.
     deviations: Array  # [action]: of its difference from the reference in one round.
     on_trial: Array  # [round]: an action that led by too little before it, or the reference.
-    prior_values: Array  # [action]
+    prior_values: Array  # [action]. 0 for one that has none.
     prior_visits: Array  # One float: what those are worth.
 
 
@@ -104,8 +104,8 @@ def _put_on_trial(race: Race, tree: Tree) -> None:
     for action in range(len(race.pairs)):
         count = race.pairs[action].count
         prior_gain = race.prior_values[action] - race.prior_values[reference]
-        gain = (race.pairs[action].sum + weight * prior_gain) / (count + weight) if count else 0.0
-        if gain > most:
+        gain = (race.pairs[action].sum + weight * prior_gain) / (count + weight) if count + weight else 0.0
+        if gain > most and (count or race.prior_values[action] != 0):
             leader, most = action, gain
     pairs = race.pairs[leader]
     is_clear = pairs.count >= LEAST_VISITS and pairs.sum > _DROPPING_ERRORS * race.deviations[leader] * sqrt(
@@ -135,6 +135,13 @@ def _begin_round(race: Race, tree: Tree, rules: Rules) -> None:
         _put_on_trial(race, tree)
 
 
+@helper
+def _first_runner(race: Race) -> int:
+    """The action that follows the reference. Beside prior values it is the one on trial, lest the time run out."""
+    round_number = race.progress[0].round
+    return as_int(race.on_trial[round_number] if race.prior_visits[0] and round_number < _TRIAL_ROUNDS else 0)
+
+
 @shared_helper
 def next_runner(race: Race, tree: Tree, legal: Array, rules: Rules) -> int:
     """The action whose turn it is. The reference comes first in each round."""
@@ -145,7 +152,7 @@ def next_runner(race: Race, tree: Tree, legal: Array, rules: Rules) -> int:
             if legal[action] and edge_of(tree, ROOT, action).prior > highest:
                 progress.reference, highest = action, edge_of(tree, ROOT, action).prior
     while progress.turn <= action_count:
-        action = as_int(progress.turn - 1)
+        action = as_int((_first_runner(race) + progress.turn - 1) % action_count)
         progress.turn += 1
         if action != progress.reference and legal[action] and race.pairs[action].is_in:
             return action

@@ -1,5 +1,6 @@
 """One decision: its rules, the threads that make its simulations, and the action that they choose."""
 
+import math
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -44,6 +45,7 @@ class Situation(NamedTuple):
     steps: int  # Of the real episode so far.
     steps_left: int | None
     unknown_probability: float  # That none of the types fits.
+    sample_size: float  # The effective size of the belief if it is a sample of hidden facts, and otherwise inf.
     best_policy: Callable[[], int]  # Gives the search policy with the best mean payoff against the belief.
 
 
@@ -145,8 +147,9 @@ class Search:
         totals = self.runners[0].tree.totals.view(np.recarray)[0]
         policy_trust = 1 - situation.unknown_probability if rules.is_stratified else 1.0
         uncertainty = Uncertainty(span_of(totals, rules), float(totals.noise), policy_trust)
-        if rules.races and self._strategy.tests_margin and self._drops_margin(sum(counts), rules):
-            outlook, uncertainty = self._outlook_by_prior_values(statistics), uncertainty._replace(policy_trust=0.0)
+        if rules.races and self._strategy.tests_margin and self._drops_margin(situation, sum(counts), rules):
+            outlook = self._outlook_by_prior_values(situation, statistics)
+            uncertainty = uncertainty._replace(policy_trust=0.0)
         known = self._with_untried(allowed, statistics, budget)
         best = choice.final_choice(self._strategy, self.risk.within(allowed, statistics), known, outlook, uncertainty)
         self._chosen = actions[best]
@@ -216,26 +219,31 @@ class Search:
         if most and budget.is_timed and not self.track_record.is_bad:
             race.prior_values[:], race.prior_visits[0] = prior_values(self._simulator, roots, most, budget)
 
-    def _drops_margin(self, simulations: int, rules: Rules) -> bool:
+    def _drops_margin(self, situation: Situation, simulations: int, rules: Rules) -> bool:
         """Take in the trials of the latest race. Returns whether its leader needs no margin.
 
         Rollouts that the budget cuts short would bear out a lead that costs later, so they count for nothing.
         """
-        were_cut = self._horizon.is_cut_by_budget and self.runners[0].longest_simulation >= rules.horizon
-        if were_cut or simulations > _FEW_SIMULATIONS:
+        runner = self.runners[0]
+        were_cut = self._horizon.is_cut_by_budget and runner.longest_simulation >= rules.horizon
+        needs_prior = runner.race.prior_visits[0] and situation.sample_size < math.inf
+        if were_cut or not (simulations <= _FEW_SIMULATIONS or needs_prior):
             return False
-        progress = self.runners[0].race.progress[0]
-        self.track_record.note(progress["gains"], progress["squares"])
+        self.track_record.note(float(runner.race.progress[0]["gains"]), float(runner.race.progress[0]["squares"]))
         return self.track_record.is_good
 
-    def _outlook_by_prior_values(self, statistics: Sequence[ActionStatistics]) -> Outlook:
-        """The race's prior values, at the level of the most visited action."""
+    def _outlook_by_prior_values(self, situation: Situation, statistics: Sequence[ActionStatistics]) -> Outlook:
+        """The race's prior values, at the level of the most visited action.
+
+        n simulations from a sample of m particles tell only as much as n / (1 + n / m), so the prior counts for more.
+        """
         race = self.runners[0].race
         if not race.prior_visits[0]:
             return Outlook()
         usual = max(range(len(statistics)), key=lambda action: statistics[action].visits)
+        visits = race.prior_visits[0] * (1 + statistics[usual].visits / situation.sample_size)
         level = statistics[usual].value - race.prior_values[usual]
-        return Outlook(advantages=race.prior_values + level, visits=float(race.prior_visits[0]))
+        return Outlook(advantages=race.prior_values + level, visits=float(visits))
 
     def _without_listing(self, rules: Rules) -> Rules:
         """The rules for a belief that the listing does not cover, whose leaves roll out."""

@@ -7,7 +7,9 @@ on trial. What it gains in that round has had no part in choosing it: the test i
 
 import math
 
-_ERRORS = 2.0  # Standard errors of the sum of those gains.
+# Standard errors of the sum of those gains. A wrong verdict costs little, since the trials go on.
+_GOOD_ERRORS, _BAD_ERRORS = 1.0, 3.0
+_LEAST_DECISIONS = 8  # In which a trial has gained or lost.
 
 
 class TrackRecord:
@@ -19,16 +21,18 @@ class TrackRecord:
     def forget(self) -> None:
         self._gains = 0.0
         self._squares = 0.0
+        self._decisions = 0
 
     def note(self, gains: float, squares: float) -> None:
         """Take in the sum of one decision's gains, and that of their squares."""
         self._gains += gains
         self._squares += squares
+        self._decisions += squares > 0
 
     @property
     def is_good(self) -> bool:
-        return self._gains > _ERRORS * math.sqrt(self._squares)
+        return self._decisions >= _LEAST_DECISIONS and self._gains > _GOOD_ERRORS * math.sqrt(self._squares)
 
     @property
     def is_bad(self) -> bool:
-        return self._gains < -_ERRORS * math.sqrt(self._squares)
+        return self._gains < -_BAD_ERRORS * math.sqrt(self._squares)

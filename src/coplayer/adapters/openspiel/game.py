@@ -3,7 +3,7 @@
 import functools
 import itertools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from coplayer.adapters.openspiel import states
 from coplayer.adapters.openspiel.agents import as_type, reads_states
 from coplayer.adapters.openspiel.comparing import compare_with_own_loop
 from coplayer.adapters.openspiel.loading import import_pyspiel, loaded
-from coplayer.adapters.openspiel.redealing import can_redeal, redealt
+from coplayer.adapters.openspiel.redealing import can_redeal, redeals, redealt
 from coplayer.adapters.openspiel.states import Observations, Position, View
 from coplayer.contracts.game import Game, identity
 from coplayer.contracts.inspection.attributes import check_attributes
@@ -21,7 +21,7 @@ from coplayer.contracts.inspection.evidence import HistorySampler, as_state, his
 from coplayer.contracts.inspection.game_calls import observation_in, rebuilt, simulated_observation
 from coplayer.contracts.inspection.game_traits import interval_of_step
 from coplayer.contracts.inspection.policy_traits import library_policy
-from coplayer.contracts.inspection.rollouts import RandomRollout, random_rollout
+from coplayer.contracts.inspection.rollouts import random_returns
 from coplayer.contracts.strategy import MAX_HORIZON
 from coplayer.contracts.wrappers.bot import FollowedBot
 from coplayer.errors import InputError
@@ -31,6 +31,7 @@ from coplayer.objects.plain_data import stand_in
 
 PREFIX = "openspiel:"
 _IDLE = (0,)
+_ROLLOUTS_PER_DEAL = 8  # Of each action. Dealing takes as long as several.
 
 
 def from_openspiel(spiel: Any, *, max_steps: int | None = None, discount: float = 1.0, **parameters: Any) -> Game:
@@ -173,13 +174,21 @@ def _history_sampler(game: SpielGame, agent: int, observation: Any) -> HistorySa
     return functools.partial(redealt, observation.spiel_state, agent) if is_real and game.can_redeal else None
 
 
-@random_rollout.register
-def _random_rollout(game: SpielGame, seed: int) -> RandomRollout | None:
+@random_returns.register(SpielGame)
+def _random_returns(
+    game: SpielGame, states: Iterator[Position], agent: int, rng: np.random.Generator
+) -> Iterator[dict[int, float]]:
     if game.spiel.get_type().dynamics.name != "SEQUENTIAL" or game.discount < 1:
-        return None
-    pyspiel, seeds = import_pyspiel(), itertools.count(seed)
+        return
+    pyspiel, seeds = import_pyspiel(), itertools.count(int(rng.integers(2**30)))
     bots = [pyspiel.make_uniform_random_bot(player, next(seeds)) for player in range(game.spiel.num_players())]
-    return lambda state, agent, action: pyspiel.evaluate_bots(state.spiel_state.child(action), bots, next(seeds))[agent]
+    starts: Iterator[Any] = (state.spiel_state for state in states)
+    if game.can_redeal:  # A belief that has weighed its deals has time for only a few.
+        deals = (deal for deal, _ in redeals(next(starts), agent, rng))
+        starts = itertools.chain.from_iterable(itertools.repeat(deal, _ROLLOUTS_PER_DEAL) for deal in deals)
+    for start in starts:
+        legal = start.legal_actions()
+        yield {action: pyspiel.evaluate_bots(start.child(action), bots, next(seeds))[agent] for action in legal}
 
 
 @as_state.register

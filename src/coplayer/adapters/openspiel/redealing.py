@@ -20,6 +20,11 @@ _MOST_FAILURES = 500  # In a row.
 _KEEPS_CARDS: dict[str, bool] = {}  # By the game's string.
 
 
+class Deal(NamedTuple):
+    spiel_state: Any
+    steps: list[list[int]]  # The moves of chance and the others between the player's turns.
+
+
 class _Unseen(NamedTuple):
     """The cards that a player has not seen."""
 
@@ -77,13 +82,18 @@ def _unseen_cards(spiel_state: Any, player: int) -> _Unseen:
     text, played, cards = before.information_state_string(player), spiel_state.history()[len(deal) :], list(spare)
     for place in places:
         changed = [*deal[:place], cards[0], *deal[place + 1 :]]
-        if deal[place] not in played and _steps_of(spiel, changed, player, text):
+        if deal[place] not in played and _played(spiel, changed, player, text):
             cards.append(deal[place])
     return _Unseen(sorted(cards), places)
 
 
 def redealt(spiel_state: Any, player: int, rng: np.random.Generator) -> Iterator[list[list[int]]]:
     """A `HistorySampler`, given the state and the player."""
+    return (deal.steps for deal in redeals(spiel_state, player, rng))
+
+
+def redeals(spiel_state: Any, player: int, rng: np.random.Generator) -> Iterator[Deal]:
+    """Random ones, which the player cannot tell from this state."""
     spiel, text = spiel_state.get_game(), spiel_state.information_state_string(player)
     sampler = import_pyspiel().UniformProbabilitySampler(int(rng.integers(2**31)), 0, 1)
     unseen = _unseen_cards(spiel_state, player) if _keeps_cards(spiel) else _Unseen()
@@ -93,14 +103,14 @@ def redealt(spiel_state: Any, player: int, rng: np.random.Generator) -> Iterator
             history = spiel_state.resample_from_infostate(player, sampler).history()
         except RuntimeError:  # It cannot in this phase of the game.
             return
-        steps = _steps_of(spiel, unseen.shuffled_in(history, rng) if unseen.cards else history, player, text)
-        failures = 0 if steps else failures + 1
-        if steps:
-            yield steps
+        deal = _played(spiel, unseen.shuffled_in(history, rng) if unseen.cards else history, player, text)
+        failures = 0 if deal else failures + 1
+        if deal:
+            yield deal
 
 
-def _steps_of(spiel: Any, history: list[int], player: int, text: str) -> list[list[int]] | None:
-    """The moves of chance and the others between the player's turns. None unless they are legal and show it `text`."""
+def _played(spiel: Any, history: list[int], player: int, text: str) -> Deal | None:
+    """Where a history leads. None unless it is legal, and shows the player this `text`."""
     spiel_state, steps = spiel.new_initial_state(), [[]]  # type: ignore[var-annotated]
     for action in history:
         mover = spiel_state.current_player()
@@ -111,4 +121,4 @@ def _steps_of(spiel: Any, history: list[int], player: int, text: str) -> list[li
             steps.append([])
         else:
             steps[-1].append(action)
-    return steps if spiel_state.information_state_string(player) == text else None
+    return Deal(spiel_state, steps) if spiel_state.information_state_string(player) == text else None

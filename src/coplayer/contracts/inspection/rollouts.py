@@ -1,8 +1,10 @@
 """Whole rollouts that a game can make by itself, many in one call: with its policies, or at random."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import singledispatch
 from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from coplayer.contracts.game import Game
 from coplayer.contracts.policy import Policy
@@ -53,11 +55,12 @@ def batched_rollouts(game: Game, seating: Seating) -> Rollouts | None:
     return None
 
 
-RandomRollout = Callable[[Any, int, int], float]
-"""Gives an agent's return, from a state, the agent and its action there. After that, all act at random."""
-
-
 @singledispatch
-def random_rollout(game: Game, seed: int) -> RandomRollout | None:
-    """The game's own function for such rollouts, or None if it has none."""
-    return None
+def random_returns(
+    game: Game, states: Iterator[Any], agent: int, rng: np.random.Generator
+) -> Iterator[dict[int, float]]:
+    """The agent's return by each of its legal actions, if all then act at random, for as long as there are `states`.
+
+    Those are drawn from its belief. It yields nothing unless the game makes such rollouts by itself.
+    """
+    return iter(())
