@@ -5,6 +5,7 @@ other episodes. It exits with 1 if the planner is below it anywhere, beyond the 
 """
 
 import argparse
+import functools
 import itertools
 import sys
 import time
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 
 import coplayer as cp
+from benchmarks.harness.keeping import kept
 from benchmarks.harness.printing import interval, print_heading, print_row
 from benchmarks.problems.repeated_bots import CONTESTS, NOTHING, ROUNDS, Contest, Player
 from coplayer.support.intervals import half_width
@@ -53,35 +55,54 @@ def earnings(contest: Contest, make: Callable[[], Any], episodes: int, seed: int
     return totals / ROUNDS
 
 
+def best_fixed(name: str, episodes: int, seed: int) -> list[float]:
+    contest = CONTESTS[name]
+    makers = contest.makers().values()
+    best = max(makers, key=lambda make: earnings(contest, make, 2 * len(makers), seed + 1).mean())
+    return earnings(contest, best, episodes, seed).tolist()
+
+
+@functools.lru_cache(1)
+def population_of(name: str) -> cp.Population:
+    """It keeps its payoffs for all planners."""
+    return CONTESTS[name].population()
+
+
+def planned(budget: float, name: str, robust: bool, particles: int | None, episodes: int, seed: int) -> list[float]:
+    contest = CONTESTS[name]
+    settings = {"simulations": int(budget), "particles": particles} if budget >= 1 else {"seconds": budget}
+    planner = cp.Planner(
+        contest.game, population_of(name), robust=robust, seed=seed, clock=time.process_time, **settings
+    )
+    return earnings(contest, lambda: Planning(planner), episodes, seed).tolist()
+
+
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--games", nargs="+", help="only those whose names contain one of these")
     arguments.add_argument(
-        "--budgets", nargs="+", type=float, default=[1, 3, 10], help="simulations, or under 1 seconds"
+        "--budgets", nargs="+", type=float, default=[1, 3, 10, 0.01], help="simulations, or under 1 seconds"
     )
     arguments.add_argument("--robust", nargs="+", type=int, default=[0, 1])
     arguments.add_argument("--episodes", type=int, default=40)
-    arguments.add_argument("--particles", type=int, help="fewer than the default make a run far quicker")
+    arguments.add_argument("--particles", type=int, help="with simulations. The default 2,000 take 0.4 s a step")
     arguments.add_argument("--seed", type=int, default=1)
     options = arguments.parse_args()
     warnings.simplefilter("ignore", cp.SurpriseWarning)
-    title = f"The gain a round over the best fixed policy, in {options.episodes} paired episodes, by simulations"
-    print_heading(title, "Game", "Best fixed policy", "`robust`", *(f"{budget:g}" for budget in options.budgets))
+    title = f"The gain a round over the best fixed policy, in {options.episodes} paired episodes, by budget"
+    print_heading(
+        title,
+        "Game",
+        "Best fixed policy",
+        "`robust`",
+        *(f"{budget:g}{' s' * (budget < 1)}" for budget in options.budgets),
+    )
     failed = []
     for name in filter(lambda name: any(part in name for part in options.games or [""]), CONTESTS):
-        contest = CONTESTS[name]
-        makers, population = contest.makers().values(), contest.population()
-        best = max(makers, key=lambda make: earnings(contest, make, 2 * len(makers), options.seed + 1).mean())
-        fixed = earnings(contest, best, options.episodes, options.seed)
+        fixed = np.array(kept(best_fixed, name, options.episodes, options.seed))
         for robust in map(bool, options.robust):
-            gains = []
-            for budget in options.budgets:
-                settings = {"simulations": int(budget)} if budget >= 1 else {"seconds": budget}
-                settings["particles"] = options.particles
-                planner = cp.Planner(
-                    contest.game, population, robust=robust, seed=options.seed, clock=time.process_time, **settings
-                )
-                gains.append(earnings(contest, lambda: Planning(planner), options.episodes, options.seed) - fixed)  # noqa: B023
+            alike = name, robust, options.particles, options.episodes, options.seed
+            gains = [kept(planned, budget, *alike) - fixed for budget in options.budgets]
             print_row(name, f"{fixed.mean():.2f}", "Yes" if robust else "No", *(interval(each, 2) for each in gains))
             failed += [name] * any(each.mean() < -half_width(each) for each in gains)
     sys.exit(f"The planner is below the best fixed policy in: {'; '.join(failed)}" if failed else 0)
