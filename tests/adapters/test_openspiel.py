@@ -1,5 +1,7 @@
 """OpenSpiel's games, policies and bots, against OpenSpiel's own answers."""
 
+import dataclasses
+import itertools
 import pickle
 import random
 import subprocess
@@ -12,6 +14,7 @@ import pytest
 import coplayer as cp
 from coplayer.contracts.game import identity
 from coplayer.contracts.inspection.evidence import as_state
+from coplayer.contracts.inspection.rollouts import random_returns
 from coplayer.planner.planner import engine_of
 
 pyspiel = pytest.importorskip("pyspiel")
@@ -381,6 +384,46 @@ def test_a_game_that_can_deal_anew_is_followed_to_its_end_without_the_real_hands
             are_real += [each.history() == state.history() for each in believed]
         state.apply_action(action)
     assert planner.belief.surprises == 0 and len(are_real) > 20 and not any(are_real)
+
+
+def test_the_belief_does_not_learn_from_the_resampler_which_cards_were_dealt():
+    """The others hold 14 of 44 unseen cards. So 14 * 14 / 44 of a fair deal's are the real ones, give or take 1.5."""
+    spiel, rng = pyspiel.load_game("oh_hell(players=3,num_tricks_fixed=7)"), np.random.default_rng(0)
+    cards = rng.permutation(52)[:22].tolist()
+    state, theirs = after(spiel, 7, 2, *cards), set(cards[:21]) - set(cards[:21:3])
+    planner = cp.Planner(cp.from_openspiel(spiel), **QUICK | {"simulations": 1})
+    cp.openspiel_bot(planner).step(state)
+    shares, believed = zip(*planner.belief.state_probabilities(), strict=True)
+    overlaps = [len(theirs.intersection(each.spiel_state.history()[2:])) for each in believed]
+    assert len(believed) > 50 and np.dot(shares, overlaps) == pytest.approx(14 * 14 / 44, abs=0.7)
+
+
+def test_random_rollouts_give_each_legal_action_its_mean_return_over_the_unseen_cards():
+    """After a bet, the queen wins 1 if the other folds, and otherwise 2 or -2. After a pass, it may fold to a bet."""
+    game = cp.from_openspiel(KUHN)
+    states = itertools.repeat(game.position_of(after(KUHN, QUEEN, KING)))
+    returns = list(itertools.islice(random_returns(game, states, 0, np.random.default_rng(0)), 8000))
+    means = [np.mean([each[action] for each in returns]) for action in (PASS, BET)]
+    assert means == pytest.approx([-0.25, 0.5], abs=0.15)  # A thousand deals leave an error of 0.035.
+
+
+def test_random_rollouts_choose_once_their_leaders_have_held_up(monkeypatch):
+    """Square 8 wins at once. A decision gets three simulations, which are too few to try each square."""
+    spiel = pyspiel.load_game("tic_tac_toe")
+    game, state = cp.from_openspiel(spiel), after(spiel, 6, 3, 7, 4)
+    settings = {"search_policy": lambda seen: 0, "seed": 0}
+    assert not cp.Planner(game, simulations=9, **settings).strategy.random_rollouts
+    strategy = cp.Planner(game, seconds=10, **settings).strategy
+    assert strategy.random_rollouts
+
+    monkeypatch.setattr("coplayer.support.pacing.slices", lambda *_, **__: iter([3]))
+    for rollouts in 30, 0:
+        changed = dataclasses.replace(strategy, random_rollouts=rollouts, least_simulations=0)
+        planner, actions = cp.Planner(game, strategy=changed, seconds=10, clock=lambda: 0.0, **settings), []
+        for _ in range(30):
+            planner.reset(state.information_state_string(0), state=state)
+            actions.append(planner.plan().action)
+        assert actions[0] == 0 and (actions[-1] == 8) == bool(rollouts)
 
 
 def test_resampled_states_that_keep_the_real_history_are_not_used():

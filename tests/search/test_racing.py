@@ -64,7 +64,9 @@ def test_the_margin_is_dropped_only_once_it_has_been_seen_to_cost(gain):
     """With three rounds, no action may leave the search policy's by the margin. Without it, a tenth of choices err."""
     game = Lottery((0.0, gain))
     game.action_counts = (2,)
-    planner = cp.Planner(game, search_policy=lambda seen: 0, simulations=6, preparation=0, seed=0)
+    settings = {"search_policy": lambda seen: 0, "simulations": 6, "preparation": 0, "seed": 0}
+    strategy = dataclasses.replace(cp.Planner(game, **settings).strategy, reward_span=0.0)  # It is all luck.
+    planner = cp.Planner(game, strategy=strategy, **settings)
     actions = []
     for _ in range(80):
         planner.reset(0)
@@ -73,3 +75,21 @@ def test_the_margin_is_dropped_only_once_it_has_been_seen_to_cost(gain):
     assert sum(actions[40:]) >= 28 if gain > 0 else not any(actions)
     planner.reset(0, seed=0)
     assert planner.plan().action == 0
+
+
+class Gamble(cp.Game):
+    """Action 1 pays 1 in nine steps of ten, and otherwise costs 50."""
+
+    action_counts, max_steps, discount = (2,), 1, 1.0
+
+    def initial(self, rng):
+        return 0, [0]
+
+    def step(self, state, actions, rng):
+        return 0, [0], [actions[0] * (1.0 if rng.random() < 0.9 else -50.0)], [True]
+
+
+def test_a_few_lucky_rounds_do_not_hide_a_loss_that_random_play_has_shown():
+    """Five rounds miss the loss in 59% of decisions."""
+    assert not any(each.action for each in decisions(Gamble(), 10))
+    assert sum(each.action for each in decisions(Gamble(), 10, reward_span=0.0)) > 5

@@ -71,6 +71,7 @@ class Strategy:
         scenarios: How simulations draw: "independent", "quasi-random", or "common" to all actions of the root.
         races: Whether the root's actions are raced against the search policy's, by their paired differences. It needs
             common scenarios and discrete actions. With a likelihood, it takes the place of widening.
+        reward_span: A race of few simulations allows for one outcome that far from those that it has seen.
         tests_margin: Whether a race of few simulations drops the margin, once leads within it have held up.
         random_rollouts: Under a deadline, such a race then also counts up to so many random rollouts of each action,
             if the game makes those by itself.
@@ -108,6 +109,7 @@ class Strategy:
     policy_margin: float = 0.0
     scenarios: str = INDEPENDENT
     races: bool = False
+    reward_span: float = 0.0
     tests_margin: bool = False
     random_rollouts: int = 0
     solves: bool = False
@@ -155,7 +157,7 @@ class Strategy:
             whole_number(name, getattr(self, name), 0, 10**9)
         if self.most_search_policies is not None:
             whole_number("most_search_policies", self.most_search_policies, 1)
-        for name in ("exploration", "caution", "policy_margin", "opening_budgets"):
+        for name in ("exploration", "caution", "policy_margin", "reward_span", "opening_budgets"):
             real_number(name, getattr(self, name), 0)
         for name in ("exploration_mix", "forced_exploration", "root_forced_exploration"):
             real_number(name, getattr(self, name), 0, 1)

@@ -170,6 +170,7 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
         reason = "With chance the tree stays shallow, and paired rollouts tell the actions apart soonest."
         choose(reason, races=True, policy_margin=_PAIRED_MARGIN)
         choose("Beside a poor search policy, the margin would forgo most of the gain.", tests_margin=True)
+        choose("Random play has met it, and a few simulations may not.", reward_span=pattern().span)
         if settings.simulations is None and has_quick_rollouts(game, settings.step_seconds):
             choose("The game makes them far sooner than a simulation.", random_rollouts=_RANDOM_ROLLOUTS)
     has_many_readings = has_likelihood(game) and bool(game.factored_fields) and not has_candidates

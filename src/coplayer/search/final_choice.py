@@ -27,6 +27,7 @@ class ActionStatistics(NamedTuple):
     preference: float = 0.0  # Its prior, as a share of the highest.
     reward: float = 0.0  # The mean of its first step alone.
     deviation: float = math.nan  # In a race, of its difference from the search policy's action in one scenario.
+    seen_span: float = 0.0  # There, of its returns or of that action's, whichever is less.
     solved: float = 0.0  # 1 if its value is exact.
     failure: float = 0.0  # The chance of failing, if the game can tell that.
     failure_at_once: float = 0.0  # In its first step.
@@ -41,6 +42,7 @@ class Uncertainty(NamedTuple):
     span: float
     noise: float
     policy_trust: float  # The chance that the others are of the types for which the search policies were chosen.
+    reward_span: float = 0.0  # Of the game, if a race has had too few simulations to meet its rare outcomes.
 
 
 def pooled(statistics: Sequence[ActionStatistics]) -> ActionStatistics:
@@ -128,6 +130,7 @@ def _lower_bounds(
             margin = strategy.caution * uncertainty.span + strategy.policy_margin * doubt * uncertainty.noise
             if not math.isnan(deviation := statistics[action].deviation):
                 margin = doubt * deviation * (strategy.policy_margin + _FEW_PAIRS / math.sqrt(visits))
+                margin += doubt * max(0.0, uncertainty.reward_span - statistics[action].seen_span) / math.sqrt(visits)
             bounds[action] = value - margin / math.sqrt(visits)
     return bounds
 

@@ -73,6 +73,14 @@ def certain_actions(race: Race, edges: Array) -> Array:
     return np.asarray(least >= extremes["highest"][race.progress[0]["reference"]])
 
 
+def seen_spans(race: Race, edges: Array) -> Array:
+    """[action]: the span of its returns, or of the reference's if that is less. A solved action has no rare outcome."""
+    if not race.pairs["count"].any():
+        return np.zeros(len(edges))
+    spans = np.maximum(0.0, race.extremes["highest"] - race.extremes["lowest"])
+    return np.minimum(np.where(edges["is_solved"], inf, spans), spans[race.progress[0]["reference"]])
+
+
 @kernel
 def update_standings(race: Race, tree: Tree) -> None:
     """Work out the `values` and the `deviations`.

@@ -28,7 +28,7 @@ from coplayer.search.given_rule import is_python_rule, new_given_rule
 from coplayer.search.leaf_values.evaluator import LeafEvaluator
 from coplayer.search.leaf_values.rollouts import RolloutValues
 from coplayer.search.loop import AWAITING_VALUE, VALUED, close_lanes, new_lanes, open_lanes, run_lanes
-from coplayer.search.racing import Race, certain_actions, update_standings
+from coplayer.search.racing import Race, certain_actions, seen_spans, update_standings
 from coplayer.search.rules import Rules
 from coplayer.search.scenarios import Roots, new_roots, with_new_scenarios
 from coplayer.search.solving import certainty_of
@@ -223,7 +223,15 @@ class Runner:
             values = np.where(is_certain | edges["is_solved"], values, race.values)
             deviations = np.where(is_certain, 0.0, race.deviations)
         preferences = edges["prior"] * root["prior_scale"]
-        columns = [edges["visits"], values, preferences, rewards, deviations, edges["is_solved"]]
+        columns = [
+            edges["visits"],
+            values,
+            preferences,
+            rewards,
+            deviations,
+            seen_spans(race, edges),
+            edges["is_solved"],
+        ]
         if len(risks := self.tree.edge_risks[places]):
             at_once, later = (np.where(edges["visits"], risks[name], 0.0) for name in ("at_once", "later"))
             columns += failure_probability(at_once, later), at_once  # type: ignore[arg-type]

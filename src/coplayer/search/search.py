@@ -62,7 +62,7 @@ class Search:
         self.runners = runners
         self.own_seats = np.zeros(len(meta_policy), np.int32)
         self.risk = RiskBound(rules.risk)
-        self.track_record = TrackRecord()
+        self.track_record = TrackRecord(strategy.reward_span)
         self._chosen: Any = None  # By the latest decision of this step.
         self._forecasts = 0
         self._strategy = strategy
@@ -147,6 +147,8 @@ class Search:
         totals = self.runners[0].tree.totals.view(np.recarray)[0]
         policy_trust = 1 - situation.unknown_probability if rules.is_stratified else 1.0
         uncertainty = Uncertainty(span_of(totals, rules), float(totals.noise), policy_trust)
+        if rules.races and sum(counts) <= _FEW_SIMULATIONS:
+            uncertainty = uncertainty._replace(reward_span=self._strategy.reward_span)
         if rules.races and self._strategy.tests_margin and self._drops_margin(situation, sum(counts), rules):
             outlook = self._outlook_by_prior_values(situation, statistics)
             uncertainty = uncertainty._replace(policy_trust=0.0)

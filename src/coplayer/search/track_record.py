@@ -15,12 +15,14 @@ _LEAST_DECISIONS = 8  # In which a trial has gained or lost.
 class TrackRecord:
     """Adds up the gains of the trials."""
 
-    def __init__(self) -> None:
+    def __init__(self, reward_span: float) -> None:
+        """A rare loss may be yet to come, so the noise begins with one of this size."""
+        self._reward_span = reward_span
         self.forget()
 
     def forget(self) -> None:
         self._gains = 0.0
-        self._squares = 0.0
+        self._squares = self._reward_span**2
         self._decisions = 0
 
     def note(self, gains: float, squares: float) -> None:

@@ -42,6 +42,7 @@ class RewardPattern(NamedTuple):
     is_dense: bool  # See `pays_at_most_steps`.
     is_final: bool  # Whether only the last step pays, in episodes of about one length.
     can_cooperate: bool  # Whether there are several agents, and the sum of their rewards varies.
+    span: float  # From the lowest reward to the highest.
 
 
 class Seen(NamedTuple):
@@ -91,7 +92,8 @@ def reward_pattern(game: Game) -> RewardPattern:
     lengths, sums = np.diff(ends), list(map(sum, rewards))
     are_alike = len(lengths) >= _EPISODES_FOR_PATTERN and lengths.max() <= _LIKE_LENGTHS * lengths.min()
     can_cooperate = len(game.action_counts) > 1 and bool(sums) and np.ptp(sums) > 1e-6 * np.abs(rewards).max()
-    return RewardPattern(_often_differ(rewards), bool(are_alike and not pays_early), bool(can_cooperate))
+    span = float(np.ptp(rewards, axis=0).max()) if rewards else 0.0
+    return RewardPattern(_often_differ(rewards), bool(are_alike and not pays_early), bool(can_cooperate), span)
 
 
 def _visible(game: Game, moment: Moment) -> Sequence[Any]:
