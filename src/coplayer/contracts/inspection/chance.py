@@ -11,10 +11,17 @@ import numpy as np
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.actions import random_action
 from coplayer.contracts.inspection.game_calls import checked_initial, checked_step
-from coplayer.contracts.inspection.game_traits import has_continuous_actions, has_turns, is_compiled_game, is_slow
+from coplayer.contracts.inspection.game_traits import (
+    has_continuous_actions,
+    has_turns,
+    is_compiled_game,
+    is_slow,
+    tells_intervals,
+)
 from coplayer.contracts.inspection.horizon import episode_length
 from coplayer.contracts.inspection.moments import Moment, random_episode, random_moments
 from coplayer.contracts.jit.mark import is_jitted
+from coplayer.objects.randomness import DrawWatch
 from coplayer.objects.values import frozen
 
 _STEPS = 300  # Of random play. They must take little of a planner's start.
@@ -35,6 +42,7 @@ class RewardPattern(NamedTuple):
     is_dense: bool  # See `pays_at_most_steps`.
     is_final: bool  # Whether only the last step pays, in episodes of about one length.
     can_cooperate: bool  # Whether there are several agents, and the sum of their rewards varies.
+    span: float  # From the lowest reward to the highest.
 
 
 class Seen(NamedTuple):
@@ -84,7 +92,8 @@ def reward_pattern(game: Game) -> RewardPattern:
     lengths, sums = np.diff(ends), list(map(sum, rewards))
     are_alike = len(lengths) >= _EPISODES_FOR_PATTERN and lengths.max() <= _LIKE_LENGTHS * lengths.min()
     can_cooperate = len(game.action_counts) > 1 and bool(sums) and np.ptp(sums) > 1e-6 * np.abs(rewards).max()
-    return RewardPattern(_often_differ(rewards), bool(are_alike and not pays_early), bool(can_cooperate))
+    span = float(np.ptp(rewards, axis=0).max()) if rewards else 0.0
+    return RewardPattern(_often_differ(rewards), bool(are_alike and not pays_early), bool(can_cooperate), span)
 
 
 def _visible(game: Game, moment: Moment) -> Sequence[Any]:
@@ -111,6 +120,18 @@ def _random_joint_action(game: Game, state: Any, rng: np.random.Generator) -> Se
     if is_compiled_game(game):
         return rng.integers(game.action_counts).tolist()  # type: ignore[no-any-return]
     return tuple(random_action(game, state, agent, rng) for agent in range(len(game.action_counts)))
+
+
+def draws_elsewhere(game: Game) -> bool:
+    """Whether a plain Python game may draw from another generator than the one that it is given."""
+    if is_compiled_game(game) or is_jitted(game) or is_slow(game) or tells_intervals(game):
+        return False
+    watch, deadline = DrawWatch(game), time.process_time() + _SECONDS_FOR_PATTERN
+    before = watch.marks()
+    for _ in random_moments(game, _STEPS_FOR_REWARDS):
+        if time.process_time() > deadline:
+            break
+    return watch.may_draw_unwatched or watch.marks() != before
 
 
 def is_nearly_deterministic(game: Game) -> bool:

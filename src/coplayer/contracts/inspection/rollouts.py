@@ -1,8 +1,10 @@
-"""Whole rollouts that a game and its policies can make by themselves, many in one call."""
+"""Whole rollouts that a game can make by itself, many in one call: with its policies, or at random."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import singledispatch
 from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from coplayer.contracts.game import Game
 from coplayer.contracts.policy import Policy
@@ -51,3 +53,14 @@ class Rollouts(Protocol):
 def batched_rollouts(game: Game, seating: Seating) -> Rollouts | None:
     """The game's own rollouts with these policies, compiled and ready. None if it has none for them."""
     return None
+
+
+@singledispatch
+def random_returns(
+    game: Game, states: Iterator[Any], agent: int, rng: np.random.Generator
+) -> Iterator[dict[int, float]]:
+    """The agent's return by each of its legal actions, if all then act at random, for as long as there are `states`.
+
+    Those are drawn from its belief. It yields nothing unless the game makes such rollouts by itself.
+    """
+    return iter(())
