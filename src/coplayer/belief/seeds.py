@@ -1,8 +1,8 @@
 """The words that a step draws, as a function of its seed.
 
 The draws from one hypothesis are randomised quasi-Monte Carlo. The high bits of their first words are Sobol's points
-with a random digital shift. So each draw is as random as ever, and together they cover the outcomes evenly. A seed's low
-bits give the point, and the others the shift.
+with a random digital shift. So each draw is as random as ever, and together they cover the outcomes evenly. A seed's
+low bits give the point, and the others the shift.
 """
 
 import numpy as np

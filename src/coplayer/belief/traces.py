@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coplayer.belief.evidence import Evidence
-from coplayer.belief.particles import Hypotheses
+from coplayer.belief.particles import TINY, Hypotheses, effective_size
 from coplayer.belief.seeds import words_of_steps
 from coplayer.native.compiler import Array
 from coplayer.native.outcomes import MOST_WORDS
@@ -163,6 +163,11 @@ class Stage(NamedTuple):
     is_sample: bool = False  # Whether some step has had room for only a sample.
     noise: float = 0.0  # With which the next steps are read.
     blocks: Blocks | None = None  # If the filter goes on from these, and `held` is a sample of them.
+
+    @property
+    def support(self) -> float:
+        """How many independent draws the belief rests on."""
+        return max(effective_size(self.held.weights), 1 / max(self.variance, TINY))
 
     def anchored(self, held: Hypotheses) -> "Stage":
         """The stage with other hypotheses, whose past is not played again."""

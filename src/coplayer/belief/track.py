@@ -88,6 +88,11 @@ class Track:
         return self.stage is not None and self._explainer.is_guess(self.stage)
 
     @property
+    def doubtful_support(self) -> float:
+        """The draws that a sample of hidden facts rests on, once a surprise has shown that it can miss. Or infinity."""
+        return self.stage.support if self.stage and self.surprises and self.is_irreplaceable else math.inf
+
+    @property
     def is_searching(self) -> bool:
         """Whether a search for a fit has run out of time, and will go on in the next step."""
         return self._explainer.unexplained is not None

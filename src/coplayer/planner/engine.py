@@ -191,7 +191,8 @@ class Engine(Updater):
     def _situation(self, steps: int, steps_left: int | None) -> Situation:
         posterior, stage = self.posterior, self.posterior.leader.stage
         size = posterior.effective_size if self.strategy.random_rollouts and stage and stage.is_sample else math.inf
-        return Situation(posterior.particles, steps, steps_left, posterior.search_doubt, size, self._best_response)
+        doubt, support = posterior.search_doubt, posterior.leader.doubtful_support
+        return Situation(posterior.particles, steps, steps_left, doubt, size, self._best_response, support)
 
     def _best_response(self) -> int:
         return self.best_policy.against(self._type_belief())

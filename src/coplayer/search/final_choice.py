@@ -42,6 +42,7 @@ class Uncertainty(NamedTuple):
     span: float
     noise: float
     policy_trust: float  # The chance that the others are of the types for which the search policies were chosen.
+    support: float = math.inf  # As in a `Situation`.
     reward_span: float = 0.0  # Of the game, if a race has had too few simulations to meet its rare outcomes.
 
 
@@ -118,6 +119,11 @@ def _lower_bounds(
     left only for a gain beyond the noise, as in SPARTA (Lerer and others 2020).
     """
     most_preference = max(statistics[action].preference for action in allowed)
+    tried = [statistics[action] for action in allowed if statistics[action].visits]
+    usual = max(tried, key=lambda each: each.preference).value if tried else 0.0
+    # In a state that no particle has, any action may do as badly as the worst. By Laplace's rule of succession,
+    # such a state has the chance 1 / (support + 2).
+    unseen_loss = (usual - min((each.value for each in tried), default=usual)) / (uncertainty.support + 2)
     bounds = {}
     for action in allowed:
         visits, value = float(statistics[action].visits), statistics[action].value
@@ -131,7 +137,7 @@ def _lower_bounds(
             if not math.isnan(deviation := statistics[action].deviation):
                 margin = doubt * deviation * (strategy.policy_margin + _FEW_PAIRS / math.sqrt(visits))
                 margin += doubt * max(0.0, uncertainty.reward_span - statistics[action].seen_span) / math.sqrt(visits)
-            bounds[action] = value - margin / math.sqrt(visits)
+            bounds[action] = value - margin / math.sqrt(visits) - doubt * unseen_loss
     return bounds
 
 

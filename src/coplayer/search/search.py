@@ -47,6 +47,7 @@ class Situation(NamedTuple):
     unknown_probability: float  # That none of the types fits.
     sample_size: float  # The effective size of the belief if it is a sample of hidden facts, and otherwise inf.
     best_policy: Callable[[], int]  # Gives the search policy with the best mean payoff against the belief.
+    support: float = math.inf  # The independent draws behind the particles, if they may miss a state that matters.
 
 
 class Search:
@@ -146,7 +147,7 @@ class Search:
         allowed = allowed or [place for place, each in enumerate(statistics) if each.visits or self._is_legal(place)]
         totals = self.runners[0].tree.totals.view(np.recarray)[0]
         policy_trust = 1 - situation.unknown_probability if rules.is_stratified else 1.0
-        uncertainty = Uncertainty(span_of(totals, rules), float(totals.noise), policy_trust)
+        uncertainty = Uncertainty(span_of(totals, rules), float(totals.noise), policy_trust, situation.support)
         if rules.races and sum(counts) <= _FEW_SIMULATIONS:
             uncertainty = uncertainty._replace(reward_span=self._strategy.reward_span)
         if rules.races and self._strategy.tests_margin and self._drops_margin(situation, sum(counts), rules):

@@ -11,7 +11,7 @@ from coplayer.belief.backoff import Backoff
 from coplayer.belief.evidence import Evidence
 from coplayer.belief.filter import ParticleFilter
 from coplayer.belief.outcome import Outcome
-from coplayer.belief.particles import TINY, effective_size, joined, merged, normalised, rows_of, spread, thinning
+from coplayer.belief.particles import effective_size, joined, merged, normalised, rows_of, spread, thinning
 from coplayer.belief.rejuvenation.chains import Chains, Merits, started
 from coplayer.belief.rejuvenation.descent import Descent
 from coplayer.belief.rejuvenation.distance import distances_to
@@ -110,11 +110,11 @@ class Rejuvenator:
 
     def may_be_due(self, before: Stage, count: float) -> bool:
         """Whether the next step is likely to leave too few hypotheses, so that it should also leave time."""
-        return self.can_move and before.is_sample and not self.is_resting and _support(before) < count
+        return self.can_move and before.is_sample and not self.is_resting and before.support < count
 
     def is_due(self, stage: Stage, count: int) -> bool:
         """Whether this step's belief is depleted, and moves have lately been worth their time."""
-        support = _support(stage)
+        support = stage.support
         if support < _FEW_DRAWS and not self._was_narrow:
             self._moves_owed = _THOROUGH_MOVES
         self._was_narrow = support < _FEW_DRAWS
@@ -126,7 +126,7 @@ class Rejuvenator:
 
         `least_fit` is the log-likelihood that would explain the latest observation.
         """
-        replayer, rng, support = Replayer(self._filter, stage.ancestry, limit), self._filter.rng, _support(stage)
+        replayer, rng, support = Replayer(self._filter, stage.ancestry, limit), self._filter.rng, stage.support
         # Chains that share a start need long to part, so they are only as many as make a batch worth while.
         batch = _PYTHON_BATCH if self._filter.simulator.calls_python else _COMPILED_BATCH
         played = started(replayer, stage, min(count / _PARTICLES_PER_CHAIN, max(batch, support)))
@@ -282,11 +282,6 @@ def _evened(log_weights: Array) -> Array:
     while effective_size(weights) < min(_ENOUGH_HISTORIES, np.count_nonzero(weights) / 2):
         weights **= _TEMPERING
     return weights
-
-
-def _support(stage: Stage) -> float:
-    """How many independent draws the belief rests on."""
-    return max(effective_size(stage.held.weights), 1 / max(stage.variance, TINY))
 
 
 def _stage_of(before: Stage, ancestry: Ancestry, played: Played, weights: Array) -> Stage:
