@@ -10,6 +10,7 @@ import paper
 import pytest
 
 import coplayer as cp
+from coplayer.belief.rejuvenation.rejuvenator import Rejuvenator, Renewed
 from coplayer.worlds.hanabi import cards, rules
 
 RECORDED = paper.FOLDER.parent / "hanabi/games.jsonl.gz"
@@ -242,3 +243,23 @@ def test_the_population_is_saved_and_fits_any_number_of_players(tmp_path):
     assert population.game.players == 3 and population.independent and list(population.policies) == PARTNERS
     iggi = cp.Population(game, {"iggi": cp.load_population("hanabi").policies["iggi"]})
     assert cp.evaluate(game, iggi, method="iggi", episodes=3).mean_return > 10
+
+
+def test_a_planner_follows_its_policy_while_its_hand_is_one_guess(monkeypatch):
+    """Without moves, a hand that a search has found stays the only one."""
+    built_in, rng = cp.load_population("hanabi"), np.random.default_rng(0)
+    game, partner = built_in.game, built_in.policies["piers"]
+    planner = cp.Planner(game, built_in, simulations=40, particles=20, preparation=0, seed=0)
+    monkeypatch.setattr(Rejuvenator, "renewed", lambda _, stage, *__: Renewed(stage))
+    state, views = game.initial(rng)
+    planner.reset(views[0])
+    searched, guessed = [], []
+    for _ in range(12):
+        decision = planner.plan()
+        (guessed if len(planner.belief.state_probabilities()) == 1 else searched).append(decision.simulations)
+        state, views, _, _ = game.step(state, [decision.action] * 2, rng)
+        theirs = int(rng.choice(20, p=partner.probabilities(partner.start(views[1]))))
+        state, views, _, _ = game.step(state, [theirs] * 2, rng)
+        planner.update(decision.action, views[0])
+    assert planner.belief.surprises == 0
+    assert set(guessed) == {0} and searched[0] == 40

@@ -191,8 +191,8 @@ class Planner:
     ) -> Decision:
         """Search from the current belief. Calling it again before `update` searches further.
 
-        After Ctrl-C, the episode can go on. While `belief.is_lost`, it follows the search policy, and the decision has
-        no simulations.
+        After Ctrl-C, the episode can go on. While `belief.is_lost`, or is one guess that there has been no time to
+        spread, it follows the search policy, and the decision has no simulations.
 
         Args:
             legal: The actions that are really legal, if you have them. After a surprise the belief may be wrong there.
