@@ -12,11 +12,17 @@ def elsewhere(measured: Measured) -> str:
     leduc = measured["poker"][0].row("leduc_poker", "0")
     rocks = measured["unguided"][0].row("RockSample(15, 15)")
     bots = measured["roshambo"][0].row("all-but-one")
+    hanabi = measured["hanabi"][0]
     verdicts = [row["Gain over the best"].split()[-1] for row in measured["kitchens"][0].rows()]
     scores = [float(row["coplayer"].split()[0]) for row in measured["kitchens"][0].rows()]
     kitchens = ", ".join(f"{word} in {verdicts.count(word)}" for word in ("better", "tie", "worse") if word in verdicts)
     return markdown(
         ("Problem", "coplayer", "Beside"),
+        (
+            "[Hanabi](docs/hanabi.md#results), beside six rule-based partners",
+            hanabi.rows()[0]["Mean"],
+            f"{hanabi.row('The best Rainbow')['Mean']} for the best published agent for each partner",
+        ),
         (
             "Level-based foraging, in its own library",
             foraging["Return"],

@@ -32,6 +32,7 @@ ALONE = {
 
 # Each of these gets one core. The longest come first, so that the cores finish together.
 SIDE_BY_SIDE = {
+    "hanabi": Job("returns.hanabi", "--episodes 2"),
     "returns": Job("returns.paper_tasks POPULATIONS --episodes 150", "--episodes 2"),
     "roshambo": Job("returns.roshambo --known all-but-one", "--bots rockbot --seconds 0.002"),
     "unguided": Job("returns.unguided --tag MODELS/pomdp/TagAvoid.pomdp --episodes 50", "--episodes 2 --seconds 0.01"),
@@ -59,9 +60,6 @@ SIDE_BY_SIDE = {
     "continuous": Job("tables.study_tables continuous", "--episodes 2"),
     "temperature": Job("tables.study_tables temperature --populations POPULATIONS", "--episodes 2"),
     "crowd-goals": Job("beliefs.crowd_goals", "--only guided --people 8 --episodes 2"),
-    "hanabi": Job("returns.hanabi --tables known quick --episodes 8", "--episodes 2"),
-    "hanabi-left-out": Job("returns.hanabi --tables left-out --episodes 4", "--episodes 2"),
-    "hanabi-three": Job("returns.hanabi --tables three-players --episodes 10", "--episodes 2"),
     "memory": Job("speed.memory POPULATIONS", "--quick"),
     "meetings": Job("tables.study_tables meetings --populations POPULATIONS", "--episodes 2"),
     "pondering": Job("returns.pondering", "--episodes 3"),
