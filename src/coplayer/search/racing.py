@@ -77,8 +77,8 @@ def seen_spans(race: Race, edges: Array) -> Array:
     """[action]: the span of its returns, or of the reference's if that is less. A solved action has no rare outcome."""
     if not race.pairs["count"].any():
         return np.zeros(len(edges))
-    spans = np.maximum(0.0, race.extremes["highest"] - race.extremes["lowest"])
-    return np.minimum(np.where(edges["is_solved"], inf, spans), spans[race.progress[0]["reference"]])
+    spans: Array = np.maximum(0.0, race.extremes["highest"] - race.extremes["lowest"])
+    return np.asarray(np.minimum(np.where(edges["is_solved"], inf, spans), spans[race.progress[0]["reference"]]))
 
 
 @kernel

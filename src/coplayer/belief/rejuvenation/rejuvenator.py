@@ -230,7 +230,7 @@ def _closest_steps(replayer: Replayer, word_count: int, choice_count: int) -> Ge
 
 def _evened(log_weights: Array) -> Array:
     """Tempered weights (Koblents and Míguez 2015), so that one of a few histories is not taken for certain."""
-    weights = np.exp(log_weights - log_weights.max())
+    weights: Array = np.exp(log_weights - log_weights.max())
     while effective_size(weights) < min(_ENOUGH_HISTORIES, np.count_nonzero(weights) / 2):
         weights **= _TEMPERING
     return weights
