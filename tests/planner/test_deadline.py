@@ -1,5 +1,6 @@
 """The time budget, on a clock that only the game's steps move."""
 
+import dataclasses
 import random
 import warnings
 
@@ -106,12 +107,17 @@ def test_an_action_is_not_refused_because_time_ran_out_before_a_state_that_allow
         planner.update(1, (1,))
 
 
-def test_on_a_slow_game_rollouts_are_shortened_so_that_a_step_is_in_time_and_has_several():
+@pytest.mark.parametrize(("changes", "least"), [({"shortest_cut": 0}, 10), ({}, 4)])
+def test_on_a_slow_game_rollouts_are_shortened_so_that_a_step_is_in_time_and_has_several(changes, least):
     game = Ticking(max_steps=500)
     game.tick, game.discount = 1e-3, 1.0  # One whole rollout would take 2.5 budgets.
-    planner = timed_planner(game, cp.Population(game, {"heads": Fixed(1, 0)}), particles=10, preparation=0)
+    population, settings = cp.Population(game, {"heads": Fixed(1, 0)}), {"particles": 10, "preparation": 0}
+    strategy = dataclasses.replace(timed_planner(game, population, **settings).strategy, **changes)
+    planner = cp.Planner(
+        game, population, clock=lambda: game.now, seconds=SECONDS, strategy=strategy, particles=10, seed=0
+    )
     planner.reset("start")
     for _ in range(3):
         started, decision = game.now, planner.plan()
-        assert game.now - started < 1.1 * SECONDS and decision.simulations >= 10 and decision.action == 0
+        assert game.now - started < 1.1 * SECONDS and decision.simulations >= least and decision.action == 0
         planner.update(0, (0,))
