@@ -1,11 +1,12 @@
-"""Recordings of real pedestrians: ETH (Pellegrini et al. 2009) and UCY (Lerner et al. 2007)."""
+"""Recordings of real pedestrians: ETH (Pellegrini et al. 2009) and UCY (Lerner et al. 2007).
+
+A `scene` is the path of a file whose lines are `frame person x y`.
+"""
 
 import functools
-from pathlib import Path
 
 import numpy as np
 
-FOLDER = Path(__file__).resolve().parents[3] / "shared/pedestrians"
 SCENES = {"zara01": "crowds_zara01", "eth": "biwi_eth", "zara02": "crowds_zara02", "hotel": "biwi_hotel"}
 FRAMES_IN_A_STEP = 10
 
@@ -16,7 +17,7 @@ def paths(scene: str) -> np.ndarray:
 
     The scene is turned so that people mostly walk along x, and moved so that the origin is where they do.
     """
-    frames, names, *axes = np.loadtxt(FOLDER / f"{SCENES[scene]}.txt.gz", unpack=True)
+    frames, names, *axes = np.loadtxt(scene, unpack=True)
     steps = np.round((frames - frames.min()) / FRAMES_IN_A_STEP).astype(int)
     people = np.unique(names, return_inverse=True)[1]
     positions = np.full((steps.max() + 1, people.max() + 1, 2), np.nan)

@@ -28,6 +28,7 @@ class Case(NamedTuple):
     world: dict[str, Any]  # Those in which the real game differs.
     risk: float | None = None
     methods: tuple[str, ...] = ("planner", "careful", "reactive")
+    share: float = 1.0  # Of the episodes.
 
 
 PAID = {"collision_reward": ARRIVAL_REWARD}
@@ -39,12 +40,11 @@ CASES = {
     ),
     "risk-0.1": Case("A collision pays, `risk=0.1`", PAID, {}, 0.1, ("planner",)),
     "risk-0.01": Case("A collision pays, `risk=0.01`", PAID, {}, 0.01, ("planner",)),
-    "search-policies": Case("8 people", {}, {}, methods=("planner-reactive", "planner-random")),
+    "unguided": Case("8 people", {}, {}, methods=("unguided",), share=0.25),
 }
 TITLES = {
     "planner": "coplayer",
-    "planner-reactive": "coplayer, with the reactive rule as its search policy",
-    "planner-random": "coplayer, with no search policy",
+    "unguided": "coplayer, with no search policy",
     "careful": "`careful` alone",
     "reactive": "The reactive rule",
     "timid": "The same at 2.0 m",
@@ -68,7 +68,7 @@ def reactive_rule(distance: float = 1.6) -> Any:
 def referee(name: str, method: str, seed: int) -> Referee:
     case = CASES[name]
     model, world = cp.make("crowd", **case.model), cp.make("crowd", **case.model | case.world)
-    search_policy = {"planner-reactive": cp.jit(reactive_rule()), "planner-random": "random"}.get(method)
+    search_policy = "random" if method == "unguided" else None
 
     def planner(game: cp.Game, population: cp.Population, agent: int, seed: int) -> cp.Planner:
         return cp.Planner(
@@ -114,7 +114,8 @@ def main() -> None:
     print_heading(f"The crowd, at {SECONDS} s a step", *columns)
     for name in arguments.cases:
         for method in CASES[name].methods:
-            episodes = [kept(played, name, method, arguments.seed, number) for number in range(arguments.episodes)]
+            numbers = range(max(2, round(CASES[name].share * arguments.episodes)))
+            episodes = [kept(played, name, method, arguments.seed, number) for number in numbers]
             simulations = np.median([episode["simulations"] for episode in episodes])
             print_row(
                 CASES[name].title, TITLES[method], *outcome_cells(episodes), f"{simulations:,.0f}" * bool(simulations)

@@ -15,7 +15,7 @@ LAYOUTS = {  # The light, and the furthest start.
     "published": (10, 30),
     "light at -7": (-7, 30),
     "light at 25": (25, 30),
-    "starts within 50": (10, 50),
+    "light at -20, starts within 50": (-20, 50),
 }
 _BATCH = 20  # Episodes that are kept together.
 
@@ -73,17 +73,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--layouts", nargs="+", choices=LAYOUTS, default=list(LAYOUTS))
     parser.add_argument("--seconds", type=float, default=0.1)
-    parser.add_argument("--episodes", type=int, default=300)
+    parser.add_argument("--episodes", type=int, default=300, help="Of the published layout.")
+    parser.add_argument("--other-episodes", type=int, default=20)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--plain", action="store_true", help="Plan without cp.jit.")
     options = parser.parse_args()
-    title = f"Light Dark: {options.episodes} episodes at {options.seconds} s a step"
-    print_heading(title, "Layout", "Discounted return", "Simulations a step")
+    title = f"Light Dark, at {options.seconds} s a step"
+    print_heading(title, "Layout", "Episodes", "Discounted return", "Simulations a step")
     for layout in options.layouts:
-        firsts = range(0, options.episodes, _BATCH)
+        episodes = options.episodes if layout == "published" else options.other_episodes
+        firsts = range(0, episodes, _BATCH)
         batches = [kept(play, layout, not options.plain, options.seconds, options.seed, first) for first in firsts]
-        returns, simulations = np.concatenate(batches)[: options.episodes].T
-        print_row(layout, interval(returns, 1), f"{simulations.mean():,.0f}")
+        returns, simulations = np.concatenate(batches)[:episodes].T
+        print_row(layout, episodes, interval(returns, 1), f"{simulations.mean():,.0f}")
 
 
 if __name__ == "__main__":

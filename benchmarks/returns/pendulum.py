@@ -13,7 +13,7 @@ from benchmarks.harness.printing import difference, interval, print_heading, pri
 
 NAME = "Pendulum-v1"
 HORIZONS, ROUNDS = (10, 15, 20, 30), (1, 2, 3, 5)  # Of the controller. The best pair is found on other episodes.
-_TUNING_SEEDS = range(30)
+_TUNING_SEEDS = range(10)
 _ELITE_SHARE, _FEWEST_ELITES = 0.15, 2
 _SEEDS = 1000  # Of the environment, for each of the benchmark's.
 
@@ -72,7 +72,7 @@ def tuned(steps: int) -> tuple[int, int]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=0.1)
-    parser.add_argument("--episodes", type=int, default=20)
+    parser.add_argument("--episodes", type=int, default=10)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     seeds = range(_SEEDS * options.seed, _SEEDS * options.seed + options.episodes)

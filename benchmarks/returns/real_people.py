@@ -8,6 +8,7 @@ import argparse
 import functools
 import time
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -59,15 +60,15 @@ def forecast_errors(scene: str, seed: int, batch: int) -> dict[str, list[float]]
     return {name: values.tolist() for name, values in (figures | {"held": (ours <= radii).mean(0)}).items()}
 
 
-def print_forecasts(scenes: list[str], most_windows: int, seed: int) -> None:
+def print_forecasts(scenes: dict[str, str], most_windows: int, seed: int) -> None:
     columns = "Scene", "Paths", "ADE, m", "At constant velocity", "FDE, m", "At constant velocity"
     print_heading(f"Forecasts of {ASKED} steps from {SHOWN}", *columns, f"Held by the {LEVEL:.0%} regions")
-    for scene in scenes:
+    for title, scene in scenes.items():
         count = min(most_windows, len(sampled_windows(scene, seed))) // ROWS
         batches = [kept(forecast_errors, scene, seed, batch) for batch in range(count)]
         figures = {name: np.ravel([batch[name] for batch in batches]) for name in batches[0]}
         errors = (interval(figures[name]) for name in ("ade", "straight_ade", "fde", "straight_fde"))
-        print_row(scene, count * ROWS, *errors, interval(figures["held"]))
+        print_row(title, count * ROWS, *errors, interval(figures["held"]))
 
 
 class Reactive:
@@ -170,26 +171,28 @@ def crossing(scene: str, name: str, seed: int, number: int) -> dict[str, Any]:
     return {"has_collided": has_collided, "steps": step}
 
 
-def print_crossings(scenes: list[str], count: int, seed: int) -> None:
+def print_crossings(scenes: dict[str, str], count: int, seed: int) -> None:
     print_heading("Crossing among recorded people", "Scene", "Method", "Collisions", "Crossing time, s")
-    for scene in scenes:
+    for title, scene in scenes.items():
         for name in CONTROLLERS:
             episodes = [kept(crossing, scene, name, seed, number) for number in range(count)]
-            print_row(scene, name, *outcome_cells(episodes))
+            print_row(title, name, *outcome_cells(episodes))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="with the scenes, such as biwi_hotel.txt.gz")
     parser.add_argument("--scenes", nargs="+", choices=list(SCENES), default=["zara02", "hotel"])
     parser.add_argument("--windows", type=int, default=6000, help="the most paths to forecast in each scene")
-    parser.add_argument("--episodes", type=int, default=100, help="crossings of each scene")
+    parser.add_argument("--episodes", type=int, default=50, help="crossings of each scene")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", cp.SurpriseWarning)
+    scenes = {name: str(arguments.folder / f"{SCENES[name]}.txt.gz") for name in arguments.scenes}
     if arguments.windows:
-        print_forecasts(arguments.scenes, arguments.windows, arguments.seed)
+        print_forecasts(scenes, arguments.windows, arguments.seed)
     if arguments.episodes:
-        print_crossings(arguments.scenes, arguments.episodes, arguments.seed)
+        print_crossings(scenes, arguments.episodes, arguments.seed)
 
 
 if __name__ == "__main__":

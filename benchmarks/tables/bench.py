@@ -31,6 +31,7 @@ DATA = {
     "POPULATIONS": "the folder that `coplayer import-paper` wrote",
     "MODELS": "a folder with pomdp/ and dpomdp/",
     "PEOPLE": "a folder with Overcooked's train.jsonl.gz and test.jsonl.gz",
+    "PEDESTRIANS": "a folder with crowds_zara02.txt.gz and biwi_hotel.txt.gz",
 }
 _POLL_SECONDS = 0.2
 

@@ -52,13 +52,14 @@ class Findings(NamedTuple):
     has_uncopied_bots: bool  # Whether some type is a bot that cannot be copied.
     count_openings: Callable[[], int]  # How many openings there would be. 0 if there can be none.
     own_rollouts: Callable[[], Rollouts | None]  # Those that the game can make by itself.
+    has_many_readings: bool  # Whether one observation weighs several factors.
 
 
 def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strategy:
     """Make every choice that the settings leave open, and record why. A strategy among them is returned as it is."""
     if settings.strategy is not None:
         return settings.strategy
-    own, derived, has_uncopied_bots, count_openings, own_rollouts = findings
+    own, derived, has_uncopied_bots, count_openings, own_rollouts, has_many_readings = findings
     given = settings.given_choices()
     choices: dict[str, Any] = {}
     reasons: dict[str, str] = {}
@@ -162,10 +163,12 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
     if follows_policies and leaf_value == names.ROLLOUT and choices["lookahead"] > 1 and not is_given:
         reason = "With chance the tree stays shallow, and paired rollouts tell the actions apart soonest."
         choose(reason, races=True, policy_margin=_PAIRED_MARGIN)
-    has_many_readings = has_likelihood(game) and bool(game.factored_fields) and not has_candidates
-    if follows_policies and leaf_value == names.ROLLOUT and has_many_readings and not is_given:
-        reason = "No particle fits another's many readings, so a tree would see too few to tell a small risk."
-        choose(reason, races=True, policy_margin=_PAIRED_MARGIN)
+    if has_many_readings and not has_candidates and leaf_value != names.ALPHA_VECTORS:
+        reason = "No particle fits another's many readings, so widening would see too few to tell a small risk."
+        if follows_policies and leaf_value == names.ROLLOUT and not is_given:
+            choose(reason, races=True, policy_margin=_PAIRED_MARGIN)
+        else:
+            choose(reason, open_loop=True)
 
     # The simulations.
     choose("The actions' values then differ less by luck.", scenarios=names.COMMON)

@@ -18,6 +18,7 @@ from coplayer.belief.updater import Updater
 from coplayer.contracts.compiled_policy import NO_ACTION
 from coplayer.contracts.continuous_game import ContinuousGame
 from coplayer.contracts.game import Game
+from coplayer.contracts.inspection.chance import reads_many_factors
 from coplayer.contracts.inspection.game_traits import (
     has_continuous_actions,
     has_likelihood,
@@ -84,7 +85,8 @@ class Engine(Updater):
         may_open &= not tells_failures(game)  # An opening holds no failure probabilities.
         firsts = functools.cache(lambda: first_observations(game, agent) if may_open else [])
         own_rollouts = functools.cache(lambda: _own_rollouts(blueprint, len(meta_policy), settings))
-        findings = Findings(own, derived, has_uncopied_bots, lambda: len(firsts()), own_rollouts)
+        has_many_readings = reads_many_factors(game, agent)
+        findings = Findings(own, derived, has_uncopied_bots, lambda: len(firsts()), own_rollouts, has_many_readings)
         self.strategy = strategy = choose_strategy(game, settings, findings)
         if strategy.short_horizons != NEVER and (has_likelihood(game) or has_continuous_actions(game)):
             cause = "short_horizons is for games with discrete actions, whose observations are matched."

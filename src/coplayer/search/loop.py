@@ -248,9 +248,11 @@ def _descend(model: Model, tree: Tree, widening: Widening | None, lanes: Lanes, 
         lane.node, is_leaf = descend_widely(model, index, tree, widening, lanes.potential, rules, path)
     else:
         seen = world.observations[index, world.agent]
-        key = child_key(tree, parent, action, seen)
+        key = child_key(tree, parent, action, seen[: 0 if rules.open_loop else len(seen)])
         lane.node = find_node(tree, key)
         is_leaf = lane.node == EMPTY
+        if rarely(rules.open_loop) and is_leaf:  # The node shows its first observation.
+            interface.keep_own_observation(model, index, seen)
         if is_leaf and interface.has_lasting_observation(model, index):
             lane.node = add_node(tree, parent, key, action, seen)
     if is_leaf:

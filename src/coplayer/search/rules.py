@@ -35,6 +35,7 @@ class Rules(NamedTuple):
     backup_power: int
     scenarios: int
     races: bool
+    open_loop: bool
     uses_ucb: bool  # In place of PUCT.
     has_potential: bool  # Whether the leaf evaluator shapes the rewards.
     has_given_value: bool  # Whether leaves wait for the user's `leaf_value`.
@@ -66,6 +67,7 @@ def rules_of(strategy: Strategy, game: Game, own: Sequence[Policy]) -> Rules:
         backup_power=int(strategy.backup_power),
         scenarios=names.SCENARIOS.index(strategy.scenarios),
         races=bool(strategy.races),
+        open_loop=bool(strategy.open_loop),
         uses_ucb=strategy.selection == names.UCB,
         has_potential=strategy.leaf_value in (names.HEURISTIC, *names.PREPARED_VALUES),
         has_given_value=callable(strategy.leaf_value),

@@ -69,8 +69,8 @@ class Runner:
         byte_limit = _TREE_SHARE * sizes.bytes
         has_risks = tells_failures(game)
         node_bytes = trees.bytes_per_node(action_count, simulator.codes.width, has_risks=has_risks)
-        # In a race, each simulation keeps its own particle.
-        widens = world.is_continuous or (world.is_weighed and not rules.races)
+        # In a race or an open loop, each simulation keeps its own particle.
+        widens = world.is_continuous or (world.is_weighed and not (rules.races or rules.open_loop))
         if widens:
             byte_limit = min(_WIDENING_TREE_SHARE * sizes.bytes, _MOST_WIDENING_BYTES)
             node_bytes += widening_bytes_per_node(world)
@@ -81,7 +81,7 @@ class Runner:
         self._records = TreeRecords(_TREE_SHARE * sizes.bytes)
         self._widening = None
         if widens:
-            noise, steps = strategy.exploration_mix, rules.horizon * (strategy.open_loop and world.is_continuous)
+            noise, steps = strategy.exploration_mix, rules.horizon * (rules.open_loop and world.is_continuous)
             self._widening = new_widening(game, simulator.model, settings.grid, noise, self._node_limit, steps)
 
         rule, self._rule_owner = new_given_rule(strategy.selection, action_count)

@@ -10,8 +10,14 @@ import numpy as np
 
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.actions import random_action
-from coplayer.contracts.inspection.game_calls import checked_initial, checked_step
-from coplayer.contracts.inspection.game_traits import has_continuous_actions, has_turns, is_compiled_game, is_slow
+from coplayer.contracts.inspection.game_calls import checked_initial, checked_log_likelihood_terms, checked_step
+from coplayer.contracts.inspection.game_traits import (
+    has_continuous_actions,
+    has_likelihood,
+    has_turns,
+    is_compiled_game,
+    is_slow,
+)
 from coplayer.contracts.inspection.horizon import episode_length
 from coplayer.contracts.inspection.moments import Moment, random_episode, random_moments
 from coplayer.contracts.jit.mark import is_jitted
@@ -23,6 +29,7 @@ _NEGLIGIBLE_SHARE = 0.05  # Of steps that may differ in a game that counts as de
 _EPISODES_FOR_FIRST_TURNS = 10  # An agent may get no turn in some.
 _STEPS_FOR_FIRST_TURNS = 1000  # Of each, since it may never end.
 _STEPS_FOR_REWARDS = 100  # Enough to tell a common reward from a rare one.
+_STEPS_FOR_GAINS = 1000  # A few dozen episodes.
 _MOST_USUAL_SHARE = 0.75  # Of steps that pay the commonest rewards, in a game that pays at most steps.
 _SECONDS_FOR_PATTERN = 0.3  # Only a slow game's steps take longer.
 _EPISODES_FOR_PATTERN = 3
@@ -64,6 +71,12 @@ def pays_at_most_steps(game: Game) -> bool:
     return _often_differ([tuple(seen.rewards) for seen in random_play(game, _STEPS_FOR_REWARDS) if len(seen.rewards)])
 
 
+def gains_by_chance(game: Game, agent: int) -> bool:
+    """Whether some step of random play pays the agent more than most do, as reaching a goal does."""
+    rewards = [moment.rewards[agent] for moment in random_moments(game, _STEPS_FOR_GAINS) if not moment.is_first]
+    return bool(max(rewards) > np.median(rewards))
+
+
 def _often_differ(rewards: Sequence[tuple[float, ...]]) -> bool:
     return max(Counter(rewards).values(), default=1) <= _MOST_USUAL_SHARE * len(rewards)
 
@@ -85,6 +98,21 @@ def reward_pattern(game: Game) -> RewardPattern:
     are_alike = len(lengths) >= _EPISODES_FOR_PATTERN and lengths.max() <= _LIKE_LENGTHS * lengths.min()
     can_cooperate = len(game.action_counts) > 1 and bool(sums) and np.ptp(sums) > 1e-6 * np.abs(rewards).max()
     return RewardPattern(_often_differ(rewards), bool(are_alike and not pays_early), bool(can_cooperate))
+
+
+def reads_many_factors(game: Game, agent: int) -> bool:
+    """Whether one of the agent's observations in random play tells two states apart by several of their factors."""
+    if not (game.factored_fields and has_likelihood(game)):
+        return False
+    rng = np.random.default_rng(1)
+    for moment in random_moments(game, _SLOW_STEPS):
+        if agent in moment.seeing and not moment.is_first:
+            reading = moment.actions, agent, moment.observations[agent]
+            own = checked_log_likelihood_terms(game, moment.state, *reading)
+            other = checked_log_likelihood_terms(game, checked_initial(game, rng)[0], *reading)
+            if np.count_nonzero(own != other) > 1:
+                return True
+    return False
 
 
 def _visible(game: Game, moment: Moment) -> Sequence[Any]:

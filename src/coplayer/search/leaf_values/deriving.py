@@ -9,6 +9,7 @@ import numpy as np
 from coplayer.contracts.compiled_game import game_layout
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection import game_traits as traits
+from coplayer.contracts.inspection.chance import gains_by_chance, reads_many_factors
 from coplayer.contracts.inspection.policy_traits import gains_from_batches, has_value
 from coplayer.model.description import TYPE, Describer
 from coplayer.model.histories import BOT
@@ -81,6 +82,7 @@ class Deriver:
         self._task = task
         self._wanted = wanted
         self._own = [each.policy for each in prober.simulator.policies[:own_count]]
+        self._insists = insists
         self._has_critic = bool(self._own) and all(map(has_value, self._own)) and not insists
         self._feels_limit = task.max_steps is not None and task.discount**task.max_steps > _FELT_LIMIT
         self._describers: list[Describer] = []
@@ -223,6 +225,9 @@ class Deriver:
     def _from_learning(self) -> Derived:
         prober, task = self._prober, self._task
         prober.simulator.forget()
+        game, agent = self._game, prober.simulator.world.agent
+        if not self._insists and reads_many_factors(game, agent) and (self._own or gains_by_chance(game, agent)):
+            return Derived(reason="Among many factors, a small network tells less than rollouts that find a reward.")
         blind_action, blind = self._baselines.blind
         if self._has_critic and self._baselines.search_policy.beats(blind, errors=1):
             return Derived(reason="They beat every blind policy, and the hidden states cannot be listed.")

@@ -15,7 +15,8 @@ from coplayer.search.leaf_values.effort import GivenUpError
 from coplayer.search.leaf_values.listing import MOST_LINKS, Listing
 from coplayer.search.leaf_values.probing import Prober
 
-_CLASS_COUNTS = 8, 16, 32, 64
+MOST_CLASSES = 64
+_CLASS_COUNTS = 8, 16, 32, MOST_CLASSES
 _KEPT_INFORMATION = 0.95  # Of the mutual information between the state and the observation.
 _SHARE = 0.25  # Of the time.
 _CALL_SECONDS = 3e-6  # What a likelihood usually costs.
@@ -75,7 +76,7 @@ class _Sorter:
         if affordable < _LEAST_SAMPLES * state_count:
             raise GivenUpError
         count = min(affordable, max(_ENOUGH_SAMPLES, _MOST_SAMPLES * state_count))
-        probabilities = np.zeros((state_count, self._action_count, max(_CLASS_COUNTS)), np.float32)
+        probabilities = np.zeros((state_count, self._action_count, MOST_CLASSES), np.float32)
         for group in groups:
             samples = self._samples(choices[np.isin(choices % self._action_count, group)], count)
             by_class = _joined(self._weights(samples), self._rng)
