@@ -1,6 +1,7 @@
 """The examples and the Python blocks of the docs run."""
 
 import runpy
+import textwrap
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -38,6 +39,12 @@ def test_the_page_on_own_methods_shows_its_example_which_is_short_and_draws_from
     grid = np.array([(a, b, 1 - a - b) for a in np.arange(0.005, 1, 0.005) for b in np.arange(0.005, 0.999 - a, 0.005)])
     best = grid[(grid @ node["values"] + 1.25 * 3 / 12 * np.log(grid) @ (node["priors"] / 2 + 1 / 6)).argmax()]
     assert np.bincount(draws) / 500 == pytest.approx(best, abs=0.01)
+
+
+def test_the_guide_for_robots_shows_the_loop_of_its_example():
+    source = (ROOT / "examples/highway.py").read_text()
+    loop = source[source.index("def drive(") : source.index("\n\n\nif __name__")]
+    assert textwrap.indent(loop, "    ") in (ROOT / "docs/robots.md").read_text()
 
 
 def test_the_tracking_example_finds_the_true_type_and_draws_its_picture(tmp_path, monkeypatch):

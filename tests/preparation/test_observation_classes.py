@@ -36,6 +36,19 @@ def test_listening_is_worth_what_the_closed_form_says():
     assert decision.values[LISTEN] == pytest.approx(2 * norm.cdf(1) - 1 - 0.1, abs=0.1)
 
 
+def test_a_forecast_acts_on_what_it_will_hear():
+    class Remembering(NoisyTiger):
+        def step(self, side, actions, rng):
+            _, observations, rewards, done = super().step(side, actions, rng)
+            return side + 2 * (rewards[0] > 0), observations, rewards, done
+
+    planner = cp.Planner(Remembering(), simulations=3000, seed=0)
+    planner.reset(0.0)
+    planner.plan()
+    wins = np.mean([future[-1] >= 2 for future in planner.forecast(steps=2, count=400)])
+    assert wins > 0.75  # The closed form is 0.84, and acting at random would give a third.
+
+
 def test_a_likelihood_that_reads_the_others_actions_gets_no_vectors():
     class Overheard(cp.Game):
         action_counts, max_steps = (2, 2), 3

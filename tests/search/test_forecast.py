@@ -66,3 +66,24 @@ def test_bad_arguments_are_refused_and_the_episode_goes_on(arguments):
     with pytest.raises(cp.InputError, match=next(iter(arguments))):
         planner.forecast(**arguments)
     assert len(planner.forecast(count=3)) == 3
+
+
+class Slider(cp.ContinuousGame):
+    action_bounds, max_steps = ([(-1, 1)],), 6
+
+    def initial(self, rng):
+        return 0.0, [0]
+
+    def step(self, place, actions, rng):
+        place += actions[0][0]
+        return place, [0], [-abs(place - 3)], [False]
+
+
+def test_futures_follow_an_open_loop_plan():
+    planner = cp.Planner(Slider(), simulations=1000, seed=0)
+    planner.reset(0)
+    decision = planner.plan()
+    (future,) = set(map(tuple, planner.forecast(steps=6, count=5)))
+    value = -np.abs(np.array(future) - 3) @ Slider.discount ** np.arange(6)
+    assert value == pytest.approx(decision.values[decision.candidates.index(decision.action)])
+    assert future[-1] == pytest.approx(3, abs=0.5)

@@ -74,6 +74,25 @@ def test_the_planner_crosses_sooner_than_the_reactive_rule_without_a_collision()
     assert min(ours.returns) > -50 and ours.mean_return > theirs.mean_return
 
 
+def test_without_a_search_policy_it_searches_sequences_and_its_forecast_follows_them():
+    game = cp.make("crowd", pedestrians=2, pace=0)
+    scene = Scene(-5.0, 0.0, np.array([(-5.0, 0.0), (5.0, 0.0)]), np.zeros(2))
+    planner = cp.Planner(game, search_policy="random", simulations=3000, particles=100, seed=0)
+    assert planner.strategy.open_loop and planner.strategy.leaf_value == "rollout"
+    planner.reset(Sight(-5.0, 0.0, scene.positions), state=scene)
+    assert planner.plan().action == ACCELERATE
+    assert {future[-1].robot_speed for future in planner.forecast(steps=2, count=20)} == {1.5}
+
+
+def test_it_widens_as_usual_where_an_observation_reads_one_factor():
+    class Narrow(Crowd):
+        def observation_log_likelihood(self, *arguments):
+            return super().observation_log_likelihood(*arguments) * [1, 0]
+
+    strategy = cp.Planner(Narrow(pedestrians=2), simulations=1, preparation=0).strategy
+    assert not (strategy.open_loop or strategy.races)
+
+
 def test_the_risk_of_a_step_is_that_of_the_belief_and_the_bound_decides():
     """A pedestrian stands where accelerating would pass it at about the collision distance."""
     game = cp.make("crowd", pedestrians=2, pace=0, collision_reward=20)
