@@ -3,6 +3,7 @@ BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -n)
 NETWORKS ?= $(firstword $(wildcard potmmcp ../shared/paper/networks))
 PEOPLE ?= $(wildcard ../shared/overcooked)
+PEDESTRIANS ?= $(wildcard ../shared/pedestrians)
 MODELS ?= $(wildcard ../shared/models)
 PUBLISHED ?= $(wildcard ../shared/paper/returns.csv)
 POPULATIONS ?= build/populations
@@ -75,7 +76,7 @@ docs: .venv/installed-docs
 # Every table of the manual, in under 90 minutes. A stopped run goes on. QUICK=1 only tries each benchmark.
 bench: .venv/installed-libraries build/jax/installed | $(if $(NETWORKS),$(POPULATIONS))
 	$(BIN)/python -m benchmarks.tables.bench $(if $(QUICK),--quick) $(if $(MODELS),--models $(MODELS)) $(if $(PEOPLE),--people $(PEOPLE)) \
-		$(if $(NETWORKS)$(wildcard $(POPULATIONS)),--populations $(POPULATIONS))
+		$(if $(PEDESTRIANS),--pedestrians $(PEDESTRIANS)) $(if $(NETWORKS)$(wildcard $(POPULATIONS)),--populations $(POPULATIONS))
 
 # The paper's whole study, at short budgets.
 paper: .venv/installed-dev | $(POPULATIONS)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Job(NamedTuple):
-    command: str  # A module of `benchmarks`, and its arguments. POPULATIONS, MODELS and PEOPLE stand for folders.
+    command: str  # A module of `benchmarks`, and its arguments. A word in capitals stands for a folder.
     quick: str = ""  # More arguments, for a short run.
     needs_jax: bool = False  # Then it runs in build/jax.
 
@@ -32,9 +32,14 @@ ALONE = {
 
 # Each of these gets one core. The longest come first, so that the cores finish together.
 SIDE_BY_SIDE = {
+    "crowd": Job("returns.crowd", "--episodes 2"),
     "returns": Job("returns.paper_tasks POPULATIONS --episodes 150", "--episodes 2"),
     "roshambo": Job("returns.roshambo --known all-but-one", "--bots rockbot --seconds 0.002"),
     "unguided": Job("returns.unguided --tag MODELS/pomdp/TagAvoid.pomdp --episodes 50", "--episodes 2 --seconds 0.01"),
+    "highway": Job("returns.highway", "--episodes 2"),
+    "light-dark": Job("returns.light_dark", "--layouts published --episodes 20 --seconds 0.01"),
+    "real-people": Job("returns.real_people PEDESTRIANS", "--windows 56 --episodes 2"),
+    "pendulum": Job("returns.pendulum", "--episodes 2 --seconds 0.01"),
     "beliefs": Job("beliefs.posteriors", "--only types-4 --episodes 2"),
     "card-beliefs": Job("beliefs.cards", "--only oh-hell --episodes 2"),
     "kitchens": Job("returns.kitchens PEOPLE --episodes 5", "--episodes 1 --seconds 0.002 --kitchens cramped-room"),
