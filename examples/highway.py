@@ -28,15 +28,17 @@ NOISE = np.array([1.0, 0.7, 0.5])  # How far the model may miss X, Y and SPEED i
 class Road(NamedTuple):
     lanes: int
     speed_limit: float
-    speed_reward: float  # For each second at the top speed, beside 1 for driving at all.
+    speed_reward: float  # For each second at 30 m/s, beside 1 for driving at all.
     lane_reward: float  # For each lane to the right.
     discount: float
+    top_speed: float = 30  # More pays nothing. Only four cars are shown, so in dense traffic one may be seen late.
+    headway: float = 0  # A shorter gap costs. We cannot go below 20 m/s, so behind a slow car it only shrinks.
     end: float = math.inf
     ramp: tuple[float, float] = (math.inf, math.inf)  # Where a lane on the right joins, and where it ends.
 
 
 ROADS = {
-    "highway-fast-v0": Road(lanes=3, speed_limit=30, speed_reward=0.4, lane_reward=0.05, discount=0.85),
+    "highway-fast-v0": Road(3, 30, speed_reward=0.4, lane_reward=0.05, discount=0.85, top_speed=25, headway=30),
     "merge-v0": Road(2, speed_limit=20, speed_reward=0.13, lane_reward=0.07, discount=1, end=370, ramp=(230, 310)),
 }
 
@@ -94,7 +96,10 @@ class Traffic(cp.Game):
         for car in present:
             for column in X, Y, SPEED:
                 reading[car, column] += rng.normal(0, NOISE[column])
-        reward = 1 + self.road.speed_reward * (cars[0, SPEED] - 20) / 10 + self.road.lane_reward * cars[0, LANE]
+        speed, leader = min(cars[0, SPEED], self.road.top_speed), nearest(cars, present, 0, cars[0, LANE], 1)
+        reward = 1 + self.road.speed_reward * (speed - 20) / 10 + self.road.lane_reward * cars[0, LANE]
+        if leader >= 0 and (gap := cars[leader, X] - cars[0, X]) < self.road.headway:
+            reward -= 2 * (1 - gap / self.road.headway) ** 2
         reward -= 0.03 * (actions[0] in (LEFT, RIGHT)) + self.crash_cost * has_crashed
         for car in others:  # It pays to let a car leave the ramp.
             if cars[car, LANE] == self.road.lanes and cars[car, X] > self.road.ramp[0]:
