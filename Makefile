@@ -73,7 +73,7 @@ docs: .venv/installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/site
 	@echo "Open build/site/index.html."
 
-# Every table of the manual, in under 90 minutes. A stopped run goes on. QUICK=1 only tries each benchmark.
+# Every table of the manual, in about two hours. A stopped run goes on. QUICK=1 only tries each benchmark.
 bench: .venv/installed-libraries build/jax/installed | $(if $(NETWORKS),$(POPULATIONS))
 	$(BIN)/python -m benchmarks.tables.bench $(if $(QUICK),--quick) $(if $(MODELS),--models $(MODELS)) $(if $(PEOPLE),--people $(PEOPLE)) \
 		$(if $(PEDESTRIANS),--pedestrians $(PEDESTRIANS)) $(if $(NETWORKS)$(wildcard $(POPULATIONS)),--populations $(POPULATIONS))
