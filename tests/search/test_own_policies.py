@@ -8,7 +8,7 @@ import pytest
 from toys import Fixed
 
 import coplayer as cp
-from coplayer.contracts.inspection.chance import reward_pattern
+from coplayer.contracts.inspection.chance import play_pattern
 from coplayer.population import allowance
 from coplayer.population.estimate import Estimate
 from coplayer.population.noise import Sample
@@ -125,7 +125,7 @@ class Trick(cp.Game):
 
 
 def test_rollouts_are_not_cut_short_of_the_only_step_that_pays():
-    assert reward_pattern(Trick()).is_final and not reward_pattern(Repeated()).is_final
+    assert play_pattern(Trick()).is_final and not play_pattern(Repeated()).is_final
     make = functools.partial(cp.Planner, Trick(), seconds=0.06, clock=clock, particles=1, seed=0)
     planner = make(preparation=0)
     cutting = make(strategy=dataclasses.replace(planner.strategy, shortest_cut=0))

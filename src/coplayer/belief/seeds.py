@@ -5,6 +5,8 @@ with a random digital shift. So each draw is as random as ever, and together the
 low bits give the point, and the others the shift.
 """
 
+from typing import Any
+
 import numpy as np
 
 from coplayer.native.compiler import Array, as_int, helper
@@ -61,6 +63,7 @@ def words_of_steps(seeds: Array, count: int) -> Array:
     """[seed, word]: the first words that the steps with these seeds draw."""
     words, points = words_of(seeds, count), _POINTS[seeds & _POINT_BITS, :count]
     firsts = words[:, : points.shape[1]]
-    shifts = scramble(seeds & ~_POINT_BITS)[:, None] << _BITS * np.arange(points.shape[1], dtype=np.uint64)
+    high_bits: Any = seeds[:, None] & ~_POINT_BITS
+    shifts = scramble(high_bits) << _BITS * np.arange(points.shape[1], dtype=np.uint64)
     firsts[:] = firsts & _LOW_BITS | (points ^ shifts) & ~_LOW_BITS
     return words

@@ -10,10 +10,9 @@ from coplayer.contracts import strategy as names
 from coplayer.contracts.continuous_game import ContinuousGame
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.chance import (
-    draws_elsewhere,
     is_nearly_deterministic,
     pays_at_most_steps,
-    reward_pattern,
+    play_pattern,
 )
 from coplayer.contracts.inspection.game_traits import has_likelihood, is_slow, tells_failures
 from coplayer.contracts.inspection.horizon import goes_on, horizon
@@ -129,7 +128,7 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
     if has_candidates and not own and leaf_value == names.ROLLOUT and (is_slow(game) or not has_likelihood(game)):
         choose("Random continuous actions would make poor rollouts, and a plan can be kept.", open_loop=True)
         choose("The end of a long open-loop plan is mostly luck.", horizon=min(depth, _OPEN_LOOP_STEPS))
-    pattern = functools.cache(lambda: reward_pattern(game))
+    pattern = functools.cache(lambda: play_pattern(game))
     if may_roll_out and settings.simulations is None and not all_compiled(game, own):
         if pattern().is_final:
             choose("Only an episode's last step pays, so a rollout that is cut tells nothing.", shortest_cut=depth)
@@ -183,7 +182,7 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
 
     # The simulations.
     choose("The actions' values then differ less by luck.", scenarios=names.COMMON)
-    if not (has_likelihood(game) or has_candidates or tells_failures(game) or draws_elsewhere(game)):
+    if not (has_likelihood(game) or has_candidates or tells_failures(game) or pattern().draws_elsewhere):
         choose("Where nothing is drawn, one simulation tells all.", solves=True)
     choose("A batch loads a network's weights, or calls Python, once.", batches=True)
     if suits_own_rollouts(leaf_value, batches=True) and (rollouts := own_rollouts()):

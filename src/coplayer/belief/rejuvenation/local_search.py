@@ -90,7 +90,8 @@ def _walk(particle_filter: ParticleFilter, trace: Traces, origin_weights: Array,
     """A walk that changes this trace in place."""
     steps, firsts = steps_of_sites(trace), np.zeros(1, np.intp)
     cursors = particle_filter.lanes.step_traces.stream[0] * np.arange(1, len(steps) + 1, dtype=np.uint64)
-    odds = SiteOdds(*np.zeros((2, len(KINDS), len(steps))), np.cumsum(origin_weights), steps, steps, cursors)
+    first_sites, other_sites = np.zeros((2, len(KINDS), len(steps)))
+    odds = SiteOdds(first_sites, other_sites, np.cumsum(origin_weights), steps, steps, cursors)
     played = unplayed(particle_filter, trace, firsts, sees=True)
     offered = unplayed(particle_filter, trace.empty(1), firsts.copy(), sees=True)
     has_networks = bool(particle_filter.simulator.cache.histories.policies["is_costly"].any())

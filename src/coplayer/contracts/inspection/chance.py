@@ -38,13 +38,14 @@ _EPISODES_FOR_PATTERN = 3
 _LIKE_LENGTHS = 1.5  # The longest episode over the shortest.
 
 
-class RewardPattern(NamedTuple):
-    """How random play pays."""
+class PlayPattern(NamedTuple):
+    """How random play pays and draws."""
 
     is_dense: bool  # See `pays_at_most_steps`.
     is_final: bool  # Whether only the last step pays, in episodes of about one length.
     can_cooperate: bool  # Whether there are several agents, and the sum of their rewards varies.
     span: float  # From the lowest reward to the highest.
+    draws_elsewhere: bool  # Whether a plain Python game may draw from another generator than the one that it is given.
 
 
 class Seen(NamedTuple):
@@ -84,24 +85,39 @@ def _often_differ(rewards: Sequence[tuple[float, ...]]) -> bool:
     return max(Counter(rewards).values(), default=1) <= _MOST_USUAL_SHARE * len(rewards)
 
 
-def reward_pattern(game: Game) -> RewardPattern:
-    """What a moment of random play shows of the rewards."""
+def play_pattern(game: Game) -> PlayPattern:
+    """What a moment of random play shows. It ends at an error, since real play may never come there."""
+    is_plain = not (is_compiled_game(game) or is_jitted(game) or is_slow(game) or tells_intervals(game))
+    watch = DrawWatch(game) if is_plain else None
+    marks = watch and watch.marks()
     deadline = time.process_time() + _SECONDS_FOR_PATTERN
     rewards: list[tuple[float, ...]] = []
     ends = [0]
     pays_early = False
-    for moment in random_moments(game, _SLOW_STEPS if is_slow(game) else _STEPS):
-        if not moment.is_first:
-            rewards.append(tuple(moment.rewards))
-            ends += [len(rewards)] * moment.is_last
-            pays_early |= any(moment.rewards) and not moment.is_last
-        if time.process_time() > deadline:
-            break
-    lengths, sums = np.diff(ends), list(map(sum, rewards))
-    are_alike = len(lengths) >= _EPISODES_FOR_PATTERN and lengths.max() <= _LIKE_LENGTHS * lengths.min()
-    can_cooperate = len(game.action_counts) > 1 and bool(sums) and np.ptp(sums) > 1e-6 * np.abs(rewards).max()
-    span = float(np.ptp(rewards, axis=0).max()) if rewards else 0.0
-    return RewardPattern(_often_differ(rewards), bool(are_alike and not pays_early), bool(can_cooperate), span)
+    with contextlib.suppress(Exception):
+        for moment in random_moments(game, _SLOW_STEPS if is_slow(game) else _STEPS):
+            if not moment.is_first:
+                rewards.append(tuple(moment.rewards))
+                ends += [len(rewards)] * moment.is_last
+                pays_early |= any(moment.rewards) and not moment.is_last
+            has_enough = is_plain and len(rewards) >= _STEPS_FOR_REWARDS and (pays_early or not _are_alike(ends, 1))
+            if has_enough or time.process_time() > deadline:
+                break
+    sums = list(map(sum, rewards))
+    sums_vary = bool(sums) and np.ptp(sums) > 1e-6 * np.abs(rewards).max()
+    return PlayPattern(
+        is_dense=_often_differ(rewards),
+        is_final=_are_alike(ends, _EPISODES_FOR_PATTERN) and not pays_early,
+        can_cooperate=bool(len(game.action_counts) > 1 and sums_vary),
+        span=float(np.ptp(rewards, axis=0).max()) if rewards else 0.0,
+        draws_elsewhere=bool(watch and (watch.may_draw_unwatched or watch.marks() != marks)),
+    )
+
+
+def _are_alike(ends: Sequence[int], least: int) -> bool:
+    """Whether there are at least so many episodes between these steps, and all of about one length."""
+    lengths = np.diff(ends)
+    return bool(len(lengths) >= least and lengths.max() <= _LIKE_LENGTHS * lengths.min())
 
 
 def reads_many_factors(game: Game, agent: int) -> bool:
@@ -143,18 +159,6 @@ def _random_joint_action(game: Game, state: Any, rng: np.random.Generator) -> Se
     if is_compiled_game(game):
         return rng.integers(game.action_counts).tolist()  # type: ignore[no-any-return]
     return tuple(random_action(game, state, agent, rng) for agent in range(len(game.action_counts)))
-
-
-def draws_elsewhere(game: Game) -> bool:
-    """Whether a plain Python game may draw from another generator than the one that it is given."""
-    if is_compiled_game(game) or is_jitted(game) or is_slow(game) or tells_intervals(game):
-        return False
-    watch, deadline = DrawWatch(game), time.process_time() + _SECONDS_FOR_PATTERN
-    before = watch.marks()
-    for _ in random_moments(game, _STEPS_FOR_REWARDS):
-        if time.process_time() > deadline:
-            break
-    return watch.may_draw_unwatched or watch.marks() != before
 
 
 def is_nearly_deterministic(game: Game) -> bool:
