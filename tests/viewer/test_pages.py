@@ -213,7 +213,7 @@ def test_a_replay_of_hanabi_shows_the_table_and_a_belief_that_fits_the_hints(vis
 
 
 def test_a_replay_of_the_crowd_shows_each_goals_belief_and_forecasts_that_follow_it(visit, tmp_path):
-    replay = cp.replay(cp.make("crowd", max_steps=6), simulations=100, particles=300, preparation=0)
+    replay = cp.replay(cp.make("crowd", max_steps=9), simulations=100, particles=300, preparation=0)
     replay.save(tmp_path / "replay.html")
     page, frame = visit(tmp_path / "replay.html"), replay._frames[5]
     page.locator("#slider").fill("5")

@@ -27,6 +27,7 @@ from coplayer.objects.values import frozen
 
 _STEPS = 300  # Of random play. They must take little of a planner's start.
 _SLOW_STEPS = 30  # Of a library's environment.
+_PLAIN_STEPS = 130  # Of a plain Python game, while it may be one in which only the last step pays.
 _NEGLIGIBLE_SHARE = 0.05  # Of steps that may differ in a game that counts as deterministic.
 _EPISODES_FOR_FIRST_TURNS = 10  # An agent may get no turn in some.
 _STEPS_FOR_FIRST_TURNS = 1000  # Of each, since it may never end.
@@ -91,33 +92,34 @@ def play_pattern(game: Game) -> PlayPattern:
     watch = DrawWatch(game) if is_plain else None
     marks = watch and watch.marks()
     deadline = time.process_time() + _SECONDS_FOR_PATTERN
+    most_steps = _SLOW_STEPS if is_slow(game) else _PLAIN_STEPS if is_plain else _STEPS
     rewards: list[tuple[float, ...]] = []
     ends = [0]
     pays_early = False
     with contextlib.suppress(Exception):
-        for moment in random_moments(game, _SLOW_STEPS if is_slow(game) else _STEPS):
+        for moment in random_moments(game, most_steps):
             if not moment.is_first:
                 rewards.append(tuple(moment.rewards))
                 ends += [len(rewards)] * moment.is_last
                 pays_early |= any(moment.rewards) and not moment.is_last
-            has_enough = is_plain and len(rewards) >= _STEPS_FOR_REWARDS and (pays_early or not _are_alike(ends, 1))
+            has_enough = is_plain and pays_early and len(rewards) >= _SLOW_STEPS
             if has_enough or time.process_time() > deadline:
                 break
     sums = list(map(sum, rewards))
     sums_vary = bool(sums) and np.ptp(sums) > 1e-6 * np.abs(rewards).max()
     return PlayPattern(
         is_dense=_often_differ(rewards),
-        is_final=_are_alike(ends, _EPISODES_FOR_PATTERN) and not pays_early,
+        is_final=_are_alike(ends) and not pays_early,
         can_cooperate=bool(len(game.action_counts) > 1 and sums_vary),
         span=float(np.ptp(rewards, axis=0).max()) if rewards else 0.0,
         draws_elsewhere=bool(watch and (watch.may_draw_unwatched or watch.marks() != marks)),
     )
 
 
-def _are_alike(ends: Sequence[int], least: int) -> bool:
-    """Whether there are at least so many episodes between these steps, and all of about one length."""
+def _are_alike(ends: Sequence[int]) -> bool:
+    """Whether there are several episodes between these steps, and all of about one length."""
     lengths = np.diff(ends)
-    return bool(len(lengths) >= least and lengths.max() <= _LIKE_LENGTHS * lengths.min())
+    return bool(len(lengths) >= _EPISODES_FOR_PATTERN and lengths.max() <= _LIKE_LENGTHS * lengths.min())
 
 
 def reads_many_factors(game: Game, agent: int) -> bool:
