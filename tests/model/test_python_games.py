@@ -113,7 +113,8 @@ class Lottery(cp.Game):
 @pytest.mark.slow
 @pytest.mark.parametrize("at_start", [False, True])
 def test_an_observation_of_one_in_ten_thousand_gives_the_right_posterior(at_start):
-    planner = cp.Planner(Lottery(at_start), simulations=10, seed=0, patience=600)
+    particles = 20_000 if at_start else None  # A start that the first draws miss is searched for, and not drawn.
+    planner = cp.Planner(Lottery(at_start), simulations=10, particles=particles, seed=0, patience=600)
     planner.reset(at_start)
     if not at_start:
         planner.update(0, True)

@@ -4,6 +4,7 @@ Every state that a chain passes through joins the belief, as in waste-free seque
 """
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -90,6 +91,7 @@ class Chains:
         self._rows = np.arange(len(played.firsts))
         self._simulator = replayer.filter.simulator
         self._sweeps = self._steps = 0  # That have been made and played.
+        self._visit_counts: Counter[int] = Counter()
         self._is_allowed = sites.allows(_MOVES)
         self._at_start = 1.0 * (sites.can_change & (sites.steps == 0))
 
@@ -154,11 +156,21 @@ class Chains:
         yields[is_new] = np.sqrt(is_picked.sum(axis=1))
         sites.learn(changed, is_accepted, is_new)
         sites.note_failures(changed, reached, step_count)
+        held, traces = rows_of(sweeps.after, accepted[differ]), sweeps.traces.at(accepted[differ])
+        if self._simulator.calls_python:  # Beside compiled moves, counting would take longer than they do.
+            yields[is_new] /= self._visits(held)
         self._merits.learn(picks[:made], yields, steps / step_count)
         self._sweeps += made // len(self._rows)
         self._steps += int(steps.sum())
-        held, traces = rows_of(sweeps.after, accepted[differ]), sweeps.traces.at(accepted[differ])
         return Moved(held, traces, np.flatnonzero(is_new), made // len(self._rows), float(effects.sum()))
+
+    def _visits(self, held: Hypotheses) -> Array:
+        """Count how often the chains have now come to each of these states. Going to and fro explores nothing."""
+        counts = []
+        for key in self._simulator.keys_of(held.states).tolist():
+            self._visit_counts[key] += 1
+            counts.append(self._visit_counts[key])
+        return np.array(counts)
 
     def _turns_to_start(self) -> bool:
         """Whether this round redraws one of the start's sites in each chain.
