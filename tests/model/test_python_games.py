@@ -113,8 +113,8 @@ class Lottery(cp.Game):
 @pytest.mark.slow
 @pytest.mark.parametrize("at_start", [False, True])
 def test_an_observation_of_one_in_ten_thousand_gives_the_right_posterior(at_start):
-    particles = 20_000 if at_start else None  # A start that the first draws miss is searched for, and not drawn.
-    planner = cp.Planner(Lottery(at_start), simulations=10, particles=particles, seed=0, patience=600)
+    # A start is drawn for long only if neither the first draws nor a search find it, as with the seed 1.
+    planner = cp.Planner(Lottery(at_start), simulations=10, seed=int(at_start), patience=600)
     planner.reset(at_start)
     if not at_start:
         planner.update(0, True)
