@@ -37,6 +37,7 @@ from coplayer.contracts.inspection.game_traits import (
     has_batched_step,
     has_initial_given,
     has_likelihood,
+    is_slow,
     tells_failures,
 )
 from coplayer.contracts.inspection.moments import Moment, first_moment, next_moment, random_actions, random_episode
@@ -51,7 +52,7 @@ from coplayer.errors import InputError
 from coplayer.model.observations import ObservationCodes
 from coplayer.objects.overriding import overrides
 from coplayer.objects.randomness import global_marks
-from coplayer.objects.values import frozen
+from coplayer.objects.values import are_near, frozen, numbers_in
 from coplayer.population.population import Population, jitted_population, roster_of
 from coplayer.support.checks import whole_number
 from coplayer.support.warning import warn_caller
@@ -321,6 +322,8 @@ def _check_start_fits(game: Game, agent: int, observation: Any, rng: np.random.G
         fits = checked_log_likelihood(game, state, None, agent, observation) > -math.inf
     else:
         fits = frozen(observations[agent]) == frozen(observation)
+        if not fits and is_slow(game):  # A library's real numbers are found only to within rounding.
+            fits = bool(are_near(numbers_in(observations[agent]), numbers_in(observation)).all())
     if not fits:
         raise InputError(f"{what} gave a start that does not fit {question}. Draw only starts that give it.")
 
