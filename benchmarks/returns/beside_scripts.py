@@ -12,6 +12,7 @@ import numpy as np
 
 import coplayer as cp
 from benchmarks.harness.printing import difference, interval, print_heading, print_row
+from benchmarks.harness.selecting import matching
 from benchmarks.problems.environment_types import couriers, hunters, senders
 from coplayer.support.intervals import half_width
 
@@ -34,7 +35,7 @@ def main() -> None:
     columns = "Environment", "Return", "Best script", "Gain", "Surprises a step", "Seconds a step"
     print_heading(f"{options.episodes} paired episodes, at {options.seconds} s of CPU a step", *columns)
     failed = []
-    for name in filter(lambda name: any(part in name for part in options.problems or [""]), PROBLEMS):
+    for name in matching(PROBLEMS, options.problems):
         source, steps, types = PROBLEMS[name]
         game = cp.make(source, max_steps=steps)
         population, alike = cp.Population(game, types()), {"episodes": options.episodes, "seed": options.seed}

@@ -19,6 +19,7 @@ import numpy as np
 
 import coplayer as cp
 from benchmarks.harness.printing import interval, print_heading, print_row
+from benchmarks.harness.selecting import matching
 from benchmarks.problems.gauntlet_games import MODEL_FILES, TRIALS, Trial, model_file
 from benchmarks.problems.oracle import Oracle
 from coplayer.objects.parallel import run_jobs
@@ -100,7 +101,7 @@ def main() -> None:
     arguments.add_argument("--summary", action="store_true", help="without a row for each game")
     options = arguments.parse_args()
     names = [*TRIALS, *(MODEL_FILES if options.models else ())]
-    names = [name for name in names if any(part in name for part in options.games or [""])]
+    names = matching(names, options.games)
 
     columns = [f"`{method}`, {budget}" for method in options.methods for budget in options.budgets]
     title = f"Regret in % of the gap, over {options.episodes} episodes of {len(names)} games, by simulations"

@@ -18,6 +18,7 @@ import numpy as np
 import coplayer as cp
 from benchmarks.harness.keeping import kept
 from benchmarks.harness.printing import interval, print_heading, print_row
+from benchmarks.harness.selecting import matching
 from benchmarks.problems.repeated_bots import CONTESTS, NOTHING, ROUNDS, Contest, Player
 from coplayer.support.intervals import half_width
 
@@ -98,7 +99,7 @@ def main() -> None:
         *(f"{budget:g}{' s' * (budget < 1)}" for budget in options.budgets),
     )
     failed = []
-    for name in filter(lambda name: any(part in name for part in options.games or [""]), CONTESTS):
+    for name in matching(CONTESTS, options.games):
         fixed = np.array(kept(best_fixed, name, options.episodes, options.seed))
         for robust in map(bool, options.robust):
             alike = name, robust, options.particles, options.episodes, options.seed

@@ -10,6 +10,7 @@ import sys
 import numpy as np
 
 from benchmarks.harness.printing import interval, print_heading, print_row
+from benchmarks.harness.selecting import matching
 from benchmarks.problems.gauntlet_games import TRIALS
 from benchmarks.problems.oracle import Optimal, Oracle
 from benchmarks.returns.gauntlet import MOST_REGRET, regrets
@@ -24,7 +25,7 @@ def main() -> None:
     arguments.add_argument("--preparation", type=float, help="in seconds: 0 tests the search alone")
     arguments.add_argument("--seed", type=int, default=1)
     options = arguments.parse_args()
-    names = [name for name in TRIALS if any(part in name for part in options.games or [""])]
+    names = matching(TRIALS, options.games)
     cases = [(robust, budget) for robust in (False, True) for budget in options.budgets]
     rows = {}
     for name in names:

@@ -12,6 +12,7 @@ import numpy as np
 
 import coplayer as cp
 from benchmarks.harness.printing import difference, interval, print_heading, print_row
+from benchmarks.harness.selecting import matching
 from benchmarks.problems.environment_types import coverers, foragers
 from coplayer.contracts.inspection.chance import reward_span
 from coplayer.support.time_shares import TimeShares
@@ -129,7 +130,7 @@ def main() -> None:
     columns = "Return", "Best fixed policy", "Gain", "Surprises", "Simulations a step", "Time in their code"
     columns += "Building, s", "`reset`, s"
     print_heading(f"{options.episodes} episodes, at {options.seconds} s a step", "Environment", *columns)
-    for name in filter(lambda name: any(part in name for part in options.problems or [""]), PROBLEMS):
+    for name in matching(PROBLEMS, options.problems):
         players, returns, fixed = PROBLEMS[name](options)
         jump = reward_span(players[0].game)
         beside = ("", "") if fixed is None else (interval(fixed, 2, jump), difference(returns - fixed, 2, jump))

@@ -12,6 +12,7 @@ import numpy as np
 import coplayer as cp
 from benchmarks.harness.keeping import kept
 from benchmarks.harness.printing import interval, print_heading, print_row
+from benchmarks.harness.selecting import matching
 from coplayer.evaluation.episode import Referee, Step
 from coplayer.objects.parallel import run_jobs
 
@@ -68,7 +69,7 @@ def main() -> None:
     arguments.add_argument("--seed", type=int, default=1)
     arguments.add_argument("--workers", type=int, default=1)
     options = arguments.parse_args()
-    names = [name for name in PROBLEMS if any(part in name for part in options.problems or [""])]
+    names = matching(PROBLEMS, options.problems)
     names = [name for name in names if name != TAG or options.tag]
     columns = "Problem", "Return", "DESPOT, not run here", "99th percentile of a step, s", "Building the planner, s"
     print_heading(f"Discounted return over {options.episodes} episodes, at {options.seconds} s a step", *columns)

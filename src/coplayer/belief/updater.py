@@ -84,8 +84,10 @@ class Updater:
     def _realign(self, observation: Any) -> None:
         """Let the game mend states that have drifted from the real one. Their traces then begin anew."""
         simulator, track = self.simulator, self.posterior.leader
+        if not can_realign(simulator.game):
+            return
         rows, places = np.unique(track.held.states, axis=0, return_inverse=True)
-        if not can_realign(simulator.game) or len(rows) > _MOST_REALIGNED:
+        if len(rows) > _MOST_REALIGNED:
             return
         mended = rows.copy()
         for row in mended:

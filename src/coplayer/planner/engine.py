@@ -16,7 +16,6 @@ from coplayer.belief.records import Standing
 from coplayer.belief.reports import Report
 from coplayer.belief.updater import Updater
 from coplayer.contracts.compiled_policy import NO_ACTION
-from coplayer.contracts.continuous_game import ContinuousGame
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.chance import reads_many_factors
 from coplayer.contracts.inspection.game_traits import (
@@ -91,7 +90,7 @@ class Engine(Updater):
         if strategy.short_horizons != NEVER and (has_likelihood(game) or has_continuous_actions(game)):
             cause = "short_horizons is for games with discrete actions, whose observations are matched."
             raise InputError(f'{cause} Set it to "never".')
-        if strategy.races and isinstance(game, ContinuousGame):
+        if strategy.races and has_continuous_actions(game):
             raise InputError("races is for discrete actions, and this game's are continuous. Set it to False.")
         rollouts = own_rollouts() if suits_own_rollouts(strategy.leaf_value, batches=strategy.batches) else None
         settings = dataclasses.replace(settings, strategy=strategy)

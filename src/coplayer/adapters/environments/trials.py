@@ -79,7 +79,7 @@ def outlasts(copies: Copies, steps: int) -> bool:
     with warnings.catch_warnings(action="ignore"):
         for _ in range(min(steps, _MOST_STEPS_TO_END)):
             if not all(view.done):
-                view = copies.step(env, view, copies.driver.random_actions(view, rng), rng.random(), False).view
+                view = _random_step(copies, env, view, rng)
     return steps <= _MOST_STEPS_TO_END and not all(view.done)
 
 
@@ -90,7 +90,7 @@ def _faults_of_copies(copies: Copies) -> list[str]:
     faults = faults_of_copy(copies.snapshots, env)
     for _ in range(_DRAWS):
         if not all(view.done):
-            view = copies.step(env, view, copies.driver.random_actions(view, rng), rng.random(), False).view
+            view = _random_step(copies, env, view, rng)
     return list(dict.fromkeys(faults + faults_of_copy(copies.snapshots, env)))
 
 
@@ -104,9 +104,13 @@ def parts_changed_by_play(copies: Copies) -> set[str]:
         changed |= differences(before, contents(env, FEW_OBJECTS).parts)
         for _ in range(_EPISODE_STEPS):
             if not all(view.done):
-                view = copies.step(env, view, copies.driver.random_actions(view, rng), rng.random(), False).view
+                view = _random_step(copies, env, view, rng)
         changed |= differences(before, contents(env, FEW_OBJECTS).parts)
     return changed
+
+
+def _random_step(copies: Copies, env: Any, view: View, rng: np.random.Generator) -> View:
+    return copies.step(env, view, copies.driver.random_actions(view, rng), rng.random(), False).view
 
 
 def _play(copies: Copies, seed: int, *, freezes: bool = False) -> Iterator[View]:
@@ -121,7 +125,7 @@ def _play(copies: Copies, seed: int, *, freezes: bool = False) -> Iterator[View]
         if freezes or steps_left == _EPISODE_STEPS:
             copies.dice.seed(0.0)
             env = copies.thaw(copies.snapshots.freeze(env))
-        view = copies.step(env, view, copies.driver.random_actions(view, rng), rng.random(), False).view
+        view = _random_step(copies, env, view, rng)
         steps_left -= 1
         yield view
 

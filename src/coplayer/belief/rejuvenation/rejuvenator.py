@@ -108,7 +108,7 @@ class Rejuvenator:
         """Whether it has lately shrunk to very few draws, and too few moves have been tried since to find others."""
         return self.can_move and self._moves_owed > 0 and _FEW_DRAWS * stage.variance > 1
 
-    def may_be_due(self, before: Stage, count: float) -> bool:
+    def may_be_due(self, before: Stage, count: int) -> bool:
         """Whether the next step is likely to leave too few hypotheses, so that it should also leave time."""
         return self.can_move and before.is_sample and not self.is_resting and before.support < count
 
