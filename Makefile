@@ -11,7 +11,7 @@ BEFORE_TESTS ?= warm-up
 # pip installs no bytecode here, so Python must keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-core test-rest test-libraries test-jax test-lowest install-test lint bench paper soak fuzz browser warm-up
+.PHONY: demo docs test test-core test-rest test-libraries test-jax test-lowest install-test lint bench paper pictures soak fuzz browser warm-up
 
 demo: .venv/installed
 	$(BIN)/coplayer play pursuit-evasion --agent 1 --seed 4 --seconds 0.05 --pause 0.1
@@ -74,9 +74,13 @@ docs: .venv/installed-docs
 	@echo "Open build/site/index.html."
 
 # Every table of the manual, in about two hours. A stopped run goes on. QUICK=1 only tries each benchmark.
-bench: .venv/installed-libraries build/jax/installed | $(if $(NETWORKS),$(POPULATIONS))
+bench: .venv/installed-rivals build/jax/installed | $(if $(NETWORKS),$(POPULATIONS))
 	$(BIN)/python -m benchmarks.tables.bench $(if $(QUICK),--quick) $(if $(MODELS),--models $(MODELS)) $(if $(PEOPLE),--people $(PEOPLE)) \
 		$(if $(PEDESTRIANS),--pedestrians $(PEDESTRIANS)) $(if $(NETWORKS)$(wildcard $(POPULATIONS)),--populations $(POPULATIONS))
+
+# The pictures of the built-in games, from replays in Chromium.
+pictures: .venv/installed-dev browser
+	$(BIN)/python -m benchmarks.tables.pictures
 
 # The paper's whole study, at short budgets.
 paper: .venv/installed-dev | $(POPULATIONS)
@@ -104,6 +108,11 @@ $(BIN)/python:
 
 .venv/installed-libraries: .venv/installed-dev
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev-libraries]"
+	touch $@
+
+# Without its dependencies, which hold Numba back. Its planners need only anytree besides ours. It needs a C++ compiler.
+.venv/installed-rivals: .venv/installed-libraries
+	$(BIN)/python -m pip install --quiet --no-compile --no-deps POMDPPlanners==0.6.0 anytree
 	touch $@
 
 build/jax/installed: pyproject.toml

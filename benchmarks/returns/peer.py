@@ -1,4 +1,4 @@
-"""coplayer beside pomdp-py's POMCP, at equal depth and equal time, with random rollouts. Run it on an idle machine."""
+"""The speed of coplayer and of pomdp-py's POMCP, at equal depth and equal time. Run it on an idle machine."""
 
 import argparse
 import contextlib
@@ -13,7 +13,7 @@ import pomdp_py
 from pomdp_py.problems.tiger import tiger_problem as tiger
 
 import coplayer as cp
-from benchmarks.harness.printing import difference, interval, print_heading, print_row
+from benchmarks.harness.printing import print_heading, print_row
 from benchmarks.problems.peer_problems import RockSample, Tiger, model_file_text
 
 DISCOUNT, PARTICLES = 0.95, 1000
@@ -126,20 +126,19 @@ class TheirTiger(Theirs):
         self.models = tiger.PolicyModel(), tiger.TransitionModel(), tiger.ObservationModel(), tiger.RewardModel()
 
 
-def measure(player, problem, episodes):
-    returns, simulations, seconds = np.zeros(episodes), 0, 0.0
+def simulations_a_second(player, problem, episodes):
+    simulations, seconds = 0, 0.0
     for episode in range(episodes):
         world = random.Random(episode)
         state = world.choice(problem.starts)
         player.reset()
-        for step in range(problem.steps):
+        for _ in range(problem.steps):
             started = time.perf_counter()
             action, count = player.plan()
             simulations, seconds = simulations + count, seconds + time.perf_counter() - started
-            returns[episode] += DISCOUNT**step * problem.reward(state, action)
             state = problem.move(state, action, world.random)
             player.update(action, problem.observe(state, action, world.random))
-    return simulations / seconds, returns
+    return simulations / seconds
 
 
 def main():
@@ -148,8 +147,8 @@ def main():
     arguments.add_argument("--seconds", type=float, default=0.05)
     options = arguments.parse_args()
     random.seed(0)
-    columns = "Problem", "Planner", "Simulations a second", "Ratio", "Discounted return", "Less the first"
-    print_heading(f"{options.episodes} paired episodes at {options.seconds} s a step", *columns)
+    columns = "Problem", "Planner", "Simulations a second", "Ratio"
+    print_heading(f"{options.episodes} episodes at {options.seconds} s a step", *columns)
     for problem in (Tiger, RockSample):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "problem.pomdp")
@@ -161,11 +160,9 @@ def main():
             }
         if problem is Tiger:
             players["pomdp-py, its own Tiger"] = TheirTiger(problem, options.seconds)
-        measured = {name: measure(player, problem, options.episodes) for name, player in players.items()}
-        first_speed, first_returns = next(iter(measured.values()))
-        for name, (speed, returns) in measured.items():
-            gain = "" if returns is first_returns else difference(returns - first_returns, 1)
-            print_row(problem.name, name, f"{speed:,.0f}", f"{speed / first_speed:.1f}", interval(returns, 1), gain)
+        speeds = {name: simulations_a_second(player, problem, options.episodes) for name, player in players.items()}
+        for name, speed in speeds.items():
+            print_row(problem.name, name, f"{speed:,.0f}", f"{speed / speeds['pomdp-py, tuned model']:.1f}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Discounted returns on the field's standard problems, with default settings and no trained guide."""
+"""Discounted returns on the field's standard problems, with default settings and no trained search policy."""
 
 import argparse
 import functools
@@ -18,12 +18,14 @@ from coplayer.objects.parallel import run_jobs
 
 EXAMPLE = Path(__file__).parents[2] / "examples/rock_sample.py"
 TAG = "Tag"
-# The size, rocks and penalty; whether a guide walks to the exit; and DESPOT's return.
+# The size, rocks and penalty; whether a search policy walks to the exit; and another planner's return.
+# AdaOPS's and BetaZero's are from parts/planning/betazero.tex of mossr/phd-stanford-thesis.
 PROBLEMS = {
-    "RockSample(7, 8)": ((7, 8, 100), False, 20.7),
-    "The same, with a guide that only leaves": ((7, 8, 100), True, None),
-    "RockSample(15, 15)": ((15, 15, 100), False, 15.6),
-    TAG: ((), False, -6.3),
+    "RockSample(7, 8)": ((7, 8, 100), False, "20.7 for DESPOT's C++ code at 0.1 s"),
+    "The same, with a search policy that only leaves": ((7, 8, 100), True, ""),
+    "RockSample(15, 15)": ((15, 15, 100), False, "20.67 (standard error 0.72) for AdaOPS at 2.8 s, published"),
+    "RockSample(20, 20)": ((20, 20, 100), False, "13.09 (standard error 0.55) for BetaZero at 1.1 s, published"),
+    TAG: ((), False, "-6.3 for DESPOT, published"),
 }
 
 
@@ -57,7 +59,7 @@ def _measure(options: argparse.Namespace, name: str) -> tuple[Any, ...]:
             if name == TAG and is_settled(game, step):
                 break
     result = interval(returns, 2)
-    return name, result, rival or "", f"{np.quantile(seconds, 0.99):.3f}", f"{building:.1f}"
+    return name, result, rival, f"{np.quantile(seconds, 0.99):.3f}", f"{building:.1f}"
 
 
 def main() -> None:
@@ -71,7 +73,7 @@ def main() -> None:
     options = arguments.parse_args()
     names = matching(PROBLEMS, options.problems)
     names = [name for name in names if name != TAG or options.tag]
-    columns = "Problem", "Return", "DESPOT, not run here", "99th percentile of a step, s", "Building the planner, s"
+    columns = "Problem", "Return", "Others, not run here", "99th percentile of a step, s", "Building the planner, s"
     print_heading(f"Discounted return over {options.episodes} episodes, at {options.seconds} s a step", *columns)
     for row in run_jobs(functools.partial(_kept_row, options), names, options.workers):
         print_row(*row)

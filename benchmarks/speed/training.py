@@ -1,4 +1,4 @@
-"""The speed of training, and how good the shipped populations are."""
+"""The speed of training."""
 
 import argparse
 import json
@@ -12,14 +12,12 @@ from pathlib import Path
 import numpy as np
 
 import coplayer as cp
-from benchmarks.harness.printing import difference, interval, print_heading, print_row
+from benchmarks.harness.printing import print_heading, print_row
 from benchmarks.harness.tasks import TASKS
 from coplayer.population.population import roster_of
 from coplayer.training.features import Features
 from coplayer.training.rollouts import Cast, Recorder
 from coplayer.worlds.registry import SHIPPED
-
-METHODS = ("default", "meta-policy", "best-response")
 
 
 def environment_speed(name: str, steps: int) -> float:
@@ -62,33 +60,17 @@ def minutes(name: str, retrains: bool) -> tuple[str, float]:
 
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--tables", nargs="+", default=["speed", "returns"], choices=["speed", "returns"])
     arguments.add_argument("--retrain", action="store_true", help="time the populations anew, in about half an hour")
-    arguments.add_argument("--episodes", type=int, help="100, or 2 if quick")
-    arguments.add_argument("--seconds", type=float, default=0.01)
-    arguments.add_argument("--workers", type=int, default=1)
-    arguments.add_argument("--quick", action="store_true", help="a short run, with wide intervals")
+    arguments.add_argument("--quick", action="store_true", help="a short run")
     options = arguments.parse_args()
-
-    if "speed" in options.tables:
-        columns = "Game", "Playing", "Learning, `default`", "Learning, `paper`", "Minutes, as recorded", "Command"
-        print_heading("Steps a second on one core", *columns)
-        scale = 1 if options.quick else 5
-        for name in dict.fromkeys(task.game for task in TASKS.values()):
-            speeds = [environment_speed(name, 40_000 * scale), learning_speed(name, "default", 10_000 * scale)]
-            speeds.append(learning_speed(name, "paper", 4096))
-            command, taken = minutes(name, options.retrain)
-            print_row(name, *(f"{round(speed, -2):,.0f}" for speed in speeds), f"{taken:.0f}", f"`{command}`")
-
-    if "returns" in options.tables:
-        count = options.episodes or (2 if options.quick else 100)
-        title = f"The shipped populations: mean return over {count} paired episodes, at {options.seconds} s a step"
-        print_heading(title, "Task", *(f"`{method}`" for method in METHODS), *(f"Gain over `{m}`" for m in METHODS[1:]))
-        for name, task in TASKS.items():
-            run = {"agent": task.agent, "episodes": count, "seconds": options.seconds, "workers": options.workers}
-            returns = np.array([cp.evaluate(cp.make(task.game), seed=1, method=m, **run).returns for m in METHODS])
-            gains = (difference(each, jump=task.jump) for each in returns[0] - returns[1:])
-            print_row(name, *(interval(each, jump=task.jump) for each in returns), *gains)
+    columns = "Game", "Playing", "Learning, `default`", "Learning, `paper`", "Minutes, as recorded", "Command"
+    print_heading("Steps a second on one core", *columns)
+    scale = 1 if options.quick else 5
+    for name in dict.fromkeys(task.game for task in TASKS.values()):
+        speeds = [environment_speed(name, 40_000 * scale), learning_speed(name, "default", 10_000 * scale)]
+        speeds.append(learning_speed(name, "paper", 4096))
+        command, taken = minutes(name, options.retrain)
+        print_row(name, *(f"{round(speed, -2):,.0f}" for speed in speeds), f"{taken:.0f}", f"`{command}`")
 
 
 if __name__ == "__main__":

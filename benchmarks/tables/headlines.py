@@ -1,10 +1,19 @@
-"""The figures that the README repeats."""
+"""The figures that the README and the games' pages repeat."""
 
+import functools
 from collections.abc import Mapping
 
 from benchmarks.tables.manual import Table, markdown
 
 Measured = Mapping[str, list[Table]]
+_SCORED_METHODS = "default", "meta-policy", "best-response"
+_SCORED_TASKS = {
+    "driving": ("driving",),
+    "pursuit-evasion": ("evader", "pursuer"),
+    "predator-prey": ("predator_prey_2", "predator_prey_4"),
+    "foraging": ("foraging",),
+    "rock-paper-scissors": ("rock-paper-scissors",),
+}
 
 
 def elsewhere(measured: Measured) -> str:
@@ -17,29 +26,29 @@ def elsewhere(measured: Measured) -> str:
     scores = [float(row["coplayer"].split()[0]) for row in measured["kitchens"][0].rows()]
     kitchens = ", ".join(f"{word} in {verdicts.count(word)}" for word in ("better", "tie", "worse") if word in verdicts)
     return markdown(
-        ("Problem", "coplayer", "Beside"),
+        ("Problem", "coplayer", "For comparison"),
         (
             "[Hanabi](docs/hanabi.md#results), beside six rule-based partners",
             hanabi.rows()[0]["Mean"],
             f"{hanabi.row('The best Rainbow')['Mean']} for the best published agent for each partner",
         ),
         (
-            "Level-based foraging, in its own library",
+            "[Level-based foraging](docs/benchmarks.md#in-other-libraries), in its own library",
             foraging["Return"],
             f"{foraging['Best fixed policy']} for the best fixed policy",
         ),
         (
-            "Leduc poker against five types: regret in the first seat",
+            "[Leduc poker](docs/benchmarks.md#poker) against five types: regret, so lower is better",
             leduc["coplayer"],
             f"{leduc['ISMCTS']} for ISMCTS, which knows no types",
         ),
         (
-            "RockSample(15, 15), with no guide",
+            "[RockSample(15, 15)](docs/benchmarks.md#rocksample-and-tag), with no heuristic",
             rocks["Return"],
-            f"{rocks['DESPOT, not run here']} for DESPOT, not run here",
+            rocks["Others, not run here"],
         ),
         (
-            "[RoShamBo](docs/strangers.md#results), against each of 43 bots as a stranger, with `robust` at 0.01 s",
+            "[RoShamBo](docs/strangers.md#results), against 43 bots that it does not know, with `robust` at 0.01 s",
             bots["Mean return"],
             "288, the best published",
         ),
@@ -57,4 +66,15 @@ def papers_tasks(measured: Measured) -> str:
     return markdown(("Task", "coplayer at 0.1 s a step", "The paper at 20 s, published", "Verdict"), *rows)
 
 
-HEADLINES = {"headline-elsewhere": elsewhere, "headline-paper": papers_tasks}
+def score(tasks: tuple[str, ...], measured: Measured) -> str:
+    table = measured["built-in"][0]
+    rows = ((task, *(table.row(task)[f"`{method}`"] for method in _SCORED_METHODS)) for task in tasks)
+    columns = "Task", "The planner", "No search (`meta-policy`)", "Told the type (`best-response`)"
+    return f"{table.title} ([method](benchmarks.md#the-built-in-games)):\n\n{markdown(columns, *rows)}"
+
+
+HEADLINES = {
+    "headline-elsewhere": elsewhere,
+    "headline-paper": papers_tasks,
+    **{f"score-{game}": functools.partial(score, tasks) for game, tasks in _SCORED_TASKS.items()},
+}
