@@ -118,8 +118,15 @@ class Follow(ParallelEnv):
         )
 
 
-def test_in_pettingzoo_it_tells_continuous_types_apart_and_answers_the_true_one():
-    game = cp.from_pettingzoo(Follow(), max_steps=3)
+def strictly_in_turns():
+    env = parallel_to_aec(Follow())
+    env.metadata = env.env.metadata = {"is_parallelizable": False}
+    return env
+
+
+@pytest.mark.parametrize("form", [lambda env: env, parallel_to_aec], ids=["parallel", "AEC"])
+def test_in_pettingzoo_it_tells_continuous_types_apart_and_answers_the_true_one(form):
+    game = cp.from_pettingzoo(form(Follow()), max_steps=3)
     types = {"low": lambda seen: [-0.5, 0], "high": lambda seen: [0.75, 0]}
     planner = cp.Planner(game, cp.Population(game, types, agents=dict.fromkeys(types, (1,))), simulations=500, seed=0)
     planner.reset(0.0)
@@ -160,7 +167,7 @@ def test_in_posggym_it_plans_with_a_box(monkeypatch):
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
-        (lambda: cp.from_pettingzoo(parallel_to_aec(Follow())), "parallel_env"),
+        (lambda: cp.from_pettingzoo(strictly_in_turns()), "is_parallelizable"),
         (lambda: cp.from_gymnasium(Aim(spaces.Tuple([spaces.Box(0, 1), spaces.Discrete(2)]))), "others are not"),
         (lambda: cp.from_gymnasium(Aim(spaces.Box(0, 2**62, (2,), np.int64))), "too many"),
         (lambda: cp.from_gymnasium(Drift(), reset_options=3), "must be a dict"),

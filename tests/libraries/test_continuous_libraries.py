@@ -26,6 +26,21 @@ def test_in_a_particle_game_with_continuous_actions_it_finds_the_partners_type()
     assert planner.belief.type_probabilities()["up"] == pytest.approx(1)
 
 
+def test_with_continuous_actions_a_step_is_a_cycle_of_the_aec_loop():
+    env = simple_spread_v4.env(N=2, continuous_actions=True, max_cycles=3)
+    game = cp.from_pettingzoo(env)
+    types = {"left": lambda seen: [0, 0.5, 0, 0, 0], "up": lambda seen: [0, 0, 0, 0, 0.5]}
+    planner = cp.Planner(game, cp.Population(game, types), simulations=10, particles=50, payoff_episodes=2, seed=0)
+    env.reset(seed=0)
+    planner.reset(env.last()[0])
+    for _ in range(2):
+        action = planner.plan().action
+        env.step(game.env_action(action))
+        env.step(game.env_action(types["up"](0), 1))
+        planner.update(action, env.last()[0])
+    assert game.max_steps == 3 and planner.belief.type_probabilities()["up"] == pytest.approx(1)
+
+
 @pytest.mark.parametrize("algorithm", [SAC, TD3, PPO, RecurrentPPO])
 def test_a_model_with_continuous_actions_acts_as_its_predict_does(algorithm):
     env = VecNormalize(DummyVecEnv([lambda: gymnasium.make("Pendulum-v1")]))

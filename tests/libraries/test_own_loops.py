@@ -25,9 +25,7 @@ def test_an_environment_of_the_survey_plays_as_in_its_own_loop_unless_it_is_refu
     try:
         game = survey._made(name)[0]
     except cp.InputError as error:
-        assert any(
-            cause in str(error) for cause in ("cannot be taken in turns", "cannot be copied", "generator of its own")
-        ), error
+        assert any(cause in str(error) for cause in ("cannot be copied", "generator of its own")), error
     else:
         check(game)
 

@@ -30,6 +30,7 @@ def from_pettingzoo(
 
     A copy shares nothing with the original, and cannot foresee its random numbers. An `action_mask` in an observation
     or an info is honoured. `max_steps` defaults to what the environment's `max_cycles` allows, if it has that.
+    With a `Box` of actions, one step of the game is a whole cycle of an AEC environment.
 
     Args:
         env: A parallel or an AEC environment, with any wrappers.
@@ -48,12 +49,23 @@ def from_pettingzoo(
     agents = list(env.possible_agents)
     numberings = codings_of([env.action_space(agent) for agent in agents])
     wishes = Wishes(max_steps, discount, reset_options, observation_log_likelihood)
+    if are_continuous(numberings) and isinstance(env, pettingzoo.AECEnv):
+        env = _in_cycles(env, name)
     if isinstance(env, pettingzoo.ParallelEnv):
         return game_of(env, name, _Parallel(agents, numberings), cycle_limit(env, is_in_turns=False), wishes)
-    if are_continuous(numberings):
-        raise InputError(f"{name} has continuous actions, which cannot be taken in turns. Use its parallel_env().")
     name = getattr(env, "metadata", {}).get("name", name)
     return game_of(env, name, _InTurns(agents, numberings), cycle_limit(env, is_in_turns=True), wishes)
+
+
+def _in_cycles(env: Any, name: str) -> Any:
+    """The parallel form of an AEC environment, since a game with continuous actions has no turns."""
+    from pettingzoo.utils.conversions import aec_to_parallel
+
+    if not getattr(env, "metadata", {}).get("is_parallelizable"):
+        cause = f"{name} has continuous actions, which cannot be taken in turns."
+        remedy = 'If it changes only after all agents have acted, set its metadata["is_parallelizable"] to True.'
+        raise InputError(f"{cause} {remedy} Otherwise wrap it so that it has discrete actions.")
+    return aec_to_parallel(env)
 
 
 class _Named(Driver):

@@ -14,6 +14,8 @@ import pgx
 import pytest
 from jax_toys import Doors
 from jaxmarl.wrappers.baselines import LogWrapper
+from jumanji import specs
+from jumanji.types import restart, termination
 from jumanji.wrappers import AutoResetWrapper
 from scipy.stats import chisquare
 from typer.testing import CliRunner
@@ -270,3 +272,23 @@ def test_with_a_box_of_actions_it_steps_as_the_library_does_and_swings_the_pendu
     assert game.action_bounds == (((-2, 2),),)
     # Hanging down for all 100 steps would cost about 900.
     assert cp.evaluate(game, episodes=1, simulations=30, particles=10, seed=0).mean_return > -400
+
+
+class Aiming:
+    """One step in Jumanji's form, which pays for an action near (0.5, 12)."""
+
+    action_spec = specs.BoundedArray((2,), jnp.float32, [0, 10], [1, 20])
+    discount_spec = None
+
+    def reset(self, key):
+        return jnp.int32(0), restart(jnp.int32(0))
+
+    def step(self, state, action):
+        return state + 1, termination(-jnp.abs(action - jnp.array([0.5, 12])).sum(), state + 1)
+
+
+def test_in_jumanji_real_actions_are_a_box_for_each_agent():
+    assert cp.make("jumanji:SearchAndRescue-v0").action_bounds == (((-1, 1), (-1, 1)),) * 2
+    game = cp.from_jax(Aiming(), max_steps=1)
+    cp.check_game(game, episodes=1)
+    assert cp.evaluate(game, episodes=1, simulations=1000, particles=5, seed=0).mean_return > -0.5  # At random, -3.6.

@@ -12,7 +12,8 @@ from gymnasium import spaces
 
 from coplayer.errors import InputError
 
-_OWN_FIELDS = "agents_view", "action_mask"  # Of a Jumanji observation. They have a row for each agent.
+# Of a Jumanji observation. They have a row for each agent.
+_OWN_FIELDS = "agents_view", "searcher_views", "action_mask"
 # Jumanji has no public way from a state to its observation, but most of its environments have one of these.
 _OBSERVERS = "_state_to_observation", "_observation_from_state", "_observer.state_to_observation"
 
@@ -116,15 +117,12 @@ class Jumanji(Driver):
             env = vars(env)["_env"]
         self.env = env
         spec = env.action_spec
-        if not (jnp.issubdtype(spec.dtype, jnp.integer) and hasattr(spec, "minimum")):
+        if not (jnp.issubdtype(spec.dtype, jnp.number) and hasattr(spec, "minimum")):
             raise _unknown_space(spec)
-        firsts = np.broadcast_to(np.asarray(spec.minimum, int), spec.shape)
-        sizes = np.asarray(spec.maximum, int) - firsts + 1
-        self._is_team = spec.shape == (getattr(env, "num_agents", getattr(env, "_num_vehicles", None)),)
-        if self._is_team or not spec.shape:
-            self.action_spaces = [spaces.Discrete(n, start=first) for n, first in np.broadcast(sizes, firsts)]
-        else:
-            self.action_spaces = [spaces.MultiDiscrete(sizes, start=firsts)]
+        lows, highs = (np.broadcast_to(np.asarray(end, spec.dtype), spec.shape) for end in (spec.minimum, spec.maximum))
+        team_shape = (getattr(env, "num_agents", getattr(env, "_num_vehicles", None)),)
+        self._is_team = (spec.shape[:1] if lows.dtype.kind == "f" else spec.shape) == team_shape
+        self.action_spaces = list(map(_between, lows, highs)) if self._is_team else [_between(lows, highs)]
         self.time_limit = getattr(env, "time_limit", None)
 
     def reset(self, key: Any) -> Step:
@@ -258,6 +256,15 @@ def _space(space: Any) -> Any:
     if hasattr(space, "low") and jnp.issubdtype(space.dtype, jnp.floating):
         return spaces.Box(*(np.broadcast_to(np.float32(end), space.shape) for end in (space.low, space.high)))
     raise _unknown_space(space)
+
+
+def _between(low: Any, high: Any) -> Any:
+    """The space of the actions from `low` to `high`, which are arrays or numbers of NumPy."""
+    if low.dtype.kind == "f":
+        return spaces.Box(np.array(low, np.float32), np.array(high, np.float32))
+    firsts = np.asarray(low, int)
+    sizes = np.asarray(high, int) - firsts + 1
+    return spaces.MultiDiscrete(sizes, start=firsts) if firsts.ndim else spaces.Discrete(int(sizes), start=int(firsts))
 
 
 def _unknown_space(space: Any) -> InputError:
