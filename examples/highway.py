@@ -78,6 +78,8 @@ class Traffic(cp.Game):
         moments, errors = np.full(CARS, -1), np.zeros(CARS)
         for car in others:
             cars[car, WISH] = min(WISHES[actions[car] // 2], self.road.speed_limit)
+            if nearest(cars, present, car, cars[car, LANE], 1) < 0:  # If it is slow, it may follow one out of sight.
+                cars[car, WISH] = min(cars[car, WISH], max(cars[car, SPEED], 16.0))
             moments[car] = rng.integers(TICKS) if actions[car] % 2 else -1
             errors[car] = rng.normal(0, NOISE[SPEED])
         for tick in range(TICKS):
@@ -194,7 +196,10 @@ class Driver(cp.Policy):
 
 
 class Careful(cp.Policy):
-    """Our policy beyond the tree: slow down, and leave a lane in which we would soon reach a car."""
+    """Our policy beyond the tree: slow down, and leave a lane in which we would reach a car.
+
+    If a car beside us is in the way, it first overtakes that one. Braking cannot shake off a car that does 20 m/s.
+    """
 
     agents = (0,)
 
@@ -203,10 +208,17 @@ class Careful(cp.Policy):
 
     def start(self, cars):
         own, best = cars[0, LANE], SLOWER
-        most = seconds_to_collision(cars, own)
-        for action, lane in (RIGHT, own + 1), (LEFT, own - 1):
-            if most < 4 and 0 <= lane < self.lanes and (seconds := seconds_to_collision(cars, lane)) > most + 1:
-                best, most = action, seconds
+        most = seconds_to_collision(cars, own, 0, 0)
+        for spurt in range(4):  # Seconds at 25 m/s, before the change of lanes.
+            extra = 5 * spurt + (5 if spurt else cars[0, WISH] - 20)
+            if most > 15 or (spurt and not seconds_to_collision(cars, own, spurt, extra - 3)):
+                break
+            for action, lane in (RIGHT, own + 1), (LEFT, own - 1):
+                seconds = seconds_to_collision(cars, lane, spurt, extra) if 0 <= lane < self.lanes else 0.0
+                if seconds > 1.3 * most + 1:
+                    best, most = action, seconds
+                    if spurt:
+                        best = FASTER if cars[0, WISH] < 25 else IDLE
         return best
 
     def advance(self, memory, action, cars):
@@ -216,14 +228,14 @@ class Careful(cp.Policy):
         return [float(action == memory) for action in range(5)]
 
 
-def seconds_to_collision(cars, lane):
-    """In that lane, at our lowest speed."""
-    least = math.inf
+def seconds_to_collision(cars, lane, delay, extra):
+    """From when we enter that lane after a delay, if we go `extra` metres further than we would at 20 m/s."""
+    least, ahead = math.inf, extra + 0.6 * (cars[0, SPEED] - 20)
     for car in range(1, CARS):
-        gap = cars[car, X] - cars[0, X]
+        gap = cars[car, X] - cars[0, X] + delay * (cars[car, SPEED] - 20)
         is_there = cars[car, LANE] == lane or abs(cars[car, Y] - WIDTH * lane) < 0.7 * WIDTH
-        if cars[car, AGE] < GONE and is_there and gap > -8:
-            least = min(least, max(0.0, gap - 8) / max(20 - cars[car, SPEED], 0.1))
+        if cars[car, AGE] < GONE and is_there and gap - max(0.0, ahead - 5) > -7:
+            least = min(least, max(0.0, gap - ahead - 7) / max(20 - cars[car, SPEED], 0.1))
     return least
 
 

@@ -50,7 +50,7 @@ def main() -> None:
     parser.add_argument("--roads", nargs="+", choices=ROADS, default=list(ROADS))
     parser.add_argument("--seconds", type=float, default=0.1)
     parser.add_argument("--episodes", type=int, default=100)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=3, help="1 and 2 have served for tuning")
     options = parser.parse_args()
     seeds = range(_SEEDS * options.seed, _SEEDS * options.seed + options.episodes)
     title = f"highway-env: {options.episodes} paired episodes at {options.seconds} s a step"
