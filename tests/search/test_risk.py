@@ -1,5 +1,6 @@
 """The bound on the chance of failing, in games with a closed form."""
 
+import dataclasses
 import itertools
 import math
 import warnings
@@ -98,6 +99,27 @@ def test_each_action_has_the_failure_probability_of_its_best_plan(settings):
 def test_with_a_likelihood_it_keeps_the_bound():
     game = Weighed((1.0, 4.0), (0.2, 0.2))
     assert lucky_plan(cp.Planner(game, risk=0.28, simulations=4000), 2) == game.best_plan(0.28) == (SAFE, BOLD)
+
+
+def test_with_lots_it_uses_the_whole_bound_and_no_more():
+    game, episodes = Crossings((4.0, 1.0), (0.5, 0.5)), 150  # No bold crossing is within the bound by itself.
+    settings = {"risk": 0.2, "simulations": 300, "particles": 10}
+    strategy = dataclasses.replace(cp.Planner(game, **settings).strategy, draws_lots=True)
+    planner = cp.Planner(game, strategy=strategy, **settings)
+    plans = [lucky_plan(planner, 2, seed) for seed in range(episodes)]
+    failures = [game.failure_and_return(plan)[0] for plan in plans]
+    # An episode fails with the chance 0 or 0.5, so the deviation is 0.25. Three standard errors.
+    assert np.mean(failures) == pytest.approx(0.2, abs=3 * 0.25 / math.sqrt(episodes))
+
+
+def test_planning_again_does_not_draw_again():
+    game = Crossings((1.0,), (1.0,))
+    strategy = dataclasses.replace(cp.Planner(game, risk=0.5, simulations=50).strategy, draws_lots=True)
+    planner, seen = cp.Planner(game, risk=0.5, simulations=50, strategy=strategy), set()
+    for seed in range(10):
+        planner.reset(0, seed=seed)
+        seen.add(frozenset(planner.plan().action for _ in range(5)))
+    assert seen == {frozenset([SAFE]), frozenset([BOLD])}
 
 
 def test_if_nothing_is_within_the_bound_it_takes_the_safest_and_warns_once():

@@ -69,6 +69,7 @@ class Strategy:
         final_choice: The action that is taken: of "most visits", "highest value" or highest "lower bound".
         caution: The lower bound lies so many spans over the root of the visits below the value.
         policy_margin: And so many standard errors lower for an action that the search policy does not favour.
+        draws_lots: Under a bound on risk, whether a better action that exceeds it is taken as often as it allows.
         scenarios: How simulations draw: "independent", "quasi-random", or "common" to all actions of the root.
         races: Whether the root's actions are raced against the search policy's, by their paired differences. It needs
             common scenarios and discrete actions. With a likelihood, it takes the place of widening.
@@ -108,6 +109,7 @@ class Strategy:
     final_choice: str = MOST_VISITS
     caution: float = 0.0
     policy_margin: float = 0.0
+    draws_lots: bool = False
     scenarios: str = INDEPENDENT
     races: bool = False
     reward_span: float = 0.0

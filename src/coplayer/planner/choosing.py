@@ -179,6 +179,8 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
             choose(reason, races=True, policy_margin=_PAIRED_MARGIN)
         else:
             choose(reason, open_loop=True)
+        if settings.risk is not None:
+            choose("A search that ignores the coming readings cannot share the bound among them.", draws_lots=True)
 
     # The simulations.
     choose("The actions' values then differ less by luck.", scenarios=names.COMMON)

@@ -62,7 +62,7 @@ class Search:
         """
         self.runners = runners
         self.own_seats = np.zeros(len(meta_policy), np.int32)
-        self.risk = RiskBound(rules.risk)
+        self.risk = RiskBound(rules.risk, draws_lots=strategy.draws_lots)
         self.track_record = TrackRecord(strategy.reward_span)
         self._chosen: Any = None  # By the latest decision of this step.
         self._forecasts = 0
@@ -87,7 +87,7 @@ class Search:
         """Begin an episode."""
         self.drop_trees()
         self._horizon.begin_step()
-        self.risk.restart()
+        self.risk.restart(rng)
         self._forecasts = 0
         self._chosen = None
         self._shrinkage = Shrinkage()
@@ -154,7 +154,9 @@ class Search:
             outlook = self._outlook_by_prior_values(situation, statistics)
             uncertainty = uncertainty._replace(policy_trust=0.0)
         known = self._with_untried(allowed, statistics, budget)
-        best = choice.final_choice(self._strategy, self.risk.within(allowed, statistics), known, outlook, uncertainty)
+        best = self.risk.choose(
+            allowed, statistics, lambda places: choice.final_choice(self._strategy, places, known, outlook, uncertainty)
+        )
         self._chosen = actions[best]
         failures: tuple[float, ...] = ()
         if tells_failures(self._simulator.game):
