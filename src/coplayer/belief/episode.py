@@ -20,6 +20,7 @@ from coplayer.population.population import Roster
 from coplayer.population.types import TypeKey
 from coplayer.support.checks import whole_number
 from coplayer.support.forking import new_lock
+from coplayer.support.garbage import without_full_collections
 from coplayer.support.interrupting import Background
 from coplayer.support.pacing import Clock
 
@@ -84,7 +85,7 @@ class Episode:
 
     def serve(self, call: Callable[[], Any]) -> Any:
         """Make a call of the user's. Another thread's call waits for it."""
-        with self._lock:
+        with without_full_collections(), self._lock:
             if self._is_serving:
                 cause = f"The {self._owner} was called from within its own call, such as by a game or a signal handler."
                 exception = " Only stop() may be." if self._owner == "planner" else ""
