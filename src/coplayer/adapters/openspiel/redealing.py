@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coplayer.adapters.openspiel.hanabi_deals import shows_hints, with_new_hands
 from coplayer.adapters.openspiel.loading import import_pyspiel, quietly
-from coplayer.adapters.openspiel.states import CHANCE, replayed
+from coplayer.adapters.openspiel.states import CHANCE, replayed, text_of
 
 _PROBED_MOVES, _PROBES = 200, 12
 _MOST_FAILURES = 500  # In a row.
@@ -44,7 +45,7 @@ def can_redeal(spiel: Any) -> bool:
     kind = spiel.get_type()
     is_dealt = kind.chance_mode.name == "EXPLICIT_STOCHASTIC" and kind.dynamics.name == "SEQUENTIAL"
     is_hidden = kind.information.name == "IMPERFECT_INFORMATION" and kind.provides_information_state_string
-    return is_dealt and is_hidden and len(set(map(tuple, _probed_deals(spiel)))) > 1
+    return shows_hints(spiel) or (is_dealt and is_hidden and len(set(map(tuple, _probed_deals(spiel)))) > 1)
 
 
 def _keeps_cards(spiel: Any) -> bool:
@@ -94,19 +95,25 @@ def redealt(spiel_state: Any, player: int, rng: np.random.Generator) -> Iterator
 
 def redeals(spiel_state: Any, player: int, rng: np.random.Generator) -> Iterator[Deal]:
     """Random ones, which the player cannot tell from this state."""
-    spiel, text = spiel_state.get_game(), spiel_state.information_state_string(player)
+    spiel, text, failures = spiel_state.get_game(), text_of(spiel_state, player), 0
+    for history in (with_new_hands if shows_hints(spiel) else _resampled)(spiel_state, player, rng):
+        if deal := _played(spiel, history, player, text):
+            failures = 0
+            yield deal
+        elif (failures := failures + 1) == _MOST_FAILURES:
+            return
+
+
+def _resampled(spiel_state: Any, player: int, rng: np.random.Generator) -> Iterator[list[int]]:
+    """Histories from the game's own resampler. Not all are legal."""
     sampler = import_pyspiel().UniformProbabilitySampler(int(rng.integers(2**31)), 0, 1)
-    unseen = _unseen_cards(spiel_state, player) if _keeps_cards(spiel) else _Unseen()
-    failures = 0
-    while failures < _MOST_FAILURES:
+    unseen = _unseen_cards(spiel_state, player) if _keeps_cards(spiel_state.get_game()) else _Unseen()
+    while True:
         try:
             history = spiel_state.resample_from_infostate(player, sampler).history()
         except RuntimeError:  # It cannot in this phase of the game.
             return
-        deal = _played(spiel, unseen.shuffled_in(history, rng) if unseen.cards else history, player, text)
-        failures = 0 if deal else failures + 1
-        if deal:
-            yield deal
+        yield unseen.shuffled_in(history, rng) if unseen.cards else history
 
 
 def _played(spiel: Any, history: list[int], player: int, text: str) -> Deal | None:
@@ -121,4 +128,4 @@ def _played(spiel: Any, history: list[int], player: int, text: str) -> Deal | No
             steps.append([])
         else:
             steps[-1].append(action)
-    return Deal(spiel_state, steps) if spiel_state.information_state_string(player) == text else None
+    return Deal(spiel_state, steps) if text_of(spiel_state, player) == text else None

@@ -90,6 +90,12 @@ def view_of(text: str, spiel_state: Any, player: int, is_simulated: bool) -> Vie
     return view
 
 
+def text_of(spiel_state: Any, player: int) -> str:
+    """The player's information-state string, or its observation string if the game has none."""
+    has_them = spiel_state.get_game().get_type().provides_information_state_string
+    return str(spiel_state.information_state_string(player) if has_them else spiel_state.observation_string(player))
+
+
 class Observations(Sequence[str]):
     """Each player's observation, made when it is read. Most never are, and a string can cost more than a step."""
 
