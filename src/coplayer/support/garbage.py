@@ -4,9 +4,8 @@ import contextlib
 import gc
 from collections.abc import Iterator
 
-# Young collections between two full ones, where Python's usual number is 10. It is finite so that garbage is still
-# freed in a loop that makes hardly any objects between the steps.
-_PATIENT_THRESHOLD = 2000
+# Young collections by which a full one is put off. It is finite so that a very long call still frees its garbage.
+_PATIENCE = 1000
 
 
 @contextlib.contextmanager
@@ -16,9 +15,9 @@ def without_full_collections() -> Iterator[None]:
     Young objects are collected as usual. Where threads overlap, the block that began first decides.
     """
     *young, old = gc.get_threshold()
-    is_first = old < _PATIENT_THRESHOLD
+    is_first = old < _PATIENCE
     if is_first:
-        gc.set_threshold(*young, _PATIENT_THRESHOLD)
+        gc.set_threshold(*young, gc.get_count()[2] + _PATIENCE)
     try:
         yield
     finally:
