@@ -90,10 +90,12 @@ def _episode_options(
 
 def _training_options(
     game: shared.GameName,
-    seed: Annotated[int, typer.Option(help="Fixes the result, whatever the number of workers.")] = 0,
+    seed: Annotated[int, typer.Option(help="The random seed. Results do not depend on --workers.")] = 0,
     workers: Annotated[
         int | None,
-        typer.Option(help="Policies that learn at once. By default one a core.", rich_help_panel=shared.MACHINE),
+        typer.Option(
+            help="How many policies learn at once. By default one for each core.", rich_help_panel=shared.MACHINE
+        ),
     ] = None,
     device: Annotated[
         str | None,
@@ -135,13 +137,14 @@ def play(
     ] = 0.25,
     html: shared.Html = None,
     human: Annotated[
-        int | None, typer.Option(metavar="AGENT", help="Play this other agent yourself.", rich_help_panel=shared.AGENTS)
+        int | None,
+        typer.Option(metavar="AGENT", help="Play the agent with this number yourself.", rich_help_panel=shared.AGENTS),
     ] = None,
-    episode: Annotated[int, typer.Option(help="Which of the seed's episodes, as `evaluate` and studies count.")] = 0,
+    episode: Annotated[int, typer.Option(help="Replay this episode of `evaluate` with the same seed.")] = 0,
     remember: shared.Remember = None,
     **options: Any,
 ) -> None:
-    """Watch one episode, with the belief and the decisions."""
+    """Watch one episode, with the planner's belief and decisions."""
     _run("play", {"pause": pause, "html": html, "human": human, "episode": episode, "remember": remember, **options})
 
 
@@ -157,7 +160,7 @@ def duel(
 
 @_command("hanabi --players 3")
 def hanabi(
-    players: Annotated[int, typer.Option(help="From 2 to 5. Rule-based partners take the further seats.")] = 2,
+    players: Annotated[int, typer.Option(help="How many players, from 2 to 5. Scripts take the other seats.")] = 2,
     remember: shared.Remember = None,
     html: shared.Html = None,
 ) -> None:
@@ -173,16 +176,16 @@ def _play_with_person(game: str, **options: Any) -> None:
 
 @_command("cook coordination-ring --speed 4")
 def cook(
-    kitchen: Annotated[str, typer.Argument(help=f"One of: {shared.KITCHENS}.")] = "cramped-room",
+    kitchen: Annotated[str, typer.Argument(help=f"The layout: {shared.KITCHENS}.")] = "cramped-room",
     seat: Annotated[int, typer.Option(help="Which cook you are: 0 or 1.")] = 1,
-    speed: Annotated[float, typer.Option(help="Steps a second.")] = 6,
-    steps: Annotated[int, typer.Option(help="How many steps.")] = 400,
+    speed: Annotated[float, typer.Option(help="The game's speed, in steps a second.")] = 6,
+    steps: Annotated[int, typer.Option(help="The length of the game, in steps.")] = 400,
     map_file: shared.MapFile = None,
     population: shared.PopulationName = None,
     remember: shared.Remember = None,
     html: shared.Html = None,
 ) -> None:
-    """Play Overcooked with coplayer, from the keyboard."""
+    """Play Overcooked with coplayer. The arrow keys move, and the space bar picks up and puts down."""
     _run("cook", locals() | {"as_json": False, "forgetting": None})
 
 
@@ -191,7 +194,9 @@ def cook(
 def evaluate(
     episodes: Annotated[int, typer.Option(help="How many episodes to play.")] = 100,
     meetings: Annotated[int, typer.Option(help="Make each episode this many games with one partner.")] = 1,
-    partner_changes_after: Annotated[int | None, typer.Option(help="After this meeting, it is another type.")] = None,
+    partner_changes_after: Annotated[
+        int | None, typer.Option(help="Change the partner's type after this game.")
+    ] = None,
     **options: Any,
 ) -> None:
     """Measure a method's mean return over many episodes."""
@@ -204,21 +209,21 @@ def payoffs(
     game: shared.GameName,
     population: shared.PopulationName = None,
     agent: shared.Agent = 0,
-    episodes: Annotated[int, typer.Option(help="Episodes a pairing.")] = DEFAULT_PAYOFF_EPISODES,
+    episodes: Annotated[int, typer.Option(help="Episodes of each policy against each type.")] = DEFAULT_PAYOFF_EPISODES,
     seed: Annotated[int, typer.Option(help="Fixes the episodes.")] = 0,
     workers: shared.Workers = None,
     as_json: shared.AsJson = False,
     meta_policy: shared.MetaPolicy = "softmax",
     temperature: Annotated[
         str,
-        typer.Option(help="Of the meta-policy's softmax, in units of return, or auto.", rich_help_panel=shared.PLANNER),
+        typer.Option(help="The meta-policy's softmax temperature, or auto.", rich_help_panel=shared.PLANNER),
     ] = str(DEFAULT_TEMPERATURE),
     map_file: shared.MapFile = None,
     agent_count: shared.AgentCount = None,
     max_steps: shared.MaxSteps = None,
     jit: shared.Jit = False,
 ) -> None:
-    """Estimate the empirical game and its meta-policy."""
+    """Estimate each policy's return against each type."""
     _run("payoffs", locals())
 
 
@@ -245,7 +250,7 @@ def check(
     pace: Annotated[bool, typer.Option(help="Also plan ten steps, and say where their time goes.")] = True,
     jit: shared.Jit = False,
 ) -> None:
-    """Test a game and its population against their contracts. The exit code is 1 if they fail."""
+    """Find mistakes in your game and its types. The exit code is 1 if there are any."""
     _run("check", locals())
 
 
@@ -255,16 +260,21 @@ def train(
     out: shared.TrainingFolder,
     scheme: Annotated[
         str | None,
-        typer.Option(help=f"One of: {', '.join(SCHEMES)}. By default self-play if the agents share their rewards."),
+        typer.Option(
+            help=f"What to train: {', '.join(SCHEMES)}. By default best-response with --population, "
+            "self-play if the agents share their rewards, and otherwise k-level."
+        ),
     ] = None,
-    count: Annotated[int | None, typer.Option(help=f"Levels or teams; {DEFAULT_COUNT} by default.")] = None,
+    count: Annotated[
+        int | None, typer.Option(help=f"How many levels or teams to train; {DEFAULT_COUNT} by default.")
+    ] = None,
     population: Annotated[
         str | None, typer.Option(help="Train a best response to this: a name, a folder, file.py:name or module:name.")
     ] = None,
     agent: Annotated[int, typer.Option(help="The agent that the best response is for.")] = 0,
     **options: Any,
 ) -> None:
-    """Train types, or a search policy. It uses PPO, or the planner's own searches."""
+    """Train types, or a policy to guide the search. This needs PyTorch."""
     _run("train", {"out": out, "scheme": scheme, "count": count, "population": population, "agent": agent, **options})
 
 
@@ -278,9 +288,9 @@ def imitate(
     logs: Annotated[
         list[Path] | None, typer.Option("--log", help="A file of one real agent's episodes. Repeat it for more agents.")
     ] = None,
-    episodes: Annotated[int, typer.Option(help="Episodes for which each policy is watched.")] = DEFAULT_EPISODES,
-    agent: Annotated[int, typer.Option(help="The agent of the logged episodes that name none.")] = 0,
-    styles: Annotated[int, typer.Option(help="Find this many types in each log, if it has many players.")] = 1,
+    episodes: Annotated[int, typer.Option(help="Episodes to record of each policy.")] = DEFAULT_EPISODES,
+    agent: Annotated[int, typer.Option(help="The agent's number, for logged episodes that lack it.")] = 0,
+    styles: Annotated[int, typer.Option(help="Cluster each log's players into this many types.")] = 1,
     **options: Any,
 ) -> None:
     """Fit fast networks to slow policies, or to logged episodes."""
@@ -290,15 +300,16 @@ def imitate(
 
 @_command("experiment study.toml --out results")
 def experiment(
-    file: Annotated[Path, typer.Argument(help="A study, in TOML.")],
-    out: Annotated[Path, typer.Option(help="The folder of results. A run that was stopped there goes on.")],
-    profile: Annotated[str | None, typer.Option(help="One of the study's profiles, like quick.")] = None,
+    file: Annotated[Path, typer.Argument(help="The study's TOML file. studies/ has examples.")],
+    out: Annotated[Path, typer.Option(help="The folder for the results. An interrupted run there is resumed.")],
+    profile: Annotated[str | None, typer.Option(help="Apply this profile of the study, such as quick.")] = None,
     populations: Annotated[
-        Path | None, typer.Option(help="Take each task's imported_population from this folder.")
+        Path | None, typer.Option(help="Use the populations that import-paper wrote to this folder.")
     ] = None,
     episodes: Annotated[int | None, typer.Option(help="Episodes of each condition, in place of the study's.")] = None,
     workers: Annotated[
-        int | None, typer.Option(help="Local processes. By default one a core.", rich_help_panel=shared.MACHINE)
+        int | None,
+        typer.Option(help="The number of processes. By default one for each core.", rich_help_panel=shared.MACHINE),
     ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.", rich_help_panel=shared.MACHINE)
@@ -311,8 +322,10 @@ def experiment(
 
 @_command("report results")
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The results of `experiment`.")],
-    published: Annotated[Path | None, typer.Option(metavar="CSV", help="Published returns to draw too.")] = None,
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder that `experiment` wrote.")],
+    published: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="Also plot the published returns in this file.")
+    ] = None,
     as_json: shared.AsJson = False,
 ) -> None:
     """Write a study's report, and each figure as PNG, PDF and CSV."""
@@ -321,11 +334,11 @@ def report(
 
 @_command("import-paper potmmcp --out populations")
 def import_paper(
-    folder: Annotated[Path, typer.Argument(help="Any folder that has the authors' .pkl networks below it.")],
+    folder: Annotated[Path, typer.Argument(help="A clone of the authors' repository, with their .pkl networks.")],
     out: Annotated[Path, typer.Option(help="Where to write one folder for each population.")],
     as_json: shared.AsJson = False,
 ) -> None:
-    """Turn the networks of the POTMMCP paper into populations."""
+    """Convert the POTMMCP authors' networks into populations."""
     _run("import-paper", locals())
 
 

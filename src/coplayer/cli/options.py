@@ -23,29 +23,37 @@ GameName = Annotated[
     str,
     Argument(
         metavar="GAME",
-        help="driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, rock-paper-scissors, foraging, "
-        f"hanabi, crowd, overcooked-KITCHEN ({KITCHENS}), a .pomdp or .dpomdp file, "
-        "file.py:name, module:name, gymnasium:ID, openspiel:NAME, posggym:ID, jaxmarl:ID, jumanji:ID, pgx:ID or "
-        "gymnax:ID.",
+        help="A built-in game: driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, "
+        f"rock-paper-scissors, foraging, hanabi, crowd or overcooked-KITCHEN ({KITCHENS}). "
+        "Or your own: file.py:name, module:name, or a .pomdp or .dpomdp file. Or another library's: gymnasium:ID, "
+        "openspiel:NAME, posggym:ID, jaxmarl:ID, jumanji:ID, pgx:ID or gymnax:ID.",
     ),
 ]
 PopulationName = Annotated[
     str | None,
     Option(
         "--population",
-        help="A folder, file.py:name or module:name. By default the game's built-in one, or else uniform random and "
-        "one type for each constant action.",
+        help="The policies that the other agents may follow (their types): a built-in name, a folder, file.py:name or "
+        "module:name. By default the game's own, or else random play and each constant action.",
         rich_help_panel=AGENTS,
     ),
 ]
 OthersName = Annotated[
-    str | None, Option("--others", help="Draw the real others from this population instead.", rich_help_panel=AGENTS)
+    str | None,
+    Option(
+        "--others",
+        help="Draw the real other agents from this population, which the planner does not know.",
+        rich_help_panel=AGENTS,
+    ),
 ]
-Agent = Annotated[int, Option(help="The planning agent.", rich_help_panel=AGENTS)]
+Agent = Annotated[int, Option(help="The number of the agent that the planner controls.", rich_help_panel=AGENTS)]
 Seed = Annotated[int, Option(help="Fixes the episodes, and with --simulations the decisions too.")]
 Workers = Annotated[
     int | None,
-    Option(help="Processes. By default one for episodes, and every core for payoffs.", rich_help_panel=MACHINE),
+    Option(
+        help="The number of processes. By default one for episodes, and every core for payoffs.",
+        rich_help_panel=MACHINE,
+    ),
 ]
 AsJson = Annotated[
     bool, Option("--json", help="Print one JSON object. Progress goes to standard error.", rich_help_panel=OUTPUT)
@@ -55,96 +63,119 @@ Html = Annotated[
 ]
 Remember = Annotated[
     Path | None,
-    Option(
-        metavar="FILE", help="Start from what this file knows of the partner, and update it.", rich_help_panel=AGENTS
-    ),
+    Option(metavar="FILE", help="Keep the belief about the partner in this file between runs.", rich_help_panel=AGENTS),
 ]
 
 MapFile = Annotated[
     Path | None, Option("--map", help="A text file with another map, for a built-in game.", rich_help_panel=_GAME)
 ]
-AgentCount = Annotated[int | None, Option(help="Another number of agents than the game's own.", rich_help_panel=_GAME)]
-MaxSteps = Annotated[int | None, Option(help="Another step limit than the game's own.", rich_help_panel=_GAME)]
+AgentCount = Annotated[int | None, Option(help="The number of agents, for a built-in game.", rich_help_panel=_GAME)]
+MaxSteps = Annotated[
+    int | None, Option(help="The step limit of an episode. By default the game's own.", rich_help_panel=_GAME)
+]
 
 Jit = Annotated[bool, Option("--jit", help="Compile your game and its types, as cp.jit does.", rich_help_panel=_GAME)]
 
 Method = Annotated[
     str,
     Option(
-        help=f"One of: {', '.join(METHODS)}. Or random, a policy's name, or your own agent or policy as file.py:name.",
+        help=f"The algorithm: {', '.join(METHODS)}. The last two are baselines that do not search. "
+        "Or a fixed policy: random, or its name. Or your own agent, as file.py:name.",
         rich_help_panel=PLANNER,
     ),
 ]
 Seconds = Annotated[
-    float | None, Option(help=f"The budget of a step; {DEFAULT_SECONDS} by default.", rich_help_panel=PLANNER)
+    float | None,
+    Option(
+        help=f"Seconds for each decision, with its belief update; {DEFAULT_SECONDS} by default. A slow game, or an "
+        "observation that is hard to explain, can overrun it.",
+        rich_help_panel=PLANNER,
+    ),
 ]
-Simulations = Annotated[int | None, Option(help="The budget of a step, in place of seconds.", rich_help_panel=PLANNER)]
+Simulations = Annotated[
+    int | None, Option(help="Simulations for each decision, in place of --seconds.", rich_help_panel=PLANNER)
+]
 MetaPolicy = Annotated[
     str,
-    Option(help=f"How own policies are chosen for each type: {', '.join(META_POLICIES)}.", rich_help_panel=PLANNER),
+    Option(
+        help=f"How the search picks a rollout policy for each type: {', '.join(META_POLICIES)}.",
+        rich_help_panel=PLANNER,
+    ),
 ]
 Temperature = Annotated[
     str | None,
     Option(
-        help="Of the meta-policy's softmax, in units of return, or auto. By default auto, or 0.25 in other methods.",
+        help="The meta-policy's softmax temperature, or auto. By default auto, or 0.25 in the paper's methods.",
         rich_help_panel=PLANNER,
     ),
 ]
 SearchPolicy = Annotated[
-    str | None, Option(help="One policy's name, or random, in place of the meta-policy.", rich_help_panel=PLANNER)
+    str | None, Option(help="Guide the search with this one policy: its name, or random.", rich_help_panel=PLANNER)
 ]
 ModelOthers = Annotated[
-    str, Option(help=f"How the others are taken to act: {', '.join(MODELS)}.", rich_help_panel=PLANNER)
+    str,
+    Option(
+        help=f"How the planner assumes that the types choose actions: {', '.join(MODELS)}.", rich_help_panel=PLANNER
+    ),
 ]
 Exploration = Annotated[
     float | None,
     Option(help="The exploration constant of PUCT or UCB. By default the method's own.", rich_help_panel=PLANNER),
 ]
-ExplorationMix = Annotated[float, Option(help="The uniform share of the search prior.", rich_help_panel=PLANNER)]
+ExplorationMix = Annotated[
+    float, Option(help="The weight of the uniform distribution in the search's prior.", rich_help_panel=PLANNER)
+]
 Particles = Annotated[
-    int | None, Option(help="The size of the belief. By default in step with the budget.", rich_help_panel=PLANNER)
+    int | None,
+    Option(help="The number of particles in the belief. By default it grows with the budget.", rich_help_panel=PLANNER),
 ]
 Threads = Annotated[int, Option(help="Cores for one decision.", rich_help_panel=MACHINE)]
 Lookahead = Annotated[
     int | None,
     Option(
-        help="Steps that the default method simulates before it trusts a value: 40, or 1 without chance.",
+        help="Steps to simulate before using a value estimate. By default 40, or 1 in a deterministic game.",
         rich_help_panel=PLANNER,
     ),
 ]
 Preparation = Annotated[
     float | None,
     Option(
-        help="The most seconds for finding guidance before the first step; up to 10 by default, 0 for none.",
+        help="Seconds for estimating state values before the first step; up to 10 by default, 0 for none.",
         rich_help_panel=PLANNER,
     ),
 ]
 Patience = Annotated[
     float | None,
-    Option(help="Seconds for explaining an observation, even past the step's budget.", rich_help_panel=PLANNER),
+    Option(help="Seconds for the belief to explain a hard observation, even past --seconds.", rich_help_panel=PLANNER),
 ]
 PayoffEpisodes = Annotated[
     int | None,
     Option(
-        help="Episodes a pairing for the meta-policy. By default 1,000, or with Python what fits in a few seconds.",
+        help="Episodes of each policy against each type, for the meta-policy. By default 1,000, or what fits in 4 s.",
         rich_help_panel=PLANNER,
     ),
 ]
-Strict = Annotated[bool, Option("--strict", help="Stop at an observation that fits no type.", rich_help_panel=PLANNER)]
+Strict = Annotated[
+    bool, Option("--strict", help="Fail at an observation that no type explains.", rich_help_panel=PLANNER)
+]
 Robust = Annotated[
-    bool, Option("--robust", help="Allow that the others are of no known type.", rich_help_panel=PLANNER)
+    bool, Option("--robust", help="Allow for other agents that fit none of the types.", rich_help_panel=PLANNER)
 ]
 Grid = Annotated[
     int | None,
-    Option(help="A baseline for continuous games: this many points on each axis.", rich_help_panel=PLANNER),
+    Option(
+        help="A baseline for continuous games: discretise each axis into this many points.", rich_help_panel=PLANNER
+    ),
 ]
 Forgetting = Annotated[
     float | None,
-    Option(help="The probability that the partner is new at each meeting; 0 by default.", rich_help_panel=AGENTS),
+    Option(help="The probability that the partner changes between meetings; 0 by default.", rich_help_panel=AGENTS),
 ]
 
-TrainingFolder = Annotated[Path, Option(help="The population's folder. A run that was stopped there goes on.")]
-Preset = Annotated[str, Option(help=f"Other defaults: {', '.join(PRESETS)}.", rich_help_panel=_LEARNING)]
+TrainingFolder = Annotated[Path, Option(help="The folder for the new population. An interrupted run there is resumed.")]
+Preset = Annotated[
+    str, Option(help=f"A set of defaults for these options: {', '.join(PRESETS)}.", rich_help_panel=_LEARNING)
+]
 
 
 def for_setting(setting: dataclasses.Field[Any]) -> inspect.Parameter:

@@ -54,32 +54,32 @@ def _setting(default: Any, meaning: str, *, imitates: bool = False, unset: str =
 class TrainingSettings:
     """The keyword arguments of `train`, and where marked of `imitate`. The commands take their options from here."""
 
-    steps: int = _setting(2_000_000, "The most steps that each policy learns from.")
-    seconds: float | None = _setting(None, "The most seconds of the whole run.", unset="no limit")
+    steps: int = _setting(2_000_000, "The limit on environment steps for each policy.")
+    seconds: float | None = _setting(None, "A time limit for the whole run.", unset="no limit")
     stop_early: bool = _setting(True, "Stop once returns no longer rise. Off with steps, seconds or a batch size.")
     layers: tuple[int, ...] = _setting((64,), "The widths of the tanh layers before the LSTM.", imitates=True)
     lstm: int = _setting(64, "The size of the LSTM.", imitates=True)
     reads_actions: bool = _setting(True, "Give the network its own last action too.", imitates=True)
     sequence_length: int = _setting(20, "How many steps gradients reach back at most.", imitates=True)
-    learning_rate: float = _setting(0.006, "Of Adam.", imitates=True)
+    learning_rate: float = _setting(0.006, "The learning rate of Adam.", imitates=True)
     anneal: bool = _setting(True, "Let the learning rate and the entropy bonus fall over the run.", imitates=True)
-    weight_decay: float = _setting(0.0, "Of AdamW. Try 0.5 if a log has few episodes.", imitates=True)
-    dropout: float = _setting(0.0, "The share of the fields that imitation hides. Try 0.2 likewise.", imitates=True)
+    weight_decay: float = _setting(0.0, "The weight decay of AdamW. Try 0.5 if a log has few episodes.", imitates=True)
+    dropout: float = _setting(0.0, "The share of inputs that imitation hides. Try 0.2 for a short log.", imitates=True)
     batch_size: int = _setting(4096, "Steps played between updates.")
-    minibatch_size: int = _setting(1024, "Steps in one gradient.", imitates=True)
+    minibatch_size: int = _setting(1024, "Steps in each minibatch.", imitates=True)
     epochs: int = _setting(2, "Passes over each batch.")
-    clip: float = _setting(0.3, "How far an action's probability ratio may leave 1.")
-    kl_penalty: float = _setting(0.2, "The first weight of the KL penalty.")
-    kl_target: float = _setting(0.03, "The KL divergence of an update, to which that weight adapts.")
+    clip: float = _setting(0.3, "PPO's clipping range.")
+    kl_penalty: float = _setting(0.2, "The initial weight of the KL penalty.")
+    kl_target: float = _setting(0.03, "The KL divergence that the penalty aims at.")
     entropy: float = _setting(0.02, "The weight of the entropy bonus.")
-    shaping: float = _setting(1.0, "The first weight of the game's shaping, if it has any. It is 0 from halfway.")
+    shaping: float = _setting(1.0, "The initial weight of the game's shaping reward. It falls to 0 halfway.")
     discount: float | None = _setting(
-        None, "For learning to act. The value heads keep to the game's own.", unset="the game's"
+        None, "The policy's discount. Value heads use the game's own.", unset="the game's"
     )
-    gae_lambda: float = _setting(0.9, "Of generalised advantage estimation.")
+    gae_lambda: float = _setting(0.9, "The lambda of generalised advantage estimation.")
     greedy: bool = _setting(True, "Let the finished policies take their most probable action.")
-    simulations: int = _setting(100, "Of each decision that expert iteration learns from.")
-    payoff_episodes: int = _setting(DEFAULT_PAYOFF_EPISODES, "Episodes a pairing for the payoffs.", imitates=True)
+    simulations: int = _setting(100, "Simulations for each decision in expert iteration.")
+    payoff_episodes: int = _setting(DEFAULT_PAYOFF_EPISODES, "Episodes for each entry of the payoffs.", imitates=True)
 
     @classmethod
     def checked(
