@@ -3,7 +3,7 @@
 import argparse
 import io
 import shutil
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from PIL import Image
 from playwright.sync_api import Page, sync_playwright
@@ -18,8 +18,8 @@ class Scene(NamedTuple):
     game: str
     seed: int
     agent: int = 0
-    settings: dict[str, Any] = {}  # Of the game.
     steps: int = 30  # The most that are shown.
+    max_steps: int | None = None  # In place of the game's own.
 
 
 SCENES = {
@@ -27,10 +27,10 @@ SCENES = {
     "pursuit-evasion": Scene("pursuit-evasion", seed=4, agent=1),
     "predator-prey": Scene("predator-prey-2", seed=1),
     "foraging": Scene("foraging", seed=1),
-    "rock-paper-scissors": Scene("rock-paper-scissors", seed=1, settings={"max_steps": 15}),
+    "rock-paper-scissors": Scene("rock-paper-scissors", seed=1, max_steps=15),
     "intercept": Scene("intercept", seed=1),
     "hanabi": Scene("hanabi", seed=1, steps=14),
-    "overcooked": Scene("overcooked-cramped-room", seed=1, settings={"max_steps": 60}, steps=45),
+    "overcooked": Scene("overcooked-cramped-room", seed=1, steps=45, max_steps=60),
 }
 _STYLE = """
 header, #moves + h2, #observation, #states, #search { display: none }
@@ -46,7 +46,7 @@ _COLOURS = 96
 
 
 def frames_of(scene: Scene, page: Page) -> list[Image.Image]:
-    game = cp.make(scene.game, **scene.settings)
+    game = cp.make(scene.game, **({"max_steps": scene.max_steps} if scene.max_steps else {}))
     page.goto("about:blank")
     page.set_content(cp.replay(game, agent=scene.agent, seed=scene.seed, simulations=2000).html)
     page.add_style_tag(content=_STYLE)

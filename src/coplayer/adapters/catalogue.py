@@ -29,8 +29,8 @@ def make(name: str | os.PathLike[str], /, **settings: Any) -> Any:
 
     A library's is gymnasium:ID, openspiel:NAME(PARAMETERS), posggym:ID, jaxmarl:ID, jumanji:ID, pgx:ID or gymnax:ID.
     Built in are driving, pursuit-evasion, predator-prey-2, predator-prey-4, intercept, rock-paper-scissors, foraging,
-    hanabi and overcooked-KITCHEN. docs/games.md lists their settings, such as `map` and `agent_count`. All games take
-    `max_steps`. Files and libraries' games take `discount`, and a library's own settings.
+    hanabi, crowd and overcooked-KITCHEN. docs/games.md leads to their settings, such as `map` and `agent_count`. All
+    games take `max_steps`. Files and libraries' games take `discount`, and a library's own settings.
 
     Args:
         name: The game's name, or a model file's path.
