@@ -58,7 +58,7 @@ class Planner:
 
     Keyword Args:
         method (str): "default", "potmmcp", "ipomcp-random" or "ipomcp-meta".
-        seconds (float): The deadline of each step. 0.1 by default.
+        seconds (float): The deadline of each step. 0.1 by default. docs/control-loop.md lists the exceptions.
         simulations (int): The budget of each step, in place of `seconds`.
         threads (int): The cores for one decision. 1 by default.
         robust (bool): Whether to allow for others that fit no type. False by default.
