@@ -26,7 +26,7 @@ from coplayer.search.leaf_values.preparing import name_of
 from coplayer.search.leaf_values.rollouts import calls_and_simulations, suits_own_rollouts
 from coplayer.search.random_rollouts import has_quick_rollouts
 
-# The choice that uses each of these gives its reason. docs/benchmarks.md measures the parts, under "Ablations".
+# The choice that uses each of these gives its reason. benchmarks/returns/ablations.py measures the parts.
 _PUCT_CONSTANT = 1.25  # As in the paper, and in MuZero.
 _UCB_CONSTANT = math.sqrt(2)  # Auer, Cesa-Bianchi and Fischer (2002).
 _CONSTANT_BESIDE_BOUNDS = 0.4
