@@ -3,7 +3,11 @@
 import re
 
 
+def blocks_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
 def run_blocks(page):
-    names = {"__name__": "__main__"}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-        exec(block, names)
+    """Run them as one program, as a reader who pastes them into a file would."""
+    program = "\n".join(blocks_of(page))
+    exec(program, {"__name__": "__main__"})

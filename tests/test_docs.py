@@ -1,18 +1,42 @@
 """The examples and the Python blocks of the docs run."""
 
+import re
 import runpy
+import subprocess
+import sys
 import textwrap
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from pages import run_blocks
+from pages import blocks_of, run_blocks
 
 import coplayer as cp
+from coplayer.worlds.registry import GAMES
 
 ROOT = Path(__file__).parents[1]
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```python" in page.read_text()]
+
+
+@pytest.mark.slow
+def test_the_readmes_example_needs_no_extra_warns_of_nothing_and_spots_the_copier():
+    # In a new process, because a module warns only when it is first imported.
+    (example,) = blocks_of(ROOT / "README.md")
+    code = f"{example}\nimport sys\nassert not {{'gymnasium', 'pettingzoo', 'pyspiel', 'torch'}} & set(sys.modules)"
+    result = subprocess.run([sys.executable, "-W", "error", "-c", code], capture_output=True, text=True)
+    assert result.returncode == 0 and "Warning" not in result.stderr, result.stderr
+    assert "'copies me': 1.0" in result.stdout.splitlines()[-1]
+
+
+def test_every_built_in_game_has_a_page_with_a_picture_rules_types_and_a_score():
+    links = dict(re.findall(r"^\| (`.*`) \| \[.*\]\((.*)\) \|$", (ROOT / "docs/games.md").read_text(), re.MULTILINE))
+    for name in GAMES:
+        listed = re.sub("^overcooked-.*", "overcooked-KITCHEN", name)
+        (page,) = (page for names, page in links.items() if f"`{listed}`" in names)
+        text = (ROOT / "docs" / page).read_text()
+        assert (ROOT / "docs" / re.search(r"\]\((pictures/.*)\)", text)[1]).exists()
+        assert all(word in text.lower() for word in ("rules", "types", "<!-- bench: ")), page
 
 
 @pytest.mark.slow
