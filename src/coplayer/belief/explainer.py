@@ -104,11 +104,16 @@ class Explainer:
     def _gives_up(self, before: Stage, evidence: Evidence) -> bool:
         return self._may_give_up and evidence.action != NO_ACTION and not self.is_irreplaceable(before)
 
+    def _has_time_for_moves(self, stage: Stage) -> bool:
+        return self._schedule.has_time_for_moves(len(stage.ancestry.evidence))
+
     def end_search(self) -> None:
         self._backlog = None
 
     def begin(self, before: Stage, evidence: Evidence, started: float) -> Window:
         """Start the clock. The window of the filter's step leaves time for what is likely to follow it."""
+        if not self._has_time_for_moves(before):
+            return self._schedule.begin(started)
         may_move = self._is_traced and self._rejuvenator.may_be_due(before, self._schedule.count)
         leaves_time = may_move or (before.is_sample and self._can_propose(evidence))
         is_brief = self._rejuvenator.searches_compiled(before, evidence) and not self._rejuvenator.is_resting
@@ -144,7 +149,8 @@ class Explainer:
         is_due = self._rejuvenator.is_due(stage, count) and (self._is_traced or is_start)
         has_given_state = len(stage.ancestry.evidence[-1].state) > 0
         is_wanted = is_due or (is_urgent and stage.is_sample)
-        if stage.blocks or has_given_state or not (is_wanted and self._rejuvenator.can_move):
+        can_move = self._rejuvenator.can_move and self._has_time_for_moves(stage)
+        if stage.blocks or has_given_state or not (is_wanted and can_move):
             return Renewed(stage)
         is_proposed = stage.ancestry.evidence[-1].sampler is not None  # Those are many already.
         limit = self._schedule.for_moves(is_urgent=is_urgent and not is_proposed, is_start=is_start)
@@ -239,11 +245,11 @@ class Explainer:
         return stage and stage._replace(log_likelihood=before.log_likelihood - len(evidence) * math.log(count))
 
     def _searched(self, before: Stage, evidence: Evidence, failed: Outcome, noise: float, share: float) -> Stage | None:
-        if not self._rejuvenator.can_search:
-            return None
-        limit = self._schedule.for_search(share)
         if before.variance == 0 and noise == 0 and before.ancestry.evidence:  # No earlier step can hide a fit.
             before = before.anchored(before.held)
+        if not (self._rejuvenator.can_search and self._has_time_for_moves(before)):
+            return None
+        limit = self._schedule.for_search(share)
         search = self._rejuvenator.search(before, evidence._replace(sampler=None), failed, noise, limit)
         return self._found(_Backlog(search, [evidence]), share)
 
@@ -320,8 +326,10 @@ class Explainer:
             return result
         if guess is None and not self._gives_up(before, evidence):
             loose = evidence._replace(noise=max(evidence.noise, _GUESS_NOISE), mismatch=_LOOSE, state_mismatch=_LOOSE)
+            # Without moves, only the closest of many draws can find the way back.
+            share = _LAST_RESORT_SHARE if self._has_time_for_moves(before) else _SEARCH_SHARE
             for each in (loose, loose._replace(given=evidence.given[:0, :0]))[: 1 + bool(evidence.given.size)]:
-                if (outcome := self.step(before, each, self._schedule.window(_LAST_RESORT_SHARE))).held is not None:
+                if (outcome := self.step(before, each, self._schedule.window(share))).held is not None:
                     guess = self.advanced(before, each, outcome)
                     break
         if guess is None:  # The action is legal for none of them.

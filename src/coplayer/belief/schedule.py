@@ -24,6 +24,8 @@ _LEAST_SHARE = 0.03  # For a last resort, so that more than one particle survive
 _MOST_SHARE = 0.8  # For all of an update that may not overrun. A decision needs the rest.
 # For finding one start that fits, unless the game can draw one. Without it, the whole episode would be lost.
 _START_PATIENCE = 5.0
+# Of the budget, for each step that a move plays again through compiled networks: time for some hundreds of moves.
+_LEAST_SECONDS_PER_STEP = 0.003
 # Without a deadline, work is counted in steps for each particle.
 _MOVE_STEPS, _AMPLE_MOVE_STEPS, _SEARCH_STEPS = 4, 40, 50
 _LEAST_SEARCH_PARTICLES = 2000  # Finding one fit is no easier with fewer.
@@ -46,6 +48,7 @@ class Schedule:
         self._filter = particle_filter
         self._clock = particle_filter.clock
         self._started = self._deadline = math.inf
+        self._has_networks = bool(particle_filter.simulator.cache.histories.policies["batch_code"].any())
         self.allow(allowance)
 
     def allow(self, allowance: Allowance) -> None:
@@ -98,6 +101,11 @@ class Schedule:
         firm = min(until, now + self._seconds)
         return Window(now, max(firm, now + is_last_resort * _LEAST_SHARE * self._seconds), until)
 
+    def has_time_for_moves(self, step_count: int) -> bool:
+        """Whether moves on traces of so many steps are worth their time. If only a few fit, more draws gain more."""
+        is_dear = self._has_networks and not self._filter.simulator.calls_python
+        return not is_dear or self._seconds >= _LEAST_SECONDS_PER_STEP * step_count
+
     def for_moves(self, *, is_urgent: bool, is_start: bool = False) -> Limit:
         """The limit of resample-move. It never uses `patience`, since it improves a belief that already fits."""
         if not self.is_timed:
@@ -112,8 +120,7 @@ class Schedule:
     @property
     def _has_dear_steps(self) -> bool:
         """Whether they go through networks or a likelihood."""
-        simulator = self._filter.simulator
-        return bool(simulator.world.is_weighed or simulator.cache.histories.policies["batch_code"].any())
+        return self._filter.simulator.world.is_weighed or self._has_networks
 
     @property
     def _has_cheap_moves(self) -> bool:
