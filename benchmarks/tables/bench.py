@@ -117,7 +117,7 @@ def machine(results: dict[str, Any]) -> str:
     cpu = platform.processor()
     with contextlib.suppress(OSError, IndexError):
         cpu = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
-    packages = "numba", "numpy", "torch", "pettingzoo", "mpe2", "gymnasium", "open_spiel", "pomdp-py"
+    packages = "numba", "numpy", "torch", "pettingzoo", "mpe2", "gymnasium", "open_spiel", "pomdp-py", "POMDPPlanners"
     return manual.markdown(
         ("The run", ""),
         ("Source", f"coplayer {VERSION}, commit {results['returns']['commit']}"),

@@ -78,7 +78,7 @@ def likelihood(constants: Array, state: Array, actions: Array, agent: int, obser
 class Intercept(CompiledContinuousGame):
     """A chaser and a runner in a square, with continuous actions and noisy readings.
 
-    docs/continuous.md gives the rules.
+    docs/intercept.md gives the rules.
     """
 
     initial_kernel, step_kernel, likelihood_kernel = initial, step, likelihood
