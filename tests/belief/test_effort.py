@@ -2,8 +2,11 @@
 
 import math
 
+import numpy as np
 import pytest
 
+import coplayer as cp
+from benchmarks.beliefs.games import TurnedCards
 from coplayer.belief.effort import Effort, Progress, Window
 
 
@@ -13,3 +16,25 @@ def test_patience_ends_the_draws_for_a_rare_observation_under_a_counted_budget(n
     effort = Effort(100, window, lambda: now, is_weighed=False, is_first=False, is_slow=False, persists=True)
     nothing_fits = Progress(draws=5000, fits=0, support=0, distinct=0, is_listed=False, can_settle=True)
     assert effort.is_enough(nothing_fits) == is_enough
+
+
+class TimedDeals(TurnedCards):
+    """Its clock counts 25 microseconds for each deal."""
+
+    seconds = 0.0
+
+    def initial(self, rng):
+        TimedDeals.seconds += 25e-6
+        return super().initial(rng)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_that_few_deals_fit_leaves_time_for_moves(seed):
+    game = TimedDeals(deck=10, hand=5)  # One deal in 252 fits.
+    tracker = cp.Tracker(game, seed=seed, clock=lambda: TimedDeals.seconds)
+    tracker.reset((0, 2, 4, 6, 8, 10))
+    first_cards = np.zeros(10)
+    for chance, (_, hidden) in tracker.belief.state_probabilities():
+        first_cards[hidden[0]] += chance
+    # The draws alone would find about 12 of the 120 orders. Three standard errors of 100 independent ones.
+    assert len(tracker.belief.state_probabilities()) > 60 and first_cards[1::2] == pytest.approx(0.2, abs=0.12)

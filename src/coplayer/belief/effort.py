@@ -31,7 +31,7 @@ class Window(NamedTuple):
     last: float
     grace: float = 0.0  # Seconds that the filter gets after a stall, even past `last`.
     gain: int = 1  # Times the usual draws.
-    futile: float = math.inf  # If nothing fits, and a search may follow.
+    futile: float = math.inf  # If next to nothing fits, and moves may follow.
 
 
 class Progress(NamedTuple):
@@ -107,11 +107,13 @@ class Effort:
         novelty = 0 if is_listed else _SETTLED_NOVELTY
         earlier = self._earlier
         has_settled = earlier is not None and distinct - earlier.distinct <= novelty * (fits - earlier.fits)
-        is_varied_start = self._is_first and draws >= self._count and fits < _SCARCE and 2 * distinct >= fits
-        if (is_listed and has_settled) or (is_varied_start and not self._persists):
+        is_varied_start = self._is_first and fits < _SCARCE and 2 * distinct >= fits
+        if (is_listed and has_settled) or (is_varied_start and draws >= self._count and not self._persists):
             return _SPENT  # There is no more to find, or there is so much that moves find it far sooner.
         if not (fits or self._persists):  # Moves are likelier to find a fit than more of the same draws.
             return Quota(_USUAL_DRAWS * self._count, window.soft)
+        if is_varied_start and fits and window.futile < math.inf:  # Moves will need the rest of the time.
+            return Quota(math.inf, window.futile)
         is_rare = draws > (_AMPLE_DRAWS + 1) * self._count
         if support < (self._rare_support if is_rare else self._least_support):
             if not is_rare:

@@ -129,9 +129,11 @@ class Rejuvenator:
         replayer, rng, support = Replayer(self._filter, stage.ancestry, limit), self._filter.rng, stage.support
         # Chains that share a start need long to part, so they are only as many as make a batch worth while.
         batch = _PYTHON_BATCH if self._filter.simulator.calls_python else _COMPILED_BATCH
+        has_time = limit.affordable > 0
         played = started(replayer, stage, min(count / _PARTICLES_PER_CHAIN, max(batch, support)))
         if played is None:
-            self._backoff.note(has_paid=False)
+            if has_time:  # Moves that had no turn must get one in the next step.
+                self._backoff.note(has_paid=False)
             return Renewed(stage)
         self._sites = Sites(played.traces, stage.ancestry.origin.weights, self._earlier_sites(stage), self._kinds)
         self._origin = stage.ancestry.origin
