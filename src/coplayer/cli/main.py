@@ -78,6 +78,7 @@ def _episode_options(
     payoff_episodes: shared.PayoffEpisodes = None,
     strict: shared.Strict = False,
     robust: shared.Robust = False,
+    risk: shared.Risk = None,
     grid: shared.Grid = None,
     forgetting: shared.Forgetting = None,
     map_file: shared.MapFile = None,

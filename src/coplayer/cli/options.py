@@ -161,6 +161,10 @@ Strict = Annotated[
 Robust = Annotated[
     bool, Option("--robust", help="Allow for other agents that fit none of the types.", rich_help_panel=PLANNER)
 ]
+Risk = Annotated[
+    float | None,
+    Option(help="The highest probability of failing in an episode, as by a collision.", rich_help_panel=PLANNER),
+]
 Grid = Annotated[
     int | None,
     Option(

@@ -14,10 +14,10 @@ def without_full_collections() -> Iterator[None]:
 
     Young objects are collected as usual. Where threads overlap, the block that began first decides.
     """
-    *young, old = gc.get_threshold()
+    young, middle, old = gc.get_threshold()
     is_first = old < _PATIENCE
     if is_first:
-        gc.set_threshold(*young, gc.get_count()[2] + _PATIENCE)
+        gc.set_threshold(young, middle, gc.get_count()[2] + _PATIENCE)
     try:
         yield
     finally:
