@@ -18,7 +18,9 @@ from coplayer.model.observations import ObservationCodes
 from coplayer.model.world import CLOCK, FIRST_TURN_WORD, QUEUED, STEPPED, World
 from coplayer.native.compiler import Array
 from coplayer.native.fast_generator import FastGenerator
+from coplayer.native.step_traces import TraceGenerator
 from coplayer.objects.interning import InternTable
+from coplayer.objects.state_keys import StateKeys
 from coplayer.objects.values import are_near, frozen, numbers_in
 
 _MASKED_ACTIONS = 50_000  # In all the masks that are kept for one agent.
@@ -50,6 +52,7 @@ class PythonGame:
         self._action_sizes = list(game.action_counts)
         self.batch_rng = np.random.default_rng(0)
         self.intern_table = InternTable(len(world.lanes))
+        self._keys = StateKeys(lambda: game.initial(np.random.default_rng(0))[0], are_copied=copies)
         self.known: KnownState | None = None
         self.known_observations: Callable[[], Sequence[Any]] | None = None
         """If episodes begin in that state, what the agents see of it."""
@@ -232,7 +235,9 @@ class PythonGame:
         if self.known and self._is_known(place, is_kept=place != lane):
             self._states[lane, 0] = self.known.code
         elif place == lane:
-            self._states[lane, 0] = self.intern_table.intern(self._state(lane))
+            state = self._state(lane)
+            is_merged = type(self._rng) is TraceGenerator and not self._game.factored_fields  # Only in the belief.
+            self._states[lane, 0] = self.intern_table.intern(state, self._keys.of(state) if is_merged else None)
 
     def _is_known(self, place: int, *, is_kept: bool) -> bool:
         assert self.known is not None

@@ -32,14 +32,15 @@ class InternTable:
         self.items.append(item)
         return len(self.items) - 1
 
-    def intern(self, item: Any) -> int:
-        """The item's code, which equal items share. Unhashable ones stay apart."""
+    def intern(self, item: Any, key: Any = None) -> int:
+        """The item's code, which those with an equal `key` share: by default the item. Unhashable ones stay apart."""
+        key = item if key is None else key
         try:
-            code = self.indices[0].get(item)
+            code = self.indices[0].get(key)
         except TypeError:
             return self.add(item)
         if code is None:
-            code = self.indices[0][item] = self.add(item)
+            code = self.indices[0][key] = self.add(item)
         return code
 
     def keep_only(self, *codes: NDArray[Any]) -> None:

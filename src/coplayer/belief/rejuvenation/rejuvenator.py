@@ -33,6 +33,7 @@ _DEPLETED = 0.25  # Of the particles: a belief that rests on fewer independent d
 _MOST_CELLS = 1_000_000  # Of the traces that are written out, in 8 bytes.
 _FEW_DRAWS = 4  # A belief that rests on fewer is little more than a guess, unless moves find no others.
 _LEAST_GAIN = 0.1  # Moves that add less than this share to the independent draws have not paid.
+_NARROW = 100  # Draws. A belief that rests on fewer gains from any new hypothesis.
 _LEAST_KEPT = 0.05  # Of the worth of the earlier hypotheses. They hold the unlikely types.
 _MOST_VISITED = 8  # Times the particles. More would only be thinned away.
 _PARTICLES_PER_CHAIN = 8  # At least, so that each chain adds several.
@@ -142,7 +143,8 @@ class Rejuvenator:
         most = min(count, room)
         chains = Chains(replayer, played, self._sites, self._merits, least_fit)
         visited = chains.visited(count, min(_MOST_VISITED * count, 2 * room))
-        self._backoff.note(has_paid=visited.draws >= _LEAST_GAIN * support)
+        has_widened = support < _NARROW and len(visited.held.weights) > len(played.firsts)
+        self._backoff.note(has_paid=has_widened or visited.draws >= _LEAST_GAIN * support)
         self._moves_owed = self._moves_owed - visited.tries if visited.draws < _FEW_DRAWS else 0.0
         is_thorough = visited.tries >= _THOROUGH_MOVES or len(visited.held.weights) >= _THOROUGH
         findings = (
