@@ -12,6 +12,8 @@ from coplayer.model.world import OBJECT
 _LARGER_SHARE, _SMALLER_SHARE = 0.85, 0.2  # Of the seconds that a single track would get.
 _SPARE_TIME_GAIN = 4  # Times the particles of a Python game, if most draws need no Python or there is no search.
 _MOST_SAVING, _LEAST_SUMMED = 4, 1000  # A hypothesis that sums over candidates costs more, and tells more.
+# Particles beside a few simulations, if each may need a copy of a bot. So many cost about as much as one rollout.
+_COPIES_PER_SIMULATION, _FEWEST_COPIES = 20, 100
 _LEAST_OUT_OF_MODEL = 100  # Particles, so that each kind has a few.
 _BRANCHING = 4  # Room for the successors of each, since noise makes every action possible.
 _LEADING_GAIN = 3  # Times their particles, once they are the likelier.
@@ -27,17 +29,20 @@ class Allowances(NamedTuple):
 
 
 def allowances_for(
-    simulator: Simulator, kinds: Kinds, settings: Settings, candidate_count: int, *, is_alone: bool
+    simulator: Simulator, kinds: Kinds, settings: Settings, candidate_count: int, *, is_alone: bool, copies_bots: bool
 ) -> Allowances:
     """Share out the budget. The known types' hypotheses each have so many candidates. `is_alone` means no search."""
     game = simulator.game
     is_python = simulator.calls_python if simulator.world.is_weighed else simulator.world.kind == OBJECT
     is_python |= simulator.world.is_weighed and bool(game.factored_fields)  # Factors need few, and NumPy joins them.
     count = settings.particle_count(is_python, is_slow(game))
-    summed = count
+    summed, branching = count, _BRANCHING
     if settings.particles is None:
         if settings.simulations is None and is_python and (is_alone or tells_intervals(game)):
             count *= _SPARE_TIME_GAIN
+        if settings.simulations is not None and copies_bots and not (is_alone or simulator.world.is_weighed):
+            affordable = max(_COPIES_PER_SIMULATION * settings.simulations, _FEWEST_COPIES, kinds.bases.max() + 1)
+            count, branching = min(count, int(affordable)), 1 if affordable < count else branching
         summed = max(count // min(candidate_count, _MOST_SAVING), min(count, _LEAST_SUMMED))
     usual = Allowance(summed, settings.deadline_seconds, settings.recovery_seconds, is_alone=is_alone)
     if not settings.robust:
@@ -48,5 +53,5 @@ def allowances_for(
         return Allowances(even, even._replace(particles=count), smaller, larger._replace(particles=count))
     share = int(PARTICLE_SHARE * count)
     few, many = (max(_LEAST_OUT_OF_MODEL, len(kinds.bases), gain * share) for gain in (1, _LEADING_GAIN))
-    following = smaller._replace(particles=_BRANCHING * few, kept=few)
-    return Allowances(larger, following, smaller, larger._replace(particles=_BRANCHING * many, kept=many))
+    following = smaller._replace(particles=branching * few, kept=few)
+    return Allowances(larger, following, smaller, larger._replace(particles=branching * many, kept=many))

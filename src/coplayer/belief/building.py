@@ -171,7 +171,10 @@ def posterior_for(
     keeps_types_apart = not game.factor_agents or blueprint.are_independent
     is_factored = keeps_types_apart and (types is not sampled or len(game.action_counts) == 1)
     kind = BlockFilter if is_factored and has_factored_likelihood(game, agent) else ParticleFilter
-    allowances = allowances_for(simulator, kinds, settings, types.candidate_count, is_alone=is_alone)
+    copies_bots = any(isinstance(each.policy, Bot) for each in blueprint.policies) and not has_families
+    allowances = allowances_for(
+        simulator, kinds, settings, types.candidate_count, is_alone=is_alone, copies_bots=copies_bots
+    )
     # Families and followers change between steps, and batches draw from no trace.
     is_traced = not (has_families or simulator.has_followers or kind is BlockFilter)
     is_traced &= not (simulator.world.is_batched and simulator.world.is_weighed)

@@ -55,7 +55,7 @@ class Strategy:
         least_simulations: Under a deadline, rollouts through Python are cut so that so many fit. 0 for no cut.
         shortest_cut: They are cut to fewer steps than this only if four of them would not fit.
         short_horizons: When the horizon grows only with the budget: "never", "beside unknown types" or "always".
-        best_response_if_cut: Whether a horizon that the budget cuts leaves only the best response to the belief.
+        best_response_if_cut: Whether few simulations, or a cut horizon, leave only the best response to the belief.
         open_loop: Whether sequences of actions are searched, whatever is observed on the way. If they are continuous,
             the best is kept between steps.
         selection: "puct", "ucb", or a function from a node to the position of one of its actions.

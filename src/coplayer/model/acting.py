@@ -17,7 +17,7 @@ from coplayer.native.table import FIRST_KEY, copy, differences, with_values
 # A function that has drawn nothing may still call code that cannot be watched. So it is asked this many times about
 # an observation, and then once in each period.
 _FIRST_ASKS = 32
-_ASK_PERIOD = 16
+ASK_PERIOD = 16
 POOL = 2048  # The members of a jitted family that stand for its prior. An agent draws one of them.
 _NEAR_TIE = 8  # Times the typical rounding error.
 
@@ -69,7 +69,7 @@ def _draw_member(world: World, histories: Histories, lane: int, agent: int) -> i
 def is_due(node: Any) -> bool:
     """Count a use of a function's node. Returns whether to ask again, even if it has always given one answer."""
     node.uses += 1
-    return bool(node.uses <= _FIRST_ASKS or node.uses % _ASK_PERIOD == 0)
+    return bool(node.uses <= _FIRST_ASKS or node.uses % ASK_PERIOD == 0)
 
 
 @helper

@@ -129,9 +129,9 @@ class HistoryCache:
         if self._python.memories:
             for slot in self.histories.free_slots[already_free : self._usage["free_slots"]].tolist():
                 self._python.memories.pop(slot, None)
-        if len(self._python.snapshots):
+        if len(self._python.bots.snapshots):
             nodes = self.histories.nodes[self._usage["scratch"] : self.node_count]
-            self._python.snapshots.keep_only(nodes["action"][self.histories.policies["kind"][nodes["policy"]] == BOT])
+            self._python.bots.keep_only(nodes["action"][self.histories.policies["kind"][nodes["policy"]] == BOT])
         self._usage["present"] = step
         self._index()
 

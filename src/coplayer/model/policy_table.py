@@ -71,7 +71,7 @@ class PolicyTable:
             if runs_jitted(game, each.policy)
         }
         self._families = {n: family for n in self._jitted if (family := members_of(policies[n].policy))}
-        python.snapshots = AgentCodes(list(self._families.values()), members)
+        python.bots.snapshots = AgentCodes(list(self._families.values()), members)
         self.count = len(policies) + 1
         self.has_followers = any(isinstance(each.policy, learned.Learned) and each.policy.bot for each in policies)
         self.calls_python = self.has_followers or not all(runs_compiled(game, each.policy) for each in policies)

@@ -1,29 +1,25 @@
 """The callbacks for plain Python policies, whose memories wait here by slot."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from coplayer.contracts.compiled_policy import NO_ACTION
 from coplayer.contracts.continuous_policy import ContinuousPolicy
 from coplayer.contracts.game import Game
 from coplayer.contracts.inspection.game_calls import observation_in, simulated_observation
 from coplayer.contracts.inspection.policy_calls import checked_probabilities, checked_rows, checked_value
 from coplayer.contracts.inspection.shown_states import InState, shows_states
 from coplayer.contracts.policy import Policy
-from coplayer.contracts.wrappers.bot import Bot, FixedAgent, FollowedBot, agent_snapshots, new_agent, next_turn
+from coplayer.contracts.wrappers.bot import Bot, FollowedBot, Turn
 from coplayer.contracts.wrappers.function import FunctionPolicy
+from coplayer.model.bot_copies import AgentMaker, BotCopies
 from coplayer.model.followers import Followers
-from coplayer.model.histories import LIVE, NONE, Histories
+from coplayer.model.histories import NONE, Histories
 from coplayer.model.observations import ObservationCodes
 from coplayer.model.world import World
-from coplayer.objects.interning import InternTable
 from coplayer.objects.randomness import DrawWatch
 from coplayer.support.checks import real_numbers
-
-AgentMaker = Callable[[Bot, np.random.Generator], Any]
-"""Gives a bot's agent for a new episode, with its generators seeded."""
 
 
 class SimulatedPolicy(NamedTuple):
@@ -49,13 +45,10 @@ class PythonPolicies:
         self._codes = codes
         self.decode = self._without_state if shows_states(game) else codes.decode
         self._rng = rng
-        self._make_agent = make_agent
+        self._lasts = world.lanes["lasts"]
         self._numbers: Any = world.numbers.data  # Quicker to write to than the array.
         self.memories: dict[int, Any] = {}
-        self.snapshots = InternTable()
-        self._live_agents: dict[int, Any] = {}
-        """By seat, the copy of a bot's agent that the seat's simulation is using up."""
-        self.freezer = agent_snapshots()
+        self.bots = BotCopies(rng, make_agent)
         self._marks: list[Any] = []
         self._game = game
         self._states = states
@@ -65,8 +58,7 @@ class PythonPolicies:
 
     def clear(self) -> None:
         self.memories.clear()
-        self.snapshots.keep_only()
-        self._live_agents.clear()
+        self.bots.keep_only()
         self.followers.clear()
 
     def step(
@@ -78,7 +70,7 @@ class PythonPolicies:
         else:
             observation = self._observation(node, self.histories.observations[node].tolist())
         if Bot in type(policy).__mro__:  # An abstract class's `isinstance` is slow.
-            memory: Any = next_turn(self._agent_of(policy, node // 2, action), observation)
+            memory: Any = self._bot_turn(policy, node, action, observation)
         elif previous == NONE:
             memory = policy.start(observation)
         else:
@@ -125,14 +117,8 @@ class PythonPolicies:
         self.followers.answer(self.histories, bot, action_count, node)
 
     def freeze(self, seat: int) -> None:
-        """Put the code of a snapshot of the seat's agent in `world.result`.
-
-        Equal agents get one code, so their particles merge.
-        """
-        agent = self._live_agents[seat]
-        self._world.result[0] = self.snapshots.intern(
-            agent if isinstance(agent, FixedAgent) else self.freezer.freeze(agent)
-        )
+        """Put the code of a snapshot of the seat's agent in `world.result`."""
+        self._world.result[0] = self.bots.code_of(seat)
 
     def _observation(self, node: int, code: list[int]) -> Any:
         observation = self._codes.decode(code)
@@ -154,16 +140,14 @@ class PythonPolicies:
             if handle < len(self._states):
                 yield self._states[handle]
 
-    def _agent_of(self, bot: Any, seat: int, code: int) -> Any:
-        if code == NO_ACTION and self._make_agent:
-            self._live_agents[seat] = self._make_agent(bot, self._rng)
-        elif code != LIVE:
-            kept = new_agent(bot) if code == NO_ACTION else self.snapshots.items[code]
-            # A followed bot plays only whole episodes here. Any other new agent is copied, to seed its generators.
-            if not (isinstance(kept, FixedAgent) or type(bot) is FollowedBot):
-                kept = self.freezer.thaw(self.freezer.freeze(kept) if code == NO_ACTION else kept, self._rng)
-            self._live_agents[seat] = kept
-        return self._live_agents[seat]
+    def _bot_turn(self, bot: Any, node: int, code: int, observation: Any) -> Turn:
+        """Only a lane that lasts can share a turn. Any other needs its own copy for the turns that follow."""
+        seat = node // 2
+        if code >= 0 and self._lasts[seat // self._world.seats.shape[1]]:
+            words = tuple(self.histories.observations[node].tolist())
+            if not (self._codes.is_interned and words[0] < self._codes.spare):  # A spare place is used again.
+                return self.bots.shared_turn(bot, seat, code, observation, words)
+        return self.bots.turn(bot, seat, code, observation)
 
     def _action(self, simulated: SimulatedPolicy, node: int, action: int) -> Any:
         if not self._world.is_continuous:

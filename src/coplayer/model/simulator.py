@@ -24,6 +24,7 @@ from coplayer.contracts.jit.games import jitted_game
 from coplayer.contracts.jit.mark import is_jitted
 from coplayer.contracts.policy import Policy
 from coplayer.contracts.wrappers.bot import Bot
+from coplayer.model.bot_copies import AgentMaker
 from coplayer.model.cache import HistoryCache
 from coplayer.model.given_start import given_starts, start_as_given
 from coplayer.model.histories import NONE
@@ -34,7 +35,7 @@ from coplayer.model.observations import ObservationCodes
 from coplayer.model.packed_game import Noted, PackedGame
 from coplayer.model.policy_table import PolicyTable
 from coplayer.model.python_game import KnownState, PythonGame
-from coplayer.model.python_policies import AgentMaker, PythonPolicies, SimulatedPolicy
+from coplayer.model.python_policies import PythonPolicies, SimulatedPolicy
 from coplayer.model.world import FIELDS, FLOATS, INITIAL, LANE, OBJECT, PACKED, STEP, TELL_FAILURE, WEIGH, World
 from coplayer.native.calls import ROUTINE_FIELDS, compiled_routine, python_routine
 from coplayer.native.compiler import Array, prepare
@@ -90,8 +91,8 @@ class Simulator:
         table = PolicyTable(game, policies, world, python, options.members or MemberTable(), rounds=options.rounds)
         self.states = self._python.intern_table
         self.memories = table.python.memories
-        self.snapshots = table.python.snapshots
-        self.freezer = table.python.freezer
+        self.snapshots = table.python.bots.snapshots
+        self.freezer = table.python.bots.freezer
         self.cache = HistoryCache(table, world, options.cache_bytes, options.expected_nodes)
         self._table = table  # It keeps the policies' callbacks alive.
         self.has_followers = table.has_followers

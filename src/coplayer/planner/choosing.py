@@ -9,11 +9,7 @@ from coplayer.belief.building import usual_moves
 from coplayer.contracts import strategy as names
 from coplayer.contracts.continuous_game import ContinuousGame
 from coplayer.contracts.game import Game
-from coplayer.contracts.inspection.chance import (
-    is_nearly_deterministic,
-    pays_at_most_steps,
-    play_pattern,
-)
+from coplayer.contracts.inspection.chance import is_nearly_deterministic, play_pattern
 from coplayer.contracts.inspection.game_traits import has_likelihood, is_slow, tells_failures
 from coplayer.contracts.inspection.horizon import goes_on, horizon
 from coplayer.contracts.inspection.policy_traits import all_compiled, gains_from_batches, has_value
@@ -58,7 +54,7 @@ class Findings(NamedTuple):
     has_uncopied_bots: bool  # Whether some type is a bot that cannot be copied.
     count_openings: Callable[[], int]  # How many openings there would be. 0 if there can be none.
     own_rollouts: Callable[[], Rollouts | None]  # Those that the game can make by itself.
-    has_many_readings: bool  # Whether one observation weighs several factors.
+    has_many_readings: Callable[[], bool]  # Whether one observation weighs several factors.
 
 
 def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strategy:
@@ -124,7 +120,9 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
         choose("The step limit is too far for a value head to know of.", closing_steps=_LOOKAHEAD)
     if may_roll_out:
         choose("A few long rollouts tell less than a dozen short ones.", least_simulations=_LEAST_SIMULATIONS)
-        choose("A rollout that is cut short cannot see what a policy earns later.", best_response_if_cut=True)
+    is_mix_given = settings.meta_policy != "softmax" or settings.chosen_temperature != names.AUTO
+    if own and not is_mix_given:
+        choose("Few or short simulations cannot tell which policy earns the most.", best_response_if_cut=True)
     if has_candidates and not own and leaf_value == names.ROLLOUT and (is_slow(game) or not has_likelihood(game)):
         choose("Random continuous actions would make poor rollouts, and a plan can be kept.", open_loop=True)
         choose("The end of a long open-loop plan is mostly luck.", horizon=min(depth, _OPEN_LOOP_STEPS))
@@ -135,7 +133,7 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
         elif own and pattern().is_dense and pattern().can_cooperate:
             choose("A short rollout sees what cooperation costs, and not what it earns.", shortest_cut=_SHORTEST_CUT)
     is_unsure = settings.robust or has_uncopied_bots
-    if is_unsure and may_roll_out and not (has_likelihood(game) or has_candidates) and pays_at_most_steps(game):
+    if is_unsure and may_roll_out and not (has_likelihood(game) or has_candidates) and pattern().is_dense:
         has_telling_rollouts = bool(own) and (game.discount < 1 or depth <= _LONGEST_UNDISCOUNTED)
         looks_far = (has_telling_rollouts or has_potential or pattern().can_cooperate) and not has_uncopied_bots
         reason = "Most steps pay, so a long rollout beside a partner that cannot be foretold is mostly noise."
@@ -165,7 +163,7 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
     choose(reason, final_choice=names.LOWER_BOUND, caution=_CAUTION)
     choose("The search policy is left only for a gain beyond the noise.", policy_margin=_POLICY_MARGIN)
     # A race has its own rule at the root and one search policy, so it would overrule these settings.
-    is_given = settings.selection or settings.meta_policy != "softmax" or settings.chosen_temperature != names.AUTO
+    is_given = settings.selection or is_mix_given
     if follows_policies and leaf_value == names.ROLLOUT and choices["lookahead"] > 1 and not is_given:
         reason = "With chance the tree stays shallow, and paired rollouts tell the actions apart soonest."
         choose(reason, races=True, policy_margin=_PAIRED_MARGIN)
@@ -173,7 +171,7 @@ def choose_strategy(game: Game, settings: Settings, findings: Findings) -> Strat
         choose("Random play has met it, and a few simulations may not.", reward_span=pattern().span)
         if settings.simulations is None and has_quick_rollouts(game, settings.step_seconds):
             choose("The game makes them far sooner than a simulation.", random_rollouts=_RANDOM_ROLLOUTS)
-    if has_many_readings and not has_candidates and leaf_value != names.ALPHA_VECTORS:
+    if not has_candidates and leaf_value != names.ALPHA_VECTORS and has_many_readings():
         reason = "No particle fits another's many readings, so widening would see too few to tell a small risk."
         if follows_policies and leaf_value == names.ROLLOUT and not is_given:
             choose(reason, races=True, policy_margin=_PAIRED_MARGIN)

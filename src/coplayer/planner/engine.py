@@ -84,7 +84,7 @@ class Engine(Updater):
         may_open &= not tells_failures(game)  # An opening holds no failure probabilities.
         firsts = functools.cache(lambda: first_observations(game, agent) if may_open else [])
         own_rollouts = functools.cache(lambda: _own_rollouts(blueprint, len(meta_policy), settings))
-        has_many_readings = reads_many_factors(game, agent)
+        has_many_readings = functools.partial(reads_many_factors, game, agent)
         findings = Findings(own, derived, has_uncopied_bots, lambda: len(firsts()), own_rollouts, has_many_readings)
         self.strategy = strategy = choose_strategy(game, settings, findings)
         if strategy.short_horizons != NEVER and (has_likelihood(game) or has_continuous_actions(game)):
@@ -166,7 +166,7 @@ class Engine(Updater):
     def follow_search_policy(self, allowed: Sequence[int] | None) -> Decision:
         particles = self.posterior.particles
         with self.simulator.running(particles.states):
-            return self.search.follow_search_policy(particles, allowed)
+            return self.search.follow_search_policy(particles, self._best_response(), allowed)
 
     def forecast(self, steps: int, count: int) -> list[list[Any]]:
         """Futures from the present belief."""

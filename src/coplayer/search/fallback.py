@@ -42,15 +42,13 @@ def prepare_fallback(simulator: Simulator) -> None:
 
 
 def search_policy_decision(
-    simulator: Simulator, particles: Particles, own_seats: Array, meta_policy: Array, allowed: Sequence[int] | None
+    simulator: Simulator, particles: Particles, seat: int, allowed: Sequence[int] | None
 ) -> Decision:
-    """Draw an action along the real history, from the own policy that the meta-policy most favours for the belief.
+    """Draw an action from the own policy whose real history is in the `seat`.
 
-    `meta_policy` is [own policy, type]. Without `allowed`, the legal actions are those of the likeliest particle.
+    Without `allowed`, the legal actions are those of the likeliest particle.
     """
     world, rng = simulator.world, simulator.rng
-    shares = meta_policy @ np.bincount(particles.types, particles.weights, meta_policy.shape[1])
-    seat = int(own_seats[shares.argmax()])  # Drawing one for each step would mix plans that do not go together.
     legal = np.zeros(world.legal.shape[2], bool)
     legal[list(allowed or ())] = True
     answer = np.zeros(len(legal))

@@ -35,6 +35,7 @@ from coplayer.support.warning import warn_caller
 
 _ROLLOUT_EXPLORATION = 3.125  # It takes the constant that suits a table, 0.4, to the 1.25 that suits noisy rollouts.
 _MUCH_DOUBT = 0.25  # That a known type fits. Beyond it, the types count as unknown.
+_LEAST_MIXED = 30  # Simulations. Fewer draws of a type and a search policy would make the prior a matter of luck.
 _FEW_SIMULATIONS = 1000  # In a race. With more, its margin is small, and always stays.
 
 
@@ -66,6 +67,7 @@ class Search:
         self.track_record = TrackRecord(strategy.reward_span)
         self._chosen: Any = None  # By the latest decision of this step.
         self._forecasts = 0
+        self._latest_simulations = math.inf
         self._strategy = strategy
         self._rules = rules
         self._meta_policy = meta_policy
@@ -141,6 +143,7 @@ class Search:
         if aid and undone and not (budget.is_timed or budget.stop.is_set()):
             runs += self._run(roots, rules, budget._replace(simulations=undone))
         counts, depths = zip(*runs, strict=True)
+        self._latest_simulations = sum(counts)
 
         by_action, potential = self._pooled_roots(rules, others)
         actions, statistics = tuple(by_action), list(by_action.values())
@@ -171,10 +174,10 @@ class Search:
         )
         return with_tree(decision, self.runners[0].record())
 
-    def follow_search_policy(self, particles: Particles, allowed: Sequence[int] | None) -> Decision:
-        """Decide without simulating. The trees are dropped, since they would not be those of this decision."""
+    def follow_search_policy(self, particles: Particles, policy: int, allowed: Sequence[int] | None) -> Decision:
+        """Let this search policy decide. The trees are dropped, since they would not be those of this decision."""
         self.drop_trees()
-        return search_policy_decision(self._simulator, particles, self.own_seats, self._meta_policy, allowed)
+        return search_policy_decision(self._simulator, particles, int(self.own_seats[policy]), allowed)
 
     def forecast(self, particles: Particles, steps: int, count: int) -> list[list[Any]]:
         """Futures from these particles, under the plan of this step's latest decision."""
@@ -209,7 +212,9 @@ class Search:
         rules, is_outdated = self._horizon.limited(rules, roots, situation.steps_left, budget)
         if is_outdated:
             self.drop_trees()
-        if rules.races or (self._horizon.is_cut_by_budget and self._strategy.best_response_if_cut):
+        simulations = self._latest_simulations if budget.is_timed else budget.simulations
+        is_cut = self._horizon.is_cut_by_budget or simulations < _LEAST_MIXED
+        if rules.races or (is_cut and self._strategy.best_response_if_cut):
             only_best = np.zeros_like(roots.cumulative_meta_policy)
             only_best[:, situation.best_policy() :] = 1
             roots = roots._replace(cumulative_meta_policy=only_best)

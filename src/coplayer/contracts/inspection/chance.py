@@ -31,7 +31,6 @@ _PLAIN_STEPS = 130  # Of a plain Python game, while it may be one in which only 
 _NEGLIGIBLE_SHARE = 0.05  # Of steps that may differ in a game that counts as deterministic.
 _EPISODES_FOR_FIRST_TURNS = 10  # An agent may get no turn in some.
 _STEPS_FOR_FIRST_TURNS = 1000  # Of each, since it may never end.
-_STEPS_FOR_REWARDS = 100  # Enough to tell a common reward from a rare one.
 _STEPS_FOR_GAINS = 1000  # A few dozen episodes.
 _MOST_USUAL_SHARE = 0.75  # Of steps that pay the commonest rewards, in a game that pays at most steps.
 _SECONDS_FOR_PATTERN = 0.3  # Only a slow game's steps take longer.
@@ -42,7 +41,7 @@ _LIKE_LENGTHS = 1.5  # The longest episode over the shortest.
 class PlayPattern(NamedTuple):
     """How random play pays and draws."""
 
-    is_dense: bool  # See `pays_at_most_steps`.
+    is_dense: bool  # Whether the rewards often differ from their usual ones, as in a repeated game.
     is_final: bool  # Whether only the last step pays, in episodes of about one length.
     can_cooperate: bool  # Whether there are several agents, and the sum of their rewards varies.
     span: float  # From the lowest reward to the highest.
@@ -69,11 +68,6 @@ def reward_span(game: Game) -> float:
         for seen in random_play(game, _SLOW_STEPS if is_slow(game) else _STEPS):
             rewards += seen.rewards
     return float(np.ptp(rewards)) if rewards else 0.0
-
-
-def pays_at_most_steps(game: Game) -> bool:
-    """Whether the rewards of random play often differ from their usual ones, as in a repeated game."""
-    return _often_differ([tuple(seen.rewards) for seen in random_play(game, _STEPS_FOR_REWARDS) if len(seen.rewards)])
 
 
 def gains_by_chance(game: Game, agent: int) -> bool:
@@ -127,13 +121,14 @@ def reads_many_factors(game: Game, agent: int) -> bool:
     if not (game.factored_fields and has_likelihood(game)):
         return False
     rng = np.random.default_rng(1)
-    for moment in random_moments(game, _SLOW_STEPS):
-        if agent in moment.seeing and not moment.is_first:
-            reading = moment.actions, agent, moment.observations[agent]
-            own = checked_log_likelihood_terms(game, moment.state, *reading)
-            other = checked_log_likelihood_terms(game, checked_initial(game, rng)[0], *reading)
-            if np.count_nonzero(own != other) > 1:
-                return True
+    with contextlib.suppress(Exception):  # Real play may never come there.
+        for moment in random_moments(game, _SLOW_STEPS):
+            if agent in moment.seeing and not moment.is_first:
+                reading = moment.actions, agent, moment.observations[agent]
+                own = checked_log_likelihood_terms(game, moment.state, *reading)
+                other = checked_log_likelihood_terms(game, checked_initial(game, rng)[0], *reading)
+                if np.count_nonzero(own != other) > 1:
+                    return True
     return False
 
 

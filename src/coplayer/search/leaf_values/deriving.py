@@ -251,4 +251,14 @@ class Deriver:
         mdp = score(prober, describer.form, task, learner.trial_episodes, learner.greedy_actions)
         if not mdp.beats(self._baselines.at_random, errors=_LEAST_LEAD):
             return Derived(reason="A learnt value was no better than random play.")
-        return Derived(reason=_GOOD_POLICIES) if _is_good(search_policy, mdp.mean, blind) else learnt
+        if _is_good(search_policy, mdp.mean, blind):
+            return Derived(reason=_GOOD_POLICIES)
+        if search_policy and self._has_unread_memories() and not mdp.beats(search_policy):
+            return Derived(reason="A learnt value misses what the others remember, and is not clearly better.")
+        return learnt
+
+    def _has_unread_memories(self) -> bool:
+        """Whether some type is a bot or a Python policy with a memory, of which a value network reads nothing."""
+        simulator = self._prober.simulator
+        types = simulator.cache.histories.policies[max(1, len(self._own)) : len(simulator.policies)]
+        return bool((types["is_python"] & ~types["is_reactive"]).any())
