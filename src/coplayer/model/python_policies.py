@@ -65,20 +65,26 @@ class PythonPolicies:
         self, simulated: SimulatedPolicy, has_value: bool, node: int, previous: int, action: int, slot: int
     ) -> None:
         policy, action_count, _, fewer = simulated
+        words = self.histories.observations[node].tolist()
         if type(policy) is FollowedBot:
             observation = self.followers.observation(self.histories, node)
         else:
-            observation = self._observation(node, self.histories.observations[node].tolist())
+            observation = self._observation(node, words)
+        memory: Any
         if Bot in type(policy).__mro__:  # An abstract class's `isinstance` is slow.
-            memory: Any = self._bot_turn(policy, node, action, observation)
+            memory = self._bot_turn(policy, node // 2, action, observation, words)
+            answer = memory.answer
         elif previous == NONE:
             memory = policy.start(observation)
+            answer = memory if type(policy) is FunctionPolicy else None
         else:
             memory = policy.advance(self.memories[previous], self._action(simulated, node, action), observation)
+            answer = None
         self.memories[slot] = memory
-        if type(memory) is int and 0 <= memory < action_count and type(policy) is FunctionPolicy:
-            self.histories.outputs[node] = 0
-            self.histories.outputs[node, memory] = 1
+        if type(answer) is int and 0 <= answer < action_count and not self._world.is_continuous:
+            outputs = self.histories.outputs[node]
+            outputs.fill(0)
+            outputs[answer] = 1
         elif not self._world.is_continuous:
             self.histories.outputs[node, :action_count] = checked_probabilities(policy, memory, action_count, fewer)
         if has_value:
@@ -140,13 +146,11 @@ class PythonPolicies:
             if handle < len(self._states):
                 yield self._states[handle]
 
-    def _bot_turn(self, bot: Any, node: int, code: int, observation: Any) -> Turn:
+    def _bot_turn(self, bot: Any, seat: int, code: int, observation: Any, words: list[int]) -> Turn:
         """Only a lane that lasts can share a turn. Any other needs its own copy for the turns that follow."""
-        seat = node // 2
-        if code >= 0 and self._lasts[seat // self._world.seats.shape[1]]:
-            words = tuple(self.histories.observations[node].tolist())
-            if not (self._codes.is_interned and words[0] < self._codes.spare):  # A spare place is used again.
-                return self.bots.shared_turn(bot, seat, code, observation, words)
+        lasts = code >= 0 and self._lasts[seat // self._world.seats.shape[1]]
+        if lasts and not (self._codes.is_interned and words[0] < self._codes.spare):  # A spare place is used again.
+            return self.bots.shared_turn(bot, seat, code, observation, tuple(words))
         return self.bots.turn(bot, seat, code, observation)
 
     def _action(self, simulated: SimulatedPolicy, node: int, action: int) -> Any:

@@ -10,12 +10,12 @@ import numpy as np
 from llvmlite import ir
 from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from coplayer.native.cache import KernelCache
 from coplayer.native.indexing import KernelCompiler
-from coplayer.native.linking import HelperCompiler
+from coplayer.native.linking import link_into_callers
 from coplayer.native.symbols import call_by_symbol, callee_of, link
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -27,15 +27,14 @@ as_int = cast(Callable[[Any], int], np.int64)
 # Compiled code never allocates. Without Numba's runtime it also skips a reference count on every array that it
 # passes on, and an exception can unwind through it without leaking.
 # Nor is it called from C, and a wrapper for that would hold a second copy of every inlined function.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
-_HELPER_OPTIONS = _OPTIONS | {"pipeline_class": HelperCompiler}
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 # Sums may be reordered, which lets them use vector instructions. NaN and infinity keep their meaning.
 _VECTOR_MATH = {"reassoc", "contract", "nsz"}
 
 
 def kernel(function: Function, **options: bool) -> Function:
     """Compile a function that is called from Python or by address, and keep it in the disk cache."""
-    compiled = numba.njit(**_OPTIONS, **options)(function)
+    compiled = numba.njit(pipeline_class=KernelCompiler, **_OPTIONS, **options)(function)
     compiled._cache = cache = KernelCache(function)
     usual = compiled.compile
 
@@ -83,7 +82,8 @@ def unlocked_kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compile a function into the kernels that call it. Called from Python, it runs as plain Python."""
-    return cast(Function, register_jitable(forceinline=True, **_HELPER_OPTIONS)(function))
+    link_into_callers(function, _OPTIONS | {"forceinline": True})
+    return function
 
 
 def shared_helper(function: Function) -> Function:
@@ -99,7 +99,8 @@ def view_helper(function: Function) -> Function:
 
 def vector_helper(function: Function) -> Function:
     """A `helper` whose floating-point loops may be vectorised."""
-    return cast(Function, register_jitable(fastmath=_VECTOR_MATH, forceinline=False, **_HELPER_OPTIONS)(function))
+    link_into_callers(function, _OPTIONS | {"fastmath": _VECTOR_MATH, "forceinline": False})
+    return function
 
 
 @intrinsic  # type: ignore[untyped-decorator]

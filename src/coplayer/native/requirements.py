@@ -10,6 +10,7 @@ from coplayer.errors import CoplayerError
 # By module, the members that this package extends or calls, and that are no part of Numba's stable interface.
 # `self_test.py` checks what they do.
 _PRIVATE_MEMBERS = {
+    "numba.core.base": ["BaseContext.add_linking_libs", "BaseContext.call_internal"],
     "numba.core.callconv": [
         "CPUCallConv.call_function",
         "CPUCallConv.get_function_type",
@@ -17,15 +18,13 @@ _PRIVATE_MEMBERS = {
         "CPUCallConv.return_status_propagate",
     ],
     "numba.core.codegen": [
-        "JITCodeLibrary._ensure_finalized",
-        "JITCodeLibrary._finalize_specific",
-        "JITCodeLibrary._get_module_for_linking",
+        "JITCodeLibrary._finalize_final_module",
         "JITCodeLibrary._optimize_final_module",
-        "JITCodeLibrary.get_pointer_to_function",
     ],
-    "numba.core.compiler": ["Compiler.compile_extra", "Compiler.define_pipelines"],
+    "numba.core.compiler": ["Compiler.compile_extra", "Compiler.define_pipelines", "Flags.no_compile"],
     "numba.core.cpu": ["CPUTargetOptions._nrt"],
     "numba.core.lowering": ["Lower.lower_getitem", "Lower.lower_setitem"],
+    "numba.core.targetconfig": ["ConfigStack.top_or_none"],
     "numba.core.typed_passes": ["NativeLowering.lowering_class"],
     "numba.core.pythonapi": ["PythonAPI.call_function_objargs", "PythonAPI.numba_array_adaptor"],
 }

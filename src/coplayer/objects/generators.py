@@ -250,3 +250,11 @@ def marker(generator: Any) -> Callable[[], Any]:
         return lambda: repr(bits.state)
     position, first = generator_memory.numpy_twister_head(bits)
     return lambda: position.raw + first.raw
+
+
+def global_marker(generator: Any) -> Callable[[], Any]:
+    """The `marker` of one of the few global generators. Making it takes far longer than calling it."""
+    return _kept_marker(_bits_of(generator))
+
+
+_kept_marker = functools.lru_cache(16)(marker)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from coplayer.objects.definitions import facts_of, is_own_function
-from coplayer.objects.generators import can_be_borrowed, global_generators, marker
+from coplayer.objects.generators import can_be_borrowed, global_generators, global_marker, marker
 from coplayer.objects.references import reachable
 
 # They give numbers from the system or the clock, or a new generator, which nothing watches yet.
@@ -32,7 +32,7 @@ class DrawWatch:
 
 def global_marks() -> list[Any]:
     """A list that changes whenever a global generator is drawn from."""
-    return [marker(generator)() for generator in global_generators()]
+    return [global_marker(generator)() for generator in global_generators()]
 
 
 def may_draw_unwatched(reached: Sequence[Any]) -> bool:

@@ -28,6 +28,7 @@ from coplayer.model.interface import play, serve
 from coplayer.model.simulator import Options, Simulator
 from coplayer.native.compiler import awaits_compiling, prepare
 from coplayer.objects.parallel import core_count
+from coplayer.search.fallback import prepare_fallback
 from coplayer.search.leaf_values.deriving import Derived
 from coplayer.search.leaf_values.evaluator import LeafEvaluator, tables_of
 from coplayer.search.leaf_values.given import TypeNames
@@ -85,10 +86,12 @@ if __name__ == "__main__":
     # Both processes need `play` and `serve`. Each begins with one, so that neither waits for the other later.
     prepare(play, runner.simulator.model, 0, True)
     runner.prepare_loop()
+    # These need nothing of the filter, which the first process may not have finished.
+    runner.prepare_upkeep()
+    prepare_fallback(runner.simulator)
+    prepare_moves()
     types = SampledTypes(np.zeros((1, 1), np.int32))
     particle_filter = ParticleFilter(runner.simulator, types, time.perf_counter, is_slow=False, lists_much=False)
     # In the reverse of the first process's order, so that the two meet in the middle.
     prepare_local_search(particle_filter)
-    prepare_moves()
     prepare_replay(particle_filter)
-    runner.prepare_upkeep()
