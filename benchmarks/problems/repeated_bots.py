@@ -14,11 +14,14 @@ _NOTES = 20  # Objects that a copy must make.
 
 
 class Repeated(cp.Game):
-    max_steps, discount, symmetric = ROUNDS, 1.0, True
+    max_steps, discount = ROUNDS, 1.0
 
-    def __init__(self, payoffs: list[list[float]], slip: float = 0.0) -> None:
-        """With the probability `slip`, a player's action is replaced by the next one."""
-        self.payoffs, self.slip = payoffs, slip
+    def __init__(self, payoffs: list[list[float]], slip: float = 0.0, *, symmetric: bool = True) -> None:
+        """With the probability `slip`, a player's action is replaced by the next one.
+
+        Unless it is `symmetric`, the second player loses what the first gains.
+        """
+        self.payoffs, self.slip, self.symmetric = payoffs, slip, symmetric
         self.action_counts = (len(payoffs),) * 2
 
     def initial(self, rng):
@@ -28,7 +31,8 @@ class Repeated(cp.Game):
         if self.slip:
             actions = [(action + (rng.random() < self.slip)) % len(self.payoffs) for action in actions]
         first, second = actions
-        return 0, [second, first], [self.payoffs[first][second], self.payoffs[second][first]], [False] * 2
+        own = self.payoffs[first][second]
+        return 0, [second, first], [own, self.payoffs[second][first] if self.symmetric else -own], [False] * 2
 
 
 class Player:
@@ -128,5 +132,8 @@ CONTESTS = {
     "dilemma": Contest(Repeated(_DILEMMA), _MIXED_COMPANY),
     "dilemma with slips": Contest(Repeated(_DILEMMA, slip=0.03), _MIXED_COMPANY),
     "dilemma, trust comes late": Contest(Repeated(_DILEMMA), _WARY_COMPANY),
+    "stag hunt": Contest(Repeated([[4.0, 0.0], [3.0, 2.0]]), _WARY_COMPANY),
+    "chicken": Contest(Repeated([[0.0, -1.0], [1.0, -10.0]]), _MIXED_COMPANY),
+    "matching pennies": Contest(Repeated([[1.0, -1.0], [-1.0, 1.0]], symmetric=False), _MIXED_COMPANY),
     "rock-paper-scissors": Contest(Repeated([[0.0, -1.0, 1.0], [1.0, 0.0, -1.0], [-1.0, 1.0, 0.0]]), _THROWERS),
 }

@@ -69,9 +69,9 @@ def population_of(name: str) -> cp.Population:
     return CONTESTS[name].population()
 
 
-def planned(budget: float, name: str, robust: bool, particles: int | None, episodes: int, seed: int) -> list[float]:
+def planned(budget: float, name: str, robust: bool, episodes: int, seed: int) -> list[float]:
     contest = CONTESTS[name]
-    settings = {"simulations": int(budget), "particles": particles} if budget >= 1 else {"seconds": budget}
+    settings = {"simulations": int(budget)} if budget >= 1 else {"seconds": budget}
     planner = cp.Planner(
         contest.game, population_of(name), robust=robust, seed=seed, clock=time.process_time, **settings
     )
@@ -86,7 +86,6 @@ def main() -> None:
     )
     arguments.add_argument("--robust", nargs="+", type=int, default=[0, 1])
     arguments.add_argument("--episodes", type=int, default=40)
-    arguments.add_argument("--particles", type=int, help="with simulations. The default 2,000 take 0.4 s a step")
     arguments.add_argument("--seed", type=int, default=1)
     options = arguments.parse_args()
     warnings.simplefilter("ignore", cp.SurpriseWarning)
@@ -102,7 +101,7 @@ def main() -> None:
     for name in matching(CONTESTS, options.games):
         fixed = np.array(kept(best_fixed, name, options.episodes, options.seed))
         for robust in map(bool, options.robust):
-            alike = name, robust, options.particles, options.episodes, options.seed
+            alike = name, robust, options.episodes, options.seed
             gains = [kept(planned, budget, *alike) - fixed for budget in options.budgets]
             print_row(name, f"{fixed.mean():.2f}", "Yes" if robust else "No", *(interval(each, 2) for each in gains))
             failed += [name] * any(each.mean() < -half_width(each) for each in gains)

@@ -160,3 +160,13 @@ def test_a_win_at_once_needs_no_margin_over_the_search_policys_luck():
 def test_a_race_is_refused_with_continuous_actions():
     with pytest.raises(cp.InputError, match="races is for discrete actions"):
         cp.Planner(cp.make("intercept"), simulations=1, strategy=cp.Strategy(races=True))
+
+
+def test_one_simulation_beside_a_prepared_value_takes_the_action_of_the_best_policy():
+    """Against each type alone, its own match is the best. Against the prior, only matching the likelier one is."""
+    game = Repeated(((1.0, 0.0), (0.0, 1.0)))
+    population = cp.Population(game, {"zero": Fixed(1, 0), "one": Fixed(0, 1)}, {"zero": 0.4, "one": 0.6})
+    planner = cp.Planner(game, population, simulations=1, leaf_value="bounds table", preparation=1)
+    for seed in range(12):
+        planner.reset(0, seed=seed)
+        assert planner.plan().action == 1
