@@ -4,6 +4,7 @@ It exits with 1 if the planner is below that script anywhere, beyond the interva
 """
 
 import argparse
+import functools
 import sys
 import time
 import warnings
@@ -11,6 +12,7 @@ import warnings
 import numpy as np
 
 import coplayer as cp
+from benchmarks.harness.keeping import kept
 from benchmarks.harness.printing import difference, interval, print_heading, print_row
 from benchmarks.harness.selecting import matching
 from benchmarks.problems.environment_types import couriers, hunters, senders
@@ -22,6 +24,30 @@ PROBLEMS = {
     "POSGGym's predator-prey": ("posggym:PredatorPrey-v0", 50, hunters),
     "POSGGym's broadcast channel": ("posggym:MultiAccessBroadcastChannel-v0", 20, senders),
 }
+_PART = 5  # Episodes, which are kept together.
+
+
+@functools.lru_cache(1)
+def population_of(name: str) -> cp.Population:
+    source, steps, types = PROBLEMS[name]
+    return cp.Population(cp.make(source, max_steps=steps), types())
+
+
+def played(name: str, method: str, seconds: float, episodes: int, seed: int) -> list[tuple[float, float, float]]:
+    """Each episode's return, with the surprises and the seconds a step of them all."""
+    population = population_of(name)
+    settings = {"seconds": seconds, "clock": time.process_time} if method == "default" else {}
+    result = cp.evaluate(population.game, population, method=method, episodes=episodes, seed=seed, **settings)
+    return [(each, result.surprises_per_step, result.seconds_per_step) for each in result.returns]
+
+
+def results(name: str, method: str, options: argparse.Namespace) -> np.ndarray:
+    """[return, surprises or seconds; episode]"""
+    parts = (
+        kept(played, name, method, options.seconds, min(_PART, options.episodes - first), 1000 * options.seed + first)
+        for first in range(0, options.episodes, _PART)
+    )
+    return np.concatenate(list(parts)).T
 
 
 def main() -> None:
@@ -36,14 +62,10 @@ def main() -> None:
     print_heading(f"{options.episodes} paired episodes, at {options.seconds} s of CPU a step", *columns)
     failed = []
     for name in matching(PROBLEMS, options.problems):
-        source, steps, types = PROBLEMS[name]
-        game = cp.make(source, max_steps=steps)
-        population, alike = cp.Population(game, types()), {"episodes": options.episodes, "seed": options.seed}
-        best = max((cp.evaluate(game, population, method=script, **alike).returns for script in types()), key=np.mean)
-        ours = cp.evaluate(game, population, seconds=options.seconds, clock=time.process_time, **alike)
-        gains = np.subtract(ours.returns, best)
-        costs = f"{ours.surprises_per_step:.3f}", f"{ours.seconds_per_step:.3f}"
-        print_row(name, interval(ours.returns, 2), interval(best, 2), difference(gains, 2), *costs)
+        best = max((results(name, script, options)[0] for script in PROBLEMS[name][2]()), key=np.mean)
+        ours, surprises, seconds = results(name, "default", options)
+        gains, costs = ours - best, (f"{surprises.mean():.3f}", f"{seconds.mean():.3f}")
+        print_row(name, interval(ours, 2), interval(best, 2), difference(gains, 2), *costs)
         failed += [name] * bool(gains.mean() < -half_width(gains))
     sys.exit(f"The planner is below the best script in: {'; '.join(failed)}" if failed else 0)
 

@@ -10,8 +10,10 @@ from toys import Fixed
 import coplayer as cp
 from coplayer.contracts.inspection.chance import play_pattern
 from coplayer.population import allowance
+from coplayer.population.best_policy import BestPolicy
 from coplayer.population.estimate import Estimate
 from coplayer.population.noise import Sample
+from coplayer.search.leaf_values import deriving
 
 
 class Repeated(cp.Game):
@@ -170,3 +172,28 @@ def test_one_simulation_beside_a_prepared_value_takes_the_action_of_the_best_pol
     for seed in range(12):
         planner.reset(0, seed=seed)
         assert planner.plan().action == 1
+
+
+def test_with_few_simulations_the_first_policy_stays_unless_another_is_clearly_ahead():
+    """Against the second type, the first policy loses 0.5, or 5, where the worst loses 10."""
+    first, later = np.array([0.9, 0.1]), np.array([0.0, 1.0])
+    slightly, clearly = (BestPolicy(np.array([[0.0, gap], [3.0, 0.0], [10.0, 10.0]]), None) for gap in (0.5, 5.0))
+    assert [slightly.against(later), slightly.against(later, first), clearly.against(later, first)] == [1, 0, 1]
+
+
+class Grudging:
+    is_hurt = False
+
+    def act(self, observation):
+        self.is_hurt |= observation == 1
+        return int(self.is_hurt)
+
+
+def test_beside_bots_a_learnt_value_must_clearly_beat_the_search_policies(monkeypatch):
+    """It reads no memory, so it takes 5 now for 1 ever after. Noise may say that the policies are not halfway."""
+    monkeypatch.setattr(deriving, "_is_good", lambda *_: False)
+    monkeypatch.setattr(deriving, "_LEAST_LEAD", -np.inf)
+    game = Repeated()
+    planner = cp.Planner(game, cp.Population(game, {"grudging": cp.Bot(Grudging)}), simulations=1, preparation=0.15)
+    assert planner.strategy.leaf_value == "rollout"
+    assert "misses what the others remember" in str(planner.strategy)

@@ -196,7 +196,9 @@ class Engine(Updater):
         return Situation(posterior.particles, steps, steps_left, doubt, size, self._best_response, support)
 
     def _best_response(self) -> int:
-        return self.best_policy.against(self._type_belief())
+        """A search that has enough simulations can tell by itself when a change of policy does harm."""
+        first_belief = self.posterior.prior.types if self.search.has_few_simulations else None
+        return self.best_policy.against(self._type_belief(), first_belief)
 
     def _type_belief(self) -> Array:
         """[type]: its share of the search's particles. Those that are like no type are shared by the prior."""

@@ -16,6 +16,7 @@ _TIME_SHARE = 0.25  # Of a decision.
 _MOST_COUNTED_STEPS = 2000  # In a decision.
 _LIKELY = 0.1  # A type's probability, as a share of the highest.
 _ENOUGH_ROUNDS = 8  # Against all the likely types together.
+_SWITCHING_COST = 0.1  # Of the gap between the best policy and the worst.
 _TIE_WEIGHT = 1e-3  # Of the first gaps, once whole episodes have replaced them.
 
 
@@ -47,9 +48,16 @@ class BestPolicy:
         self._row: int | None = None  # Its own policy.
         self._seconds_saved = 0.0  # Below 0 after a slow step, which later decisions make up for.
 
-    def against(self, belief: Array) -> int:
-        """The own policy that is least behind on average. `belief` is [type]."""
-        return int((self.gaps @ belief).argmin())
+    def against(self, belief: Array, first_belief: Array | None = None) -> int:
+        """The own policy that is least behind on average. The beliefs are [type].
+
+        Payoffs are of whole episodes, and a policy may do far worse after moves that it would not have made. So the
+        best one against the episode's `first_belief`, if that is given, stays unless another is clearly ahead.
+        """
+        behind = self.gaps @ belief
+        if first_belief is not None:
+            behind[(self.gaps @ first_belief).argmin()] -= _SWITCHING_COST * self.gaps.max(axis=0) @ belief
+        return int(behind.argmin())
 
     def learn(self, belief: Array, budget: Budget) -> None:
         """Play on for a share of a decision's time, or for as many steps as its simulations could make."""
@@ -93,13 +101,11 @@ class BestPolicy:
         return True
 
     def _note(self, total: float) -> None:
-        """Take in the return of the episode. In a type's first round, a policy yet to play counts as an average one."""
+        """Take in the return of the episode. In a type's first round, those yet to play keep their first gaps."""
         column, played = self._column, self._returns[self._column]
         played[-1][self._row] = total
         self._row = None
         self._finished[column] += not np.isnan(played[-1]).any()
-        means = np.mean(played[: max(1, self._finished[column])], axis=0)
-        gaps = np.nanmax(means) - means
-        if self._finished[column] or np.nanmax(gaps) > 0:
-            gaps[np.isnan(gaps)] = np.nanmean(gaps)
-            self.gaps[:, column] = gaps + _TIE_WEIGHT * self._first_gaps[:, column]
+        means, first_gaps = np.mean(played[: max(1, self._finished[column])], axis=0), self._first_gaps[:, column]
+        means = np.where(np.isnan(means), np.nanmean(means + first_gaps) - first_gaps, means)
+        self.gaps[:, column] = means.max() - means + _TIE_WEIGHT * first_gaps

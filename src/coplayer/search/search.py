@@ -65,9 +65,10 @@ class Search:
         self.own_seats = np.zeros(len(meta_policy), np.int32)
         self.risk = RiskBound(rules.risk, draws_lots=strategy.draws_lots)
         self.track_record = TrackRecord(strategy.reward_span)
+        self.has_few_simulations = False
+        """Whether the present decision has. Under a deadline, the one before it tells."""
         self._chosen: Any = None  # By the latest decision of this step.
         self._forecasts = 0
-        self._latest_simulations = math.inf
         self._strategy = strategy
         self._rules = rules
         self._meta_policy = meta_policy
@@ -143,7 +144,7 @@ class Search:
         if aid and undone and not (budget.is_timed or budget.stop.is_set()):
             runs += self._run(roots, rules, budget._replace(simulations=undone))
         counts, depths = zip(*runs, strict=True)
-        self._latest_simulations = sum(counts)
+        self.has_few_simulations = sum(counts) < _LEAST_MIXED
 
         by_action, potential = self._pooled_roots(rules, others)
         actions, statistics = tuple(by_action), list(by_action.values())
@@ -214,8 +215,9 @@ class Search:
         rules, is_outdated = self._horizon.limited(rules, roots, situation.steps_left, budget)
         if is_outdated:
             self.drop_trees()
-        simulations = self._latest_simulations if budget.is_timed else budget.simulations
-        is_cut = self._horizon.is_cut_by_budget or simulations < _LEAST_MIXED
+        if not budget.is_timed:
+            self.has_few_simulations = budget.simulations < _LEAST_MIXED
+        is_cut = self._horizon.is_cut_by_budget or self.has_few_simulations
         if rules.races or (is_cut and self._strategy.best_response_if_cut):
             only_best = np.zeros_like(roots.cumulative_meta_policy)
             only_best[:, situation.best_policy() :] = 1
