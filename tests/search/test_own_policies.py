@@ -10,8 +10,10 @@ from toys import Fixed
 import coplayer as cp
 from coplayer.contracts.inspection.chance import play_pattern
 from coplayer.population import allowance
+from coplayer.population.best_policy import BestPolicy
 from coplayer.population.estimate import Estimate
 from coplayer.population.noise import Sample
+from coplayer.search.leaf_values import deriving
 
 
 class Repeated(cp.Game):
@@ -160,3 +162,38 @@ def test_a_win_at_once_needs_no_margin_over_the_search_policys_luck():
 def test_a_race_is_refused_with_continuous_actions():
     with pytest.raises(cp.InputError, match="races is for discrete actions"):
         cp.Planner(cp.make("intercept"), simulations=1, strategy=cp.Strategy(races=True))
+
+
+def test_one_simulation_beside_a_prepared_value_takes_the_action_of_the_best_policy():
+    """Against each type alone, its own match is the best. Against the prior, only matching the likelier one is."""
+    game = Repeated(((1.0, 0.0), (0.0, 1.0)))
+    population = cp.Population(game, {"zero": Fixed(1, 0), "one": Fixed(0, 1)}, {"zero": 0.4, "one": 0.6})
+    planner = cp.Planner(game, population, simulations=1, leaf_value="bounds table", preparation=1)
+    for seed in range(12):
+        planner.reset(0, seed=seed)
+        assert planner.plan().action == 1
+
+
+def test_with_few_simulations_the_first_policy_stays_unless_another_is_clearly_ahead():
+    """Against the second type, the first policy loses 0.5, or 5, where the worst loses 10."""
+    first, later = np.array([0.9, 0.1]), np.array([0.0, 1.0])
+    slightly, clearly = (BestPolicy(np.array([[0.0, gap], [3.0, 0.0], [10.0, 10.0]]), None) for gap in (0.5, 5.0))
+    assert [slightly.against(later), slightly.against(later, first), clearly.against(later, first)] == [1, 0, 1]
+
+
+class Grudging:
+    is_hurt = False
+
+    def act(self, observation):
+        self.is_hurt |= observation == 1
+        return int(self.is_hurt)
+
+
+def test_beside_bots_a_learnt_value_must_clearly_beat_the_search_policies(monkeypatch):
+    """It reads no memory, so it takes 5 now for 1 ever after. Noise may say that the policies are not halfway."""
+    monkeypatch.setattr(deriving, "_is_good", lambda *_: False)
+    monkeypatch.setattr(deriving, "_LEAST_LEAD", -np.inf)
+    game = Repeated()
+    planner = cp.Planner(game, cp.Population(game, {"grudging": cp.Bot(Grudging)}), simulations=1, preparation=0.15)
+    assert planner.strategy.leaf_value == "rollout"
+    assert "misses what the others remember" in str(planner.strategy)
