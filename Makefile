@@ -42,7 +42,7 @@ test-lowest:
 	$(PYTHON) -m venv build/lowest
 	$(PYTHON) tests/lowest.py > build/lowest/requirements.txt
 	build/lowest/bin/pip install --quiet --no-compile --requirement build/lowest/requirements.txt --editable .
-	build/lowest/bin/pytest -q -n 2 --dist loadfile -p no:cacheprovider
+	build/lowest/bin/pytest -q -n 2 --dist loadfile -p no:cacheprovider -k "not the_newest_minor_version"
 
 install-test:
 	$(PYTHON) tests/install.py

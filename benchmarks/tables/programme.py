@@ -49,8 +49,7 @@ SIDE_BY_SIDE = {
     "gauntlet": Job("returns.gauntlet --models MODELS --workers 1 --summary", "--games tiger"),
     "poker": Job("returns.poker", "--seeds 11 12 --seconds 0.005"),
     "gauntlet-bots": Job(
-        "returns.gauntlet_bots --episodes 20 --budgets 1 3 10 --games dilemma rock",
-        "--games late --episodes 2 --robust 0",
+        "returns.gauntlet_bots --episodes 20 --budgets 1 3 10", "--games late --episodes 2 --robust 0"
     ),
     "gauntlet-policies": Job("returns.gauntlet_policies --episodes 6", "--games tiger"),
     "card-games": Job("returns.card_games", "--deals 2"),
