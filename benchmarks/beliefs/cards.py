@@ -19,6 +19,7 @@ import pyspiel
 import coplayer as cp
 from benchmarks.harness.printing import interval, print_heading, print_row
 from benchmarks.problems import card_types
+from coplayer.adapters.openspiel import states
 
 MOST_SURPRISES = 1  # In 100 steps.
 
@@ -44,9 +45,7 @@ GAMES = {
 
 def text_of(state: Any) -> str:
     """What the player to move sees."""
-    if state.get_game().get_type().provides_information_state_string:
-        return state.information_state_string(state.current_player())
-    return state.observation_string(state.current_player())
+    return states.text_of(state, state.current_player())
 
 
 class ScriptedBot(pyspiel.Bot):

@@ -42,7 +42,9 @@ def allowances_for(
             count *= _SPARE_TIME_GAIN
         if settings.simulations is not None and copies_bots and not (is_alone or simulator.world.is_weighed):
             affordable = max(_COPIES_PER_SIMULATION * settings.simulations, _FEWEST_COPIES, kinds.bases.max() + 1)
-            count, branching = min(count, int(affordable)), 1 if affordable < count else branching
+            if affordable < count:
+                count = int(affordable)
+                branching = 1
         summed = max(count // min(candidate_count, _MOST_SAVING), min(count, _LEAST_SUMMED))
     usual = Allowance(summed, settings.deadline_seconds, settings.recovery_seconds, is_alone=is_alone)
     if not settings.robust:

@@ -75,6 +75,7 @@ class PythonGame:
     def draw_from(self, rng: FastGenerator) -> None:
         """Give the game this generator from now on."""
         self._rng = rng
+        self._merges = type(rng) is TraceGenerator and not self._game.factored_fields  # Only in the belief.
         known = self._codes.known
         items = self.intern_table.items
         self._objects = self._game, "step", rng, items, known, self._mailbox, tuple, list, Exception
@@ -236,8 +237,7 @@ class PythonGame:
             self._states[lane, 0] = self.known.code
         elif place == lane:
             state = self._state(lane)
-            is_merged = type(self._rng) is TraceGenerator and not self._game.factored_fields  # Only in the belief.
-            self._states[lane, 0] = self.intern_table.intern(state, self._keys.of(state) if is_merged else None)
+            self._states[lane, 0] = self.intern_table.intern(state, self._keys.of(state) if self._merges else None)
 
     def _is_known(self, place: int, *, is_kept: bool) -> bool:
         assert self.known is not None

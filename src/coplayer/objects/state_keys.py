@@ -37,9 +37,8 @@ class StateKeys:
     def _is_usable(self, state: Any) -> bool:
         key = parts = frozen(state)
         if _equals_only_itself(type(state)) and self._first_state() is not self._first_state():
-            parts = frozen(
-                compared_attributes(state)
-            )  # The game makes a new one each time, so it cannot know it again.
+            # The game makes a new one each time, so it cannot know it again.
+            parts = frozen(compared_attributes(state))
         return rough_size(key) <= _MOST_BYTES and (self._are_copied or not _has_identities(parts))
 
 

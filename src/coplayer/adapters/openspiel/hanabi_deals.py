@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from coplayer.adapters.openspiel.states import CHANCE
+from coplayer.worlds.hanabi.cards import COLOURS
 
-_COLOURS = "RYGWB"
 _OWN_CARD = re.compile(r"XX \|\| \w\w\|([A-Z]+)(\d+)")  # The colours and the ranks that the hints have left.
 _MOST_FAILURES = 10_000  # In a row. Drawing a hand costs a few microseconds.
 
@@ -32,7 +32,7 @@ def with_new_hands(spiel_state: Any, player: int, rng: np.random.Generator) -> I
     rank_count = spiel_state.get_game().get_parameters().get("ranks", 5)
     copies = []  # For each card of the hand, every unseen card that it can be.
     for colours, ranks in _OWN_CARD.findall(spiel_state.observation_string(player)):
-        cards = [rank_count * _COLOURS.index(colour) + int(rank) - 1 for colour in colours for rank in ranks]
+        cards = [rank_count * COLOURS.index(colour) + int(rank) - 1 for colour in colours for rank in ranks]
         copies.append([(card, copy) for card in cards for copy in range(unseen[card])])
     failures = 0
     while failures < _MOST_FAILURES:
