@@ -140,6 +140,17 @@ def test_what_has_been_risked_is_saved_and_a_new_episode_starts_afresh(tmp_path)
     assert lucky_plan(second, 2) == (BOLD, SAFE)
 
 
+@pytest.mark.parametrize(("saved", "restored", "action"), [(0.5, 0.15, SAFE), (0.15, 0.5, BOLD), (0.15, None, BOLD)])
+def test_a_restored_episode_keeps_the_new_planners_bound(saved, restored, action, tmp_path):
+    game = Crossings((4.0, 1.0), (0.1, 0.1))
+    first, second = (cp.Planner(game, risk=risk, simulations=3000, seed=0) for risk in (saved, restored))
+    first.reset(0)
+    first.update(first.plan().action, 0)
+    first.save(tmp_path / "episode")
+    second.restore(tmp_path / "episode")
+    assert second.plan().action == action
+
+
 def test_a_game_without_failures_has_no_estimates_and_refuses_a_bound():
     class Harmless(Crossings):
         has_failed = cp.Game.has_failed

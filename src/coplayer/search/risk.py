@@ -32,6 +32,11 @@ class RiskBound:
         self._has_warned = False
         self._begin_step()
 
+    def go_on_from(self, whole: float, left: float) -> None:
+        """Take over a saved episode. If it had another bound, what it has risked comes off this one."""
+        risked = (whole - left) / (1 - left) if left < whole else 0.0
+        self.left = left if whole == self.whole else bound_after(self.whole, risked)
+
     def _begin_step(self) -> None:
         self._risked: Mapping[Any, float] = {}  # In its own step, by each action of the latest decision.
         self._allotted: float | None = None  # The bound for the chosen action, if a lottery has changed it.

@@ -77,7 +77,7 @@ class Archive:
             "things": writer.things,
         }
         if (risk := self._engine.search.risk).left != risk.whole:
-            header["risk_left"] = risk.left
+            header["risk"] = risk.whole, risk.left
         arrays = {"prior": prior.types, "manners": prior.noise_shares, "changed": standing.changed, **trie._asdict()}
         if (odds := standing.tracks[0].odds) is not None:
             arrays["odds"] = odds
@@ -95,8 +95,8 @@ class Archive:
             held, states = self._checked_particles(arrays, trie, states, reader)
             standing, steps = self._checked_standing(header, arrays, held), header["steps"]
             require(type(steps) is int and 0 <= steps < (self._game.max_steps or math.inf))
-            risk_left = float(header.get("risk_left", self._engine.search.risk.whole))
-            require(0 <= risk_left <= 1)
+            whole, left = map(float, header.get("risk", (1, 1)))
+            require(0 <= whole <= 1 and 0 <= left <= 1)
         except FileError:
             raise
         except _DAMAGE as error:
@@ -109,7 +109,7 @@ class Archive:
             warn_caller(
                 f"The episode in {path} is restored, but {cause}. Make sure that it is the same, or call reset."
             )
-        return steps, functools.partial(self._put, trie, contents, held, states, standing, steps, risk_left)
+        return steps, functools.partial(self._put, trie, contents, held, states, standing, steps, (whole, left))
 
     def _checked_particles(
         self, arrays: Mapping[str, Array], trie: histories.Trie, written: list[Any], reader: Reader
@@ -166,7 +166,7 @@ class Archive:
         states: list[Any],
         standing: Standing,
         steps: int,
-        risk_left: float,
+        risk: tuple[float, float],
         rng: np.random.Generator,
     ) -> None:
         """Put a checked episode in the engine. The tracks' particles are views of `held`."""
@@ -180,7 +180,7 @@ class Archive:
         pairs = zip(standing.tracks, rows, strict=True)
         tracks = [each._replace(particles=each.particles._replace(seats=own.copy())) for each, own in pairs]
         self._engine.go_on_from(standing._replace(tracks=tracks), seats[count:, simulator.world.agent], steps, rng)
-        self._engine.search.risk.left = risk_left
+        self._engine.search.risk.go_on_from(*risk)
         with simulator.running():
             histories.warm_up(
                 simulator, np.append(self._engine.posterior.particles.seats, self._engine.search.own_seats)
