@@ -5,7 +5,7 @@ import numba
 import numpy as np
 import pytest
 
-from coplayer.native.indexing import KernelCompiler
+from coplayer.native.pipeline import KernelCompiler
 from coplayer.native.references import by_reference
 from coplayer.native.table import FIRST_KEY, with_values
 

@@ -16,7 +16,7 @@ from packaging.requirements import Requirement
 import coplayer as cp
 from coplayer.native import requirements, self_test
 from coplayer.native.fast_generator import FastGenerator
-from coplayer.native.indexing import KernelCompiler
+from coplayer.native.pipeline import KernelCompiler
 from coplayer.objects import generator_memory
 
 MEMBERS = [(module, member) for module, members in requirements._PRIVATE_MEMBERS.items() for member in members]

@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from coplayer.native.cache import KernelCache
-from coplayer.native.indexing import KernelCompiler
+from coplayer.native.pipeline import KernelCompiler
 from coplayer.native.linking import link_into_callers
 from coplayer.native.symbols import call_by_symbol, callee_of, link
 

@@ -1,51 +1,133 @@
-"""In our compiled code, only a constant index may count from an array's end.
+"""LLVM code for reading and writing arrays.
 
-Numba would test every other one for a sign, in the innermost loops too. With bounds checks on, as in the
-tests, a negative one raises an IndexError.
+Numba copies an array's record to the stack for each access, and tests each index for a sign, in the innermost loops
+too. Here the record stays in registers, and only a constant index may count from an array's end. With bounds checks on,
+as in the tests, another negative one raises an IndexError.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from numba.core import types
-from numba.core.compiler import Compiler
-from numba.core.compiler_machinery import register_pass
-from numba.core.lowering import Lower
-from numba.core.typed_passes import NativeLowering
+from numba.core import cgutils, types
+from numba.np.arrayobj import get_itemsize, load_item, store_item
 
-from coplayer.native.requirements import unfit_numba
+_ZERO = cgutils.intp_t(0)
 
 
-def _unsigned(index: Any) -> Any:
-    if isinstance(index, types.BaseAnonymousTuple):
-        return types.Tuple([_unsigned(part) for part in index])
-    return types.uintp if isinstance(index, types.Integer) and not isinstance(index, types.Literal) else index
+class _Span(NamedTuple):
+    """What an index selects on one axis."""
+
+    start: Any
+    length: Any  # None if an integer drops the axis.
 
 
-class _Lower(Lower):  # type: ignore[misc]
-    def _for_index(self, index: Any, signature: Any) -> Any:
-        array, _, *rest = signature.args
-        if not isinstance(array, types.Array):
-            return signature
-        return signature.replace(args=(array, types.unliteral(_unsigned(self.typeof(index.name))), *rest))
-
-    def lower_getitem(self, kind: Any, expression: Any, array: Any, index: Any, signature: Any) -> Any:
-        return super().lower_getitem(kind, expression, array, index, self._for_index(index, signature))
-
-    def lower_setitem(self, array: Any, index: Any, value: Any, signature: Any) -> Any:
-        return super().lower_setitem(array, index, value, self._for_index(index, signature))
+def is_basic(array: Any, index: Any) -> bool:
+    """Whether these types are an array's, and an index of integers and of slices without a step."""
+    parts = index if isinstance(index, types.BaseTuple) else [index]
+    return isinstance(array, types.Array) and all(
+        isinstance(part, types.Integer) or (isinstance(part, types.SliceType) and not part.has_step) for part in parts
+    )
 
 
-@register_pass(mutates_CFG=True, analysis_only=False)
-class _Lowering(NativeLowering):  # type: ignore[misc]
-    _name = "coplayer_lowering"
-    lowering_class = _Lower
+class ArrayCode:
+    """Writes the code for operations on one array."""
 
+    def __init__(self, context: Any, builder: Any, kind: Any, array: Any) -> None:
+        self._context = context
+        self._builder = builder
+        self._kind = kind
+        self._array = array
+        self._position = context.data_model_manager[kind].get_field_position
 
-class KernelCompiler(Compiler):  # type: ignore[misc]
-    def define_pipelines(self) -> list[Any]:
-        (pipeline,) = super().define_pipelines()
-        if not any(step is NativeLowering for step, _ in pipeline.passes):
-            raise unfit_numba("its pipeline has no NativeLowering")
-        pipeline.passes = [(_Lowering if step is NativeLowering else step, label) for step, label in pipeline.passes]
-        pipeline.finalize()
-        return [pipeline]
+    def field(self, name: str) -> Any:
+        return self._builder.extract_value(self._array, self._position(name))
+
+    def length(self, axis: int = 0) -> Any:
+        return self._builder.extract_value(self._array, [self._position("shape"), axis])
+
+    def get(self, index_kind: Any, index: Any, result_kind: Any) -> Any:
+        """`array[index]`, which is an item or a view."""
+        spans = self._spans(index_kind, index)
+        pointer = self._pointer([span.start for span in spans])
+        if not isinstance(result_kind, types.Array):
+            return load_item(self._context, self._builder, self._kind, pointer)
+        kept = [axis for axis, span in enumerate(spans) if span.length is not None]
+        shape = [spans[axis].length for axis in kept]
+        return self._view(result_kind, pointer, shape, [self._stride(axis) for axis in kept])
+
+    def fill(self, index_kind: Any, index: Any, item: Any) -> None:
+        """`array[index] = item`."""
+        builder, spans = self._builder, self._spans(index_kind, index)
+        lengths = [span.length for span in spans if span.length is not None]
+        with cgutils.loop_nest(builder, lengths, cgutils.intp_t) as counters:
+            offsets = iter(counters)
+            indices = [start if length is None else builder.add(start, next(offsets)) for start, length in spans]
+            store_item(self._context, builder, self._kind, item, self._pointer(indices))
+
+    def viewed_as(self, result_kind: Any) -> Any:
+        """`array.view(dtype)`, for a C-contiguous array."""
+        builder = self._builder
+        old_size, new_size = (cgutils.intp_t(get_itemsize(self._context, each)) for each in (self._kind, result_kind))
+        *leading, last = range(self._kind.ndim)
+        row_bytes = builder.mul(self.length(last), old_size, flags=["nuw", "nsw"])
+        with cgutils.if_unlikely(builder, cgutils.is_not_null(builder, builder.urem(row_bytes, new_size))):
+            self._context.call_conv.return_user_exc(builder, ValueError, ("new type not compatible with array",))
+        pointer = builder.bitcast(self.field("data"), self._context.get_data_type(result_kind.dtype).as_pointer())
+        shape = [*map(self.length, leading), builder.udiv(row_bytes, new_size)]
+        return self._view(result_kind, pointer, shape, [*map(self._stride, leading), new_size])
+
+    def _stride(self, axis: int) -> Any:
+        return self._builder.extract_value(self._array, [self._position("strides"), axis])
+
+    def _spans(self, index_kind: Any, index: Any) -> list[_Span]:
+        parts = [(index_kind, index)]
+        if isinstance(index_kind, types.BaseTuple):
+            parts = list(zip(index_kind, cgutils.unpack_tuple(self._builder, index), strict=True))
+        spans = [self._span(axis, *part) for axis, part in enumerate(parts)]
+        return spans + [_Span(_ZERO, self.length(axis)) for axis in range(len(spans), self._kind.ndim)]
+
+    def _span(self, axis: int, kind: Any, index: Any) -> _Span:
+        context, builder = self._context, self._builder
+        if isinstance(kind, types.SliceType):
+            size = self.length(axis)
+            start, stop = (self._bound(builder.extract_value(index, end), size) for end in (0, 1))
+            return _Span(start, builder.select(builder.icmp_signed("<", start, stop), builder.sub(stop, start), _ZERO))
+        index = context.cast(builder, index, kind, types.intp)
+        if isinstance(kind, types.Literal) and kind.literal_value < 0:
+            index = builder.add(index, self.length(axis))
+        if context.enable_boundscheck:
+            cgutils.do_boundscheck(context, builder, index, self.length(axis), axis)
+        return _Span(index, None)
+
+    def _bound(self, bound: Any, size: Any) -> Any:
+        """An end of a slice, brought into 0..size as Python does."""
+        builder = self._builder
+        from_end = builder.add(bound, size)
+        from_end = builder.select(builder.icmp_signed("<", from_end, _ZERO), _ZERO, from_end)
+        from_start = builder.select(builder.icmp_signed("<", bound, size), bound, size)
+        return builder.select(builder.icmp_signed("<", bound, _ZERO), from_end, from_start)
+
+    def _pointer(self, indices: list[Any]) -> Any:
+        builder, pointer = self._builder, self.field("data")
+        if self._kind.layout != "C":
+            for axis, index in enumerate(indices):
+                pointer = cgutils.pointer_add(builder, pointer, builder.mul(index, self._stride(axis)))
+            return pointer
+        offset = indices[0]
+        for axis, index in enumerate(indices[1:], 1):
+            offset = builder.add(builder.mul(offset, self.length(axis)), index)
+        return builder.gep(pointer, [offset])
+
+    def _view(self, kind: Any, pointer: Any, shape: list[Any], strides: list[Any]) -> Any:
+        """An array that borrows this one's memory."""
+        builder = self._builder
+        count = shape[0]
+        for length in shape[1:]:
+            count = builder.mul(count, length, flags=["nsw"])
+        view = self._context.get_constant_null(kind)
+        itemsize = cgutils.intp_t(get_itemsize(self._context, kind))
+        for name, value in {"nitems": count, "itemsize": itemsize, "data": pointer}.items():
+            view = builder.insert_value(view, value, self._position(name))
+        for name, values in {"shape": shape, "strides": strides}.items():
+            for axis, value in enumerate(values):
+                view = builder.insert_value(view, value, [self._position(name), axis])
+        return view

@@ -10,16 +10,16 @@ from typing import Any
 
 import numba
 from numba.core import compiler, types
-from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import cpu_target
 from numba.core.targetconfig import ConfigStack
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
-from coplayer.native.indexing import KernelCompiler
+from coplayer.native.optimising import KernelLibrary
+from coplayer.native.pipeline import KernelCompiler
 
 
-class _LinkOnlyLibrary(JITCodeLibrary):  # type: ignore[misc]
+class _LinkOnlyLibrary(KernelLibrary):
     def _optimize_final_module(self) -> None:
         """Each kernel optimises its own copy."""
 
@@ -61,7 +61,7 @@ def _compiled(function: Callable[..., Any], arguments: tuple[Any, ...], options:
     flags, context = compiler.Flags(), cpu_target.target_context
     cpu_target.options.parse_as_flags(flags, {"nopython": True, "no_cpython_wrapper": True, **options})
     flags.no_compile = True
-    library = _LinkOnlyLibrary(context.codegen(), function.__qualname__)
+    library = _LinkOnlyLibrary(context.codegen(), function.__qualname__, has_long_loops="fastmath" in options)
     return KernelCompiler(cpu_target.typing_context, context, library, arguments, None, flags, {}).compile_extra(
         function
     )

@@ -91,7 +91,7 @@ def _read(context: Any, builder: Any, kind: _Reference, start: Any, field: str) 
         return place
     loaded = builder.load(place)
     loaded.set_metadata("invariant.load", builder.module.add_metadata([]))  # So no store makes it be read again.
-    return context.data_model_manager[member].from_data(builder, loaded)
+    return loaded if isinstance(member, types.Array) else context.data_model_manager[member].from_data(builder, loaded)
 
 
 def _fill(boxing: Any, kind: _Reference, value: Any, start: Any) -> None:
@@ -104,6 +104,8 @@ def _fill(boxing: Any, kind: _Reference, value: Any, start: Any) -> None:
             _fill(boxing, member, part, place)
         elif isinstance(member, types.Array):
             boxing.pyapi.numba_array_adaptor(part, builder.bitcast(place, cgutils.voidptr_t))
+        elif member == types.int64:  # Numba's own unboxing has branches, which are slow to compile.
+            builder.store(boxing.pyapi.long_as_longlong(part), place)
         else:
             builder.store(context.data_model_manager[member].as_data(builder, boxing.unbox(member, part).value), place)
 
