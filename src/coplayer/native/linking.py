@@ -61,7 +61,7 @@ def _compiled(function: Callable[..., Any], arguments: tuple[Any, ...], options:
     flags, context = compiler.Flags(), cpu_target.target_context
     cpu_target.options.parse_as_flags(flags, {"nopython": True, "no_cpython_wrapper": True, **options})
     flags.no_compile = True
-    library = _LinkOnlyLibrary(context.codegen(), function.__qualname__, has_long_loops="fastmath" in options)
+    library = _LinkOnlyLibrary(context.codegen(), function.__qualname__, is_numeric="fastmath" in options)
     return KernelCompiler(cpu_target.typing_context, context, library, arguments, None, flags, {}).compile_extra(
         function
     )

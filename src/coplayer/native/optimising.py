@@ -1,7 +1,7 @@
 """How far LLVM optimises a kernel.
 
-Most kernels are full of branches, and their loops are over a few agents or actions. Unrolling each of those loops, as
-Numba has LLVM do, makes them far slower to compile and no faster to run.
+The search and the filter are full of branches, and their loops are over a few agents or actions. Unrolling each of
+those loops, as Numba has LLVM do, makes them far slower to compile and no faster to run. Games and networks do gain.
 """
 
 from typing import Any
@@ -14,11 +14,11 @@ _HAS_NEW_PASSES = hasattr(binding.create_new_module_pass_manager(), "add_sroa_pa
 
 
 class KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
-    """The LLVM code of a function. With `has_long_loops`, it and all that links it get Numba's usual passes."""
+    """The LLVM code of a function. One that `is_numeric` gets Numba's usual passes, and so do all that link it."""
 
-    def __init__(self, codegen: Any, name: str, *, has_long_loops: bool) -> None:
+    def __init__(self, codegen: Any, name: str, *, is_numeric: bool) -> None:
         super().__init__(codegen, name)
-        self.has_usual_passes = has_long_loops or not _HAS_NEW_PASSES
+        self.has_usual_passes = is_numeric or not _HAS_NEW_PASSES
 
     def add_linking_library(self, library: Any) -> None:
         super().add_linking_library(library)

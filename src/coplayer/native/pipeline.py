@@ -9,6 +9,7 @@ from numba.core.compiler_machinery import register_pass
 from coplayer.native.inference import typing_context
 from coplayer.native.lowering import KernelLower
 from coplayer.native.optimising import KernelLibrary
+from coplayer.native.references import is_reference
 from coplayer.native.requirements import unfit_numba
 
 # Kernels have no closures, comprehensions, `with` blocks, array expressions or reference counts.
@@ -49,6 +50,7 @@ class KernelCompiler(Compiler):  # type: ignore[misc]
         state.typingctx = typing_context()
         state.targetctx = state.targetctx.subtarget(typing_context=state.typingctx)
         if state.library is None:
-            state.library = KernelLibrary(state.targetctx.codegen(), state.func_id.func_qualname, has_long_loops=False)
+            is_numeric = not any(map(is_reference, state.args))  # Only the search and the filter take records.
+            state.library = KernelLibrary(state.targetctx.codegen(), state.func_id.func_qualname, is_numeric=is_numeric)
             state.library.enable_object_caching()
         return [pipeline]

@@ -32,6 +32,11 @@ def by_reference(named_tuple: _Tuple) -> _Tuple:
     return named_tuple
 
 
+def is_reference(kind: Any) -> bool:
+    """Whether this is Numba's type of such a named tuple."""
+    return isinstance(kind, _Reference)
+
+
 class _Reference(types.Type):  # type: ignore[misc]
     def __init__(self, label: str, fields: tuple[str, ...], members: tuple[Any, ...]) -> None:
         self.label = label
