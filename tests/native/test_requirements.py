@@ -32,10 +32,10 @@ def test_the_installed_numba_is_the_newest_minor_version_that_the_package_allows
 
 @pytest.mark.parametrize(("module", "member"), MEMBERS)
 def test_a_numba_that_lacks_a_private_member_is_refused_by_its_name(module, member, monkeypatch):
-    class_name, name = member.split(".")
-    for base in getattr(sys.modules[module], class_name).__mro__:
-        if name in vars(base):
-            monkeypatch.delattr(base, name)
+    class_name, _, name = member.rpartition(".")
+    for owner in getattr(sys.modules[module], class_name).__mro__ if class_name else [sys.modules[module]]:
+        if name in vars(owner):
+            monkeypatch.delattr(owner, name)
     with pytest.raises(cp.CoplayerError, match=f"cannot use Numba .* lacks {module}.{member}"):
         requirements.require_usable_numba()
 

@@ -47,7 +47,7 @@ def compile_notice() -> Iterator[None]:
         nonlocal said
         if not said:
             said = True
-            messages.print("Compiling for this machine. This takes about 30 seconds, and happens once.", style="dim")
+            messages.print("Compiling for this machine. This takes about 20 seconds, and happens once.", style="dim")
 
     listener = type("Notice", (event.Listener,), {"on_start": say, "on_end": lambda *_: None})()
     with event.install_listener("numba:compile", listener):

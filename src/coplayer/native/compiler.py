@@ -14,8 +14,8 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from coplayer.native.cache import KernelCache
-from coplayer.native.pipeline import KernelCompiler
 from coplayer.native.linking import link_into_callers
+from coplayer.native.pipeline import KernelCompiler
 from coplayer.native.symbols import call_by_symbol, callee_of, link
 
 Function = TypeVar("Function", bound=Callable[..., Any])

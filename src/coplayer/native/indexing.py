@@ -11,6 +11,7 @@ from numba.core import cgutils, types
 from numba.np.arrayobj import get_itemsize, load_item, store_item
 
 _ZERO = cgutils.intp_t(0)
+_OUTSIDE = "out_of_bounds"  # The name of a basic block.
 
 
 class _Span(NamedTuple):
@@ -95,8 +96,20 @@ class ArrayCode:
         if isinstance(kind, types.Literal) and kind.literal_value < 0:
             index = builder.add(index, self.length(axis))
         if context.enable_boundscheck:
-            cgutils.do_boundscheck(context, builder, index, self.length(axis), axis)
+            self._check(index, self.length(axis))
         return _Span(index, None)
+
+    def _check(self, index: Any, size: Any) -> None:
+        """Raise IndexError outside 0..size-1. All the checks of a function share the code that raises it."""
+        builder = self._builder
+        outside = next((block for block in builder.function.blocks if block.name == _OUTSIDE), None)
+        if outside is None:
+            outside = builder.append_basic_block(_OUTSIDE)
+            with builder.goto_block(outside):
+                self._context.call_conv.return_user_exc(builder, IndexError, ("index is out of bounds",))
+        inside = builder.append_basic_block()
+        builder.cbranch(builder.icmp_unsigned("<", index, size), inside, outside)
+        builder.position_at_end(inside)
 
     def _bound(self, bound: Any, size: Any) -> Any:
         """An end of a slice, brought into 0..size as Python does."""

@@ -60,12 +60,14 @@ def typing_context() -> Any:
         return _function_of(kind.templates) if type(kind) is types.Function else kind
 
     def resolve_function_type(function: Any, arguments: Any, named: Any) -> Any:
-        if isinstance(function, types.Function) or function is operator.getitem:
-            kind = function if isinstance(function, types.Function) else resolve_value_type(function)
-            return kind.get_call_type(context, arguments, named)
+        if function is operator.getitem:  # The one operator that comes here without its type.
+            function = resolve_value_type(function)
+        if isinstance(function, _Function):
+            return function.get_call_type(context, arguments, named)
         return usual.resolve_function_type(function, arguments, named)
 
     context = copy.copy(usual)
+    context.refresh = usual.refresh  # New declarations must be bound to the context that users' functions get.
     context.resolve_value_type = resolve_value_type
     context.resolve_function_type = resolve_function_type
     context.resolve_getattr = functools.cache(usual.resolve_getattr)

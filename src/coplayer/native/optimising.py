@@ -46,4 +46,4 @@ class KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
         options.loop_vectorization = config.LOOP_VECTORIZE
         options.slp_vectorization = config.SLP_VECTORIZE
         options.loop_unrolling = options.loop_interleaving = False
-        return binding.create_pass_builder(self.codegen._tm, options)
+        return binding.create_pass_builder(self.codegen._tm, options)  # noqa: SLF001

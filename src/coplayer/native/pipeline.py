@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from numba.core import typed_passes, untyped_passes
 from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import register_pass
+from numba.core.typed_passes import NativeLowering
 
 from coplayer.native.inference import typing_context
 from coplayer.native.lowering import KernelLower
@@ -13,24 +13,24 @@ from coplayer.native.references import is_reference
 from coplayer.native.requirements import unfit_numba
 
 # Kernels have no closures, comprehensions, `with` blocks, array expressions or reference counts.
-_NEEDLESS_PASSES = (
-    untyped_passes.WithLifting,
-    untyped_passes.InlineClosureLikes,
-    untyped_passes.MakeFunctionToJitFunction,
-    untyped_passes.FindLiterallyCalls,
-    untyped_passes.LiteralUnroll,
-    untyped_passes.LiteralPropagationSubPipelinePass,
-    typed_passes.InlineOverloads,
-    typed_passes.NopythonRewrites,
-    typed_passes.NoPythonSupportedFeatureValidation,
-    typed_passes.IRLegalization,
-    typed_passes.AnnotateTypes,
-    typed_passes.DumpParforDiagnostics,
-)
+_NEEDLESS_PASSES = {
+    "WithLifting",
+    "InlineClosureLikes",
+    "MakeFunctionToJitFunction",
+    "FindLiterallyCalls",
+    "LiteralUnroll",
+    "LiteralPropagationSubPipelinePass",
+    "InlineOverloads",
+    "NopythonRewrites",
+    "NoPythonSupportedFeatureValidation",
+    "IRLegalization",
+    "AnnotateTypes",
+    "DumpParforDiagnostics",
+}
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)
-class _Lowering(typed_passes.NativeLowering):  # type: ignore[misc]
+class _Lowering(NativeLowering):  # type: ignore[misc]
     _name = "coplayer_lowering"
     lowering_class = KernelLower
 
@@ -38,12 +38,12 @@ class _Lowering(typed_passes.NativeLowering):  # type: ignore[misc]
 class KernelCompiler(Compiler):  # type: ignore[misc]
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
-        if not any(step is typed_passes.NativeLowering for step, _ in pipeline.passes):
+        if not any(step is NativeLowering for step, _ in pipeline.passes):
             raise unfit_numba("its pipeline has no NativeLowering")
         pipeline.passes = [
-            (_Lowering if step is typed_passes.NativeLowering else step, label)
+            (_Lowering if step is NativeLowering else step, label)
             for step, label in pipeline.passes
-            if step not in _NEEDLESS_PASSES
+            if step.__name__ not in _NEEDLESS_PASSES
         ]
         pipeline.finalize()
         state = self.state

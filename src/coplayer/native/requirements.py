@@ -16,17 +16,23 @@ _PRIVATE_MEMBERS = {
         "CPUCallConv.get_function_type",
         "CPUCallConv.return_exc",
         "CPUCallConv.return_status_propagate",
+        "CPUCallConv.return_user_exc",
     ],
     "numba.core.codegen": [
         "JITCodeLibrary._finalize_final_module",
         "JITCodeLibrary._optimize_final_module",
+        "JITCodeLibrary._optimize_functions",
     ],
     "numba.core.compiler": ["Compiler.compile_extra", "Compiler.define_pipelines", "Flags.no_compile"],
     "numba.core.cpu": ["CPUTargetOptions._nrt"],
-    "numba.core.lowering": ["Lower.lower_getitem", "Lower.lower_setitem"],
+    "numba.core.lowering": ["Lower.lower_call", "Lower.lower_expr", "Lower.lower_inst", "Lower.lower_setitem"],
     "numba.core.targetconfig": ["ConfigStack.top_or_none"],
     "numba.core.typed_passes": ["NativeLowering.lowering_class"],
     "numba.core.pythonapi": ["PythonAPI.call_function_objargs", "PythonAPI.numba_array_adaptor"],
+    "numba.core.types": ["Function.get_call_type"],
+    "numba.core.typing": ["Context.resolve_function_type", "Context.resolve_getattr", "Context.resolve_value_type"],
+    "numba.cpython.builtins": ["do_minmax"],
+    "numba.np.arrayobj": ["get_itemsize", "load_item", "store_item"],
 }
 
 
