@@ -114,10 +114,11 @@ class ArrayCode:
     def _bound(self, bound: Any, size: Any) -> Any:
         """An end of a slice, brought into 0..size as Python does."""
         builder = self._builder
-        from_end = builder.add(bound, size)
-        from_end = builder.select(builder.icmp_signed("<", from_end, _ZERO), _ZERO, from_end)
-        from_start = builder.select(builder.icmp_signed("<", bound, size), bound, size)
-        return builder.select(builder.icmp_signed("<", bound, _ZERO), from_end, from_start)
+        place = cgutils.alloca_once_value(builder, builder.select(builder.icmp_signed("<", bound, size), bound, size))
+        with cgutils.if_unlikely(builder, cgutils.is_neg_int(builder, bound)):
+            from_end = builder.add(bound, size)
+            builder.store(builder.select(cgutils.is_neg_int(builder, from_end), _ZERO, from_end), place)
+        return builder.load(place)
 
     def _pointer(self, indices: list[Any]) -> Any:
         builder, pointer = self._builder, self.field("data")
