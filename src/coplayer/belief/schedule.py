@@ -66,6 +66,7 @@ class Schedule:
 
         If the last step's draws have all missed, this one's give way to a search the sooner. It `is_brief` where
         moves and searches are compiled. They then gain more in the same time than draws do, unless steps are dear.
+        Moves through networks get only the time that the draws do not need: a draw's steps come in batches.
         """
         self._started = started
         self._deadline = started + (_MOST_SHARE * self._seconds if self._patience is None else self._patience)
@@ -76,7 +77,7 @@ class Schedule:
         futile = soft if has_missed else before_moves
         if is_brief and not (self._has_dear_steps or self._filter.simulator.calls_python):
             return Window(soft, soft, soft, 0.0, self._shares.gain, soft)
-        if leaves_time or has_missed:
+        if (leaves_time and not self._replays_networks) or has_missed:
             return Window(soft, before_moves, before_moves, grace, self._shares.gain, futile)
         return Window(soft, firm, self._deadline, grace, self._shares.gain, futile)
 
@@ -103,8 +104,7 @@ class Schedule:
 
     def has_time_for_moves(self, step_count: int) -> bool:
         """Whether moves on traces of so many steps are worth their time. If only a few fit, more draws gain more."""
-        is_dear = self._has_networks and not self._filter.simulator.calls_python
-        return not is_dear or self._seconds >= _LEAST_SECONDS_PER_STEP * step_count
+        return not self._replays_networks or self._seconds >= _LEAST_SECONDS_PER_STEP * step_count
 
     def for_moves(self, *, is_urgent: bool, is_start: bool = False) -> Limit:
         """The limit of resample-move. It never uses `patience`, since it improves a belief that already fits."""
@@ -116,6 +116,11 @@ class Schedule:
         if is_urgent and self._deadline > deadline:
             deadline = max(deadline, min(self._deadline, self._clock() + self._shares.with_moves * self._seconds))
         return Limit(self._filter, min(deadline, self._deadline), math.inf, is_timed=True)
+
+    @property
+    def _replays_networks(self) -> bool:
+        """Whether compiled networks make most of a move's cost."""
+        return self._has_networks and not self._filter.simulator.calls_python
 
     @property
     def _has_dear_steps(self) -> bool:
