@@ -1,8 +1,10 @@
 """One real episode. The true state, the true type and their random streams exist only here."""
 
+import bisect
 import contextlib
 import dataclasses
 import functools
+import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -127,7 +129,8 @@ class _Actor:
             return random_action(game, state, agent, self._rng)
         legal = checked_legal(game, state, agent)
         self.chances = chances = action_probabilities(policy, self._memory, game.action_counts[agent], legal)
-        return list(chances)[self._rng.choice(len(chances), p=list(chances.values()))]
+        running = list(itertools.accumulate(chances.values()))  # As `rng.choice` draws, in a tenth of its time.
+        return list(chances)[bisect.bisect([each / running[-1] for each in running], self._rng.random())]
 
 
 class Referee:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from coplayer.contracts.settings import Settings, Sizes
 from coplayer.contracts.strategy import HEURISTIC, Strategy
 from coplayer.model.interface import new_particles
 from coplayer.model.simulator import Simulator
-from coplayer.native.calls import address_of, call_unlocked
+from coplayer.native.calls import address_of, call_unlocked, entry_point
 from coplayer.native.compiler import Array, prepare
 from coplayer.native.table import index_keys
 from coplayer.search import open_loop
@@ -97,7 +97,7 @@ class Runner:
         self._is_paced = has_python_batches and sizes.lanes > 1 and settings.simulations is None
         self._width = 1 if self._is_paced else sizes.lanes
         self._rules = rules
-        self._address: int | None = None
+        self._run_unlocked: Callable[[tuple[Any, ...]], None] | None = None
         self._is_threaded = sizes.threads > 1
 
     def prepare_upkeep(self) -> None:
@@ -117,8 +117,8 @@ class Runner:
         prepare(run_lanes, *arguments)
         prepare(close_lanes, model, self.tree, self._lanes, self._rules)  # It shares the loop's helpers.
         if not self._calls_python:
-            self._address = address_of(run_lanes, *arguments)
-            prepare(call_unlocked, self._address, arguments)
+            address = address_of(run_lanes, *arguments)
+            self._run_unlocked = functools.partial(entry_point(call_unlocked, address, arguments), address)
 
     @property
     def steps_made(self) -> int:
@@ -287,7 +287,7 @@ class Runner:
         if len(self.tree.nodes) < min(needed, self._node_limit):
             self.tree = trees.with_capacity(self.tree, min(2 * needed, self._node_limit))
         arguments = self.simulator.model, self.tree, self._widening, roots, self._lanes, rules, int(size)
-        if self._address is None:
-            run_lanes(*arguments)
+        if self._run_unlocked:
+            self._run_unlocked(arguments)
         else:
-            call_unlocked(self._address, arguments)
+            run_lanes(*arguments)
