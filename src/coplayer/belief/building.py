@@ -20,7 +20,7 @@ from coplayer.belief.type_forms import Columns, SampledTypes, SummedTypes
 from coplayer.contracts.compiled_policy import CompiledPolicy, policy_layout
 from coplayer.contracts.continuous_game import ContinuousGame
 from coplayer.contracts.game import Game
-from coplayer.contracts.inspection.evidence import history_sampler
+from coplayer.contracts.inspection.evidence import history_sampler, may_have_sampler
 from coplayer.contracts.inspection.game_calls import checked_initial
 from coplayer.contracts.inspection.game_traits import has_batched_step, has_likelihood, is_slow
 from coplayer.contracts.inspection.mutation import mutates
@@ -141,7 +141,7 @@ def usual_moves(game: Game) -> tuple[str, ...]:
 
 
 def _has_sampler(game: Game) -> bool:
-    if history_sampler.dispatch(type(game)) is history_sampler.dispatch(Game):
+    if not may_have_sampler(game):
         return False
     _, observations = checked_initial(game, np.random.default_rng(0))
     return history_sampler(game, 0, observations[0]) is not None

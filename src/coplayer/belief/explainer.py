@@ -1,5 +1,6 @@
 """From the filter's step to the next belief: rejuvenation, and what is tried when nothing fits."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -115,7 +116,7 @@ class Explainer:
         if not self._has_time_for_moves(before):
             return self._schedule.begin(started)
         may_move = self._is_traced and self._rejuvenator.may_be_due(before, self._schedule.count)
-        leaves_time = may_move or (before.is_sample and self._can_propose(evidence))
+        leaves_time = may_move or bool(before.is_sample and evidence.sampler and self._rejuvenator.can_propose)
         is_brief = self._rejuvenator.searches_compiled(before, evidence) and not self._rejuvenator.is_resting
         return self._schedule.begin(started, leaves_time=leaves_time, has_missed=self._has_missed, is_brief=is_brief)
 
@@ -233,15 +234,17 @@ class Explainer:
         self._backlog = None
         return Result(self.advanced(before, evidence, outcome), is_surprise=True)
 
-    def _can_propose(self, evidence: Evidence) -> bool:
-        return evidence.sampler is not None and self._rejuvenator.can_propose
-
     def _proposed(self, before: Stage, evidence: list[Evidence]) -> Stage | None:
         is_from_start = [*before.ancestry.evidence, *evidence][0].action == NO_ACTION
-        if not (self._can_propose(evidence[-1]) and is_from_start):
+        if not (evidence[-1].sampler and self._rejuvenator.can_propose and is_from_start):
             return None
-        count = self._schedule.kept
-        stage = self._rejuvenator.proposed(before, evidence, _FLOOR, count, self._schedule.for_moves(is_urgent=False))
+        histories, searching = evidence[-1].sampler(self._filter.rng), self._schedule.for_search(_SEARCH_SHARE)
+        first = next((each for each in histories if each or not searching.affordable), None)
+        if not first:
+            return None
+        count, limit = self._schedule.kept, self._schedule.for_moves(is_urgent=False)
+        limit = limit if limit.affordable else self._schedule.for_moves(is_urgent=True)
+        stage = self._rejuvenator.proposed(before, evidence, itertools.chain([first], histories), _FLOOR, count, limit)
         return stage and stage._replace(log_likelihood=before.log_likelihood - len(evidence) * math.log(count))
 
     def _searched(self, before: Stage, evidence: Evidence, failed: Outcome, noise: float, share: float) -> Stage | None:

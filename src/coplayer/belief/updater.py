@@ -10,7 +10,14 @@ from coplayer.belief.posterior import Posterior
 from coplayer.belief.prior import Prior
 from coplayer.belief.reports import MISSING, Report
 from coplayer.contracts.compiled_policy import NO_ACTION
-from coplayer.contracts.inspection.evidence import can_realign, history_sampler, realigned
+from coplayer.contracts.inspection.evidence import (
+    HistorySampler,
+    LastTurn,
+    can_realign,
+    history_sampler,
+    may_have_sampler,
+    realigned,
+)
 from coplayer.errors import InputError
 from coplayer.model.simulator import Simulator
 from coplayer.native.compiler import Array
@@ -29,6 +36,8 @@ class Updater:
         self.simulator = simulator
         self.posterior = posterior
         self._latest_code = np.zeros(simulator.codes.width, np.int32)  # Of the last observation that really came.
+        self._may_have_sampler = may_have_sampler(simulator.game)
+        self._latest_sampler: HistorySampler | None = None
 
     def start(self, report: Report, prior: Prior, rng: np.random.Generator, started: float) -> None:
         """Begin an episode."""
@@ -101,6 +110,7 @@ class Updater:
         """Give every lane the real observation. One that the filter has not used may hold a freed code."""
         world = self.simulator.world
         world.observations[:, world.agent] = self._latest_code = evidence.observation
+        self._latest_sampler = evidence.sampler
 
     def _free_unreachable(self, *, keep_futures: bool) -> None:
         seats, codes = self._also_held()
@@ -122,12 +132,20 @@ class Updater:
             report.reward,
             given=_by_agent(report.other_actions, len(world.action_sizes)),
             is_missing=is_missing,
-            sampler=history_sampler(self.simulator.game, world.agent, report.observation),
+            sampler=self._sampler_for(report) if self._may_have_sampler else None,
         )
         if report.states:
             first_observation = [report.observation] if action == NO_ACTION else []
             return evidence._replace(state=self.simulator.know_state(report.states[0], *first_observation))
         return evidence
+
+    def _sampler_for(self, report: Report) -> HistorySampler | None:
+        simulator, last = self.simulator, None
+        if report.action != NO_ACTION:
+            leader = self.posterior.leader
+            state = None if leader.is_lost else simulator.decode_state(leader.held.states[0].tolist())
+            last = LastTurn(state, self._latest_sampler, report.action)
+        return history_sampler(simulator.game, simulator.world.agent, report.observation, last)
 
 
 def _by_agent(other_actions: Sequence[tuple[int, int]], agent_count: int) -> Array:

@@ -13,11 +13,12 @@ from coplayer.adapters.openspiel import states
 from coplayer.adapters.openspiel.agents import as_type, reads_states
 from coplayer.adapters.openspiel.comparing import compare_with_own_loop
 from coplayer.adapters.openspiel.loading import import_pyspiel, loaded
+from coplayer.adapters.openspiel.reconstructing import Reconstruction
 from coplayer.adapters.openspiel.redealing import can_redeal, redeals, redealt
 from coplayer.adapters.openspiel.states import Observations, Position, View
 from coplayer.contracts.game import Game, identity
 from coplayer.contracts.inspection.attributes import check_attributes
-from coplayer.contracts.inspection.evidence import HistorySampler, as_state, history_sampler
+from coplayer.contracts.inspection.evidence import HistorySampler, LastTurn, as_state, history_sampler
 from coplayer.contracts.inspection.game_calls import observation_in, rebuilt, simulated_observation
 from coplayer.contracts.inspection.game_traits import interval_of_step
 from coplayer.contracts.inspection.policy_traits import library_policy
@@ -169,9 +170,18 @@ def _interval_of_step(game: SpielGame, state: Position) -> states.Interval:
 
 
 @history_sampler.register
-def _history_sampler(game: SpielGame, agent: int, observation: Any) -> HistorySampler | None:
-    is_real = isinstance(observation, View) and not observation.is_simulated and observation.player == agent
-    return functools.partial(redealt, observation.spiel_state, agent) if is_real and game.can_redeal else None
+def _history_sampler(
+    game: SpielGame, agent: int, observation: Any, last: LastTurn | None = None
+) -> HistorySampler | None:
+    if not (game.can_redeal and isinstance(observation, str)):
+        return None
+    if isinstance(observation, View) and not observation.is_simulated and observation.player == agent:
+        return functools.partial(redealt, observation.spiel_state, agent)
+    if last and last.state:
+        return Reconstruction(last.state.spiel_state, agent, last.action, observation)
+    if last and isinstance(last.sampler, Reconstruction):
+        return Reconstruction(last.sampler, agent, last.action, observation)
+    return None
 
 
 @random_returns.register(SpielGame)

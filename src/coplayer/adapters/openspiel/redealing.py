@@ -14,11 +14,13 @@ import numpy as np
 from coplayer.adapters.openspiel.hanabi_deals import shows_hints, with_new_hands
 from coplayer.adapters.openspiel.loading import import_pyspiel, quietly
 from coplayer.adapters.openspiel.states import CHANCE, replayed, text_of
+from coplayer.contracts.inspection.evidence import Histories
 
 _PROBED_MOVES, _PROBES = 200, 12
 _MOST_FAILURES = 500  # In a row.
 
 _KEEPS_CARDS: dict[str, bool] = {}  # By the game's string.
+_HIDDEN_PLACES: dict[tuple[Any, ...], list[int]] = {}  # By that, the player, and chance's other moves, like the dealer.
 
 
 class Deal(NamedTuple):
@@ -80,28 +82,36 @@ def _unseen_cards(spiel_state: Any, player: int) -> _Unseen:
         if spare.issubset(before.legal_actions()):
             places.append(place)
         before.apply_action(card)
-    text, played, cards = before.information_state_string(player), spiel_state.history()[len(deal) :], list(spare)
-    for place in places:
-        changed = [*deal[:place], cards[0], *deal[place + 1 :]]
-        if deal[place] not in played and _played(spiel, changed, player, text):
-            cards.append(deal[place])
-    return _Unseen(sorted(cards), places)
+    setting = str(spiel), player, *(move for place, move in enumerate(deal) if place not in places)
+    if setting not in _HIDDEN_PLACES:
+        text, card = before.information_state_string(player), min(spare)
+        changed = {place: [*deal[:place], card, *deal[place + 1 :]] for place in places}
+        _HIDDEN_PLACES[setting] = [place for place in places if _showing(spiel, changed[place], player, text)]
+    unplayed = {deal[place] for place in _HIDDEN_PLACES[setting]} - set(spiel_state.history()[len(deal) :])
+    return _Unseen(sorted(spare | unplayed), places)
 
 
-def redealt(spiel_state: Any, player: int, rng: np.random.Generator) -> Iterator[list[list[int]]]:
+def redealt(spiel_state: Any, player: int, rng: np.random.Generator) -> Histories:
     """A `HistorySampler`, given the state and the player."""
     return (deal.steps for deal in redeals(spiel_state, player, rng))
 
 
 def redeals(spiel_state: Any, player: int, rng: np.random.Generator) -> Iterator[Deal]:
     """Random ones, which the player cannot tell from this state."""
-    spiel, text, failures = spiel_state.get_game(), text_of(spiel_state, player), 0
-    for history in (with_new_hands if shows_hints(spiel) else _resampled)(spiel_state, player, rng):
-        if deal := _played(spiel, history, player, text):
+    failures = 0
+    for deal in tried_deals(spiel_state, player, rng):
+        if deal:
             failures = 0
             yield deal
         elif (failures := failures + 1) == _MOST_FAILURES:
             return
+
+
+def tried_deals(spiel_state: Any, player: int, rng: np.random.Generator) -> Iterator[Deal | None]:
+    """Like `redeals`, with a None for each draw that was illegal or showed the player something else."""
+    spiel, text = spiel_state.get_game(), text_of(spiel_state, player)
+    for history in (with_new_hands if shows_hints(spiel) else _resampled)(spiel_state, player, rng):
+        yield _showing(spiel, history, player, text)
 
 
 def _resampled(spiel_state: Any, player: int, rng: np.random.Generator) -> Iterator[list[int]]:
@@ -113,11 +123,22 @@ def _resampled(spiel_state: Any, player: int, rng: np.random.Generator) -> Itera
             history = spiel_state.resample_from_infostate(player, sampler).history()
         except RuntimeError:  # It cannot in this phase of the game.
             return
+        if len(history) < len(spiel_state.history()):  # Oh Hell's is cut short once the game is over.
+            return
         yield unseen.shuffled_in(history, rng) if unseen.cards else history
 
 
-def _played(spiel: Any, history: list[int], player: int, text: str) -> Deal | None:
+def _showing(spiel: Any, history: list[int], player: int, text: str) -> Deal | None:
     """Where a history leads. None unless it is legal, and shows the player this `text`."""
+    try:
+        deal = played(spiel, history, player)
+    except RuntimeError:  # Euchre's resampler now and then deals what the game's own checks refuse.
+        return None
+    return deal if deal and text_of(deal.spiel_state, player) == text else None
+
+
+def played(spiel: Any, history: list[int], player: int) -> Deal | None:
+    """Where a history leads. None if a player's move in it is illegal."""
     spiel_state, steps = spiel.new_initial_state(), [[]]  # type: ignore[var-annotated]
     for action in history:
         mover = spiel_state.current_player()
@@ -128,4 +149,4 @@ def _played(spiel: Any, history: list[int], player: int, text: str) -> Deal | No
             steps.append([])
         else:
             steps[-1].append(action)
-    return Deal(spiel_state, steps) if text_of(spiel_state, player) == text else None
+    return Deal(spiel_state, steps)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from coplayer.belief.rejuvenation.replay import Played
 from coplayer.belief.rejuvenation.replayer import Replayer, prepare_replay
 from coplayer.belief.traces import Ancestry, Generation, Stage, joined_traces, new_generation, traces_of
 from coplayer.contracts.compiled_policy import NO_ACTION
+from coplayer.contracts.inspection.evidence import Histories
 from coplayer.model.world import PACKED
 from coplayer.native.compiler import Array
 from coplayer.native.step_traces import OPEN
@@ -224,11 +225,11 @@ class Rejuvenator:
                 ancestry, played = strict, again
         return _stage_of(search.before, ancestry, played, np.ones(1))
 
-    def proposed(self, before: Stage, evidence: list[Evidence], noise: float, count: int, limit: Limit) -> Stage | None:
-        """Weigh histories from the last evidence's sampler, which fit the observations but ignore the types."""
-        assert evidence[-1].sampler is not None
+    def proposed(
+        self, before: Stage, evidence: list[Evidence], histories: Histories, noise: float, count: int, limit: Limit
+    ) -> Stage | None:
+        """Weigh histories from the game's sampler, which fit the observations but ignore the types."""
         strict = Ancestry(before.ancestry.origin, (*before.ancestry.evidence, *evidence))
-        histories = evidence[-1].sampler(self._filter.rng)
         # A few histories must not rule out a type that others would allow.
         is_thorough = before.noise == 0 and limit.affordable >= _THOROUGH * len(strict.evidence)
         for ancestry in [strict, strict.with_noise(noise)] if is_thorough else [strict.with_noise(noise)]:
@@ -239,9 +240,7 @@ class Rejuvenator:
                 return _stage_of(before, ancestry, played, _evened(log_weights))
         return None
 
-    def _fitting(
-        self, replayer: Replayer, histories: Iterator[list[list[int]]], count: int, *, is_last_resort: bool
-    ) -> Played | None:
+    def _fitting(self, replayer: Replayer, histories: Histories, count: int, *, is_last_resort: bool) -> Played | None:
         """Play histories until the limit. It gives up if none of the first few fits."""
         rng, size, found = self._filter.rng, 1 + is_last_resort, 0
         parts: list[Played] = []

@@ -4,7 +4,7 @@ import contextlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import singledispatch
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,14 +43,28 @@ def can_realign(game: Game) -> bool:
     return realigned.dispatch(type(game)) is not realigned.dispatch(object) and not has_likelihood(game)
 
 
-HistorySampler = Callable[[np.random.Generator], Iterator[list[list[int]]]]
-"""Draws ways to an observation. Each has, for every step of the agent, the choices of chance and of the others."""
+Histories = Iterator[list[list[int]]]
+"""Ways to an observation. Each has, for every step of the agent, the choices of chance and of the others."""
+HistorySampler = Callable[[np.random.Generator], Histories]
+"""Draws them. While it searches for the first, it gives empty ones, so that its caller can stop it."""
+
+
+class LastTurn(NamedTuple):
+    """What a sampler may go on from."""
+
+    state: Any  # One that fits all that the agent had seen by then. None if the belief was lost.
+    sampler: HistorySampler | None  # That turn's.
+    action: int
 
 
 @singledispatch
-def history_sampler(game: Game, agent: int, observation: Any) -> HistorySampler | None:
+def history_sampler(game: Game, agent: int, observation: Any, last: LastTurn | None = None) -> HistorySampler | None:
     """The game's own sampler of the histories that give this real observation, if it has one."""
     return None
+
+
+def may_have_sampler(game: Game) -> bool:
+    return history_sampler.dispatch(type(game)) is not history_sampler.dispatch(Game)
 
 
 class ContinuityWatch:

@@ -1,0 +1,79 @@
+"""Following OpenSpiel's card games from a player's plain strings."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import coplayer as cp
+from coplayer.adapters.openspiel.reconstructing import Reconstruction
+from coplayer.adapters.openspiel.redealing import redeals
+from coplayer.adapters.openspiel.states import replayed, text_of
+
+pyspiel = pytest.importorskip("pyspiel")
+
+OH_HELL = "oh_hell(players=3,num_tricks_fixed=5)"
+
+
+def turns(spiel, seed):
+    """Player 0's turns in a random game: the state, and the action that it then takes."""
+    state, rng = spiel.new_initial_state(), np.random.default_rng(seed)
+    while not state.is_terminal():
+        action = int(rng.choice(state.legal_actions()))
+        if state.current_player() == 0:
+            yield state.clone(), action
+        state.apply_action(action)
+
+
+def own_record(state):
+    """What player 0 has seen and done at each of its turns, by OpenSpiel alone."""
+    played, record = state.get_game().new_initial_state(), []
+    for action in state.history():
+        if played.current_player() == 0:
+            record.append((text_of(played, 0), action))
+        played.apply_action(action)
+    return [*record, text_of(played, 0)]
+
+
+@pytest.mark.parametrize("name", ["hearts", OH_HELL, "euchre", "hanabi", "leduc_poker", "universal_poker"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_chain_of_strings_gives_a_legal_game_in_which_the_player_has_seen_the_same(name, seed):
+    spiel, rng = pyspiel.load_game(name), np.random.default_rng(seed)
+    real = list(itertools.islice(turns(spiel, seed), 8))
+    latest = found = next(redeals(real[0][0], 0, rng)).spiel_state  # It does not have the real hands.
+    for (_, action), (state, _) in itertools.pairwise(real):
+        latest = Reconstruction(latest, 0, action, text_of(state, 0))
+    if len(real) > 1:
+        steps = next(filter(None, latest(rng)))
+        found = replayed(spiel, latest.found.history())
+        assert len(steps) == len(real)
+    assert own_record(found) == own_record(real[-1][0])
+
+
+def test_a_search_that_is_stopped_goes_on_and_one_for_an_impossible_string_ends():
+    (first, action), (second, _), *_ = turns(pyspiel.load_game(OH_HELL), 1)
+    rng = np.random.default_rng(0)
+    stopped = Reconstruction(first, 0, action, text_of(second, 0))
+    assert any(next(stopped(rng)) for _ in range(500))
+
+    (first, action), *_ = turns(pyspiel.load_game("leduc_poker"), 1)
+    assert not any(Reconstruction(first, 0, action, "no such string")(rng))
+
+
+@pytest.mark.parametrize("name", [OH_HELL, "euchre"])
+def test_a_tracker_follows_a_whole_game_from_plain_strings(name):
+    spiel = pyspiel.load_game(name)
+    tracker, action = cp.Tracker(cp.from_openspiel(spiel), particles=20, simulations=1, seed=0, strict=True), None
+    for state, taken in turns(spiel, 2):
+        text = text_of(state, 0)
+        tracker.reset(text) if action is None else tracker.update(action, text, done=False)
+        believed = [each.spiel_state for _, each in tracker.belief.state_probabilities()]
+        assert all(own_record(each) == own_record(state) for each in believed)
+        action = taken
+
+
+def test_a_game_of_oh_hell_that_is_over_is_not_redealt():
+    state, rng = pyspiel.load_game(OH_HELL).new_initial_state(), np.random.default_rng(0)
+    while not state.is_terminal():
+        state.apply_action(int(rng.choice(state.legal_actions())))
+    assert list(redeals(state, 0, rng)) == []
