@@ -51,8 +51,13 @@ def places(root: Path) -> list[str]:
 
 
 def write(root: Path, sections: Mapping[str, str]) -> None:
+    """Fill the places of these names. The others stay as they are."""
+
+    def filled(place: re.Match[str]) -> str:
+        return f"{place[1]}\n{sections[place[2]]}\n{place[3]}" if place[2] in sections else place[0]
+
     for page in pages(root):
         before = page.read_text("utf-8")
-        after = _PLACE.sub(lambda place: f"{place[1]}\n{sections[place[2]]}\n{place[3]}", before)
+        after = _PLACE.sub(filled, before)
         if after != before:
             write_bytes(page, after.encode())
