@@ -1,227 +1,244 @@
-"""Which of PettingZoo's, Gymnasium's and OpenSpiel's environments the planner can plan in, and how fast.
+"""Whether the belief holds through whole episodes of other libraries' environments, and what the planner earns there.
 
-With --jax, those of JaxMARL, Jumanji, Pgx and gymnax. Each runs in a new process, and the planner is its first agent.
+Each environment runs in a new process, with default settings. It gets a fixed time, so short games get many episodes
+and long ones few. The best fixed policy is chosen on other episodes, and then plays the planner's. The candidates are
+random play, the first and the last legal action, and each constant action if there are few.
 """
 
 import argparse
 import functools
-import importlib
+import itertools
 import json
-import pkgutil
 import re
 import subprocess
 import sys
 import time
+import traceback
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import coplayer as cp
-from benchmarks.harness.printing import print_heading, print_row
+from benchmarks.harness.keeping import kept
+from benchmarks.harness.printing import difference, interval, print_heading, print_row
+from benchmarks.harness.selecting import matching
+from benchmarks.problems.library_loops import JAX_GAMES, Turns, jax_names, made, names
+from coplayer.support.intervals import half_width, verdict
 
-DECISIONS = 10
-MOST_SECONDS = 120
-MOST_JAX_SECONDS = 600  # Most of them go into compiling.
-PETTINGZOO_FAMILIES = "pettingzoo.classic", "mpe2", "pettingzoo.sisl"
-GYMNASIUM_FAMILIES = "gymnasium.envs.toy_text", "gymnasium.envs.classic_control"
-# They differ in chance, information, turns, players and size.
-OPENSPIEL_GAMES = """
-    2048 backgammon bargaining battleship blackjack blotto breakthrough catch checkers chess connect_four
-    coop_box_pushing dark_hex euchre gin_rummy go goofspiel hanabi hearts kuhn_poker laser_tag leduc_poker liars_dice
-    markov_soccer matrix_rps negotiation oh_hell othello phantom_ttt tic_tac_toe
-"""
-JAX_GAMES = {
-    "jaxmarl": "overcooked overcooked_v2 coin_game switch_riddle MPE_simple_spread_v3",
-    "jumanji": "LevelBasedForaging-v0 Cleaner-v0 Game2048-v1 Snake-v1",
-    "pgx": "connect_four kuhn_poker leduc_holdem",
-    "gymnax": "Breakout-MinAtar CartPole-v1 Catch-bsuite Pendulum-v1",
-}
+MOST_STEPS = 200  # Of our own. A longer episode is cut there, also for the fixed policies.
+MOST_EPISODES = 200
+FEWEST_EPISODES = 5  # With fewer, the return gets no verdict.
+FIRST_STEPS = 10
+BELIEFS = HELD, LOST = "Held", "Lost"
+RETURNS = "better", "tie", "worse", "too few episodes"
+REFUSED = "Refused"
+_MOST_CONSTANTS = 10
+_CHOOSING_SHARE = 0.1  # Of an environment's time, in which the fixed policies are tried.
+_SECONDS_TO_HANG = 600  # Beyond an environment's time. JAX may compile for minutes.
+_LIBRARIES = {"pettingzoo": "PettingZoo", "gymnasium": "Gymnasium", "openspiel": "OpenSpiel"}
+_LIBRARIES |= dict(zip(JAX_GAMES, ("JaxMARL", "Jumanji", "Pgx", "gymnax"), strict=True))
 
-
-Turns = Iterator[tuple[Any, Any]]
-"""It yields the planning agent's observation and legal actions, or None for those, and is sent its action."""
-
-
-def names() -> list[str]:
-    import gymnasium
-
-    listed = []
-    for family in PETTINGZOO_FAMILIES:
-        modules = pkgutil.iter_modules(importlib.import_module(family).__path__)
-        listed += [f"pettingzoo:{family}.{module.name}" for module in modules if re.search(r"_v\d+$", module.name)]
-    specs = gymnasium.registry.values()
-    listed += [f"gymnasium:{spec.id}" for spec in specs if str(spec.entry_point).startswith(GYMNASIUM_FAMILIES)]
-    return listed + [f"openspiel:{name}" for name in OPENSPIEL_GAMES.split()]
+Loop = Callable[[int, np.random.Generator], Turns]
+Choose = Callable[[int, Any, Any, np.random.Generator], Any]
+"""An action, from the step's number, the observation, the legal actions and a generator."""
 
 
-def _aec_turns(env: Any, seed: int, rng: np.random.Generator) -> Turns:
-    env.reset(seed=seed)
-    for agent in env.agent_iter():
-        observation, _, terminated, truncated, info = env.last()
-        mask = (observation if isinstance(observation, dict) else info).get("action_mask")
-        legal = np.arange(env.action_space(agent).n) if mask is None else np.flatnonzero(mask)
-        if terminated or truncated:
-            env.step(None)
+class Result(NamedTuple):
+    ours: list[float]
+    fixed: list[float]
+    policy: str  # The best fixed one.
+    surprises: list[int]  # At each of the planner's steps, through all episodes.
+    is_cut: bool
+    simulations: float  # A step.
+
+    @property
+    def gains(self) -> np.ndarray:
+        return np.subtract(self.ours, self.fixed)
+
+    @property
+    def jump(self) -> float:
+        """A few episodes that all end alike must still allow for one that is as far off as any return."""
+        return float(np.ptp(self.ours + self.fixed))
+
+    @property
+    def outcome(self) -> tuple[str, str]:
+        """That of the belief, and that of the return."""
+        belief = LOST if any(self.surprises) else HELD
+        if len(self.ours) < FEWEST_EPISODES:
+            return belief, RETURNS[-1]
+        return belief, verdict(self.gains.mean(), half_width(self.gains, self.jump))
+
+
+class Planning:
+    """A planner as a `Choose`, which counts its surprises and simulations."""
+
+    def __init__(self, planner: cp.Planner) -> None:
+        self._planner = planner
+        self._action = None
+        self.surprises: list[int] = []
+        self.simulations: list[int] = []
+
+    def __call__(self, step: int, observation: Any, legal: Any, rng: np.random.Generator) -> Any:
+        before = self._planner.belief.surprises if step else 0
+        if step:
+            self._planner.update(self._action, observation, done=False)
         else:
-            env.step((yield observation, legal) if agent == env.possible_agents[0] else rng.choice(legal))
+            self._planner.reset(observation)
+        self.surprises.append(self._planner.belief.surprises - before)
+        decision = self._planner.plan(legal=legal)
+        self.simulations.append(decision.simulations)
+        self._action = decision.action
+        return decision.action
 
 
-def _parallel_turns(env: Any, seed: int, rng: np.random.Generator) -> Turns:
-    observations, _ = env.reset(seed=seed)
-    while (own := env.possible_agents[0]) in env.agents:
-        actions = {agent: rng.integers(env.action_space(agent).n) for agent in env.agents}
-        observations, *_ = env.step(actions | {own: (yield observations[own], None)})
+def fixed_policies(game: cp.Game) -> dict[str, Choose]:
+    if isinstance(game, cp.ContinuousGame):
+        low, high = np.transpose(game.action_bounds[0])
+        return {
+            "random": lambda step, seen, legal, rng: tuple(rng.uniform(low, high)),
+            "lowest": lambda *_: tuple(low),
+            "middle": lambda *_: tuple((low + high) / 2),
+            "highest": lambda *_: tuple(high),
+        }
+    count = game.action_counts[0]
+
+    def policy(pick: Callable[[Any, np.random.Generator], int]) -> Choose:
+        return lambda step, seen, legal, rng: int(pick(range(count) if legal is None else legal, rng))
+
+    def constant(action: int, legal: Any, rng: np.random.Generator) -> int:
+        return action if action in legal else legal[0]
+
+    picks = {
+        "random": lambda legal, rng: legal[rng.integers(len(legal))],
+        "first legal": lambda legal, rng: legal[0],
+        "last legal": lambda legal, rng: legal[-1],
+    }
+    if count <= _MOST_CONSTANTS:
+        picks |= {f"action {action}": functools.partial(constant, action) for action in range(1, count - 1)}
+    return {name: policy(pick) for name, pick in picks.items()}
 
 
-def _gymnasium_turns(env: Any, seed: int, rng: np.random.Generator) -> Turns:
-    observation, _ = env.reset(seed=seed)
-    terminated = truncated = False
-    while not (terminated or truncated):
-        observation, _, terminated, truncated, _ = env.step((yield observation, None))
+def played(loop: Loop, choose: Choose, *seeds: int) -> tuple[float, bool]:
+    """The return of the episode that these seeds give, and whether it was cut."""
+    world, own = np.random.default_rng(seeds).spawn(2)
+    turns, action = loop(int(world.integers(2**31)), world), None
+    for step in itertools.count():
+        try:
+            observation, legal, total = turns.send(action)
+        except StopIteration as end:
+            return float(end.value), False
+        if step == MOST_STEPS:
+            break
+        action = choose(step, observation, legal, own)
+    return float(total), True
 
 
-def _openspiel_turns(spiel: Any, seed: int, rng: np.random.Generator) -> Turns:
-    state, has_strings = spiel.new_initial_state(), spiel.get_type().provides_information_state_string
-    while not state.is_terminal():
-        if state.is_chance_node():
-            outcomes, chances = zip(*state.chance_outcomes(), strict=True)
-            state.apply_action(rng.choice(outcomes, p=np.divide(chances, sum(chances))))
-            continue
-        movers = range(spiel.num_players()) if state.is_simultaneous_node() else [state.current_player()]
-        actions = [rng.choice(state.legal_actions(mover)) for mover in movers]
-        if movers[0] == 0:
-            seen = state.information_state_string(0) if has_strings else state.observation_string(0)
-            actions[0] = yield seen, state.legal_actions(0)
-        state.apply_actions(actions) if state.is_simultaneous_node() else state.apply_action(actions[0])
+def episodes_within(seconds: float) -> Iterator[int]:
+    """The numbers of the episodes that begin in time, and at least the first."""
+    end = time.perf_counter() + seconds
+    yield 0
+    yield from itertools.takewhile(lambda _: time.perf_counter() < end, range(1, MOST_EPISODES))
 
 
-def _random_key(rng: np.random.Generator) -> Any:
-    return rng.integers(2**32, size=2, dtype=np.uint32)
+def best_fixed(loop: Loop, policies: dict[str, Choose], seed: int, seconds: float) -> str:
+    returns = [[played(loop, each, seed, 1, n)[0] for each in policies.values()] for n in episodes_within(seconds)]
+    return list(policies)[np.mean(returns, axis=0).argmax()]
 
 
-def _jaxmarl_turns(game: Any, env: Any, seed: int, rng: np.random.Generator) -> Turns:
-    observations, state = env.reset(_random_key(rng))
-    done = {"__all__": False}
-    while not done["__all__"]:
-        masks = env.get_legal_moves(state) if hasattr(env, "get_legal_moves") else None
-        legal = [np.flatnonzero(masks[each]) for each in env.agents] if masks else list(map(range, game.action_counts))
-        actions = [rng.choice(each) for each in legal]
-        actions[0] = yield game.observation_for(observations), legal[0]
-        joint = dict(zip(env.agents, np.int32(actions), strict=True))
-        observations, state, _, done, _ = env.step(_random_key(rng), state, joint)
+def measure(name: str, seed: int, seconds: float) -> Result:
+    game, loop = made(name)
+    planning = Planning(cp.Planner(game, seed=seed))
+    ours = [played(loop, planning, seed, 0, number) for number in episodes_within(seconds)]
+    policies = fixed_policies(game)
+    best = best_fixed(loop, policies, seed, _CHOOSING_SHARE * seconds)
+    fixed = [played(loop, policies[best], seed, 0, number) for number in range(len(ours))]
+    returns = ([total for total, _ in episodes] for episodes in (ours, fixed))
+    is_cut = any(cut for _, cut in ours + fixed)
+    return Result(*returns, best, planning.surprises, is_cut, float(np.mean(planning.simulations or [0])))
 
 
-def _jumanji_turns(game: Any, env: Any, seed: int, rng: np.random.Generator) -> Turns:
-    jit = importlib.import_module("jax").jit
-    state, timestep = jit(env.reset)(_random_key(rng))
-    while not timestep.last():
-        masks = np.reshape(timestep.observation.action_mask, (len(game.action_counts), -1))
-        legal = [np.flatnonzero(mask | ~mask.any()) for mask in masks]
-        numbers = [rng.choice(each) for each in legal]
-        numbers[0] = yield game.observation_for(timestep.observation), legal[0]
-        actions = [game.env_action(number, agent) for agent, number in enumerate(numbers)]
-        state, timestep = jit(env.step)(state, np.int32(actions).reshape(env.action_spec.shape))
-
-
-def _pgx_turns(game: Any, env: Any, seed: int, rng: np.random.Generator) -> Turns:
-    jit = importlib.import_module("jax").jit
-    state = jit(env.init)(_random_key(rng))
-    while not state.terminated:
-        legal = np.flatnonzero(state.legal_action_mask)
-        action = (yield state.observation, legal) if state.current_player == 0 else rng.choice(legal)
-        state = jit(env.step)(state, np.int32(action), _random_key(rng))
-
-
-def _gymnax_turns(game: Any, made: Any, seed: int, rng: np.random.Generator) -> Turns:
-    env, parameters = made
-    observation, state = env.reset(_random_key(rng), parameters)
-    terminated = truncated = False
-    while not (terminated or truncated):
-        action = yield observation, None
-        observation, state, _, terminated, truncated, _ = env.step(_random_key(rng), state, action, parameters)
-
-
-JAX_LOOPS = {"jaxmarl": _jaxmarl_turns, "jumanji": _jumanji_turns, "pgx": _pgx_turns, "gymnax": _gymnax_turns}
-
-
-def _made(name: str) -> tuple[cp.Game, Any, Any]:
-    """The game, the real environment, and its loop."""
-    library, _, source = name.partition(":")
-    if library in JAX_LOOPS:
-        env = importlib.import_module(library).make(source)
-        game = cp.from_jax(env)
-        return game, env, functools.partial(JAX_LOOPS[library], game)
-    if library == "gymnasium":
-        env = importlib.import_module("gymnasium").make(source)
-        return cp.from_gymnasium(env), env, _gymnasium_turns
-    if library == "openspiel":
-        spiel = importlib.import_module("pyspiel").load_game(source)
-        return cp.from_openspiel(spiel), spiel, _openspiel_turns
-    is_in_turns = source.startswith("pettingzoo.classic")
-    module = importlib.import_module(source)
-    env = module.env() if is_in_turns else module.parallel_env()
-    return cp.from_pettingzoo(env), env, _aec_turns if is_in_turns else _parallel_turns
-
-
-def measure(name: str, seed: int) -> list[str]:
-    started = time.perf_counter()
-    game, env, loop = _made(name)
-    planner, rng = cp.Planner(game, seed=seed), np.random.default_rng(seed)
-    decisions, surprises, first = [], 0, 0.0
-    while len(decisions) < DECISIONS:
-        turns, action = loop(env, int(rng.integers(2**31)), rng), None
-        while len(decisions) < DECISIONS:
-            try:
-                observation, legal = turns.send(action)
-            except StopIteration:
-                break
-            planner.reset(observation) if action is None else planner.update(action, observation, done=False)
-            searching = time.perf_counter()
-            decision = planner.plan(legal=legal)
-            decisions.append((decision.simulations, time.perf_counter() - searching))
-            action, first = decision.action, first or time.perf_counter() - started
-        surprises += planner.belief.surprises * (action is not None)
-    simulations, seconds = np.sum(decisions, axis=0)
-    return ["plans", f"{simulations / seconds:,.0f}", f"{first:.1f}", str(surprises)]
-
-
-def in_new_process(name: str, seed: int) -> list[str]:
-    command = [sys.executable, "-m", __spec__.name, "--here", name, "--seed", str(seed)]
-    limit = MOST_JAX_SECONDS if name.partition(":")[0] in JAX_GAMES else MOST_SECONDS
+def measure_or_refuse(name: str, seed: int, seconds: float) -> Result | str:
     try:
-        done = subprocess.run(command, capture_output=True, text=True, timeout=limit)
-    except subprocess.TimeoutExpired:
-        return ["HANGS", "", "", ""]
-    if done.returncode:
-        return [f"CRASHES: {done.stderr.strip().splitlines()[-1:]}", "", "", ""]
+        return measure(name, seed, seconds)
+    except cp.InputError as error:
+        return str(error).split(". ")[0]
+
+
+def in_new_process(name: str, seed: int, seconds: float) -> Any:
+    command = [sys.executable, "-m", __spec__.name, "--here", name, "--seed", str(seed), "--seconds", str(seconds)]
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, timeout=seconds + _SECONDS_TO_HANG)
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def short_name(name: str) -> str:
+    return re.sub(r"_v\d+$", "", re.split("[:.]", name)[-1])
+
+
+def print_summary(results: dict[str, Result | str], title: str) -> None:
+    """A row for each outcome, with the environments of each library that have it."""
+
+    def entry(name: str, result: Result | str) -> str:
+        if isinstance(result, str):
+            return short_name(name)
+        share = f" ({max(np.mean(np.greater(result.surprises, 0)), 0.01):.0%})" if any(result.surprises) else ""
+        return f"{short_name(name)}{'†' * result.is_cut}{share}"
+
+    libraries = list(dict.fromkeys(name.partition(":")[0] for name in results))
+    print_heading(title, "Belief", "Return", "Count", *(_LIBRARIES[library] for library in libraries))
+    outcomes = {name: (REFUSED, "") if isinstance(each, str) else each.outcome for name, each in results.items()}
+    for outcome in (*itertools.product(BELIEFS, RETURNS), (REFUSED, "")):
+        if alike := [name for name in results if outcomes[name] == outcome]:
+            cells = (
+                [entry(name, results[name]) for name in alike if name.startswith(f"{each}:")] for each in libraries
+            )
+            print_row(*outcome, len(alike), *map(", ".join, cells))
+
+
+def print_details(results: dict[str, Result | str], title: str) -> None:
+    columns = "Episodes", "Steps", "Surprises", f"In the first {FIRST_STEPS} steps", "Simulations a step", "Return"
+    columns += "Best fixed policy", "Its return", "Gain"
+    print_heading(title, "Environment", *columns)
+    for name, result in results.items():
+        if isinstance(result, str):
+            print_row(f"`{name}`", f"{REFUSED}: {result}", *[""] * (len(columns) - 1))
+            continue
+        surprises = result.surprises
+        counts = f"{len(result.ours)}{', cut' * result.is_cut}", len(surprises), sum(surprises)
+        counts += sum(surprises[:FIRST_STEPS]), f"{result.simulations:,.0f}"
+        gain = RETURNS[-1] if len(result.ours) < FEWEST_EPISODES else difference(result.gains, 2, result.jump)
+        print_row(f"`{name}`", *counts, interval(result.ours, 2), result.policy, interval(result.fixed, 2), gain)
 
 
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--only", nargs="+", default=[""], help="those whose names contain one of these")
-    arguments.add_argument("--jax", action="store_true", help="the libraries that are written in JAX")
+    arguments.add_argument("--only", nargs="+", help="those whose names contain one of these")
+    arguments.add_argument(
+        "--jax", action="store_true", help="JaxMARL, Jumanji, Pgx and gymnax, in place of the others"
+    )
+    arguments.add_argument("--seconds", type=float, default=12.0, help="for which an environment begins new episodes")
+    arguments.add_argument("--details", action="store_true", help="a row for each environment")
     arguments.add_argument("--seed", type=int, default=1)
     arguments.add_argument("--here", help=argparse.SUPPRESS)
     options = arguments.parse_args()
     warnings.simplefilter("ignore")
     if options.here:
-        try:
-            print(json.dumps(measure(options.here, options.seed)))
-        except cp.InputError as error:
-            print(json.dumps([f"refused: {str(error).split('. ')[0]}", "", "", ""]))
+        print(json.dumps(measure_or_refuse(options.here, options.seed, options.seconds)))
         return
-    columns = "Environment", "Result", "Simulations a second", "First decision, s", f"Surprises in {DECISIONS} steps"
-    in_jax = [f"{library}:{name}" for library, listed in JAX_GAMES.items() for name in listed.split()]
-    chosen = [name for name in (in_jax if options.jax else names()) if any(part in name for part in options.only)]
-    rows = {name: in_new_process(name, options.seed) for name in chosen}
-    results = [cells[0] for cells in rows.values()]
-    print_heading(f"{results.count('plans')} of {len(results)} plan", *columns)
-    for name, cells in rows.items():
-        print_row(f"`{name.removeprefix('pettingzoo:')}`", *cells)
-    sys.exit(any(result.startswith(("HANGS", "CRASHES")) for result in results))
+    chosen = matching(jax_names() if options.jax else names(), options.only)
+    results: dict[str, Result | str] = {}
+    for name in chosen:
+        try:
+            found = kept(in_new_process, name, options.seed, options.seconds)
+        except subprocess.SubprocessError:  # The others go on, and the next run tries this one again.
+            traceback.print_exc()
+        else:
+            results[name] = found if isinstance(found, str) else Result(*found)
+    title = f"{len(results)} environments, each with the episodes that begin within {options.seconds:g} s"
+    (print_details if options.details else print_summary)(results, title)
+    failed = [name for name in chosen if name not in results]
+    sys.exit(f"These crashed or hung: {', '.join(failed)}" if failed else 0)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from pettingzoo.classic import connect_four_v3, leduc_holdem_v4, rps_v2, tictact
 from pettingzoo.utils import conversions, wrappers
 
 import coplayer as cp
-from benchmarks.returns import survey
+from benchmarks.problems import library_loops
 from coplayer.adapters.comparison import check_beside_library
 
 
@@ -20,10 +20,10 @@ def check(game):
     check_beside_library(game, 3, np.random.default_rng(0))
 
 
-@pytest.mark.parametrize("name", survey.names())
+@pytest.mark.parametrize("name", library_loops.names())
 def test_an_environment_of_the_survey_plays_as_in_its_own_loop_unless_it_is_refused(name):
     try:
-        game = survey._made(name)[0]
+        game = library_loops.made(name)[0]
     except cp.InputError as error:
         assert any(cause in str(error) for cause in ("cannot be copied", "generator of its own")), error
     else:

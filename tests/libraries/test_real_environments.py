@@ -8,7 +8,6 @@ from pettingzoo.classic import connect_four_v3, texas_holdem_v4
 
 import coplayer as cp
 from benchmarks.problems.environment_types import coverers, foragers
-from benchmarks.returns import survey
 from benchmarks.returns.libraries import Player, connect_four, forage, spread
 
 BUDGET = {"simulations": 150, "particles": 100, "payoff_episodes": 5}
@@ -47,12 +46,6 @@ def test_a_hand_of_holdem_is_found_and_the_opponents_is_left_open():
         assert np.array_equal(state.view.observations[seat]["observation"], env.last()[0]["observation"])
         hands.add(tuple(card.get_index() for card in players[1 - seat].hand))
     assert len(hands) > 20 and planner.belief.surprises == 0
-
-
-@pytest.mark.parametrize("name", ["pettingzoo:pettingzoo.classic.chess_v6", "gymnasium:Taxi-v4", "openspiel:go"])
-@pytest.mark.filterwarnings("ignore::coplayer.SurpriseWarning")
-def test_the_surveys_loops_plan(name):
-    assert name in survey.names() and survey.measure(name, seed=0)[0] == "plans"
 
 
 def test_the_warehouse_keeps_the_contract():
