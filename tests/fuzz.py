@@ -91,6 +91,9 @@ READERS = {
     "trained/checkpoint.safetensors": lambda path: read_checkpoint(path.parent),
     "results/study.json": use_results,
     "results/episodes.jsonl": use_results,
+    "0.3/partners.json": lambda path: cp.Acquaintance.load(path).save(path),
+    "0.3/independent/population.json": use_population,
+    "0.3/results/episodes.jsonl": use_results,
 }
 
 

@@ -14,12 +14,14 @@ import numpy as np
 import pytest
 import typer.main
 from fuzz import STORED, doorway
+from stored_games import bridge_planner
 
 import coplayer as cp
 import coplayer.compiled
 from coplayer.belief.belief import Belief
 from coplayer.cli.main import app
 from coplayer.contracts.settings import TrialSettings
+from coplayer.training.checkpoint import read_checkpoint
 from coplayer.training.logs import Log
 from coplayer.training.settings import TrainingSettings
 
@@ -89,13 +91,56 @@ def test_a_log_and_an_acquaintance_open(stored):
     assert partner.type_probabilities() == {"level-0": 1}
 
 
-def test_a_replay_still_holds_all_that_its_version_did(stored):
-    game, population = cp.make("driving", max_steps=1), cp.load_population(stored / "trained")
+@pytest.mark.parametrize("folder", [".", "0.3"])
+def test_a_replay_still_holds_all_that_its_version_did(stored, folder):
+    if folder == "0.3":
+        game, population = cp.make("crowd", pedestrians=2, max_steps=1), None
+    else:
+        game, population = cp.make("driving", max_steps=1), cp.load_population(stored / "trained")
     page = cp.replay(game, population, simulations=3, particles=10, payoff_episodes=4).html
     now = json.loads(re.search(r'type="application/json">(.*?)</script>', page)[1])
-    then = json.loads((stored / "replay.json").read_text())
+    then = json.loads((stored / folder / "replay.json").read_text())
     assert now["version"] == then["version"] and now.keys() >= then.keys()
     assert now["frames"][0].keys() >= then["frames"][0].keys()
+
+
+def test_an_independent_population_opens_with_its_payoffs(stored):
+    population = cp.load_population(stored / "0.3/independent")
+    assert population.independent and dict(population.prior) == {"north-west": 3, "loner": 1}
+    assert population.payoffs(episodes=2).played == 0
+
+
+def test_a_training_with_a_time_limit_opens(stored):
+    population = cp.load_population(stored / "0.3/timed")
+    assert population.independent and list(population.policies) == ["north-west", "loner", "best-response"]
+    checkpoint = read_checkpoint(stored / "0.3/timed")
+    assert checkpoint.identity["population"]["independent"] and checkpoint.runs[0]["settings"]["seconds"] == 0.01
+
+
+@pytest.mark.filterwarnings("ignore:coplayer's source has changed")
+def test_results_open_with_their_strategies_and_their_study_has_nothing_left_to_play(stored, monkeypatch):
+    monkeypatch.setattr("coplayer.evaluation.studies.conditions.VERSION", "0.3.0")
+    results = cp.load_results(stored / "0.3/results")
+    assert list(results["method"]) == ["default", "default", "random", "random"]
+    assert results["strategy"][0]["selection"] == "ucb"
+    done = cp.run_experiment(stored / "0.3/study.toml", stored / "0.3/results")
+    assert (done.episodes, done.played) == (4, 0)
+
+
+@pytest.mark.filterwarnings("ignore:The episode in .* is restored, but")  # Under another Python.
+def test_a_saved_episode_keeps_each_agents_posterior_and_what_is_left_of_the_risk(stored):
+    planner = bridge_planner()
+    planner.restore(stored / "0.3/episode.safetensors")
+    assert [planner.belief.type_probabilities(agent)["left"] for agent in (1, 2)] == pytest.approx([0.8, 0.2])
+    # It has hurried once. So 0.055 is left of its bound of 0.15, and hurrying again would risk 0.1.
+    for _ in range(2):
+        assert planner.plan().action == 0
+        planner.update(0, (0, 1))
+
+
+def test_an_acquaintance_opens_with_a_belief_for_each_agent(stored):
+    partners = cp.Acquaintance.load(stored / "0.3/partners.json")
+    assert [partners.type_probabilities(agent)["left"] for agent in (1, 2)] == pytest.approx([0.8, 0.2])
 
 
 def parameters(name, function):

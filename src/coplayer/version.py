@@ -1,3 +1,3 @@
 """The release's number, for the layers that cannot import the package itself."""
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"
