@@ -4,7 +4,6 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo -n)
 NETWORKS ?= $(firstword $(wildcard potmmcp ../shared/paper/networks))
 PEOPLE ?= $(wildcard ../shared/overcooked)
 PEDESTRIANS ?= $(wildcard ../shared/pedestrians)
-MODELS ?= $(wildcard ../shared/models)
 PUBLISHED ?= $(wildcard ../shared/paper/returns.csv)
 POPULATIONS ?= build/populations
 BEFORE_TESTS ?= warm-up
@@ -26,7 +25,7 @@ test-core: .venv/installed-dev
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -p no:cacheprovider -m bounded
 
 test-rest: .venv/installed-dev browser $(BEFORE_TESTS)
-	$(BIN)/pytest -q -n 2 --dist loadfile -k "not bounded or test_network.py"
+	$(BIN)/pytest -q -n 2 --dist loadfile --durations=10 -k "not bounded or test_network.py"
 
 # Other libraries' own environments and trained agents, and the guide to each.
 test-libraries: .venv/installed-libraries
@@ -68,24 +67,25 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# A broken link, or a page that no table of the README lists, is an error.
+# A broken link, or a page that the README's table does not list, is an error.
 docs: .venv/installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/site
 	@echo "Open build/site/index.html."
 
-# Every table of the manual, in about two hours. A stopped run goes on. QUICK=1 only tries each benchmark.
-bench: .venv/installed-rivals build/jax/installed | $(if $(NETWORKS),$(POPULATIONS))
-	$(BIN)/python -m benchmarks.tables.bench $(if $(QUICK),--quick) $(if $(MODELS),--models $(MODELS)) $(if $(PEOPLE),--people $(PEOPLE)) \
+# Every table of the manual, in under two hours. A stopped run goes on. QUICK=1 only tries each benchmark.
+bench: .venv/installed-rivals | $(if $(NETWORKS),$(POPULATIONS))
+	$(BIN)/python -m benchmarks.tables.bench $(if $(QUICK),--quick) $(if $(PEOPLE),--people $(PEOPLE)) \
 		$(if $(PEDESTRIANS),--pedestrians $(PEDESTRIANS)) $(if $(NETWORKS)$(wildcard $(POPULATIONS)),--populations $(POPULATIONS))
 
 # The pictures of the built-in games, from replays in Chromium.
 pictures: .venv/installed-dev browser
 	$(BIN)/python -m benchmarks.tables.pictures
 
-# The paper's whole study, at short budgets.
+# The paper's whole study at short budgets, in about half an hour. It writes the figures of docs/reproduction.md.
 paper: .venv/installed-dev | $(POPULATIONS)
 	$(BIN)/coplayer experiment studies/paper.toml --profile laptop --populations $(POPULATIONS) --out results/paper
 	$(BIN)/coplayer report results/paper $(if $(PUBLISHED),--published $(PUBLISHED))
+	$(BIN)/python -m benchmarks.tables.reproduction results/paper
 
 $(POPULATIONS): | .venv/installed-dev
 	@test -d "$(NETWORKS)" || { echo "Set NETWORKS to the folder of the authors' networks: see docs/games.md."; exit 1; }

@@ -1,4 +1,4 @@
-"""`make docs`. The README is the front page, and its tables of pages are the site's navigation."""
+"""`make docs`. The README is the front page, and its table of pages is the site's navigation."""
 
 import re
 from typing import Any
@@ -18,15 +18,15 @@ html_show_copyright = html_copy_source = False
 html_static_path = ["site.css"]
 html_css_files = ["site.css"]
 
-_SECTION = re.compile(r"^### (.+)\n\n((?:\|.*\n)+)", re.MULTILINE)
-_FIRST_LINK = re.compile(r"^\| \[[^]]+\]\(([^)#]+)\.md\)", re.MULTILINE)
+_ROW = re.compile(r"^\| ([\w -]+) \| (\[.*) \|$", re.MULTILINE)
+_LINK = re.compile(r"\]\(([^)#]+)\.md\)")
 _FRONT_PAGE = '<!doctype html><meta http-equiv="refresh" content="0; url=README.html"><title>coplayer</title>'
 
 
 def _add_navigation(_: Any, name: str, source: list[str]) -> None:
     if name == root_doc:
-        for caption, table in _SECTION.findall(source[0]):
-            pages = "\n".join(_FIRST_LINK.findall(table))
+        for caption, links in _ROW.findall(source[0]):
+            pages = "\n".join(_LINK.findall(links))
             source[0] += f"\n```{{toctree}}\n:caption: {caption}\n:hidden:\n\n{pages}\n```\n"
     elif name.endswith("CREDIT"):
         source[0] = f"---\norphan: true\n---\n{source[0]}"

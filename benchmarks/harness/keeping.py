@@ -28,9 +28,3 @@ def kept(measure: Callable[..., Any], *arguments: Any) -> Any:
     if not path.exists():
         write_bytes(path, json.dumps(measure(*arguments)).encode())
     return json.loads(path.read_text())
-
-
-def keep_picture(name: str, draw: Callable[[], Any]) -> None:
-    from coplayer.evaluation.studies.plots import render
-
-    write_bytes(FOLDER / "pictures" / f"{name}.png", render(draw)["png"])

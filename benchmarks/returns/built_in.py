@@ -10,7 +10,7 @@ from benchmarks.harness.printing import difference, interval, print_heading, pri
 from benchmarks.harness.selecting import matching
 from benchmarks.harness.tasks import TASKS, Task
 
-BUILT_IN = TASKS | {name: Task(name, 0, name, {}) for name in ("foraging", "rock-paper-scissors")}
+BUILT_IN = TASKS | {name: Task(name, 0, name, {}) for name in ("foraging", "rock-paper-scissors", "intercept")}
 METHODS = "default", "meta-policy", "best-response"
 
 

@@ -53,6 +53,7 @@ def main() -> None:
     columns = "coplayer", "Best fixed policy", "Gain over the best", "PPO, published", "Two strangers", "Two people"
     title = f"The score in {_STEPS} steps, at {options.seconds} s a step, over {count} paired episodes in each seat"
     print_heading(title, "Kitchen", *columns)
+    pairs = []
     for kitchen in options.kitchens:
         own = np.array(kept(planned, kitchen, count, seed, options.seconds))
         fixed = np.array(kept(best_fixed, kitchen, count, seed))
@@ -62,6 +63,9 @@ def main() -> None:
         people = np.mean([_STEPS * np.mean(game["rewards"]) for game in games_in(options.data, "test", kitchen)])
         scores = interval(own, 0), interval(fixed, 0), difference(own - fixed, 0)
         print_row(kitchen, *scores, PUBLISHED[kitchen], f"{together:.0f}", f"{people:.0f}")
+        pairs.append((own, fixed))
+    own, fixed = np.hstack(pairs)
+    print_row("All", f"{own.mean():.0f}", f"{fixed.mean():.0f}", difference(own - fixed, 0), "", "", "")
 
 
 if __name__ == "__main__":

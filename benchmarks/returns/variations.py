@@ -1,15 +1,12 @@
 """Returns with other budgets, and with the paper's method. Every row plays the same episodes."""
 
-import functools
 from typing import Any
 
 import numpy as np
 
-from benchmarks.harness.keeping import keep_picture
 from benchmarks.harness.printing import difference, interval, print_heading, print_row
 from benchmarks.harness.runs import Run, returns
 from benchmarks.harness.tasks import ALL_TASKS, TASKS, episode_parser
-from coplayer.support.intervals import half_width
 
 Returns = dict[str, dict[str, np.ndarray]]  # By row, and then by task.
 
@@ -22,23 +19,6 @@ TABLES: dict[str, dict[str, dict[str, Any]]] = {
     },
     "threads": {"default": {}, "default, two threads": {"threads": 2}},
 }
-
-
-def draw_budgets(by_row: Returns) -> Any:
-    from coplayer.evaluation.studies.plots import against_budget
-
-    points = [
-        (task, "coplayer", TABLES["budgets"][row]["seconds"], each.mean(), half_width(each, ALL_TASKS[task].jump))
-        for row, by_task in by_row.items()
-        for task, each in by_task.items()
-    ]
-    points += [
-        (task, "The paper's code, as published", seconds, *estimate)
-        for task in next(iter(by_row.values()))
-        for seconds, estimate in ALL_TASKS[task].published.items()
-    ]
-    table = [dict(zip(("task", "series", "budget", "mean", "ci95"), point, strict=True)) for point in points]
-    return against_budget(table, "seconds", "Mean return")
 
 
 def print_table(title: str, by_row: Returns) -> None:
@@ -72,8 +52,6 @@ def main() -> None:
         if by_row := {row: {task: played(task, settings) for task in tasks} for row, settings in rows.items()}:
             budget = "by the budget of a step" if table == "budgets" else f"at {options.seconds} s a step"
             print_table(f"Mean return over {count} paired episodes, {budget}", by_row)
-            if table == "budgets":
-                keep_picture("budgets", functools.partial(draw_budgets, by_row))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""The speed of training."""
+"""The speed of training, and the commands that made the built-in populations.
+
+In those, a low discount makes the pursuer catch early, before the evader's routes fork. Shaping is off for two
+predators, because with it they learn to hunt with any partner.
+"""
 
 import argparse
 import json

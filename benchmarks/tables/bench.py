@@ -9,7 +9,6 @@ import json
 import os
 import platform
 import re
-import shutil
 import subprocess
 import sys
 import time
@@ -29,11 +28,11 @@ from coplayer.version import VERSION
 
 DATA = {
     "POPULATIONS": "the folder that `coplayer import-paper` wrote",
-    "MODELS": "a folder with pomdp/ and dpomdp/",
     "PEOPLE": "a folder with Overcooked's train.jsonl.gz and test.jsonl.gz",
     "PEDESTRIANS": "a folder with crowds_zara02.txt.gz and biwi_hotel.txt.gz",
 }
 _POLL_SECONDS = 0.2
+_TRACEBACK = "Traceback (most recent call last)"
 
 
 class Started(NamedTuple):
@@ -80,11 +79,10 @@ class Bench:
 
     def _start(self, name: str, cores: set[int] | None) -> Started:
         script, *words = self.command(name).split()
-        python = ROOT / "build/jax/bin/python" if JOBS[name].needs_jax else sys.executable
         words = [re.sub("|".join(DATA), lambda word: str(self._data[word[0]]), each) for each in words]
         with (self.folder / f"{name}.out").open("wb") as out, (self.folder / f"{name}.log").open("wb") as log:
             process = subprocess.Popen(
-                [python, "-m", f"benchmarks.{script}", *words],
+                [sys.executable, "-m", f"benchmarks.{script}", *words],
                 cwd=ROOT,
                 stdout=out,
                 stderr=log,
@@ -95,13 +93,15 @@ class Bench:
 
     def _finish(self, started: Started, lanes: int) -> None:
         name, seconds = started.name, time.monotonic() - started.at
-        output = (self.folder / f"{name}.out").read_text("utf-8", "replace")
-        if started.process.returncode or not manual.tables_in(output):
+        output, log = ((self.folder / f"{name}.{kind}").read_text("utf-8", "replace") for kind in ("out", "log"))
+        # A benchmark exits with 1 if it misses a target. So does Python at an error, but then it prints a traceback.
+        has_missed = started.process.returncode == 1 and _TRACEBACK not in log
+        if (started.process.returncode and not has_missed) or not manual.tables_in(output):
             print(f"{name} failed: see {self.folder / name}.log", flush=True)
             return
         result = {"command": self.command(name), "output": output, "commit": commit(), "minutes": seconds / lanes / 60}
         write_bytes(self.folder / f"{name}.json", json.dumps(result).encode())
-        print(f"{name}: {seconds:.0f} s", flush=True)
+        print(f"{name}: {seconds:.0f} s{', and a target is missed' * has_missed}", flush=True)
 
 
 def commit() -> str:
@@ -136,16 +136,16 @@ def two_lanes() -> list[set[int] | None]:
 def publish(bench: Bench, may_write_manual: bool) -> None:
     results = {name: result for name in JOBS if (result := bench.result(name))}
     measured = {name: manual.tables_in(result["output"]) for name, result in results.items()}
-    sections = {name: manual.section(bench.command(name), tables) for name, tables in measured.items()}
-    write_bytes(bench.folder / "tables.md", "\n".join(sections.values()).encode())
-    print(f"The tables are in {bench.folder / 'tables.md'}.")
+    whole = (manual.section(bench.command(name), tables) for name, tables in measured.items())
+    write_bytes(bench.folder / "tables.md", "\n".join(whole).encode())
+    print(f"The whole tables are in {bench.folder / 'tables.md'}.")
     if results.keys() != JOBS.keys():
         print(f"The manual stays as it is, for lack of: {', '.join(name for name in JOBS if name not in results)}.")
         return
+    sections = {name: manual.section(bench.command(name), JOBS[name].shown(each)) for name, each in measured.items()}
     sections |= {name: make(measured) for name, make in HEADLINES.items()} | {"machine": machine(results)}
     if may_write_manual:
         manual.write(ROOT, sections)
-        shutil.copytree(bench.folder / "pictures", ROOT / "docs/pictures", dirs_exist_ok=True)
         print("They are in the manual too. Read whether the text beside them still holds.")
 
 

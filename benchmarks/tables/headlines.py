@@ -13,6 +13,7 @@ _SCORED_TASKS = {
     "predator-prey": ("predator_prey_2", "predator_prey_4"),
     "foraging": ("foraging",),
     "rock-paper-scissors": ("rock-paper-scissors",),
+    "intercept": ("intercept",),
 }
 
 
@@ -22,9 +23,7 @@ def elsewhere(measured: Measured) -> str:
     rocks = measured["unguided"][0].row("RockSample(15, 15)")
     bots = measured["roshambo"][0].row("all-but-one")
     hanabi = measured["hanabi"][0]
-    verdicts = [row["Gain over the best"].split()[-1] for row in measured["kitchens"][0].rows()]
-    scores = [float(row["coplayer"].split()[0]) for row in measured["kitchens"][0].rows()]
-    kitchens = ", ".join(f"{word} in {verdicts.count(word)}" for word in ("better", "tie", "worse") if word in verdicts)
+    kitchens = measured["kitchens"][0].row("All")
     return markdown(
         ("Problem", "coplayer", "For comparison"),
         (
@@ -43,7 +42,7 @@ def elsewhere(measured: Measured) -> str:
             f"{leduc['ISMCTS']} for ISMCTS, which knows no types",
         ),
         (
-            "[RockSample(15, 15)](docs/benchmarks.md#rocksample-and-tag), with no heuristic",
+            "[RockSample(15, 15)](docs/benchmarks.md#rocksample), with no heuristic",
             rocks["Return"],
             rocks["Others, not run here"],
         ),
@@ -54,8 +53,8 @@ def elsewhere(measured: Measured) -> str:
         ),
         (
             "[Overcooked](docs/overcooked.md#results), beside imitations of real players, with `robust` at 0.02 s",
-            f"{min(scores):.0f} to {max(scores):.0f}",
-            f"Its best fixed policy, by kitchen: {kitchens}",
+            kitchens["coplayer"],
+            f"{kitchens['Best fixed policy']} for its best fixed policy. The gain is {kitchens['Gain over the best']}",
         ),
     )
 
@@ -64,6 +63,22 @@ def papers_tasks(measured: Measured) -> str:
     columns = "Task", "Return", "The paper, published", "Verdict"
     rows = (tuple(row[column] for column in columns) for row in measured["returns"][0].rows())
     return markdown(("Task", "coplayer at 0.1 s a step", "The paper at 20 s, published", "Verdict"), *rows)
+
+
+def survey(measured: Measured) -> str:
+    rows = measured["survey"][0].rows()
+
+    def count(column: str, word: str) -> int:
+        return sum(int(row["Count"]) for row in rows if row[column] == word)
+
+    held, lost, refused = (count("Belief", word) for word in ("Held", "Lost", "Refused"))
+    better, tie, worse, few = (count("Return", word) for word in ("better", "tie", "worse", "too few episodes"))
+    return (
+        f"In [a survey](docs/survey.md) of {held + lost + refused} environments of other libraries, the belief held "
+        f"through every episode in {held}, and was lost at times in {lost}. The other {refused} are refused. Against "
+        f"the best of some simple fixed policies, the planner was better in {better}, tied in {tie} and was worse in "
+        f"{worse}. In {few}, episodes are too long to play enough of them.\n"
+    )
 
 
 def score(tasks: tuple[str, ...], measured: Measured) -> str:
@@ -76,5 +91,6 @@ def score(tasks: tuple[str, ...], measured: Measured) -> str:
 HEADLINES = {
     "headline-elsewhere": elsewhere,
     "headline-paper": papers_tasks,
+    "headline-survey": survey,
     **{f"score-{game}": functools.partial(score, tasks) for game, tasks in _SCORED_TASKS.items()},
 }

@@ -24,6 +24,8 @@ class ForagingAgent:
     `population` is one for the game `foraging`, or functions of the package's own observation by name. By default it
     has the scripted foragers. The settings are those of `Planner`, with `robust` on unless you turn it off.
 
+    It warns of wrappers around the environment, and plans without them. If they change a rule, use `from_gymnasium`.
+
     Args:
         env: The environment.
         population: The types that the others may be of.

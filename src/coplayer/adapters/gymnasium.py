@@ -30,6 +30,13 @@ def from_gymnasium(
     A copy shares nothing with the original, and cannot foresee its random numbers. An `action_mask` in an observation
     or an info is honoured, and so is an `action_masks()` method. `max_steps` defaults to the environment's time limit.
 
+    These things are assumed, here and in `from_pettingzoo`. `coplayer check` tests them beside the library's own loop,
+    if the environment draws only from `self.np_random`.
+
+    - The shortest time limit, or `max_cycles`, ends an episode. Otherwise give `max_steps`.
+    - A flat mask for two binary action parts has a flag for each joint action. Otherwise use a tuple of masks.
+    - `reset` without options gives the real starts. Otherwise give `reset_options`.
+
     Args:
         env: The environment, with any wrappers.
         max_steps: The step limit.

@@ -26,6 +26,13 @@ class CompiledGame(Game):
     must be written. `rewards` and `done` arrive zeroed. `constants` is any one-dimensional array of numbers, for
     reading only. The kernels must stay inside their arrays for every state within `state_sizes`.
 
+    Numba does not check indices, so run `NUMBA_BOUNDSCHECK=1 coplayer check` once. Draw only by `uniform(stream)`,
+    `below(stream, n)` or `normal(stream)`, and only when it matters: deterministic steps are cheaper to filter. With
+    `threads`, kernels run concurrently, so they must write only to their arguments.
+
+    From Python it has the usual methods, and a state is a tuple of ints. A subclass that defines `legal_actions`,
+    `agents_to_act`, `initial` or `step` runs at Python's speed.
+
     Args:
         action_counts: How many actions each agent has.
         state_sizes: How many values each field of a state has.

@@ -15,6 +15,9 @@ class Game(ABC):
 
     Actions are 0..n-1. `observations`, `rewards` and `done` have one entry an agent. All randomness must come from
     `rng`, and `step` must not change the state that it is given, unless the game `steps_in_place`.
+
+    Equal states merge into one particle. One that cannot be hashed does so only if it is small, and its parts compare
+    by value. In observations, NaN equals NaN. An array of 512 or more numbers equals a list of them, but not a tuple.
     """
 
     action_counts: Sequence[int]
@@ -87,7 +90,8 @@ class Game(ABC):
     def initial_given(self, agent: int, observation: Any, rng: np.random.Generator) -> tuple[Any, Sequence[Any]]:
         """Optional: what `initial` returns, drawn given that this is `agent`'s first observation.
 
-        It spares the belief a search, where few draws of `initial` would fit that observation.
+        It spares the belief a search, where few draws of `initial` would fit that observation. With turns, the planner
+        tests it on random play, and uses `initial` if that test fails.
         """
         raise NotImplementedError
 

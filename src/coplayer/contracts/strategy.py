@@ -43,7 +43,11 @@ class Reason(str):
 class Strategy:
     """How a planner searches. Print `planner.strategy`, change it with `dataclasses.replace`, and pass it back.
 
-    The defaults are the paper's method. docs/method.md gives the formula in which each field appears.
+    The defaults are the paper's method. docs/method.md gives the formulas.
+
+    A `leaf_value` function gets each type as a key of `belief.type_probabilities()`. With independent types that is a
+    tuple of names, with None for an agent that is done. With `robust`, a noisy copy has its type's name, and the
+    learned model is None. The function must not change the states, and never gets one in which the agent is done.
 
     Args:
         leaf_value: What a leaf is worth: "rollout", "value head", "heuristic", "bounds table", "alpha vectors",

@@ -90,7 +90,8 @@ def evaluate(
         meetings: Makes each episode this many games with one partner.
         partner_changes_after: After this meeting, the partner is of another type.
         forgetting: The probability with which the planner takes the partner to be new at each meeting.
-        settings: Those of `Planner`. A function that makes an agent gets the ones that it takes.
+        settings: Those of `Planner`. A function that makes an agent gets the ones that it names, or all with
+            `**settings`, if they differ from their defaults. Arguments fixed by `functools.partial` stay fixed.
     """
     episodes = whole_number("episodes", episodes, 1, MOST_EPISODES)
     workers = checked_workers(workers) or 1

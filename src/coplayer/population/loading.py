@@ -24,6 +24,9 @@ BUILT_IN |= {name: name.removesuffix(_HELD_OUT_SUFFIX) for name in SHIPPED if na
 def load_population(source: str | os.PathLike[str], game: Game | None = None) -> Population:
     """Load a built-in population, or one from a folder.
 
+    Under a game's plain name, `policies["racer"]` also finds a scripted policy, and `search_policy="racer"` or
+    `remove("racer")` switches to the scripted population.
+
     Args:
         source: A folder, or a built-in name. Write ./driving for a folder with such a name. A game's name gives its
             trained population, and GAME-scripted its scripted one. With another map or number of agents, both give

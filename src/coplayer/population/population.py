@@ -58,6 +58,10 @@ class _WithSpares(dict[str, Policy]):
 class Population:
     """The policies that the others may use, which are also the planner's own search policies.
 
+    If it is `independent`, the payoffs have a column for each policy, played with all the others using it. An agent
+    that cannot use it takes its likeliest policy. `best-response` takes the best mean payoff over the true types, which
+    is exact only if their effects add up. Exact solutions list all combinations, and training meets up to 1,000.
+
     Args:
         game: The game that they play.
         policies: Each by its name: a `Policy`, a function of the observation, a PyTorch or Stable-Baselines3 model,

@@ -33,7 +33,8 @@ class Decision:
     def tree(self) -> dict[str, Any]:
         """The root of the searched tree, as dicts and lists. docs/own-method.md describes them.
 
-        It is built when it is first read, which must be before the planner has made many more decisions.
+        It is built when it is first read, which must be within about 32 more decisions. With several threads it is the
+        first one's. With a prepared value or a heuristic, values below the root are relative to that of their node.
         """
         if record := vars(self).get(_RECORD):
             return dict(record.as_data())

@@ -44,6 +44,15 @@ def train(
 ) -> Training:
     """Train a population with PPO, and write it to the folder `out`. A run that was stopped there goes on.
 
+    Value heads predict the true return, with the game's discount, beside the partners of training. They ignore a step
+    limit that is over 128 steps away and discounted to under 5%. Without `observation_sizes`, real numbers are cut to
+    64 levels. An unseen number counts as the nearest known one, and all unseen words look alike.
+
+    With `seconds`, it makes at least one iteration, plays 30 `payoff_episodes`, trains one policy in a single-agent
+    game, and uses smaller batches in a wrapped environment. Expert iteration has three rounds, and 100,000 `steps` by
+    default. When a finished run is extended, its `population.json` is kept under a name that begins with `earlier`.
+    If training diverges, it raises `TrainingError`: resume with a lower `learning_rate`.
+
     Args:
         game: The game.
         out: The folder of the population, its checkpoint and its curves.
@@ -59,7 +68,7 @@ def train(
         device: PyTorch's device. By default a GPU if there is one.
         progress: Called as `progress(done, total, latest)`, with each policy's latest point of the curves.
         command: Text that is kept in the folder, to say how it was made.
-        settings: The networks' sizes and PPO's parameters. docs/training.md lists them.
+        settings: The networks' sizes and PPO's parameters. `coplayer train --help` lists them.
     """
     learns_from_search = scheme == "expert-iteration"
     settings = {"steps": EXPERT_STEPS} | settings if learns_from_search else settings
@@ -123,6 +132,10 @@ def imitate(
 ) -> Training:
     """Fit a network with a value head to each of some policies or `logs`, and write them to the folder `out`.
 
+    80% of the episodes are for training, 10% for validation, and 10% for the results. Those are the `agreement` of the
+    most probable actions, the `kl` from the original in nats a step (for a log, the log loss), and the root mean square
+    `value_error`.
+
     Args:
         game: The game.
         out: The folder of the population, its checkpoint and its curves.
@@ -138,7 +151,7 @@ def imitate(
         device: PyTorch's device. By default a GPU if there is one.
         progress: Called as `progress(done, total, latest)`, with each policy's latest point of the curves.
         command: Text that is kept in the folder, to say how it was made.
-        settings: The networks' sizes and how they learn. docs/training.md lists them.
+        settings: The networks' sizes and how they learn. `coplayer imitate --help` lists them.
     """
     job = Job(game, out, TrainingSettings.checked(preset, settings, imitates=True), seed, workers, device)
     from coplayer.training.imitation import Imitator

@@ -44,7 +44,8 @@ def from_jax(env: Any, *, parameters: Any = None, max_steps: int | None = None, 
     """A game that steps an environment of JaxMARL, Jumanji, Pgx or gymnax in batches. Making it compiles it.
 
     Masks and turns are honoured. A random key in the environment's state is replaced at every step, so a simulation
-    cannot foresee the real draws.
+    cannot foresee the real draws. A field counts as a key if its name ends in `key` or `rng`, or if `reset` derives it
+    from its own key. The episode ends for all agents at once, when the library says so. Only Pgx has turns.
 
     Args:
         env: The environment, or the pair that `gymnax.make` returns.

@@ -29,6 +29,9 @@ class Acquaintance:
     Give it to `reset`. The episode starts from it, and the planner or tracker keeps it up to date. With an independent
     population, it keeps a belief for each other agent.
 
+    With `robust`, the probability that no type fits is kept between 1% and 99%, and the learned counts decay by
+    `forgetting`.
+
     Args:
         forgetting: The probability that the partner has been drawn anew between two episodes.
     """

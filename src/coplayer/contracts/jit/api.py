@@ -28,6 +28,9 @@ def jit(thing: Thing) -> Thing:
     once, and a type when it first meets a game. Attributes and globals become constants: if one changes, the next
     planner gets new code. Code that cannot be compiled raises an `InputError` with its file and line.
 
+    Of a game, it compiles `initial`, `step`, `agents_to_act`, `legal_actions`, `observation_log_likelihood`,
+    `initial_given` and `has_failed`. Of a policy, it compiles `start`, `advance`, `probabilities`, `value` and `act`.
+
     Args:
         thing: A `Game`, a `Policy`, a `Family`, or a function of the observation.
     """

@@ -32,6 +32,9 @@ class Bot(Policy):
     seeded generators. One that cannot be copied is kept in step with the real episode. Unlike other policies,
     `advance` uses up the memory that it is given.
 
+    One that cannot be copied is never a search policy. Three live instances predict its next action, and for the later
+    steps of a simulation a learned model stands in.
+
     In an OpenSpiel game the agent may be an OpenSpiel bot, and `make` may then take the player's number.
 
     Args:

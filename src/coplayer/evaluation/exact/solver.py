@@ -171,6 +171,8 @@ def solve(
 ) -> Solution:
     """Find the best that an agent can do against the prior. A problem that is too large is refused within seconds.
 
+    If the first observation varies, the action is for the likeliest. The command ignores a model file's default limit.
+
     Args:
         game: A game that lists its outcomes.
         population: The types that the others may be of. By default the game's own.

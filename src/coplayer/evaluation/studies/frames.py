@@ -38,7 +38,10 @@ def episodes_by_row(
 def load_results(folder: str | os.PathLike[str]) -> Any:
     """Return a study's results as a pandas data frame, with a row for each episode of each grid.
 
-    An episode that failed has an `error` and no `return`.
+    Each setting is a column, but `grid` is named `grid_points`, and `strategy` is named `given_strategy`. An episode
+    has `true_type`, `return`, `steps`, `surprises`, `simulations_per_step`, `search_depth`, `seconds_per_step` and
+    `meeting_returns`, and by step `true_type_probability`, `action_distance` and `unknown_probability`. One that failed
+    has an `error` and no `return`. Only a `Planner` has an `action_distance`.
 
     Args:
         folder: What `run_experiment` wrote.

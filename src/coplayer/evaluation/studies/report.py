@@ -56,9 +56,14 @@ class _Exhibit(NamedTuple):
 def write_report(folder: str | os.PathLike[str], *, published: str | os.PathLike[str] | None = None) -> Path:
     """Write report.html and a folder of figures into a study's results, and return the page's path.
 
+    The best and worst fixed search policies of a plot are picked in hindsight, which flatters the best.
+
     Args:
         folder: What `run_experiment` wrote. The study need not have finished.
-        published: A CSV file of returns to draw beside the study's.
+        published: A CSV file of returns to draw beside the study's. It has the columns `task`, `method` and
+            `mean_return`, and optionally `seconds` or `simulations`, `ci95`, `study`, `search_policy` and
+            `exploration_mix`. A row is drawn beside the series with the same task, method, search policy and mix.
+            `ipomcp_pf` stands for both I-POMCP methods. If no `study` has the grid's name, the first is used.
     """
     import_extra("matplotlib", "report")
     home = Path(folder).expanduser()

@@ -139,6 +139,8 @@ class OnnxPolicy(ModelPolicy):
     scores, then the value if it has one, then the next state in the order of the inputs. If it gives actions in place
     of scores, as Stable-Baselines3's export does, the probabilities are those that it chooses them from.
 
+    An input with `mask` in its name gets the observation's `action_mask`.
+
     Args:
         path: The model's file.
         encode: A function from an observation to the model's input. By default, as for `TorchPolicy`.

@@ -29,8 +29,26 @@ class TorchPolicy(ModelPolicy):
     scores are "logits", "probabilities" or "q_values", and those from a softmax are never taken for logits. A
     distribution, or an action that is drawn from one, serves too.
 
-    By default the features are one-hot if the game has `observation_sizes`, and otherwise the observation's numbers in
-    a row. If the module cannot read those, it gets the observation in its own shape.
+    CleanRL's `get_action_and_value` and `get_action` work too, also with `lstm_state` and `done`. So do submodules
+    named `actor`, `critic` and `network`, and a method `get_value(features)`. The first method that gives the game's
+    number of actions is used. Several heads are joined in row-major order, and an `argmax` makes the type greedy.
+
+    The input is a batch, in the first of these forms that the module accepts:
+
+    1. One-hot fields, if the game has `observation_sizes`.
+    2. The observation flattened to float32, with dicts in key order.
+    3. The observation in its own shape, or as a dict of tensors. Images have channels first, and integers are int64.
+    4. Forms 2 and 3 of `observation["observation"]`, as PettingZoo gives it.
+
+    These things are assumed:
+
+    - That form is the one that it was trained on. Otherwise give `encode`.
+    - Scores that always sum to 1 are probabilities, and others are logits. Those of a bare module that is named like
+      `QNetwork` or `DQN`, or has all its layers in `q_net`, are Q-values. Otherwise give `output`.
+    - A model that gave the same action 64 times is deterministic. Otherwise wrap it in a function.
+    - A value head uses the game's rewards and discount.
+    - The names of `forward`'s arguments tell a state, a mask and a flag apart. Optional ones keep their defaults, and
+      a required mask gets the observation's `action_mask`.
 
     In a population, a module of the usual layers becomes a compiled `Network`. Any other gets batches, or single rows
     if it cannot take those.
