@@ -16,9 +16,7 @@ class Job(NamedTuple):
 
 # Speeds, which are measured with nothing else running.
 ALONE = {
-    "speed": Job(
-        "speed.simulations POPULATIONS --episodes 2", "--episodes 1", without("In one product", "Cores they got")
-    ),
+    "speed": Job("speed.simulations POPULATIONS --episodes 2", "--episodes 1", without("Cores they got")),
     "starts": Job("speed.starts POPULATIONS"),
     "peer": Job("returns.peer --episodes 8", "--episodes 2", without("Ratio")),
     "jit": Job("speed.jit", "--only tag tricks --steps 5", without("Ratio", "Target")),
@@ -58,6 +56,6 @@ SIDE_BY_SIDE = {
     ),
     "poker": Job("returns.poker", "--seeds 11 12 --seconds 0.005", without("Regret saved")),
     "highway": Job("returns.highway --roads highway-fast-v0 --episodes 40", "--episodes 2", without("Environment")),
-    "real-people": Job("returns.real_people PEDESTRIANS --windows 1200 --episodes 0", "--windows 56"),
+    "real-people": Job("returns.real_people PEDESTRIANS --episodes 0", "--windows 56"),
 }
 JOBS = ALONE | SIDE_BY_SIDE
