@@ -95,6 +95,12 @@ def test_a_chain_of_any_length_is_copied(link, follow):
     assert copied == end and copied is not end
 
 
+def test_a_thing_with_many_frozensets_has_contents_that_tell_it_from_another():
+    contents = Snapshots("It", "").contents
+    boards = [{"groups": [frozenset([stone]) for stone in range(count)]} for count in (100, 100, 101)]
+    assert contents(boards[0]) == contents(boards[1]) != contents(boards[2])
+
+
 class Corridor(gymnasium.Env):
     """Its last step lies beyond the trial episodes, and pays what `pay` gives."""
 

@@ -97,7 +97,8 @@ class Snapshots:
         freezer.fast = True
         try:
             return freezer.bytes_of(thing)
-        except _FAILURES:  # A list or a dict holds itself.
+        # A list or a dict holds itself. Or there are some 50 frozensets, which CPython's fast mode counts as nesting.
+        except (*_FAILURES, KeyError):
             return self.freeze(thing)
 
     def _reduce_once(self, met: dict[int, tuple[int, Any]], thing: Any) -> Reduction:
