@@ -28,6 +28,7 @@ from benchmarks.problems.library_loops import JAX_GAMES, Turns, jax_names, made,
 from coplayer.support.intervals import half_width, verdict
 
 MOST_STEPS = 200  # Of our own. A longer episode is cut there, also for the fixed policies.
+MOST_SECONDS = 30  # Of an episode, which is also cut if its steps are so late.
 MOST_EPISODES = 200
 FEWEST_EPISODES = 5  # With fewer, the return gets no verdict.
 FIRST_STEPS = 10
@@ -120,19 +121,25 @@ def fixed_policies(game: cp.Game) -> dict[str, Choose]:
     return {name: policy(pick) for name, pick in picks.items()}
 
 
-def played(loop: Loop, choose: Choose, *seeds: int) -> tuple[float, bool]:
-    """The return of the episode that these seeds give, and whether it was cut."""
+class Episode(NamedTuple):
+    total: float
+    cut_at: int | None = None  # The step.
+
+
+def played(loop: Loop, choose: Choose, *seeds: int, cut_at: int | None = None) -> Episode:
+    """The episode that these seeds give."""
     world, own = np.random.default_rng(seeds).spawn(2)
     turns, action = loop(int(world.integers(2**31)), world), None
+    end = time.perf_counter() + MOST_SECONDS
     for step in itertools.count():
         try:
             observation, legal, total = turns.send(action)
-        except StopIteration as end:
-            return float(end.value), False
-        if step == MOST_STEPS:
+        except StopIteration as ending:
+            return Episode(float(ending.value))
+        if step in (cut_at, MOST_STEPS) or (step and time.perf_counter() > end):
             break
         action = choose(step, observation, legal, own)
-    return float(total), True
+    return Episode(float(total), step)
 
 
 def episodes_within(seconds: float) -> Iterator[int]:
@@ -143,7 +150,7 @@ def episodes_within(seconds: float) -> Iterator[int]:
 
 
 def best_fixed(loop: Loop, policies: dict[str, Choose], seed: int, seconds: float) -> str:
-    returns = [[played(loop, each, seed, 1, n)[0] for each in policies.values()] for n in episodes_within(seconds)]
+    returns = [[played(loop, each, seed, 1, n).total for each in policies.values()] for n in episodes_within(seconds)]
     return list(policies)[np.mean(returns, axis=0).argmax()]
 
 
@@ -153,9 +160,9 @@ def measure(name: str, seed: int, seconds: float) -> Result:
     ours = [played(loop, planning, seed, 0, number) for number in episodes_within(seconds)]
     policies = fixed_policies(game)
     best = best_fixed(loop, policies, seed, _CHOOSING_SHARE * seconds)
-    fixed = [played(loop, policies[best], seed, 0, number) for number in range(len(ours))]
-    returns = ([total for total, _ in episodes] for episodes in (ours, fixed))
-    is_cut = any(cut for _, cut in ours + fixed)
+    fixed = [played(loop, policies[best], seed, 0, number, cut_at=each.cut_at) for number, each in enumerate(ours)]
+    returns = ([each.total for each in episodes] for episodes in (ours, fixed))
+    is_cut = any(each.cut_at for each in ours + fixed)
     return Result(*returns, best, planning.surprises, is_cut, float(np.mean(planning.simulations or [0])))
 
 

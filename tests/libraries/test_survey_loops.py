@@ -21,8 +21,9 @@ def moves(*actions):
 
 def test_a_return_is_the_sum_of_the_rewards_up_to_the_end_or_the_cut():
     _, loop = made("gymnasium:CliffWalking-v1")
-    assert survey.played(loop, moves(0, *[1] * 11, 2), 0) == (-13, False)  # The shortest way round the cliff.
-    assert survey.played(loop, moves(0), 0) == (-survey.MOST_STEPS, True)
+    assert survey.played(loop, moves(0, *[1] * 11, 2), 0) == (-13, None)  # The shortest way round the cliff.
+    assert survey.played(loop, moves(0), 0) == (-survey.MOST_STEPS, survey.MOST_STEPS)
+    assert survey.played(loop, moves(0), 0, cut_at=7) == (-7, 7)
 
 
 @pytest.mark.parametrize("name", ["pettingzoo:pettingzoo.classic.tictactoe_v3", "openspiel:tic_tac_toe"])
