@@ -101,6 +101,11 @@ def _openspiel_turns(game: Any, spiel: Any, seed: int, rng: np.random.Generator)
     return state.returns()[0]
 
 
+@functools.cache
+def _jitted(method: Callable[..., Any]) -> Any:
+    return importlib.import_module("jax").jit(method)
+
+
 def _random_key(rng: np.random.Generator) -> Any:
     return rng.integers(2**32, size=2, dtype=np.uint32)
 
@@ -121,8 +126,7 @@ def _jaxmarl_turns(game: Any, env: Any, seed: int, rng: np.random.Generator) -> 
 
 
 def _jumanji_turns(game: Any, env: Any, seed: int, rng: np.random.Generator) -> Turns:
-    jit = importlib.import_module("jax").jit
-    state, timestep = jit(env.reset)(_random_key(rng))
+    state, timestep = _jitted(env.reset)(_random_key(rng))
     total = 0.0
     while not timestep.last():
         masks = np.reshape(timestep.observation.action_mask, (len(game.action_counts), -1))
@@ -130,19 +134,18 @@ def _jumanji_turns(game: Any, env: Any, seed: int, rng: np.random.Generator) -> 
         numbers = [rng.choice(each) for each in legal]
         numbers[0] = yield game.observation_for(timestep.observation), legal[0], total
         actions = [game.env_action(number, agent) for agent, number in enumerate(numbers)]
-        state, timestep = jit(env.step)(state, np.int32(actions).reshape(env.action_spec.shape))
+        state, timestep = _jitted(env.step)(state, np.int32(actions).reshape(env.action_spec.shape))
         total += float(np.ravel(timestep.reward)[0])
     return total
 
 
 def _pgx_turns(game: Any, env: Any, seed: int, rng: np.random.Generator) -> Turns:
-    jit = importlib.import_module("jax").jit
-    state = jit(env.init)(_random_key(rng))
+    state = _jitted(env.init)(_random_key(rng))
     total = 0.0
     while not state.terminated:
         legal = np.flatnonzero(state.legal_action_mask)
         action = (yield state.observation, legal, total) if state.current_player == 0 else rng.choice(legal)
-        state = jit(env.step)(state, np.int32(action), _random_key(rng))
+        state = _jitted(env.step)(state, np.int32(action), _random_key(rng))
         total += float(state.rewards[0])
     return total
 
