@@ -66,6 +66,8 @@ class ParticleFilter:
         self.lanes = stepping.new_lanes(simulator, types.lineups, types.groups)
         self.pace = 0.0
         """The seconds that a step has lately taken."""
+        self.least_pace = 0.0
+        """The fewest that it has taken in this episode. A small batch says more of Python than of the game."""
         self._world = world = simulator.world
         self._most_listed = _MOST_LISTED if lists_much else _LISTED_PER_DEAR_TYPE * len(world.noise_models)
         self._evenness = _EVENNESS / len(world.action_sizes) if isinstance(types, SummedTypes) else 0.0
@@ -79,6 +81,7 @@ class ParticleFilter:
 
     def restart(self, rng: np.random.Generator) -> None:
         self.rng = rng
+        self.least_pace = 0.0
         self.lanes.step_traces.stream[:] = new_stream(rng)
 
     @contextlib.contextmanager
@@ -152,6 +155,8 @@ class ParticleFilter:
             )
             self._further_draws(job, shares, weights, effort)
         self.pace = (self.clock() - started) / max(1, draws.tally[0]["steps"])
+        if evidence.action != NO_ACTION:  # A start may cost far more or less than a step.
+            self.least_pace = min(self.least_pace or math.inf, self.pace)
         return self._outcome(job, weights, taken, is_whole)
 
     def _breadth(self, size: int, evidence: Evidence, count: int, window: Window) -> int:

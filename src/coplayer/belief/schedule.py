@@ -26,6 +26,7 @@ _MOST_SHARE = 0.8  # For all of an update that may not overrun. A decision needs
 _START_PATIENCE = 5.0
 # Of the budget, for each step that a move plays again through compiled networks: time for some hundreds of moves.
 _LEAST_SECONDS_PER_STEP = 0.003
+_LEAST_REPLAYS = 3  # Of a whole trace. No clock can stop one, so with time for fewer they would overrun the step.
 # Without a deadline, work is counted in steps for each particle.
 _MOVE_STEPS, _AMPLE_MOVE_STEPS, _SEARCH_STEPS = 4, 40, 50
 _LEAST_SEARCH_PARTICLES = 2000  # Finding one fit is no easier with fewer.
@@ -104,7 +105,9 @@ class Schedule:
 
     def has_time_for_moves(self, step_count: int) -> bool:
         """Whether moves on traces of so many steps are worth their time. If only a few fit, more draws gain more."""
-        return not self._replays_networks or self._seconds >= _LEAST_SECONDS_PER_STEP * step_count
+        if self._replays_networks:
+            return self._seconds >= _LEAST_SECONDS_PER_STEP * step_count
+        return max(self._seconds, self._patience or 0) >= _LEAST_REPLAYS * step_count * self._filter.least_pace
 
     def for_moves(self, *, is_urgent: bool, is_start: bool = False) -> Limit:
         """The limit of resample-move. It never uses `patience`, since it improves a belief that already fits."""
