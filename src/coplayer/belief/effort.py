@@ -19,7 +19,7 @@ _LEAST_ROUND = 128  # Draws. Judging a round costs about as much as so many comp
 RARE_FITS, _RARE_DRAWS, _DRAWS_IF_NONE_FIT = 400, 8_000_000, 300_000
 _SLOW_GAME_SHARE = 0.01  # Of those draws: a slow game's step takes a hundred times as long.
 _LEAST_SUPPORT = 0.5  # Below half a draw, the fits are all of unlikely particles, and the likely ones may never fit.
-# Weighed particles never settle, and a few of them say less than a few that match.
+# Weighed particles seldom settle, and a few of them say less than a few that match.
 _SCARCE_IF_WEIGHED, _SCARCE_SHARE_IF_WEIGHED, _MOST_DRAWS_IF_WEIGHED = 300, 1 / 10, 40
 
 
@@ -76,6 +76,7 @@ class Effort:
         self._window = window
         self._clock = clock
         self._is_first = is_first
+        self._is_weighed = is_weighed
         self._persists = persists
         if is_weighed:
             self._usual_draws = count
@@ -114,6 +115,8 @@ class Effort:
             return Quota(_USUAL_DRAWS * self._count, window.soft)
         if is_varied_start and fits and window.futile < math.inf:  # Moves will need the rest of the time.
             return Quota(math.inf, window.futile)
+        if self._is_weighed and has_settled and can_settle and fits:  # Further draws would only repeat the weights.
+            return Quota(self._usual_draws, window.soft)
         is_rare = draws > (_AMPLE_DRAWS + 1) * self._count
         if support < (self._rare_support if is_rare else self._least_support):
             if not is_rare:

@@ -59,16 +59,18 @@ class Merits:
     """Picks kinds of move by the ratio of what each has yielded to what it has cost."""
 
     def __init__(self) -> None:
-        self._yields = np.ones(len(_MOVES))
-        self._costs = np.ones(len(_MOVES))
+        self._yields = np.zeros(len(_MOVES))
+        self._costs = np.zeros(len(_MOVES))
 
     def fade(self) -> None:
         """Halve the weight of what earlier steps have shown."""
-        self._yields = (self._yields + 1) / 2
-        self._costs = (self._costs + 1) / 2
+        self._yields /= 2
+        self._costs /= 2
 
     def pick(self, is_allowed: Array, count: int, rng: np.random.Generator) -> Array:
-        merits = is_allowed * self._yields / self._costs
+        """Each kind is shrunk towards the mean of all, by as much as one whole replay tells."""
+        mean = (self._yields.sum() + 1) / (self._costs.sum() + 1)
+        merits = is_allowed * (self._yields + mean) / (self._costs + 1)
         return spread(
             (1 - _BLIND_SHARE) * merits / merits.sum() + _BLIND_SHARE * is_allowed / is_allowed.sum(), count, rng
         )

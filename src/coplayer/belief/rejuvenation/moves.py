@@ -207,12 +207,15 @@ class Sites:
         self.places = np.concatenate([[0], 2 * places[0] + 1, 2 * places[1] + 2])
         """A number for each site within its step: odd for a word, and even for a choice."""
         self.names = self.steps << 32 | self.places
-        self.counts = np.tile(_FIRST_COUNTS, (len(KINDS), len(self.steps), 1))
+        self._priors = np.tile(_FIRST_COUNTS, (len(KINDS), len(self.steps), 1))
+        if earlier:
+            self._priors[:, self.steps > 0, _MATTERED] = earlier.effects_at(self.places[self.steps > 0])
+        self.counts = self._priors.copy()
         self.failing_steps = self.steps.copy()
         """The step [site] at which a change of it alone has last contradicted the evidence."""
         if earlier:
             _, own, other = np.intersect1d(self.names, earlier.names, assume_unique=True, return_indices=True)
-            self.counts[:, own] += _KEPT_COUNTS * (earlier.counts[:, other] - _FIRST_COUNTS)
+            self.counts[:, own] += _KEPT_COUNTS * earlier.learnt[:, other]
             self.failing_steps[own] = np.minimum(earlier.failing_steps[other], traces.seeds.shape[1] - 1)
 
     def find_choices(self, traces: Traces) -> None:
@@ -235,6 +238,22 @@ class Sites:
     def effect(self) -> Array:
         """The chance [kind, site] that such a change then leads to another hypothesis."""
         return np.asarray(self.counts[..., _MATTERED] / self.counts[..., _ACCEPTED])
+
+    @property
+    def learnt(self) -> Array:
+        """The `counts` of real moves."""
+        return np.asarray(self.counts - self._priors)
+
+    def effects_at(self, places: Array) -> Array:
+        """The `effect` at each of these places, pooled over all kinds of move and all steps after the first.
+
+        A word that is only the noise of a reading is so in every step, and there are too many to try each.
+        """
+        learnt, size = self.learnt.sum(axis=0) * (self.steps > 0)[:, None], places.max(initial=0) + 1
+        mattered, accepted = (
+            np.bincount(self.places, learnt[:, count], size) + _FIRST_COUNTS[count] for count in (_MATTERED, _ACCEPTED)
+        )
+        return np.asarray((mattered / accepted)[places])
 
     def allows(self, moves: Array) -> Array:
         """Whether each move has sites to change."""
