@@ -10,6 +10,8 @@ import pytest
 from toys import Guessing
 
 import coplayer as cp
+from benchmarks.beliefs.cases import CASES
+from benchmarks.beliefs.filters import new_tracker, recorded_episode, run_tracker
 from coplayer.belief.rejuvenation.rejuvenator import Rejuvenator
 from coplayer.compiled import CompiledGame, below
 
@@ -129,3 +131,12 @@ def test_however_short_the_time_no_bot_is_dropped_that_the_evidence_allows():
     for _ in range(3):
         tracker.update(0, (0,))
     assert list(tracker.belief.type_probabilities().values()) == pytest.approx([0] * 3 + [1 / 9] * 9)
+
+
+def test_a_small_game_does_not_count_as_a_sample_for_histories_that_merge():
+    """Before merging, these episodes have up to 216 successors, many of which only one draw finds. After it, 24."""
+    case = CASES["ring-in-turns"]()
+    tracker = new_tracker(case.game, case.population(), seed=0, simulations=1, particles=400)
+    for seed in (15, 28, 35):
+        run_tracker(case, tracker, recorded_episode(case, seed)[:5], seed)
+        assert not tracker.belief._posterior.leader.stage.is_sample

@@ -38,3 +38,31 @@ def test_a_start_that_few_deals_fit_leaves_time_for_moves(seed):
         first_cards[hidden[0]] += chance
     # The draws alone would find about 12 of the 120 orders. Three standard errors of 100 independent ones.
     assert len(tracker.belief.state_probabilities()) > 60 and first_cards[1::2] == pytest.approx(0.2, abs=0.12)
+
+
+class SlowCounter(cp.Game):
+    """A step takes 0.01 s of its own clock. It never shows anything but 0."""
+
+    action_counts, max_steps = (1,), 100
+
+    def __init__(self):
+        self.now = [0.0]
+
+    def initial(self, rng):
+        return rng.random(), [0]
+
+    def step(self, state, actions, rng):
+        self.now[0] += 0.01
+        return rng.random(), [0], [0.0], [False]
+
+
+def test_a_slow_game_that_is_lost_late_in_an_episode_is_not_replayed_past_the_deadline():
+    game = SlowCounter()
+    tracker = cp.Tracker(game, seconds=0.1, clock=lambda: game.now[0], seed=0)
+    tracker.reset(0)
+    for _ in range(40):  # One replay then takes 0.4 s.
+        tracker.update(0, 0)
+    started = game.now[0]
+    with pytest.warns(cp.SurpriseWarning):
+        tracker.update(0, 1)
+    assert game.now[0] - started < 0.2

@@ -170,7 +170,7 @@ class BlockFilter(ParticleFilter):
             fits_other_ending=evidence.ending != EITHER and bool((played.has_seen & ~played.fits).any()),
             needs_noise=False,
             is_listed=False,
-            is_sample=True,
+            is_single=np.ones(size, bool),
             variance=1 / size,
             concentration=1.0,
             steps=len(rows),

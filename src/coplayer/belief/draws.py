@@ -70,6 +70,7 @@ class Draws(NamedTuple):
     breadth: int
     evenness: float
     asks: int
+    is_untraced: bool  # Whether the game draws numbers that are in no trace, so that any step may be a sample.
 
 
 def new_draws(model: Model, lanes: Lanes, held: Hypotheses, capacity: int, breadth: int) -> Draws:
@@ -99,6 +100,7 @@ def new_draws(model: Model, lanes: Lanes, held: Hypotheses, capacity: int, bread
         breadth=breadth,
         evenness=0.0,
         asks=stepping.NOW_AND_THEN,
+        is_untraced=False,
     )
 
 
@@ -174,7 +176,7 @@ def _judge(model: Model, lanes: Lanes, lane: int, steps: Steps, draws: Draws) ->
     """Count the lane's finished step, and collect it if it fits the evidence."""
     world, tally, run, head = model.world, draws.tally[0], lanes.runs[lane], lanes.step_traces.heads[lane]
     words = as_int(lanes.step_traces.words[lane, DRAWN])
-    is_sampled = words > 0 or head.has_sampled
+    is_sampled = words > 0 or head.has_sampled or draws.is_untraced
     is_random = is_sampled or run.has_varied
     # A function or a Python game may have a generator of its own.
     draws.is_random[run.row] |= is_random or run.has_asked or (world.kind == OBJECT and len(world.memo.keys) == 0)

@@ -63,8 +63,10 @@ class EquivalentHistories:
         if self._backoff.is_resting:
             return outcome
         places = np.searchsorted(nodes, held.seats).clip(max=len(nodes) - 1)
-        held, rows = merged(held._replace(seats=np.where(nodes[places] == held.seats, firsts[places], held.seats)), rng)
-        return outcome._replace(held=held, generation=outcome.generation.at(rows))
+        seats = np.where(nodes[places] == held.seats, firsts[places], held.seats)
+        fewer, rows = merged(held._replace(seats=seats), rng)
+        is_single = outcome.is_single[rows] & (fewer.weights == held.weights[rows])
+        return outcome._replace(held=fewer, generation=outcome.generation.at(rows), is_single=is_single)
 
     def _firsts_alike(self, nodes: Array) -> Array:
         """The first node that is equivalent to each. Since that steps the policies, it stops if few are."""

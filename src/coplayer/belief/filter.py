@@ -18,6 +18,7 @@ from coplayer.belief.particles import TINY, Hypotheses
 from coplayer.belief.traces import Generation, Stage
 from coplayer.belief.type_forms import SummedTypes, Types
 from coplayer.contracts.compiled_policy import NO_ACTION
+from coplayer.contracts.inspection.chance import is_seen_to_draw_elsewhere
 from coplayer.model.histories import NONE
 from coplayer.model.simulator import Simulator
 from coplayer.model.world import ACTING, PACKED
@@ -38,7 +39,6 @@ MOST_NEW_NODES = 50_000  # That one call of compiled code may add to the cache.
 _COMMON = 4  # An observation is not rare if one draw in so many fits it.
 _CHECKS = 32  # Further steps, to see whether one that seemed sure is.
 _EVENNESS = 0.2  # The chance that a step has a sampled action that ignores its probabilities.
-_UNSEEN_SHARE = 0.1  # The successors are a sample if further draws would put this share of the weight on new ones.
 
 
 class _Job(NamedTuple):
@@ -63,6 +63,8 @@ class ParticleFilter:
         self.first_states = FirstStates(simulator)
         self.clock = clock
         self.is_slow = is_slow
+        self.is_untraced = is_seen_to_draw_elsewhere(simulator.game)
+        """Whether the game draws numbers that are in no trace. Its steps then cannot be played again."""
         self.lanes = stepping.new_lanes(simulator, types.lineups, types.groups)
         self.pace = 0.0
         """The seconds that a step has lately taken."""
@@ -134,7 +136,8 @@ class ParticleFilter:
         is_guided = evidence.action == NO_ACTION and self.first_states.is_guided
         if self._world.kind == PACKED and (before.is_sample or is_guided):
             breadth = min(breadth, _LEAST_BREADTH)  # The room that more would need leaves a call only a few draws.
-        draws = new_draws(self.simulator.model, self.lanes, held, capacity, breadth)._replace(evenness=self._evenness)
+        draws = new_draws(self.simulator.model, self.lanes, held, capacity, breadth)
+        draws = draws._replace(evenness=self._evenness, is_untraced=self.is_untraced)
         draws.seed[0] = self.rng.bit_generator.random_raw()
         draws = draws if script is None else draws._replace(script=script)
         futile = window.futile if before.is_sample else math.inf
@@ -240,7 +243,6 @@ class ParticleFilter:
         chosen = chosen[by_type]
         total = max(link_weights.sum(), TINY)
         shares, samples = link_weights / total, links["samples"]
-        is_single = (np.bincount(links["successor"], samples) == 1)[links["successor"]]
         is_thinned = taken < len(weights)
         by_parent = np.bincount(links["parent"], shares, len(weights))
         return Outcome(
@@ -260,7 +262,7 @@ class ParticleFilter:
             fits_other_ending=tally["best_with_other_ending"] > least_fit,
             needs_noise=tally["fits_on_policy"] == 0,
             is_listed=not (is_thinned or tally["random"]),
-            is_sample=bool(shares[is_single].sum() > _UNSEEN_SHARE),  # Good and Turing's estimate.
+            is_single=np.bincount(links["successor"], samples)[by_type] == 1,
             variance=float(np.square(shares) @ ((samples > 0) / np.maximum(samples, 1))) + is_thinned / taken,
             concentration=float(np.square(by_parent) @ (1 / weights)),
             steps=int(tally["steps"]),

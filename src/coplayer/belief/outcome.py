@@ -6,6 +6,8 @@ from coplayer.belief.particles import Hypotheses
 from coplayer.belief.traces import Blocks, Generation
 from coplayer.native.compiler import Array
 
+_UNSEEN_SHARE = 0.1  # The successors are a sample if further draws would put this share of the weight on new ones.
+
 
 class Outcome(NamedTuple):
     """The successors that fit the evidence, and how far they can be trusted."""
@@ -20,12 +22,17 @@ class Outcome(NamedTuple):
     fits_other_ending: bool
     needs_noise: bool  # Whether every fit has an action that only noise explains.
     is_listed: bool  # Whether nothing was left to chance.
-    is_sample: bool  # Whether draws were still finding many new successors.
+    is_single: Array  # [hypothesis]: whether only one sampled draw has found it.
     variance: float  # That sampling has added, as 1 over a number of independent draws.
     concentration: float  # By how much the evidence multiplies the variance of the earlier hypotheses.
     steps: int
     last_actions: Array  # [hypothesis, agent, node or action]: the others' latest choices.
     blocks: Blocks | None = None
+
+    @property
+    def is_sample(self) -> bool:
+        """Whether further draws would find many new successors, by Good and Turing's estimate."""
+        return self.held is not None and bool(self.held.weights[self.is_single].sum() > _UNSEEN_SHARE)
 
     @property
     def explains(self) -> bool:

@@ -33,6 +33,7 @@ from coplayer.native.step_traces import OPEN
 _DEPLETED = 0.25  # Of the particles: a belief that rests on fewer independent draws is rejuvenated.
 _MOST_CELLS = 1_000_000  # Of the traces that are written out, in 8 bytes.
 _FEW_DRAWS = 4  # A belief that rests on fewer is little more than a guess, unless moves find no others.
+_TAKEN_PER_DRAW = 3  # The most draws that the chains take over for each that they add.
 _LEAST_GAIN = 0.1  # Moves that add less than this share to the independent draws have not paid.
 _NARROW = 100  # Draws. A belief that rests on fewer gains from any new hypothesis.
 _LEAST_KEPT = 0.05  # Of the worth of the earlier hypotheses. They hold the unlikely types.
@@ -72,6 +73,7 @@ class Rejuvenator:
 
     def __init__(self, particle_filter: ParticleFilter, moves: Sequence[str]) -> None:
         self._filter = particle_filter
+        moves = () if particle_filter.is_untraced else moves
         self._kinds = kinds_among(moves)
         self._solves = GAUSS_NEWTON in moves and not particle_filter.simulator.world.is_weighed
         self.can_move = len(self._kinds) > 0
@@ -155,7 +157,8 @@ class Rejuvenator:
         if visited.draws == 0:
             return Renewed(stage, *findings)
         rows, weights = thinning(stage.held, most, rng)
-        starts = min(support, len(played.firsts))  # The chains have taken over so many of the draws.
+        # The chains take over so many of the draws. If they have hardly moved, that would only add resampling noise.
+        starts = min(support, len(played.firsts), _TAKEN_PER_DRAW * visited.draws)
         earlier = rows_of(stage.held, rows)._replace(weights=weights / weights.sum())
         parts = (earlier, max(support - starts, _LEAST_KEPT * support)), (visited.held, starts + visited.draws)
         held, kept = merged(joined([part._replace(weights=worth * part.weights) for part, worth in parts]), rng)

@@ -28,6 +28,7 @@ from coplayer.objects.values import frozen
 _STEPS = 300  # Of random play. They must take little of a planner's start.
 _SLOW_STEPS = 30  # Of a library's environment.
 _PLAIN_STEPS = 130  # Of a plain Python game, while it may be one in which only the last step pays.
+_STEPS_FOR_DRAWS = 12  # Few, since a tracker builds at once.
 _NEGLIGIBLE_SHARE = 0.05  # Of steps that may differ in a game that counts as deterministic.
 _EPISODES_FOR_FIRST_TURNS = 10  # An agent may get no turn in some.
 _STEPS_FOR_FIRST_TURNS = 1000  # Of each, since it may never end.
@@ -80,9 +81,25 @@ def _often_differ(rewards: Sequence[tuple[float, ...]]) -> bool:
     return max(Counter(rewards).values(), default=1) <= _MOST_USUAL_SHARE * len(rewards)
 
 
+def _is_plain(game: Game) -> bool:
+    """Whether the user's own Python makes its steps."""
+    return not (is_compiled_game(game) or is_jitted(game) or is_slow(game) or tells_intervals(game))
+
+
+def is_seen_to_draw_elsewhere(game: Game) -> bool:
+    """Whether a little random play moves a global generator, or one that the game holds."""
+    if not _is_plain(game):
+        return False
+    watch = DrawWatch(game)
+    marks = watch.marks()
+    with contextlib.suppress(Exception):  # Real play may never come there.
+        return any(watch.marks() != marks for _ in random_moments(game, _STEPS_FOR_DRAWS))
+    return False
+
+
 def play_pattern(game: Game) -> PlayPattern:
     """What a moment of random play shows. It ends at an error, since real play may never come there."""
-    is_plain = not (is_compiled_game(game) or is_jitted(game) or is_slow(game) or tells_intervals(game))
+    is_plain = _is_plain(game)
     watch = DrawWatch(game) if is_plain else None
     marks = watch and watch.marks()
     deadline = time.process_time() + _SECONDS_FOR_PATTERN
