@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import gc
 import inspect
 import random
 import time
@@ -276,6 +277,7 @@ def run_bootstrap(case: Case, episode: list[Step], count: int, seed: int, first_
     """
     rng = np.random.default_rng([seed, 1])
     random.seed(f"bootstrap {seed}")
+    gc.freeze()  # Otherwise its garbage would make Python go through all of Numba's objects, in its time.
     answers, seconds, surprises = [], [], 0
     particles: list[Particle] = []
     for step in episode:
@@ -295,6 +297,7 @@ def run_bootstrap(case: Case, episode: list[Step], count: int, seed: int, first_
         seconds.append(time.perf_counter() - started)
         fits = np.flatnonzero(weights)
         answers.append(_answer_of_particles(case, [drawn[index] for index in fits], weights[fits]))
+    gc.unfreeze()
     return Run(answers, seconds, surprises)
 
 
@@ -325,9 +328,9 @@ def _answer_of_particles(case: Case, particles: list[Particle], weights: np.ndar
 def bootstrap_counts(case: Case, episode: list[Step], seconds: float) -> tuple[int, int]:
     """How many draws the bootstrap filter makes in `seconds`: in an update, and at the start."""
     count = 20
-    for _ in range(2):  # The first trial is too short to time well, and only sizes the second.
-        start, *updates = run_bootstrap(case, episode[:5], count, seed=0).seconds
+    for share in (0.25, 1, 1):  # Each trial sizes the next. Many particles are slower each, for the garbage collector.
+        start, *updates = run_bootstrap(case, episode[:7], count, seed=0).seconds
         start_rate = count / start
-        update_rate = count / np.median(updates)
-        count = max(20, int(update_rate * seconds / 4))
+        update_rate = count / np.mean(updates)
+        count = max(20, int(update_rate * seconds * share))
     return max(2, int(update_rate * seconds)), max(2, int(start_rate * seconds))
