@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from coplayer.contracts.compiled_policy import NO_ACTION
 from coplayer.contracts.inspection.chance import is_seen_to_draw_elsewhere
 from coplayer.model.histories import NONE
 from coplayer.model.simulator import Simulator
-from coplayer.model.world import ACTING, PACKED
+from coplayer.model.world import ACTING, FIELDS, PACKED
 from coplayer.native.compiler import Array, prepare
 from coplayer.native.random import new_stream
 from coplayer.objects.randomness import global_marks
@@ -72,6 +73,9 @@ class ParticleFilter:
         """The fewest that it has taken in this episode. A small batch says more of Python than of the game."""
         self._world = world = simulator.world
         self._most_listed = _MOST_LISTED if lists_much else _LISTED_PER_DEAR_TYPE * len(world.noise_models)
+        has_only_actions = world.kind == FIELDS and not world.has_turns  # Such a game makes no choice of its own.
+        other_sizes = np.delete(world.action_sizes, world.agent).tolist()
+        self._most_combinations = math.prod(other_sizes) if has_only_actions else sys.maxsize
         self._evenness = _EVENNESS / len(world.action_sizes) if isinstance(types, SummedTypes) else 0.0
         self.nodes_per_step = self.lanes.candidates[0].size * (_STEPS_BETWEEN_TURNS if world.has_turns else 1)
         prior = np.ones((types.groups.max() + 1, len(world.noise_models)))
@@ -165,6 +169,7 @@ class ParticleFilter:
     def _breadth(self, size: int, evidence: Evidence, count: int, window: Window) -> int:
         """How many steps one draw may list."""
         breadth = max(1, min(min(count, self._most_listed) // size, MOST_NEW_NODES // self.nodes_per_step))
+        breadth = min(breadth, self._most_combinations)  # Room is kept for each, which would make the calls tiny.
         if self.simulator.calls_python and window.soft < math.inf:
             affordable = (window.soft - self.clock()) / self.pace if self.pace else _LEAST_BREADTH
             breadth = min(breadth, max(_LEAST_BREADTH, int(affordable)))  # No clock can stop one draw.
