@@ -33,6 +33,7 @@ _JOINT_EFFECT = 0.3  # Of a site that can change only together with another, lik
 _BURN_IN = 0.25  # Of the sweeps. A start that a search has found is no draw from the posterior.
 _LEAST_REPLAYABLE = 0.75  # If fewer traces fit again, something is random that is in no trace.
 _STALL, _STALL_PER_SITE = 2000, 20  # Moves without a new hypothesis, after which the chains stop.
+_STALL_AT_START = 8000  # Its moves are the cheapest, and a value that it misses is seldom found later.
 _LEAST_CHANGES = 1  # A chain is worth another independent draw once as many sites have changed as are free.
 
 
@@ -68,9 +69,9 @@ class Merits:
         self._costs /= 2
 
     def pick(self, is_allowed: Array, count: int, rng: np.random.Generator) -> Array:
-        """Each kind is shrunk towards the mean of all, by as much as one whole replay tells."""
-        mean = (self._yields.sum() + 1) / (self._costs.sum() + 1)
-        merits = is_allowed * (self._yields + mean) / (self._costs + 1)
+        """Each kind is shrunk towards the mean of all, as if it had had one success at the mean cost."""
+        mean_cost = (self._costs.sum() + 1) / (self._yields.sum() + 1)
+        merits = is_allowed * (self._yields + 1) / (self._costs + mean_cost)
         return spread(
             (1 - _BLIND_SHARE) * merits / merits.sum() + _BLIND_SHARE * is_allowed / is_allowed.sum(), count, rng
         )
@@ -105,7 +106,8 @@ class Chains:
         """Move on until the limit, or until they are worth the `wanted` draws, or have found `most` hypotheses."""
         played, rows, limit = self._played, self._rows, self._replayer.limit
         ends, traces, owners, births = [played.ends(rows)], [played.traces.at(rows)], [rows], [0 * rows]
-        stall = _STALL + _STALL_PER_SITE * self._sites.can_change[REDRAW].sum()
+        stall = _STALL_AT_START if self._replayer.step_count == 1 else _STALL
+        stall += _STALL_PER_SITE * self._sites.can_change[REDRAW].sum()
         sweeps = quiet_moves = found = 0
         changes = draws = 0.0
         while self._can_move and limit.affordable >= len(rows) and found < most and quiet_moves < stall:

@@ -28,7 +28,7 @@ from coplayer.objects.values import frozen
 _STEPS = 300  # Of random play. They must take little of a planner's start.
 _SLOW_STEPS = 30  # Of a library's environment.
 _PLAIN_STEPS = 130  # Of a plain Python game, while it may be one in which only the last step pays.
-_STEPS_FOR_DRAWS = 12  # Few, since a tracker builds at once.
+_STEPS_FOR_DRAWS = 8  # Few, since a tracker builds at once.
 _NEGLIGIBLE_SHARE = 0.05  # Of steps that may differ in a game that counts as deterministic.
 _EPISODES_FOR_FIRST_TURNS = 10  # An agent may get no turn in some.
 _STEPS_FOR_FIRST_TURNS = 1000  # Of each, since it may never end.
