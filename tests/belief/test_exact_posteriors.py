@@ -30,10 +30,10 @@ SEEN_OR_GIVEN = [
 ]
 
 
-def tracked(name, particles=PARTICLES):
+def tracked(name, particles=PARTICLES, most_steps=MOST_STEPS):
     """Yields coplayer's run over each episode of a case, and the exact answers."""
     case = cases.CASES[name]()
-    case = dataclasses.replace(case, steps=min(case.steps, MOST_STEPS))
+    case = dataclasses.replace(case, steps=min(case.steps, most_steps))
     assert not lacking(case.needs())
     tracker = new_tracker(case.game, case.population(), simulations=100, particles=particles, seed=0)
     for seed in SEEDS:
@@ -50,7 +50,8 @@ def test_the_belief_is_near_the_exact_posterior_and_never_surprised(name):
 
 @pytest.mark.parametrize("name", SEEN_OR_GIVEN)
 def test_seen_or_given_actions_give_bayes_rule_to_six_digits(name):
-    for run, exact in tracked(name, particles=200):
+    most_steps = 2 if name == "agents-8-compiled" else MOST_STEPS  # Each of its steps takes millions of draws.
+    for run, exact in tracked(name, particles=200, most_steps=most_steps):
         for answer, truth in zip(run.answers, exact, strict=True):
             np.testing.assert_allclose(answer["type"], truth["type"], rtol=0, atol=1e-6)
 

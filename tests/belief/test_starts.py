@@ -98,7 +98,7 @@ class Hashed(Tied):
 def test_a_start_that_cannot_be_searched_asks_for_the_state_and_that_works():
     game = Hashed()
     state, (seen,) = game.initial(np.random.default_rng(5))
-    planner = cp.Planner(game, simulations=1, particles=20, seed=0, strict=True)
+    planner = cp.Planner(game, simulations=1, particles=20, seed=0, strict=True, patience=1)
     with pytest.raises(cp.SurpriseError, match="too many starts.*pass state= to reset"):
         planner.reset(seen)
     planner.reset(seen, state=state)

@@ -341,6 +341,6 @@ def test_the_grid_baseline_tries_every_point_of_its_grid():
 @pytest.mark.slow
 def test_in_intercept_the_planner_beats_its_meta_policy():
     game = cp.make("intercept")
-    planned = cp.evaluate(game, episodes=100, simulations=500)
+    planned = cp.evaluate(game, episodes=100, simulations=500, particles=300)
     fixed = cp.evaluate(game, episodes=1000, method="meta-policy")  # Their true gap is twice the two intervals.
     assert planned.mean_return - planned.ci95 > fixed.mean_return + fixed.ci95 and planned.surprises_per_step < 0.01
