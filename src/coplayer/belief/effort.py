@@ -115,10 +115,10 @@ class Effort:
             return Quota(_USUAL_DRAWS * self._count, window.soft)
         if is_varied_start and fits and window.futile < math.inf:  # Moves will need the rest of the time.
             return Quota(math.inf, window.futile)
-        if self._is_weighed and has_settled and can_settle and fits:  # Further draws would only repeat the weights.
-            return Quota(self._usual_draws, window.soft)
         is_rare = draws > (_AMPLE_DRAWS + 1) * self._count
         if support < (self._rare_support if is_rare else self._least_support):
+            if self._is_weighed and has_settled and can_settle and fits:  # Only moves can add to the support.
+                return Quota(self._usual_draws, window.soft)
             if not is_rare:
                 return Quota(math.inf, max(window.firm, window.last))
             most = self._rare_share * (_RARE_DRAWS if support >= _LEAST_SUPPORT else _DRAWS_IF_NONE_FIT)
