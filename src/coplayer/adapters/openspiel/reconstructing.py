@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 
 from coplayer.adapters.openspiel.loading import quietly
-from coplayer.adapters.openspiel.redealing import Deal, played, redeals, tried_deals
+from coplayer.adapters.openspiel.redealing import Deal, played, redealt, tried_deals
 from coplayer.adapters.openspiel.states import CHANCE, replayed, text_of
-from coplayer.contracts.inspection.evidence import Histories
+from coplayer.contracts.inspection.evidence import SampledHistories
 
 _MOST_TRIES = 5000  # About a second. The string may be one that the game cannot give.
 _TEMPERATURE = 1.5  # A string's share of the tries goes by exp(-distance / temperature).
@@ -58,14 +58,14 @@ class Reconstruction:
         self.found: Any = None
         """The pyspiel state, once there is one."""
 
-    def __call__(self, rng: np.random.Generator) -> Histories:
+    def __call__(self, rng: np.random.Generator) -> SampledHistories:
         yield from self.search(rng)
         if self.found is not None:
-            own = played(self.found.get_game(), self.found.history(), self._player)
-            for deal in itertools.chain([own] if own else [], redeals(self.found, self._player, rng)):
-                yield deal.steps
+            if own := played(self.found.get_game(), self.found.history(), self._player):
+                yield own.steps
+            yield from redealt(self.found, self._player, rng)
 
-    def search(self, rng: np.random.Generator) -> Histories:
+    def search(self, rng: np.random.Generator) -> SampledHistories:
         """Share the tries among the numbers of moves, and yield an empty history after each."""
         if isinstance(self._earlier, Reconstruction):
             yield from self._earlier.search(rng)

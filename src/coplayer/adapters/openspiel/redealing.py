@@ -14,7 +14,7 @@ import numpy as np
 from coplayer.adapters.openspiel.hanabi_deals import shows_hints, with_new_hands
 from coplayer.adapters.openspiel.loading import import_pyspiel, quietly
 from coplayer.adapters.openspiel.states import CHANCE, replayed, text_of
-from coplayer.contracts.inspection.evidence import Histories
+from coplayer.contracts.inspection.evidence import SampledHistories
 
 _PROBED_MOVES, _PROBES = 200, 12
 _MOST_FAILURES = 500  # In a row.
@@ -91,7 +91,7 @@ def _unseen_cards(spiel_state: Any, player: int) -> _Unseen:
     return _Unseen(sorted(spare | unplayed), places)
 
 
-def redealt(spiel_state: Any, player: int, rng: np.random.Generator) -> Histories:
+def redealt(spiel_state: Any, player: int, rng: np.random.Generator) -> SampledHistories:
     """A `HistorySampler`, given the state and the player."""
     return (deal.steps for deal in redeals(spiel_state, player, rng))
 

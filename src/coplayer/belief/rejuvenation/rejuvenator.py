@@ -25,7 +25,7 @@ from coplayer.belief.rejuvenation.replay import Played
 from coplayer.belief.rejuvenation.replayer import Replayer, prepare_replay
 from coplayer.belief.traces import Ancestry, Generation, Stage, joined_traces, new_generation, traces_of
 from coplayer.contracts.compiled_policy import NO_ACTION
-from coplayer.contracts.inspection.evidence import Histories
+from coplayer.contracts.inspection.evidence import SampledHistories
 from coplayer.model.world import PACKED
 from coplayer.native.compiler import Array
 from coplayer.native.step_traces import OPEN
@@ -229,7 +229,13 @@ class Rejuvenator:
         return _stage_of(search.before, ancestry, played, np.ones(1))
 
     def proposed(
-        self, before: Stage, evidence: list[Evidence], histories: Histories, noise: float, count: int, limit: Limit
+        self,
+        before: Stage,
+        evidence: list[Evidence],
+        histories: SampledHistories,
+        noise: float,
+        count: int,
+        limit: Limit,
     ) -> Stage | None:
         """Weigh histories from the game's sampler, which fit the observations but ignore the types."""
         strict = Ancestry(before.ancestry.origin, (*before.ancestry.evidence, *evidence))
@@ -243,7 +249,9 @@ class Rejuvenator:
                 return _stage_of(before, ancestry, played, _evened(log_weights))
         return None
 
-    def _fitting(self, replayer: Replayer, histories: Histories, count: int, *, is_last_resort: bool) -> Played | None:
+    def _fitting(
+        self, replayer: Replayer, histories: SampledHistories, count: int, *, is_last_resort: bool
+    ) -> Played | None:
         """Play histories until the limit. It gives up if none of the first few fits."""
         rng, size, found = self._filter.rng, 1 + is_last_resort, 0
         parts: list[Played] = []

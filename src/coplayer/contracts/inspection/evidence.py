@@ -43,9 +43,9 @@ def can_realign(game: Game) -> bool:
     return realigned.dispatch(type(game)) is not realigned.dispatch(object) and not has_likelihood(game)
 
 
-Histories = Iterator[list[list[int]]]
+SampledHistories = Iterator[list[list[int]]]
 """Ways to an observation. Each has, for every step of the agent, the choices of chance and of the others."""
-HistorySampler = Callable[[np.random.Generator], Histories]
+HistorySampler = Callable[[np.random.Generator], SampledHistories]
 """Draws them. While it searches for the first, it gives empty ones, so that its caller can stop it."""
 
 
