@@ -77,3 +77,13 @@ def test_a_game_of_oh_hell_that_is_over_is_not_redealt():
     while not state.is_terminal():
         state.apply_action(int(rng.choice(state.legal_actions())))
     assert list(redeals(state, 0, rng)) == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_deal_is_found_from_a_string_that_is_a_row_of_numbers(seed):
+    spiel = pyspiel.load_game("blackjack")  # One deal in 132,600 fits.
+    text = text_of(next(turns(spiel, seed))[0], 0)
+    ticks = itertools.count(step=1e-4)
+    tracker = cp.Tracker(cp.from_openspiel(spiel), patience=0.1, clock=ticks.__next__, seed=0, strict=True)
+    tracker.reset(text)
+    assert {text_of(each.spiel_state, 0) for _, each in tracker.belief.state_probabilities()} == {text}

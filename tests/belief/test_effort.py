@@ -66,3 +66,28 @@ def test_a_slow_game_that_is_lost_late_in_an_episode_is_not_replayed_past_the_de
     with pytest.warns(cp.SurpriseWarning):
         tracker.update(0, 1)
     assert game.now[0] - started < 0.2
+
+
+class ManyMoves(SlowCounter):
+    """The other has 40 moves, and each is shown. Stepping through all of them takes 0.02 s of its own clock."""
+
+    action_counts = (1, 40)
+
+    def initial(self, rng):
+        return 0, [0, 0]
+
+    def step(self, state, actions, rng):
+        self.now[0] += 0.0005
+        return actions[1], [actions[1], 0], [0.0, 0.0], [False, False]
+
+
+def test_a_slow_games_moves_are_listed_where_the_step_has_time_for_them():
+    game = ManyMoves()
+    tracker = cp.Tracker(game, seconds=0.1, clock=lambda: game.now[0], seed=0, strict=True, particles=100)
+    tracker.reset(0)
+    tracker.update(0, 1)
+    tracker.update(0, 2)  # Only the random type is left.
+    before = tracker.belief.log_likelihood
+    for move in range(10):
+        tracker.update(0, move)
+    assert tracker.belief.log_likelihood - before == pytest.approx(10 * math.log(1 / 40))

@@ -171,7 +171,9 @@ class ParticleFilter:
         breadth = max(1, min(min(count, self._most_listed) // size, MOST_NEW_NODES // self.nodes_per_step))
         breadth = min(breadth, self._most_combinations)  # Room is kept for each, which would make the calls tiny.
         if self.simulator.calls_python and window.soft < math.inf:
-            affordable = (window.soft - self.clock()) / self.pace if self.pace else _LEAST_BREADTH
+            now = self.clock()
+            seconds = max(window.soft - now, (window.firm - now) / size)  # A few hypotheses may share all of the time.
+            affordable = seconds / self.pace if self.pace else _LEAST_BREADTH
             breadth = min(breadth, max(_LEAST_BREADTH, int(affordable)))  # No clock can stop one draw.
         if evidence.action == NO_ACTION and self.first_states.listed_count:
             return self.first_states.listed_count * max(1, breadth // self.first_states.listed_count)

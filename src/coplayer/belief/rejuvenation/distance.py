@@ -12,7 +12,7 @@ import numpy as np
 from coplayer.native.compiler import Array
 from coplayer.objects.values import are_near, numbers_in
 
-_FRACTION = re.compile(r"\d\.\d")
+_NUMERIC_TEXT = re.compile(r"\d\.\d|\A\d+( \d+)+\Z")  # It has a fraction, or is one row of whole numbers.
 _LARGEST_GAP = 1e6  # Also that of a number that an observation lacks.
 _GAP_SHARE, _HALF_GAP = 0.5, 4  # A wrong number counts 1, and up to this share more: half of it at this gap.
 _ORDER_SHARE = 0.01  # Where values count wherever they stand, their places only break ties.
@@ -125,7 +125,7 @@ class _DigitDistances(Distances):
 
 def distances_to(decode: Callable[[list[int]], Any], code: Array) -> Distances:
     observation = decode(code.tolist())
-    if isinstance(observation, str) and not _FRACTION.search(observation):
+    if isinstance(observation, str) and not _NUMERIC_TEXT.search(observation):
         return _TextDistances(decode, observation)
     has_bitboard = max(_whole_numbers_in(observation) or (), default=0) >= _LEAST_BITBOARD
     return (_DigitDistances if has_bitboard else Distances)(decode, observation)
