@@ -23,7 +23,7 @@ import psutil
 
 from benchmarks.harness.printing import print_heading, print_row
 from coplayer.adapters.sources import find_game, find_population
-from coplayer.contracts.inspection.game_traits import has_likelihood
+from coplayer.contracts.inspection.game_traits import has_likelihood, is_compiled_continuous_game
 from coplayer.contracts.settings import META_POLICIES, MODELS, PLANNING_METHODS
 from coplayer.evaluation.episode import Referee, Step
 from coplayer.planner.planner import Planner
@@ -76,9 +76,9 @@ def random_referee(rng: np.random.Generator) -> tuple[str, Referee, dict[str, An
         settings |= {"seconds": pick(1e-6, 0.001, 0.003), "patience": pick(None, None, 0, 0.005)}
     else:
         settings |= {"simulations": pick(1, 2, 10, 60), "patience": pick(0, 0.005)}
-    if has_likelihood(game):
+    if is_compiled_continuous_game(game):
         settings["grid"] = pick(None, None, 2, 5)
-    elif settings["method"] == "default":
+    elif settings["method"] == "default" and not has_likelihood(game):
         settings["lookahead"] = pick(None, 1, 5)
     referee = Referee(game, population, agent=agent, others=others, seed=int(rng.integers(2**32)), settings=settings)
     return Path(name).name, referee, settings
