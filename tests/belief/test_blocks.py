@@ -8,6 +8,7 @@ import pytest
 
 import coplayer as cp
 from benchmarks.beliefs import crowd_goals as crowd
+from coplayer.planner.saving import file
 
 pytestmark = pytest.mark.filterwarnings("error::coplayer.SurpriseWarning")
 NOISE, NOBODY = 0.1, math.nan
@@ -159,3 +160,21 @@ def test_a_restored_belief_learns_the_goal_of_a_new_pedestrian_in_an_old_row(tmp
     for sight in sights[4:]:
         second.update(crowd.BRAKE, sight)
     assert second.belief.type_probabilities(agent=3)["south-west" if goals[2] else "north-east"] > 0.95
+
+
+def test_a_restored_belief_keeps_each_pedestrians_posterior_and_refuses_other_weights(tmp_path):
+    _, sights = crowd.recorded(8, 6, seed=3)
+    first, second = (cp.Planner(cp.make("crowd"), simulations=1, preparation=0, seed=0) for _ in range(2))
+    first.reset(sights[0])
+    for sight in sights[1:]:
+        first.update(crowd.BRAKE, sight)
+    first.save(path := tmp_path / "episode")
+    second.restore(path)
+    assert crowd.goal_probabilities(second.belief, 8) == pytest.approx(crowd.goal_probabilities(first.belief, 8))
+
+    header, arrays = file.read(path)
+    del arrays["header"]
+    for weights in (arrays["factor_weights"][1:], -arrays["factor_weights"]):
+        file.write(path, header, arrays | {"factor_weights": weights})
+        with pytest.raises(cp.FileError, match="damaged"):
+            second.restore(path)

@@ -260,3 +260,17 @@ def test_a_damaged_or_forged_file_is_refused_runs_nothing_and_leaves_the_episode
         file.write(path, header | {"things": [thing] * len(header["things"])}, arrays)
         require_refusal()
     assert summary(planner) == before and planner.plan().simulations == 50
+
+
+@pytest.mark.filterwarnings("ignore::coplayer.SurpriseWarning")
+@pytest.mark.parametrize("robust", [False, True])
+def test_a_belief_that_is_lost_is_still_lost_when_restored(tmp_path, robust):
+    game = Cluttered()
+    first, second = (cp.Planner(game, coins(game), **QUICK, robust=robust) for _ in range(2))
+    first.reset("start")
+    first.update(0, (1,))
+    first.update(0, "what no step shows")
+    first.save(tmp_path / "episode")
+    second.restore(tmp_path / "episode")
+    assert first.belief.is_lost and second.belief.is_lost
+    assert second.belief.type_probabilities() == pytest.approx(first.belief.type_probabilities())

@@ -91,13 +91,19 @@ class BlockFilter(ParticleFilter):
     _row_seconds = 1e-9  # That a step has lately taken for each hypothesis. With many factors, most is for joining.
 
     def masses(self, stage: Stage) -> Array:
-        masses = super().masses(stage)
-        if stage.blocks and len(masses) > 1:
-            held, weights = stage.blocks
-            for factor, agent in enumerate(self.simulator.game.factor_agents):
-                group = self.types.groups[agent]
-                masses[group] = weights[:, factor] @ held.odds[:, group]
+        if not stage.blocks:
+            return super().masses(stage)
+        held, weights = stage.blocks
+        masses = self.types.masses(held)
+        for factor, agent in enumerate(self.simulator.game.factor_agents if len(masses) > 1 else ()):
+            group = self.types.groups[agent]
+            masses[group] = weights[:, factor] @ held.odds[:, group]
         return masses
+
+    def sample_of(self, blocks: Blocks) -> Hypotheses:
+        """As many hypotheses, whose factors need no weights of their own."""
+        held, weights = blocks
+        return self._resampled(held, held.weights, weights, weights, len(weights)).held
 
     def step(self, before: Stage, evidence: Evidence, count: int, window: Window, **options: Any) -> Outcome:
         """Step as many hypotheses as the time allows for. A given state has no factors."""
@@ -256,17 +262,17 @@ class BlockFilter(ParticleFilter):
         return Blocks(normalised(new), gains / gains.sum(axis=0))
 
     @functools.cached_property
-    def _factor_count(self) -> int:
+    def factor_count(self) -> int:
         game = self.simulator.game
         return checked_factor_count(game, checked_initial(game, np.random.default_rng(0))[0])
 
     def _noting_terms(self, steps: int) -> AbstractContextManager[Callable[[], Noted]]:
         """A step may weigh its own reading, and then the real one."""
-        return self.simulator.noting_terms(2 * steps, self._factor_count)
+        return self.simulator.noting_terms(2 * steps, self.factor_count)
 
     def _terms_of(self, played: Played, noted: Noted) -> Array:
         """The log-likelihood [row, factor] of one-step traces. It is 0 if the reading is missing."""
-        terms = np.full((len(played.firsts), self._factor_count), -np.inf)
+        terms = np.full((len(played.firsts), self.factor_count), -np.inf)
         rows = np.flatnonzero(played.fits)
         order = np.argsort(noted.keys, kind="stable")
         latest = np.searchsorted(noted.keys[order], self.simulator.noted_keys(played.path.states[rows]), "right") - 1

@@ -13,7 +13,7 @@ from coplayer.belief.opponents.out_of_model import ModelMismatch, OutOfModel
 from coplayer.belief.overrides import checked_types, checked_weights, with_states, with_types
 from coplayer.belief.particles import effective_size, joined
 from coplayer.belief.prior import Prior
-from coplayer.belief.records import Record, Standing, record_of, take_record
+from coplayer.belief.records import Record, Standing, can_take_record, record_of, take_record
 from coplayer.belief.track import Track
 from coplayer.belief.type_forms import SummedTypes
 from coplayer.contracts.wrappers.family import Member
@@ -209,9 +209,8 @@ class Posterior:
         return Standing(prior, float(self._out_of_model.gained_odds), self._out_of_model.changes.changed, records)
 
     def can_go_on_from(self, records: Sequence[Record]) -> bool:
-        """Whether their particles and odds are such as these tracks hold."""
-        pairs = zip(self._all, records, strict=True)
-        return all(track.filter.types.can_hold(each.particles, each.odds) for track, each in pairs)
+        """Whether their arrays are such as these tracks hold."""
+        return all(can_take_record(track, record) for track, record in zip(self._all, records, strict=True))
 
     def go_on_from(self, standing: Standing, steps: int, rng: np.random.Generator) -> None:
         """Take over a saved episode of so many steps."""

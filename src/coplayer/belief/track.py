@@ -47,7 +47,15 @@ class Track:
         self._may_give_up = may_give_up
         self.begin(None, 0)
 
-    def begin(self, stage: Stage | None, steps: int, surprises: int = 0, *, is_rough: bool = False) -> None:
+    def begin(
+        self,
+        stage: Stage | None,
+        steps: int,
+        surprises: int = 0,
+        *,
+        is_rough: bool = False,
+        masses_when_lost: Array | None = None,
+    ) -> None:
         """Go on from this stage, as after so many steps."""
         self.stage = stage
         """The belief so far. None before an episode, and once it has given up."""
@@ -59,7 +67,7 @@ class Track:
         self.evidence = self.filter.no_evidence
         """The evidence of the latest step, as it was read."""
         self._earlier: Stage | None = None  # Before that step, if it can be taken back.
-        self._masses_when_lost: Array | None = None
+        self._masses_when_lost = masses_when_lost
         self._explainer.restart()
         self._explainer.has_been_surprised = surprises > 0
 

@@ -31,6 +31,11 @@ from coplayer.support.warning import warn_caller
 _DAMAGE = LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError
 
 
+def _keys(track: int) -> dict[str, str]:
+    """The file's key for each optional array of a track's record."""
+    return {name: f"{name}_{track}" if track else name for name in ("odds", "factor_weights", "masses_when_lost")}
+
+
 class Archive:
     def __init__(
         self, engine: Engine, game: Game, policies: Mapping[str, Policy], first: Parts, is_robust: bool
@@ -79,8 +84,8 @@ class Archive:
         if (risk := self._engine.search.risk).left != risk.whole:
             header["risk"] = risk.whole, risk.left
         arrays = {"prior": prior.types, "manners": prior.noise_shares, "changed": standing.changed, **trie._asdict()}
-        if (odds := standing.tracks[0].odds) is not None:
-            arrays["odds"] = odds
+        for track, record in enumerate(standing.tracks):
+            arrays |= {key: array for name, key in _keys(track).items() if (array := getattr(record, name)) is not None}
         file.write(path, header, arrays | held._replace(seats=seats)._asdict())
 
     def read(self, path: Path) -> tuple[int, Callable[[np.random.Generator], None]]:
@@ -140,8 +145,8 @@ class Archive:
         for count, log_likelihood, surprises, is_rough in header["tracks"]:
             particles = Particles(*(array[first : first + count] for array in held))
             require(count >= 0 and (count == 0 or (particles.weights.sum() > 0 and math.isfinite(log_likelihood))))
-            odds = arrays["odds"].astype(float) if "odds" in arrays and not tracks else None
-            tracks.append(Record(particles, float(log_likelihood), int(surprises), bool(is_rough), odds))
+            optional = {name: arrays[key].astype(float) for name, key in _keys(len(tracks)).items() if key in arrays}
+            tracks.append(Record(particles, float(log_likelihood), int(surprises), bool(is_rough), **optional))
             first += count
         shapes = {
             "prior": usual.types.shape,
