@@ -241,7 +241,8 @@ class Track:
         self._masses_when_lost = masses if result.is_lost else None
         # Hypotheses that contradict the observation say nothing of the types.
         if result.is_lost and masses is not None:
-            factors = masses / np.maximum(self.filter.masses(stage), SMALLEST_WEIGHT)
+            wanted = np.maximum(masses, SMALLEST_WEIGHT)  # A guess may have only types that the sample had lost.
+            factors = wanted / np.maximum(self.filter.masses(stage), SMALLEST_WEIGHT)
             stage = stage._replace(held=normalised(self.filter.types.reweighted(stage.held, factors)))
         self.is_rough |= any(each.is_rough for each in stage.ancestry.evidence[-1:])
         is_long = len(stage.ancestry.evidence) >= _LONGEST_TRACE or stage.ancestry.cells > _MOST_CELLS
