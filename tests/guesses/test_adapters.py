@@ -137,6 +137,8 @@ class Tipping(pettingzoo.AECEnv):
 
 @pytest.mark.parametrize("matches", [1, 3])
 def test_rewards_that_only_last_shows_are_paid_through_every_episode_of_a_match(matches):
+    if matches > 1 and not hasattr(pettingzoo.utils.wrappers, "MultiEpisodeEnv"):
+        pytest.skip("This PettingZoo has no wrapper for matches.")
     env = Tipping() if matches == 1 else pettingzoo.utils.wrappers.MultiEpisodeEnv(Tipping(), matches)
     game, rng, paid = cp.from_pettingzoo(env), np.random.default_rng(0), []
     state, done = game.initial(rng)[0], [False]
