@@ -7,7 +7,7 @@ import pytest
 
 import coplayer as cp
 from coplayer.adapters.openspiel.reconstructing import Reconstruction
-from coplayer.adapters.openspiel.redealing import redeals
+from coplayer.adapters.openspiel.redealing import _resampled, redeals
 from coplayer.adapters.openspiel.states import replayed, text_of
 
 pyspiel = pytest.importorskip("pyspiel")
@@ -77,6 +77,18 @@ def test_a_game_of_oh_hell_that_is_over_is_not_redealt():
     while not state.is_terminal():
         state.apply_action(int(rng.choice(state.legal_actions())))
     assert list(redeals(state, 0, rng)) == []
+
+
+@pytest.mark.parametrize("undealt", [(3, 4, 5), (0, 1, 2)])
+def test_only_cards_are_redealt_when_the_undealt_ones_have_the_numbers_of_tricks_or_dealers(undealt):
+    """With another number of tricks, OpenSpiel would take the bids for cards, and write outside its memory."""
+    cards = [card for card in range(52) if card not in undealt]
+    cards.remove(16)
+    cards.insert(1, 16)  # It has the number of the tricks, and is in another player's hand.
+    state = replayed(pyspiel.load_game("oh_hell"), [16, 2, *cards])
+    histories = list(itertools.islice(_resampled(state, 0, np.random.default_rng(0)), 20))
+    assert {tuple(history[:2]) for history in histories} == {(16, 2)}
+    assert any(set(undealt) & set(history[2:]) for history in histories)
 
 
 @pytest.mark.parametrize("seed", range(3))

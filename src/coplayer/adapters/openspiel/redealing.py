@@ -79,7 +79,8 @@ def _unseen_cards(spiel_state: Any, player: int) -> _Unseen:
         return _Unseen()
     before, places = spiel.new_initial_state(), []
     for place, card in enumerate(deal):
-        if spare.issubset(before.legal_actions()):
+        # The whole deck, since a few cards may share their numbers with chance's other moves, like the dealers.
+        if spare.union(deal[place:]).issubset(before.legal_actions()):
             places.append(place)
         before.apply_action(card)
     setting = str(spiel), player, *(move for place, move in enumerate(deal) if place not in places)
