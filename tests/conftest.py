@@ -1,3 +1,5 @@
+import signal
+
 import paper
 import pytest
 
@@ -14,6 +16,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.stem.removeprefix("test_") in CORE.split() and not item.get_closest_marker("slow"):
             item.add_marker("bounded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def ctrl_c_interrupts():
+    """A background job starts with SIGINT ignored, and so would the processes that its tests start."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

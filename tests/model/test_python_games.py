@@ -274,10 +274,8 @@ def test_an_exception_in_the_users_code_reaches_the_caller_and_reset_recovers(fa
     expected = planner.plan()
     planner.reset("start")
     armed.append(culprit)
-    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with it ignored.
     with pytest.raises(kind) as caught:
         planner.plan()
-    signal.signal(signal.SIGINT, earlier)
     assert {"plan", culprit} <= {frame.name for frame in traceback.extract_tb(caught.tb)}
     armed.clear()
     with pytest.raises(cp.EpisodeError, match="interrupted"):

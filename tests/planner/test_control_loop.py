@@ -103,18 +103,15 @@ def test_a_call_from_within_a_call_is_refused_for_what_it_is():
 def test_after_ctrl_c_in_a_search_the_episode_goes_on_and_after_two_it_can_begin_again():
     game, planner = begun(simulations=30)
     planner.update(0, (1,))
-    belief, usual = planner.belief.type_probabilities(), signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        game.after(50, lambda: signal.raise_signal(signal.SIGINT))
-        with pytest.raises(KeyboardInterrupt):
-            planner.plan(seconds=FOREVER)
-        assert sum(planner.plan().visits) > 30 and planner.belief.type_probabilities() == belief
-        game.after(50, lambda: [signal.raise_signal(signal.SIGINT) for _ in range(2)])
-        with pytest.raises(KeyboardInterrupt):
-            planner.plan(seconds=FOREVER)
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    finally:
-        signal.signal(signal.SIGINT, usual)
+    belief = planner.belief.type_probabilities()
+    game.after(50, lambda: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        planner.plan(seconds=FOREVER)
+    assert sum(planner.plan().visits) > 30 and planner.belief.type_probabilities() == belief
+    game.after(50, lambda: [signal.raise_signal(signal.SIGINT) for _ in range(2)])
+    with pytest.raises(KeyboardInterrupt):
+        planner.plan(seconds=FOREVER)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     planner.reset("start")
     assert planner.plan().simulations == 30
 
