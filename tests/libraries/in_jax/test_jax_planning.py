@@ -241,7 +241,9 @@ def test_nothing_is_compiled_once_the_planner_is_built(settings):
 def test_a_second_process_shows_progress_and_finds_everything_in_the_persistent_cache(tmp_path):
     program = """if True:
         import jax, coplayer as cp
+        from coplayer.adapters.jax import compiling
         from jax_toys import Doors
+        compiling._LEAST_CACHED_SECONDS = 0  # Otherwise what is stored depends on the machine's speed.
         events = []
         jax.monitoring.register_event_listener(lambda event, **_: events.append(event.rpartition("/")[2]))
         cp.from_jax(Doors(moves=True))
