@@ -22,6 +22,7 @@ import numpy as np
 import coplayer as cp
 from benchmarks.harness.printing import interval, print_heading, print_row
 from coplayer.belief.belief import Belief
+from coplayer.contracts.wrappers.stationary import Stationary
 from coplayer.worlds.crowd import rules
 from coplayer.worlds.crowd.rules import BRAKE, GOALS, Crowd
 
@@ -98,9 +99,16 @@ def summary(on_truth: np.ndarray) -> tuple[str, str]:
     return interval(on_truth.mean(axis=1)), f"{np.mean(on_truth >= TARGET):.2f}"
 
 
+def walkers(game: Crowd) -> cp.Population:
+    """A type for each goal. The built-in ones find the pedestrians by `factor_agents`, which may be empty here."""
+    policies = {goal: Stationary([goal == other for other in GOALS]) for goal in GOALS}
+    agents = dict.fromkeys(GOALS, range(1, 1 + game.pedestrians))
+    return cp.Population(game, policies, agents=agents, independent=True)
+
+
 def measure(form: str, game: Crowd, recordings: list[Recording], seconds: float, seed: int) -> bool:
     """Prints the form's row, and returns whether it meets the target."""
-    tracker = cp.Tracker(game, seconds=seconds, seed=seed)
+    tracker = cp.Tracker(game, None if game.factor_agents else walkers(game), seconds=seconds, seed=seed)
     tracker.reset(recordings[0].observations[0])  # Compiling is no part of a step.
     tracker.update(BRAKE, recordings[0].observations[1])
     on_truth, durations, surprises = [], [], 0
