@@ -101,7 +101,7 @@ def summary(on_truth: np.ndarray) -> tuple[str, str]:
 
 def walkers(game: Crowd) -> cp.Population:
     """A type for each goal. The built-in ones find the pedestrians by `factor_agents`, which may be empty here."""
-    policies = {goal: Stationary([goal == other for other in GOALS]) for goal in GOALS}
+    policies = {goal: Stationary.constant(len(GOALS), action) for action, goal in enumerate(GOALS)}
     agents = dict.fromkeys(GOALS, range(1, 1 + game.pedestrians))
     return cp.Population(game, policies, agents=agents, independent=True)
 
